@@ -1,0 +1,58 @@
+"""Derivative-free optimization of coupled, expensive simulators."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from asyncdfo._api import load, minimize, resume, resume_async, solve, solve_async
+    from asyncdfo.adapters import FMU, Command, Dakota, Isolated, Nomad, Pest, Worker
+    from asyncdfo.errors import (
+        AsyncDFOError,
+        CallFailed,
+        ClusterError,
+        ProblemError,
+        RunFolderError,
+        SimulatorError,
+    )
+    from asyncdfo.history import History
+    from asyncdfo.matrix import MatrixProblem
+    from asyncdfo.options import Options
+    from asyncdfo.problem import Block, OutputConstraint, Problem, Variable
+    from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Ridge
+    from asyncdfo.result import Result, Status
+    from asyncdfo.simulator import Call, Reading, Simulator
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FMU", "L1", "AsyncDFOError", "Block", "Box", "Call", "CallFailed", "ClusterError", "Command", "Dakota",
+    "History", "Isolated", "MatrixProblem", "Nomad", "NonNegative", "Options", "OutputConstraint", "Pest",
+    "Problem", "ProblemError", "Prox", "Reading", "Result", "Ridge", "RunFolderError", "Simulator",
+    "SimulatorError", "Status", "Variable", "Worker", "load", "minimize", "resume", "resume_async", "solve",
+    "solve_async",
+]  # fmt: skip
+
+# Names load on first use, so that `--help` and child processes do not wait for SciPy.
+_HOMES = {
+    "_api": "load minimize resume resume_async solve solve_async",
+    "adapters": "FMU Command Dakota Isolated Nomad Pest Worker",
+    "errors": "AsyncDFOError CallFailed ClusterError ProblemError RunFolderError SimulatorError",
+    "history": "History",
+    "matrix": "MatrixProblem",
+    "options": "Options",
+    "problem": "Block OutputConstraint Problem Variable",
+    "regularizers": "L1 Box NonNegative Prox Ridge",
+    "result": "Result Status",
+    "simulator": "Call Reading Simulator",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

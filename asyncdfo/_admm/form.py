@@ -1,0 +1,72 @@
+"""The canonical form: the only statement of a problem that the method knows.
+
+x̄ holds the free variables and then the coupled outputs, each divided by its scale. There is no shift, so a
+zero stays exactly zero.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from scipy.sparse import csr_array
+
+from asyncdfo._types import Array, Indices, Value, Values
+from asyncdfo.events import Layout
+
+
+@dataclass(frozen=True)
+class ProxTerm:
+    """A convex term of g that the user gives by its value and its prox, in the user's units."""
+
+    index: Indices
+    value: Callable[[Array], float]
+    prox: Callable[[Array, float], Array]
+
+
+@dataclass(frozen=True)
+class Form:
+    """min Σ f_i + Σ l1·|x̄| + Σ ridge/2·x̄² + Σ terms + constant, with x̄ in a polyhedron."""
+
+    layout: tuple[Layout, ...]
+    scale: Array
+    start: Array
+    """Within the bounds, but not always within the rows."""
+    lower: Array
+    upper: Array
+    matrix: csr_array
+    """The linear constraints, low ≤ matrix @ x̄ ≤ high. No row is empty; each has a largest entry of 1."""
+    low: Array
+    high: Array
+    l1: Array
+    ridge: Array
+    terms: tuple[ProxTerm, ...] = ()
+    constant: float = 0.0
+    """What the regularizers charge for fixed variables."""
+
+
+class Statement(Protocol):
+    """The way between a user's problem and its canonical form."""
+
+    @property
+    def form(self) -> Form:
+        """Before `with_outputs`, it has no entry for an output and no row that names one."""
+
+    @property
+    def free(self) -> Indices:
+        """The entries of the user's `x` that are not fixed."""
+
+    def with_outputs(self, outputs: Sequence[Values], scales: Sequence[Array]) -> "Statement":
+        """Add the coupled outputs, given each block's first outputs and a scale for each coupled entry."""
+
+    def x(self, consensus: Array) -> Array:
+        """All variables in the user's units. Bounds and starts come back exactly."""
+
+    def variables(self, consensus: Array) -> dict[str, Value]: ...
+
+    def prices(self, row_prices: Array) -> dict[str, Value]:
+        """By constraint and in the user's units, from the change of the minimum for a unit of each row."""
+
+    def violations(self, row_violations: Array) -> dict[str, Value]:
+        """By constraint and in the user's units, leaving out the constraints whose rows are all zero."""
+
+    def active_bounds(self, consensus: Array) -> dict[str, str]: ...

@@ -1,0 +1,131 @@
+"""The frozen messages between the coordinator, a block's search and its simulator.
+
+Points are in scaled units. A block's `values` are its cost, signed for a minimization, then its coupled
+outputs, flattened and in the user's units.
+"""
+
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias, TypeVar
+
+from asyncdfo._types import Array, Indices, Values
+from asyncdfo.events import Reason
+from asyncdfo.options import Options
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """What came of asking a simulator for one point."""
+
+    point: Array
+    """The point really run, which differs from the one asked for if the deck rounded it."""
+    outputs: Values | None
+    """Finite, with the same names and shapes in every call. None if the call and its retries failed."""
+    digits: Mapping[str, float] = field(default_factory=dict)
+    calls: int = 1
+    error: str | None = None
+
+
+T = TypeVar("T")
+Asking: TypeAlias = Generator[Sequence[Array], Sequence[Answer], T]
+"""Yields points to run at once, receives their answers in the same order, and returns a T."""
+
+
+@dataclass(frozen=True, slots=True)
+class Brief:
+    """All that a block's search knows of the problem."""
+
+    number: int
+    lower: Array
+    upper: Array
+    outputs: tuple[str, ...]
+    """The names of the outputs that constraints use."""
+    smooth: bool
+    noise: Mapping[str, float]
+    options: Options
+
+
+@dataclass(frozen=True, slots=True)
+class Start:
+    """Run this point and the first samples around it."""
+
+    point: Array
+    radius: float
+
+
+@dataclass(frozen=True, slots=True)
+class Reach:
+    """Minimize f + Σ penalty/2 · (exposed − target)² until the radius is within the tolerance."""
+
+    shared: Indices
+    """The inputs that are exposed. All coupled outputs follow them, in the user's units."""
+    target: Array
+    penalty: Array
+    tolerance: float
+
+
+@dataclass(frozen=True, slots=True)
+class Try:
+    """Run this point, the block's part of a joint step. The block does not move until told to."""
+
+    point: Array
+    weights: Array
+    """How much each of the block's values counts in the merit."""
+    resolution: float
+
+
+@dataclass(frozen=True, slots=True)
+class Settle:
+    """Move to the point just tried, or stay, and take this radius."""
+
+    move: bool
+    radius: float
+    resolution: float
+    improve: bool = False
+    """Whether to spend a call on a better model, if the model is in doubt."""
+
+
+@dataclass(frozen=True, slots=True)
+class Confirm:
+    """Run exactly this point, with the call kept in reserve if need be."""
+
+    point: Array
+
+
+Order: TypeAlias = Start | Reach | Try | Settle | Confirm
+
+
+@dataclass(frozen=True, slots=True)
+class Model:
+    """A local model of each of a block's values, as a function of the step from its point."""
+
+    gradient: Array
+    """Shape (values, inputs)."""
+    hessian: Array
+    """Shape (values, inputs, inputs)."""
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """A block's reply to an order. After Try and Confirm it speaks of the point just run."""
+
+    point: Array
+    values: Array | None
+    """None if there is no value at the point."""
+    outputs: Values
+    radius: float
+    reason: Reason
+    calls: int
+    failures: int
+    model: Model | None = None
+    noise: Array | None = None
+    error: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Round:
+    """Orders by block number. The coordinator goes on when all of these blocks have reported."""
+
+    kind: Literal["start", "sweep", "joint", "final"]
+    orders: Mapping[int, Order]
+    tolerance: float
