@@ -4,9 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from asyncdfo._types import Array, Indices, Value, Values
+from asyncdfo.history import History
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
 
 
 class Status(StrEnum):
@@ -28,7 +32,7 @@ class Status(StrEnum):
     """Read from the folder of a run that is still going, or was killed."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Result:
     """One consistent point, and what the simulators gave there. Everything is in the user's units."""
 
@@ -55,8 +59,30 @@ class Result:
     noise: Mapping[str, float] = field(default_factory=dict)
     """The noise in the cost of each block that has any, stated or estimated."""
     folder: Path | None = None
-    history: Any = None
+    history: History = field(default_factory=History)
+    """Every iterate and every call."""
 
     @property
     def success(self) -> bool:
         return self.status in (Status.CONVERGED, Status.NOISE_FLOOR)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.status}: fun={self.fun:.10g}, {self.x.size} variables, "
+            f"{self.nfev.max(initial=0)} calls of the busiest block>"
+        )
+
+    def __str__(self) -> str:
+        from asyncdfo._report.terminal import plain
+
+        return plain(self)
+
+    def __rich__(self) -> "RenderableType":
+        from asyncdfo._report.terminal import renderable
+
+        return renderable(self)
+
+    def _repr_html_(self) -> str:
+        from asyncdfo._report.markup import notebook
+
+        return notebook(self)
