@@ -1,0 +1,1 @@
+"""asyncdfo beside its peers. Run `python -m benchmarks --help` in a checkout."""
