@@ -1,0 +1,92 @@
+"""Takes a run's events, and shows them from a thread of its own."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Self
+
+from rich.console import Console
+
+from asyncdfo._display.dashboard import opening_line
+from asyncdfo._display.progress import Progress
+from asyncdfo._display.screens import open_screen
+from asyncdfo._display.words import printable
+from asyncdfo.events import Event, Notice, RunStarted
+
+FRAME_SECONDS = 0.25
+
+
+class Display:
+    """A context manager to call with each event: live on a terminal or in Jupyter, plain lines elsewhere.
+
+    An event only updates counters. A thread draws them, so a call that hangs is seen to hang, and a terminal
+    that is slow, paused or gone never holds up the run.
+    """
+
+    def __init__(
+        self, console: Console | None = None, *, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._console = console or Console()
+        self._clock = clock
+        self._progress: Progress | None = None
+        self._heard = clock()
+        self._sentences: list[tuple[str, str]] = []
+        self._counting = threading.Lock()
+        self._drawing = threading.Lock()
+        self._closed = threading.Event()
+        self._painter = threading.Thread(target=self._paint, name="asyncdfo display", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._screen = open_screen(self._console)
+        self._painter.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._closed.set()
+        try:
+            self._painter.join()
+            if self._progress and not self._progress.status:
+                self._progress.status = "ended"
+            self.refresh()
+        finally:
+            with suppress(OSError):
+                self._screen.close()
+
+    def __call__(self, event: Event) -> None:
+        with self._counting:
+            if isinstance(event, Notice):
+                self._sentences.append((f"Note: {printable(event.text)}", "yellow"))
+            elif isinstance(event, RunStarted):
+                self._progress, self._heard = Progress(event), self._clock()
+                self._sentences.append((opening_line(self._progress), "dim"))
+            elif (progress := self._progress) is not None:
+                before = progress.time
+                progress(event)
+                if progress.time > before:
+                    self._heard = self._clock()
+
+    def refresh(self) -> None:
+        with self._drawing:
+            with self._counting:
+                sentences, self._sentences = self._sentences, []
+                now, progress = 0.0, None
+                if self._progress is not None:
+                    now = self._progress.time + (0 if self._progress.status else self._clock() - self._heard)
+                    self._progress.look_for_slow_calls(now)
+                    sentences += [(note, "yellow") for note in self._progress.notes]
+                    self._progress.notes.clear()
+                    progress = self._progress.snapshot()
+            with suppress(OSError):
+                for sentence, style in sentences:
+                    self._screen.say(sentence, style)
+                if progress is not None:
+                    self._screen.draw(progress, now)
+
+    def _paint(self) -> None:
+        pause = FRAME_SECONDS
+        while not self._closed.wait(pause):
+            began = time.thread_time()
+            self.refresh()
+            # With thousands of blocks a frame costs more, and must not take the solver's share of the GIL.
+            pause = max(FRAME_SECONDS, 50 * (time.thread_time() - began))

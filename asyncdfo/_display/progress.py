@@ -1,0 +1,154 @@
+"""Where a run stands, kept up to date from its events. A call's events cost the same for any size of run."""
+
+from collections import deque
+from copy import copy
+from dataclasses import dataclass, field, replace
+from statistics import median_low
+
+from asyncdfo import events
+from asyncdfo._display.words import duration, printable
+
+SLOW_FACTOR = 10
+"""A call is pointed out once it has taken this many times as long as its block's usual call."""
+SLOW_FIRST_FACTOR = 50
+"""A first call can only be held against other blocks, which may well be much quicker."""
+SLOW_SECONDS = 0.5
+"""Anything shorter may be the machine's doing, and costs nothing."""
+FAILURE_NOTES = 5
+"""After this many blocks have shown their first failure, failures are only counted."""
+
+
+@dataclass(slots=True)
+class BlockProgress:
+    name: str
+    calls: int = 0
+    failures: int = 0
+    radius: float | None = None
+    reason: events.Reason = "reached"
+    running: dict[int, float] = field(default_factory=dict)
+    """When each call in flight started, oldest first."""
+    recent: deque[float] = field(default_factory=lambda: deque(maxlen=9))
+    """How long its last good calls took."""
+    pointed_out: int = 0
+    """The number of the last call that was found slow."""
+
+    @property
+    def usual(self) -> float | None:
+        return median_low(self.recent) if self.recent else None
+
+    @property
+    def slow(self) -> bool:
+        return self.pointed_out in self.running
+
+    def age(self, now: float) -> float:
+        return now - next(iter(self.running.values()), now)
+
+
+class Progress:
+    """Call it with each event. `notes` gathers sentences for the user, who takes them away."""
+
+    def __init__(self, start: events.RunStarted) -> None:
+        self.start = start
+        self.time = start.time
+        self.blocks = {name: BlockProgress(printable(name)) for name in start.blocks}
+        self.round: events.RoundStarted | None = None
+        self.awaited: dict[str, BlockProgress] = {}
+        self.iterate: events.Iterate | None = None
+        self.first_objective: float | None = None
+        self.trend: deque[float] = deque(maxlen=40)
+        self.notes: list[str] = []
+        self.status: str | None = None
+        self.objective: float | None = None
+        self.busiest = self.failures = self.busy = 0
+        self._most_busy = self._failing_blocks = 0
+        self._worked = 0.0
+
+    def __call__(self, event: events.Event) -> None:
+        self.time = max(self.time, getattr(event, "time", 0.0))
+        match event:
+            case events.CallStarted():
+                self.blocks[event.block].running[event.number] = event.time
+                self.busy += 1
+                self._most_busy = max(self._most_busy, self.busy)
+            case events.CallFinished():
+                self._finish_call(self.blocks[event.block], event)
+            case events.BlockArrived():
+                block = self.blocks[event.block]
+                block.radius, block.reason = event.radius, event.reason
+                self.awaited.pop(event.block, None)
+            case events.RoundStarted():
+                self.round = event
+                self.awaited = {name: self.blocks[name] for name in event.blocks}
+            case events.Iterate():
+                self.iterate, self.objective = event, event.fun
+                self.trend.append(event.fun)
+                if self.first_objective is None:
+                    self.first_objective = event.fun
+            case events.RunFinished():
+                self.status, self.objective = str(event.result.status), event.result.fun
+
+    def snapshot(self) -> "Progress":
+        """A copy that another thread may read while events go on."""
+        twin = copy(self)
+        twin.blocks = {
+            name: replace(block, running=block.running.copy(), recent=block.recent.copy())
+            for name, block in self.blocks.items()
+        }
+        twin.awaited = {name: twin.blocks[name] for name in self.awaited}
+        twin.trend = self.trend.copy()
+        return twin
+
+    @property
+    def workers(self) -> int:
+        """With no cap, every block has a worker, or several if it runs batches."""
+        return self.start.workers or max(len(self.blocks), self._most_busy)
+
+    def utilisation(self, now: float) -> float:
+        """The share of the workers' time that went into calls, since the run began or was resumed."""
+        in_flight = sum(now - began for block in self.blocks.values() for began in block.running.values())
+        offered = self.workers * (now - self.start.time)
+        return min(1.0, (self._worked + in_flight) / offered) if offered > 0 else 0.0
+
+    def holding(self, now: float) -> list[BlockProgress]:
+        """The blocks that the gate waits for, the one with the oldest call first."""
+        return sorted(self.awaited.values(), key=lambda block: -block.age(now))
+
+    def look_for_slow_calls(self, now: float) -> None:
+        slowest: float | None = None
+        for block in self.blocks.values():
+            if (age := block.age(now)) < SLOW_SECONDS or block.slow:
+                continue
+            usual, factor = block.usual, SLOW_FACTOR
+            if usual is None:
+                if slowest is None:
+                    slowest = max(other.usual or 0.0 for other in self.blocks.values())
+                usual, factor = slowest, SLOW_FIRST_FACTOR
+            if 0 < factor * usual <= age:
+                block.pointed_out = next(iter(block.running))
+                self.notes.append(
+                    f"{block.name}: call {block.pointed_out} is slow: {duration(age)} so far, where others "
+                    f"take {duration(usual)}. Only the block's timeout, if it has one, will stop it."
+                )
+
+    def _finish_call(self, block: BlockProgress, call: events.CallFinished) -> None:
+        took = call.time - call.started
+        block.calls += 1
+        self.busiest = max(self.busiest, block.calls)
+        if block.running.pop(call.number, None) is not None:
+            self.busy -= 1
+        if not call.replayed:
+            self._worked += took
+            if took >= SLOW_SECONDS and 0 < SLOW_FACTOR * (usual := block.usual or 0.0) <= took:
+                self.notes.append(
+                    f"{block.name}: call {call.number} was slow: it took {duration(took)}, "
+                    f"{took / usual:.0f} times as long as usual."
+                )
+        if call.outputs is not None:
+            block.recent.append(took)
+            return
+        block.failures += 1
+        self.failures += 1
+        if block.failures == 1 and not call.replayed and self._failing_blocks < FAILURE_NOTES:
+            self._failing_blocks += 1
+            cause = printable((call.error or "no value").partition("\n")[0])
+            self.notes.append(f"{block.name}: call {call.number} failed: {cause}")

@@ -1,0 +1,101 @@
+"""The three places where a run can be shown: a terminal, a notebook and a log."""
+
+import sys
+from importlib import import_module
+from typing import Protocol
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from asyncdfo._display.dashboard import dashboard, status_line
+from asyncdfo._display.progress import Progress
+
+
+class Screen(Protocol):
+    def say(self, sentence: str, style: str) -> None:
+        """Show a line that stays."""
+
+    def draw(self, progress: Progress, now: float) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def open_screen(console: Console) -> Screen:
+    if console.is_jupyter:
+        return Notebook(console)
+    # FORCE_COLOR makes rich take a pipe for a terminal, and frames would then fill the log.
+    if console.is_terminal and not console.is_dumb_terminal and console.file.isatty():
+        return Terminal(console)
+    return Log(console)
+
+
+def _encodable(text: str, console: Console, errors: str = "backslashreplace") -> str:
+    return text.encode(console.encoding, errors).decode(console.encoding)
+
+
+class Terminal:
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        # What a user's function prints goes above the display, unless it was bound for a file.
+        self._live = Live(
+            console=console,
+            auto_refresh=False,
+            redirect_stdout=sys.stdout.isatty(),
+            redirect_stderr=sys.stderr.isatty(),
+        )
+        self._live.start()
+
+    def say(self, sentence: str, style: str) -> None:
+        self._console.print(Text(_encodable(sentence, self._console), style), soft_wrap=True)
+
+    def draw(self, progress: Progress, now: float) -> None:
+        width, height = self._console.size
+        ascii_only = self._console.options.ascii_only
+        # The spare lines keep the latest notes in sight.
+        frame = dashboard(progress, now, width=width, height=max(height - 3, 1), ascii_only=ascii_only)
+        frame.plain = _encodable(frame.plain, self._console, "replace")
+        self._live.update(frame, refresh=True)
+
+    def close(self) -> None:
+        self._live.stop()
+
+
+class Notebook:
+    """Updates one output of the cell in place. Rich's own live display would need ipywidgets."""
+
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        self._notes: list[Text] = []
+        self._output = import_module("IPython.display").display(Text(), display_id=True)
+
+    def say(self, sentence: str, style: str) -> None:
+        self._notes = [*self._notes[-9:], Text(sentence, style)]
+
+    def draw(self, progress: Progress, now: float) -> None:
+        frame = dashboard(progress, now, width=self._console.width, height=24)
+        self._output.update(Text("\n").join([*self._notes, frame]))
+
+    def close(self) -> None:
+        pass
+
+
+class Log:
+    """Plain lines, ever further apart: about 150 in the first hour, and at last one in ten minutes."""
+
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        self._due: float | None = None
+
+    def say(self, sentence: str, style: str = "") -> None:
+        print(_encodable(sentence, self._console), file=self._console.file, flush=True)
+
+    def draw(self, progress: Progress, now: float) -> None:
+        if self._due is None:
+            self._due = now + 1
+        if now >= self._due or progress.status:
+            self._due = now + min(max((now - progress.start.time) / 30, 2), 600)
+            self.say(status_line(progress, now))
+
+    def close(self) -> None:
+        pass
