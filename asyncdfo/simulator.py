@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
-from asyncdfo._types import Values
+from asyncdfo._types import Value, Values
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +21,10 @@ class Call:
     """Where to make the call's folder, if it needs one. None means the system's temporary folder."""
     keep: bool = False
     """Whether to keep that folder after a success."""
+    bounds: Mapping[str, tuple[Value, Value]] | None = None
+    """Each input's lower and upper bound, for a simulator that has to round its inputs."""
+    fail_above: float = 1e20
+    """The cost from which the solver will count the call as failed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,14 +37,24 @@ class Reading:
     """For outputs read from text, the value of one unit in the last printed place."""
     inputs: Values | None = None
     """The inputs really used, if the deck's format rounded them."""
+    trace: str = ""
+    """For people: what was run, and where each output was read. Needed only if the call has `keep`."""
 
 
 @runtime_checkable
 class Simulator(Protocol):
     """A black box.
 
-    Two more members are optional: `inputs`, the names of the variables it takes, and `async def aclose()`,
-    which is awaited when the run ends.
+    All other members are optional:
+
+    - `inputs`: the names of the variables it takes. Or `select_inputs(variables)`, which picks them from the
+      names of the problem's variables.
+    - `output_names`: the names of its outputs, so that constraints are checked before any call.
+    - `limits`: `{output: (lower, upper)}`, which become constraints of the problem.
+    - `settings`: a mapping of whatever decides its answers. A resumed run compares it.
+    - `needs`: the `Path`s of the files and folders it reads. A resumed run compares their contents. On a
+      cluster they are sent along, and each such `Path` that the simulator holds then points to the copy.
+    - `async def aclose()`: awaited when the run ends.
     """
 
     async def evaluate(self, call: Call) -> Reading:

@@ -1,0 +1,191 @@
+"""Every call that only POSIX systems have: process groups, signals and file locks.
+
+Run as a script, this file is the guardian that ends the simulators of a solver that was killed. So it imports
+nothing from the package.
+"""
+
+import fcntl
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cache
+from typing import IO, Any
+
+GRACE = 1.0
+"""Seconds between TERM and KILL: time to hand a licence back, yet Ctrl-C takes under two seconds."""
+
+_MARK = "ASYNCDFO_CALL"
+
+
+def lock_file(file: IO[Any]) -> bool:
+    """Lock an open file until it is closed or its process dies. False if another holds the lock."""
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError:
+        # Some cluster file systems have no locks at all, which is no reason to refuse to run there.
+        return True
+    return True
+
+
+def describe_exit(code: int) -> str:
+    """How a process ended, as a predicate."""
+    if code >= 0:
+        return f"ended with exit code {code}"
+    try:
+        return f"was killed by {signal.Signals(-code).name} ({signal.strsignal(-code)}), exit code {code}"
+    except ValueError:
+        return f"was killed by signal {-code}"
+
+
+class Family:
+    """A process in a session of its own, and all that it starts."""
+
+    def __init__(self, arguments: Sequence[str], *, env: Mapping[str, str], **options: Any) -> None:
+        # The mark is inherited, and so gives away a descendant that has left both session and parent.
+        self._mark = os.urandom(8).hex()
+        guardian = _guardian()
+        self.process: subprocess.Popen[bytes] = subprocess.Popen(
+            arguments, env={**os.environ, **env, _MARK: self._mark}, start_new_session=True, **options
+        )
+        with suppress(OSError):
+            os.write(guardian, f"{self._mark} {self.process.pid}\n".encode())
+
+    def release(self) -> None:
+        """After the process has ended by itself, end what it left in its group. A daemon is left alone."""
+        _signal_group(self.process.pid, signal.SIGKILL)
+        with suppress(OSError):
+            os.write(_guardian(), f"{self._mark}\n".encode())
+
+    def end(self) -> None:
+        """End the process and all its descendants: TERM, wait, KILL. Blocks for little more than `GRACE`."""
+        _end({self._mark: self.process.pid})
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(GRACE)
+        self.release()
+
+
+def _signal_group(leader: int, number: int) -> None:
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(leader, number)
+
+
+class _Census:
+    """Who descends from whom. Calls that are cancelled together share one look at the process table."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._taken = 0.0
+        self._kin: dict[int | str, list[Any]] = {}
+
+    def members(self, families: Mapping[str, int]) -> set[Any]:
+        asked = time.monotonic()
+        with self._lock:
+            if self._taken <= asked:
+                self._taken = time.monotonic()
+                self._kin = self._take()
+            kin = self._kin
+        found: set[Any] = set()
+        keys: list[int | str] = [*families, *families.values()]
+        while keys:
+            fresh = set(kin.get(keys.pop(), ())) - found
+            found |= fresh
+            keys += [process.pid for process in fresh]
+        return found
+
+    @staticmethod
+    def _take() -> dict[int | str, list[Any]]:
+        """The processes under each parent, session leader and mark."""
+        import psutil
+
+        kin = defaultdict[int | str, list[Any]](list)
+        born = psutil.Process().create_time()
+        for pid in psutil.pids():
+            with suppress(psutil.Error, OSError):
+                process = psutil.Process(pid)
+                kin[process.ppid()].append(process)
+                kin[os.getsid(pid)].append(process)
+                # The guardian is a moment younger than the solver's first simulator may be.
+                if process.create_time() >= born - 1 and (mark := process.environ().get(_MARK)):
+                    kin[mark].append(process)
+        return kin
+
+
+_census = _Census()
+
+
+def _end(families: Mapping[str, int]) -> None:
+    """End each family, given by its mark and its leader."""
+    import psutil
+
+    def lives(process: Any) -> bool:
+        with suppress(psutil.Error):
+            return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+        return False
+
+    members: set[Any] = set()
+    for number in (signal.SIGTERM, signal.SIGKILL):
+        # Look before signalling: once a parent is dead, nothing leads to its children.
+        members |= _census.members(families)
+        for leader in families.values():
+            _signal_group(leader, number)
+        for process in members:
+            with suppress(psutil.Error, OSError):
+                if os.getpgid(process.pid) not in families.values():
+                    process.send_signal(number)
+        deadline, pause = time.monotonic() + GRACE, 0.002
+        while (members := set(filter(lives, members))) and time.monotonic() < deadline:
+            time.sleep(pause)
+            pause = min(2 * pause, 0.05)
+
+
+_guardian_lock = threading.Lock()
+
+
+def _guardian() -> int:
+    """The pipe to this process's guardian."""
+    with _guardian_lock:
+        return _start_guardian(os.getpid())
+
+
+@cache
+def _start_guardian(owner: int) -> int:
+    reading, writing = os.pipe()
+    # The shell leaves at once, so the guardian is no child for anyone to wait for.
+    subprocess.run(
+        ["/bin/sh", "-c", 'exec 3<&0; "$@" <&3 &', "sh", sys.executable, "-P", __file__, str(owner)],
+        stdin=reading,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env={name: value for name, value in os.environ.items() if name != _MARK},
+        cwd="/",
+        start_new_session=True,
+        check=False,
+    )
+    os.close(reading)
+    os.set_blocking(writing, False)
+    return writing
+
+
+def _guard() -> None:
+    """Follow which families run. The pipe closes when the solver dies, however it dies: end the rest."""
+    families: dict[str, int] = {}
+    for line in sys.stdin:
+        mark, _, leader = line.strip().partition(" ")
+        if leader:
+            families[mark] = int(leader)
+        else:
+            families.pop(mark, None)
+    if families:
+        _end(families)
+
+
+if __name__ == "__main__":
+    _guard()
