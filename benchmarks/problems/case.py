@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from random import Random
 from typing import TypeAlias
 
 import numpy as np
@@ -100,3 +101,12 @@ def blocks(pieces: Iterable[Piece], size: int) -> list[Term]:
 def chain(piece: Callable[[float, float], float], n: int, size: int) -> list[Term]:
     """The same piece on every two neighbours among n variables."""
     return blocks(((piece, (i, i + 1)) for i in range(n - 1)), size)
+
+
+def dot(left: Sequence[float], right: Sequence[float]) -> float:
+    return sum(a * b for a, b in zip(left, right, strict=True))
+
+
+def draw(random: Random, count: int) -> list[float]:
+    """Numbers in [-1, 1], from the one method whose stream Python promises to keep."""
+    return [2 * random.random() - 1 for _ in range(count)]
