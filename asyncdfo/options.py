@@ -1,7 +1,21 @@
 """The settings of a run."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+from asyncdfo._spelling import suggest
+from asyncdfo._statement import checks
+from asyncdfo.errors import ProblemError
+
+_PRESETS = ("default", "published")
+
+# What other optimizers call these settings, which no spelling distance would find.
+_ALIASES = {
+    "maxfev": "max_evals", "maxfun": "max_evals", "maxiter": "max_evals", "max_iter": "max_evals",
+    "budget": "max_evals", "tol": "tolerance", "xtol": "tolerance", "rhoend": "tolerance", "rhobeg": "radius",
+    "n_jobs": "workers", "random_state": "seed", "beta": "penalty",
+}  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,3 +39,39 @@ class Options:
     seed: int = 0
     keep_folders: bool = False
     """Whether to keep the folders of calls that succeeded."""
+
+    def __post_init__(self) -> None:
+        def tidy(name: str, check: Any, **limits: int) -> None:
+            object.__setattr__(self, name, check(getattr(self, name), f"The option {name!r}", **limits))
+
+        for name in ("max_evals", "workers"):
+            if getattr(self, name) is not None:
+                tidy(name, checks.whole, least=1)
+        for name in ("tolerance", "radius", "penalty"):
+            if getattr(self, name) is not None:
+                tidy(name, checks.positive)
+        tidy("batch", checks.whole, least=1)
+        tidy("seed", checks.whole, least=0)
+        tidy("maximize", checks.flag)
+        tidy("keep_folders", checks.flag)
+        if not isinstance(self.preset, str) or self.preset not in _PRESETS:
+            raise ProblemError(
+                f"The option 'preset' cannot be {checks.show(self.preset)}. "
+                + suggest(str(self.preset), _PRESETS)
+            )
+        if self.tolerance is not None and self.radius is not None and self.tolerance > self.radius:
+            raise ProblemError(
+                f"The option 'tolerance' ({self.tolerance:g}) is the last radius, so it cannot exceed the "
+                f"first, 'radius' ({self.radius:g}). Lower the one or raise the other."
+            )
+
+
+def build_options(keywords: Mapping[str, Any]) -> Options:
+    """Options from a user's keywords, or a ProblemError that offers the nearest right name."""
+    known = [field.name for field in fields(Options)]
+    for name in keywords:
+        if name not in known:
+            raise ProblemError(
+                f"There is no option {name!r}. {suggest(_ALIASES.get(name, str(name)), known)}"
+            )
+    return Options(**keywords)

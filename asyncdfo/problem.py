@@ -7,6 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from asyncdfo.regularizers import Regularizer
 from asyncdfo.simulator import Simulator
 
 
@@ -29,13 +30,21 @@ class Block:
     simulator: Simulator | Callable[..., Any]
     _: KW_ONLY
     inputs: Sequence[str] | None = None
+    """The variables it takes, in order. By default they come from its signature or placeholders."""
     smooth: bool = True
+    """False if the cost has kinks."""
     noise: float | Mapping[str, float] | None = None
+    """The size of the error in the cost, or in each named output. By default it is estimated."""
     retries: int = 0
+    """How often a failed call is tried again."""
     fail_above: float = 1e20
+    """A cost of this size or more marks a failed call."""
     max_parallel: int | None = None
+    """The most calls of this block that run at once."""
     pool: str | None = None
+    """The pool of licences that each call takes a seat from."""
     resources: Mapping[str, float] | None = None
+    """The Dask resources that a worker must have to run it."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +55,20 @@ class Problem:
     blocks: Mapping[str, Block]
     constraints: Mapping[str, str] = field(default_factory=dict)
     _: KW_ONLY
-    regularizers: Mapping[str, Any] = field(default_factory=dict)
+    regularizers: Mapping[str, Regularizer | Sequence[Regularizer]] = field(default_factory=dict)
+    """By the variables they act on: "w", "w[1:]" or "a, b"."""
     pools: Mapping[str, int] = field(default_factory=dict)
     """The seats in each named pool of licences."""
+
+
+@dataclass(frozen=True)
+class OutputConstraint:
+    """For `minimize`: lb ≤ Σ weight · output + A @ x ≤ ub."""
+
+    outputs: Mapping[tuple[int, str], ArrayLike]
+    """Weights by (number of the term, name of its output). A matrix multiplies a vector output."""
+    lb: ArrayLike = -math.inf
+    ub: ArrayLike = math.inf
+    _: KW_ONLY
+    A: Any = None
+    """Dense or sparse, with a column for each entry of x."""

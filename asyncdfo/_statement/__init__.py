@@ -1,0 +1,1 @@
+"""From the three ways of stating a problem to the one canonical form."""

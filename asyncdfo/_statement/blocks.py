@@ -1,0 +1,204 @@
+"""Which variables a block takes, its checked settings, and the way between its points and its inputs."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from asyncdfo._messages import Brief
+from asyncdfo._spelling import suggest
+from asyncdfo._statement import checks
+from asyncdfo._statement.variables import Scaling, Variables, pick_values
+from asyncdfo._types import Array, Indices, Value, Values
+from asyncdfo.errors import ProblemError
+from asyncdfo.problem import Block
+from asyncdfo.simulator import Simulator
+
+MAX_BLOCKS = 10_000
+MAX_INPUTS = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArrayBlock(Block):
+    """A block whose one input, "x", is some entries of a vector variable."""
+
+    variable: str
+    index: Indices = field(compare=False)
+
+
+@dataclass(frozen=True)
+class StatedBlock:
+    name: str
+    block: Block
+    columns: Mapping[str, Indices]
+    """The entries of x for each input."""
+    entries: Indices
+    """All of those, each once and in the block's order."""
+
+
+@dataclass(frozen=True)
+class CompiledBlock:
+    name: str
+    block: Block
+    brief: Brief
+    entries: Indices
+    """The entries of x that a point stands for."""
+    scaling: Scaling
+    """Of those."""
+    held: Array
+    """The values of the fixed inputs."""
+    places: Mapping[str, Indices]
+    """Where each input is found in a point followed by `held`."""
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(self.places)
+
+    def inputs(self, point: Array) -> dict[str, Value]:
+        """In the user's units, and exactly within the user's bounds."""
+        return pick_values(np.concatenate([self.scaling.unscale(point), self.held]), self.places)
+
+    def point(self, inputs: Values) -> Array:
+        x = np.empty(self.entries.size + self.held.size)
+        for name, place in self.places.items():
+            x[place] = inputs[name]
+        return x[: self.entries.size] / self.scaling.scale
+
+
+def check_count(count: int) -> None:
+    if count == 0:
+        raise ProblemError("The problem has no blocks. State at least one function or simulator.")
+    if count > MAX_BLOCKS:
+        raise ProblemError(
+            f"The problem has {count:,} blocks, and the limit is {MAX_BLOCKS:,}. "
+            "Let each block add up several terms."
+        )
+
+
+def read_blocks(stated: object, pools: object, variables: Variables) -> list[StatedBlock]:
+    blocks = checks.named(stated, "The blocks")
+    check_count(len(blocks))
+    seats = checks.named(pools, "The pools")
+    for pool, count in seats.items():
+        checks.whole(count, f"Pool {pool!r}: the number of seats", least=1)
+    result = []
+    for name, thing in blocks.items():
+        place = f"Block {name!r}"
+        block = _checked(place, as_block(thing, place), seats)
+        if isinstance(block, ArrayBlock):
+            columns = {"x": variables.columns[block.variable][block.index]}
+        else:
+            columns = {each: variables.columns[each] for each in _input_names(place, block, variables)}
+        entries = dict.fromkeys(entry for index in columns.values() for entry in index.ravel().tolist())
+        result.append(StatedBlock(name, block, columns, np.fromiter(entries, np.intp)))
+    return result
+
+
+def as_block(thing: Any, place: str) -> Block:
+    block = thing if isinstance(thing, Block) else Block(thing)
+    if not (callable(block.simulator) or isinstance(block.simulator, Simulator)):
+        remedy = (
+            "Wrap a command line in Command(...)."
+            if isinstance(block.simulator, str | list)
+            else "Pass the function itself, without calling it."
+        )
+        raise ProblemError(
+            f"{place} needs a function or a simulator, not {checks.show(block.simulator)}. {remedy}"
+        )
+    return block
+
+
+def _checked(place: str, block: Block, pools: Mapping[str, int]) -> Block:
+    if block.pool is not None and (not isinstance(block.pool, str) or block.pool not in pools):
+        advice = suggest(str(block.pool), pools) if pools else "State its number of seats under 'pools'."
+        raise ProblemError(f"{place}: there is no pool {checks.show(block.pool)}. {advice}")
+    if block.resources is not None:
+        for resource, amount in checks.named(block.resources, f"{place}: 'resources'").items():
+            checks.positive(amount, f"{place}: the resource {resource!r}")
+    if isinstance(block.noise, Mapping):
+        for output, level in checks.named(block.noise, f"{place}: 'noise'").items():
+            checks.nonnegative(level, f"{place}: the noise of {output!r}")
+    elif block.noise is not None:
+        checks.nonnegative(block.noise, f"{place}: 'noise'")
+    parallel = block.max_parallel
+    return replace(
+        block,
+        smooth=checks.flag(block.smooth, f"{place}: 'smooth'"),
+        retries=checks.whole(block.retries, f"{place}: 'retries'", least=0),
+        fail_above=checks.number(block.fail_above, f"{place}: 'fail_above'"),
+        max_parallel=None
+        if parallel is None
+        else checks.whole(parallel, f"{place}: 'max_parallel'", least=1),
+    )
+
+
+def noise_levels(block: Block) -> dict[str, float]:
+    if isinstance(block.noise, Mapping):
+        return {output: float(level) for output, level in block.noise.items()}
+    return {} if block.noise is None else {"cost": float(block.noise)}
+
+
+def _input_names(place: str, block: Block, variables: Variables) -> list[str]:
+    simulator = block.simulator
+    if block.inputs is not None:
+        names = checks.sequence(block.inputs, f"{place}: 'inputs'", "a list of variables' names")
+    elif isinstance(simulator, Simulator):
+        names = list(getattr(simulator, "inputs", None) or ())
+    else:
+        names = _parameters(simulator, variables)
+    if not names and block.inputs is None:
+        raise ProblemError(
+            f"{place} takes no variable, as far as its signature or placeholders tell. "
+            "List its variables under 'inputs'."
+        )
+    seen = set()
+    for name in names:
+        if not isinstance(name, str) or name not in variables.columns:
+            raise ProblemError(
+                f"{place} takes {checks.show(name)}, which is not a variable. "
+                + suggest(str(name), variables.columns)
+            )
+        if name in seen:
+            raise ProblemError(f"{place} lists the input {name!r} twice. List each once.")
+        seen.add(name)
+    return names
+
+
+def _parameters(function: Callable[..., Any], variables: Variables) -> list[str]:
+    """A parameter with a default is an input only if a variable has its name."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [
+        each.name
+        for each in parameters
+        if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        and (each.default is each.empty or each.name in variables.columns)
+    ]
+
+
+def compile_block(stated: StatedBlock, scaling: Scaling, make_brief: Callable[..., Brief]) -> CompiledBlock:
+    moves = scaling.lower[stated.entries] < scaling.upper[stated.entries]
+    free, fixed = stated.entries[moves], stated.entries[~moves]
+    if free.size > MAX_INPUTS:
+        raise ProblemError(
+            f"Block {stated.name!r} has {free.size:,} free inputs, and the limit is {MAX_INPUTS}. "
+            "Split it into blocks that each take fewer, or fix some variables with equal bounds."
+        )
+    order = np.concatenate([free, fixed])
+    sorter = np.argsort(order)
+    places = {
+        name: np.asarray(sorter[np.searchsorted(order, columns, sorter=sorter)])
+        for name, columns in stated.columns.items()
+    }
+    own = scaling.pick(free)
+    brief = make_brief(
+        lower=own.lower / own.scale,
+        upper=own.upper / own.scale,
+        smooth=stated.block.smooth,
+        noise=noise_levels(stated.block),
+    )
+    return CompiledBlock(stated.name, stated.block, brief, free, own, scaling.start[fixed], places)

@@ -1,0 +1,188 @@
+"""Translates the arguments of `minimize` into a Problem with one vector variable, "x"."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.sparse import coo_array, issparse
+
+from asyncdfo._statement import checks
+from asyncdfo._statement.blocks import ArrayBlock, as_block, check_count
+from asyncdfo._statement.penalties import Placed
+from asyncdfo._statement.syntax import Name, Node, Product, Relation, Sum, Times
+from asyncdfo._types import Array, Indices
+from asyncdfo.errors import ProblemError
+from asyncdfo.problem import Block, OutputConstraint, Problem, Variable
+from asyncdfo.simulator import Simulator
+
+
+def indexed_problem(
+    terms: Any,
+    x0: Any,
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    smooth: Any = True,
+    noise: Any = None,
+    scale: Any = None,
+    regularizers: Any = (),
+) -> Problem:
+    """Blocks are named "term0", "term1", ..., and constraints "constraint0", ... unless they come by name."""
+    start = np.atleast_1d(checks.numbers(x0, "x0"))
+    if start.size == 0:
+        raise ProblemError("x0 is empty. Give a start for each variable.")
+    pairs = checks.sequence(terms, "The terms", "a list of (function, indices) pairs")
+    check_count(len(pairs))
+    flags, levels = for_each(smooth, len(pairs), "smooth"), for_each(noise, len(pairs), "noise")
+    blocks = {}
+    for number, pair in enumerate(pairs):
+        name = f"term{number}"
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ProblemError(f"Block {name!r} must be a pair (function, indices), not {checks.show(pair)}.")
+        index = checks.indices(pair[1], start.size, f"Block {name!r}: the indices")
+        blocks[name] = array_block(name, pair[0], "x", index, flags[number], levels[number])
+    relations: dict[str, Any] = {
+        name: _relation(constraint, start.size, len(pairs), f"Constraint {name!r}")
+        for name, constraint in _by_name(constraints).items()
+    }
+    return Problem(
+        {"x": Variable(start, *_bounds(bounds, start.size), scale=scale)},
+        blocks,
+        relations,
+        regularizers={"x": placed(regularizers, start.size)},
+    )
+
+
+def for_each(value: Any, count: int, what: str) -> list[Any]:
+    """A setting for each block, from one for all or one for each."""
+    if isinstance(value, str | Mapping) or not np.iterable(value):
+        return [value] * count
+    if len(values := list(value)) != count:
+        raise ProblemError(
+            f"{what!r} has {len(values)} entries for {count} blocks. Give one each, or one for all."
+        )
+    return values
+
+
+def array_block(name: str, thing: Any, variable: str, index: Indices, smooth: Any, noise: Any) -> ArrayBlock:
+    """A block that takes one array. A Block keeps the settings that it has changed from the defaults."""
+    block = as_block(thing, f"Block {name!r}")
+    settings = {field.name: getattr(block, field.name) for field in fields(Block)}
+    settings["inputs"] = ("x",)
+    if block.smooth is True:
+        settings["smooth"] = smooth
+    if block.noise is None:
+        settings["noise"] = noise
+    if not isinstance(block.simulator, Simulator):
+        settings["simulator"] = _taking_x(block.simulator)
+    return ArrayBlock(**settings, variable=variable, index=index)
+
+
+def _taking_x(function: Callable[..., Any]) -> Callable[..., Any]:
+    def plain(x: Array) -> Any:
+        return function(x.copy())
+
+    async def waiting(x: Array) -> Any:
+        return await function(x.copy())
+
+    waits = inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
+    return waiting if waits else plain
+
+
+def placed(regularizers: Any, size: int) -> list[Any]:
+    """From one regularizer or a list of them, each alone or paired with its indices."""
+
+    def is_pair(item: Any) -> bool:
+        return (
+            isinstance(item, tuple)
+            and len(item) == 2
+            and (np.iterable(item[1]) or isinstance(item[1], slice | int))
+        )
+
+    if regularizers is None:
+        return []
+    several = isinstance(regularizers, list | tuple) and not is_pair(regularizers)
+    return [
+        Placed(item[0], checks.indices(item[1], size, "A regularizer's indices")) if is_pair(item) else item
+        for item in (regularizers if several else [regularizers])
+    ]
+
+
+def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:
+    if bounds is None:
+        return -math.inf, math.inf
+    if isinstance(bounds, Bounds):
+        return bounds.lb, bounds.ub
+    wanted = f"Bounds(lower, upper), or {size} pairs (low, high), one for each entry of x0"
+    pairs = checks.sequence(bounds, "The bounds", wanted)
+    pairs = [(None, None) if pair is None else checks.sequence(pair, "The bounds", wanted) for pair in pairs]
+    if len(pairs) not in (1, size) or any(len(pair) != 2 for pair in pairs):
+        raise ProblemError(f"The bounds must be {wanted}, not {checks.show(bounds)}.")
+    return (
+        [-math.inf if low is None else low for low, _ in pairs],
+        [math.inf if high is None else high for _, high in pairs],
+    )
+
+
+def _by_name(constraints: Any) -> Mapping[str, Any]:
+    if constraints is None:
+        return {}
+    # A mapping with a "fun" is one of SciPy's old-style constraints, and gets its own error.
+    if isinstance(constraints, Mapping) and not callable(constraints.get("fun")):
+        return constraints
+    several = np.iterable(constraints) and not isinstance(constraints, str | Mapping)
+    return {
+        f"constraint{number}": each for number, each in enumerate(constraints if several else [constraints])
+    }
+
+
+def _relation(constraint: Any, size: int, terms: int, place: str) -> Relation | str:
+    if isinstance(constraint, str):
+        return constraint
+    if not isinstance(constraint, LinearConstraint | OutputConstraint):
+        remedy = (
+            " Let a term return the function's value as an output, and constrain that."
+            if isinstance(constraint, NonlinearConstraint | Mapping)
+            else ""
+        )
+        raise ProblemError(
+            f"{place} must be a LinearConstraint, an OutputConstraint or text, not a "
+            f"{type(constraint).__name__}.{remedy}"
+        )
+    parts: list[Node] = []
+    if isinstance(constraint, OutputConstraint):
+        if not isinstance(constraint.outputs, Mapping) or not constraint.outputs:
+            raise ProblemError(f"{place}: give the outputs as {{(number of the term, name): weight}}.")
+        parts = [_output(key, weight, terms, place) for key, weight in constraint.outputs.items()]
+    if constraint.A is not None:
+        parts.append(Product(read_matrix(constraint.A, f"{place}: A"), Name("x")))
+    low = checks.numbers(constraint.lb, f"{place}: lb", finite=False)
+    high = checks.numbers(constraint.ub, f"{place}: ub", finite=False)
+    return Relation(low, Sum(tuple(parts)), high)
+
+
+def _output(key: Any, weight: Any, terms: int, place: str) -> Node:
+    match key:
+        case (int() | np.integer() as number, str() as output) if -terms <= number < terms:
+            name = Name(output, f"term{int(number) % terms}")
+        case _:
+            raise ProblemError(
+                f"{place}: an output is named by a pair such as (0, 'steam'), with a term from 0 to "
+                f"{terms - 1}, not by {checks.show(key)}."
+            )
+    what = f"{place}: the weight of {name}"
+    if issparse(weight) or (factor := checks.numbers(weight, what, axes=2)).ndim == 2:
+        return Product(read_matrix(weight, what), name)
+    return Times(factor, name)
+
+
+def read_matrix(matrix: Any, what: str) -> coo_array:
+    """Dense or sparse. A flat list is one row."""
+    if not issparse(matrix):
+        return coo_array(np.atleast_2d(checks.numbers(matrix, what, axes=2)))
+    entries = coo_array(matrix).reshape(-1, matrix.shape[-1]) if matrix.ndim == 1 else coo_array(matrix)
+    return coo_array((checks.numbers(entries.data, what), (entries.row, entries.col)), shape=entries.shape)

@@ -1,0 +1,140 @@
+"""All of a problem's variables as one flat vector, in the user's units."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from asyncdfo._spelling import suggest
+from asyncdfo._statement import checks
+from asyncdfo._statement.expand import select
+from asyncdfo._statement.syntax import Mistake, Name
+from asyncdfo._types import Array, Indices, Value
+from asyncdfo.errors import ProblemError
+from asyncdfo.problem import Variable
+
+WIDEST_RANGE = 1000.0
+"""Bounds further apart than this many starts only say "any size", and tell nothing of the scale."""
+SMALL_START = 0.01
+
+
+@dataclass(frozen=True)
+class Variables:
+    columns: Mapping[str, Indices]
+    """Each variable's entries of x, with no axis for a single number."""
+    labels: tuple[str, ...]
+    start: Array
+    lower: Array
+    upper: Array
+    scale: Array
+    """NaN where the user gave none."""
+
+    def resolve(self, name: Name) -> Indices:
+        if name.name not in self.columns:
+            raise Mistake(f"there is no variable {name.name!r}. {suggest(name.name, self.columns)}")
+        return select(self.columns[name.name], name)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Some entries of x, and the way to their scaled values and back."""
+
+    scale: Array
+    start: Array
+    lower: Array
+    upper: Array
+
+    def pick(self, entries: Indices) -> "Scaling":
+        return Scaling(self.scale[entries], self.start[entries], self.lower[entries], self.upper[entries])
+
+    def unscale(self, point: Array) -> Array:
+        """x / scale * scale may miss x in the last place, and users notice that in a start or a bound."""
+        x = np.where(point == self.start / self.scale, self.start, point * self.scale)
+        x = np.where(point <= self.lower / self.scale, self.lower, x)
+        x = np.where(point >= self.upper / self.scale, self.upper, x)
+        return x.clip(self.lower, self.upper)
+
+
+def pick_values(x: Array, columns: Mapping[str, Indices]) -> dict[str, Value]:
+    return {name: x[index] if index.ndim else float(x[index]) for name, index in columns.items()}
+
+
+def read_variables(stated: object) -> Variables:
+    columns: dict[str, Indices] = {}
+    labels: list[str] = []
+    fields = []
+    for name, variable in checks.named(stated, "The variables").items():
+        vector, values = _read_variable(name, variable)
+        first, size = len(labels), values.shape[1]
+        columns[name] = np.arange(first, first + size) if vector else np.array(first)
+        labels += [f"{name}[{entry}]" for entry in range(size)] if vector else [name]
+        fields.append(values)
+    if not fields:
+        raise ProblemError("The problem has no variables. State at least one, with a start.")
+    start, lower, upper, scale = np.hstack(fields)
+    for entry in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ProblemError(
+            f"Variable {labels[entry]!r}: no number lies between the lower bound {lower[entry]:g} and the "
+            f"upper bound {upper[entry]:g}. Swap them, or make them equal to fix the variable."
+        )
+    return Variables(columns, tuple(labels), start, lower, upper, scale)
+
+
+def _read_variable(name: str, variable: object) -> tuple[bool, Array]:
+    """Whether it is a vector, and its start, bounds and scale as four rows."""
+    place = f"Variable {name!r}"
+    if isinstance(variable, Real):
+        variable = Variable(checks.number(variable, f"{place}: the start"))
+    if not isinstance(variable, Variable):
+        raise ProblemError(f"{place} must be a Variable(start, lower, upper), not {checks.show(variable)}.")
+    stated = {
+        "the start": variable.start,
+        "the lower bound": -math.inf if variable.lower is None else variable.lower,
+        "the upper bound": math.inf if variable.upper is None else variable.upper,
+        "the scale": 1.0 if variable.scale is None else variable.scale,
+    }
+    arrays = {
+        what: checks.numbers(value, f"{place}: {what}", finite="bound" not in what)
+        for what, value in stated.items()
+    }
+    sizes = [array.size for array in arrays.values() if array.ndim]
+    size = sizes[0] if sizes else 1
+    if size == 0:
+        raise ProblemError(f"{place} has no entries. Give it a start of one number or more.")
+    rows = np.array(
+        [checks.spread(array, size, f"{place}: {what}", finite=False) for what, array in arrays.items()]
+    )
+    if (rows[3] <= 0).any():
+        raise ProblemError(f"{place}: the scale must be above 0. It is the size of a large change.")
+    if variable.scale is None:
+        rows[3] = np.nan
+    return bool(sizes), rows
+
+
+def choose_scaling(variables: Variables, lower: Array, upper: Array) -> Scaling:
+    """Move the starts within these bounds, and give each entry a scale."""
+    start = variables.start.clip(lower, upper)
+    with np.errstate(over="ignore"):
+        width = upper - lower
+    bounded = (width > 0) & (width / WIDEST_RANGE <= np.maximum(np.abs(start), 1))
+    # A start of 0 that was moved to a bound of 1e-9 is not a variable of that size, nor is one of -1e-9 moved to 0.
+    size = np.maximum(_size(start), _size(variables.start))
+    scale = np.where(np.isnan(variables.scale), np.where(bounded, width, size), variables.scale)
+    return Scaling(scale, start, lower, upper)
+
+
+def _size(start: Array) -> Array:
+    size = np.abs(start)
+    return np.where((size > 1) | ((size > 0) & (size < SMALL_START)), size, 1.0)
+
+
+def moved_notice(variables: Variables, start: Array) -> list[str]:
+    moves = [
+        f"{variables.labels[entry]} from {float(variables.start[entry])!r} to {float(start[entry])!r}"
+        for entry in np.flatnonzero(start != variables.start)
+    ]
+    return (
+        [f"The start was outside the bounds, and was moved inside: {checks.listed(moves)}."] if moves else []
+    )
