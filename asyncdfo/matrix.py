@@ -114,4 +114,4 @@ class MatrixResult(Result):
     @property
     def multipliers(self) -> Array:
         """The y with ∇f_i + A_iᵀy = 0 at the solution."""
-        return 0.0 - np.asarray(self.prices["coupling"])
+        return np.asarray(0.0 - self.prices["coupling"])

@@ -1,7 +1,6 @@
 """Which variables a block takes, its checked settings, and the way between its points and its inputs."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,11 +9,11 @@ import numpy as np
 from asyncdfo._messages import Brief
 from asyncdfo._spelling import suggest
 from asyncdfo._statement import checks
+from asyncdfo._statement.inputs import callable_by_name, input_names, is_simulator
 from asyncdfo._statement.variables import Scaling, Variables, pick_values
 from asyncdfo._types import Array, Indices, Value, Values
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
-from asyncdfo.simulator import Simulator
 
 MAX_BLOCKS = 10_000
 MAX_INPUTS = 100
@@ -90,7 +89,11 @@ def read_blocks(stated: object, pools: object, variables: Variables) -> list[Sta
         if isinstance(block, ArrayBlock):
             columns = {"x": variables.columns[block.variable][block.index]}
         else:
-            columns = {each: variables.columns[each] for each in _input_names(place, block, variables)}
+            names = input_names(block, variables.columns, place)
+            columns = {each: variables.columns[each] for each in names}
+            block = replace(block, simulator=callable_by_name(block.simulator, names, place))
+        if (outputs := output_names(block)) is not None:
+            check_noise(name, block, outputs)
         entries = dict.fromkeys(entry for index in columns.values() for entry in index.ravel().tolist())
         result.append(StatedBlock(name, block, columns, np.fromiter(entries, np.intp)))
     return result
@@ -98,7 +101,7 @@ def read_blocks(stated: object, pools: object, variables: Variables) -> list[Sta
 
 def as_block(thing: Any, place: str) -> Block:
     block = thing if isinstance(thing, Block) else Block(thing)
-    if not (callable(block.simulator) or isinstance(block.simulator, Simulator)):
+    if not (callable(block.simulator) or is_simulator(block.simulator)):
         remedy = (
             "Wrap a command line in Command(...)."
             if isinstance(block.simulator, str | list)
@@ -140,44 +143,31 @@ def noise_levels(block: Block) -> dict[str, float]:
     return {} if block.noise is None else {"cost": float(block.noise)}
 
 
-def _input_names(place: str, block: Block, variables: Variables) -> list[str]:
-    simulator = block.simulator
-    if block.inputs is not None:
-        names = checks.sequence(block.inputs, f"{place}: 'inputs'", "a list of variables' names")
-    elif isinstance(simulator, Simulator):
-        names = list(getattr(simulator, "inputs", None) or ())
-    else:
-        names = _parameters(simulator, variables)
-    if not names and block.inputs is None:
-        raise ProblemError(
-            f"{place} takes no variable, as far as its signature or placeholders tell. "
-            "List its variables under 'inputs'."
-        )
-    seen = set()
-    for name in names:
-        if not isinstance(name, str) or name not in variables.columns:
+def output_names(block: Block) -> Sequence[str] | None:
+    """The outputs, if the simulator knows them before any call."""
+    return getattr(block.simulator, "output_names", None) if is_simulator(block.simulator) else None
+
+
+def check_noise(name: str, block: Block, outputs: Collection[str]) -> None:
+    for output in block.noise if isinstance(block.noise, Mapping) else ():
+        if output not in outputs:
             raise ProblemError(
-                f"{place} takes {checks.show(name)}, which is not a variable. "
-                + suggest(str(name), variables.columns)
+                f"Block {name!r}: 'noise' names {output!r}, which is not an output. {suggest(output, outputs)}"
             )
-        if name in seen:
-            raise ProblemError(f"{place} lists the input {name!r} twice. List each once.")
-        seen.add(name)
-    return names
 
 
-def _parameters(function: Callable[..., Any], variables: Variables) -> list[str]:
-    """A parameter with a default is an input only if a variable has its name."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return []
-    return [
-        each.name
-        for each in parameters
-        if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
-        and (each.default is each.empty or each.name in variables.columns)
-    ]
+def check_outputs(blocks: Sequence[CompiledBlock], outputs: Sequence[Values]) -> None:
+    """A misnamed cost would count as zero, and the run would report success on another problem."""
+    some_cost = any("cost" in given for given in outputs)
+    for block, given in zip(blocks, outputs, strict=True):
+        check_noise(block.name, block.block, given)
+        loose = [name for name in given if name not in block.brief.outputs]
+        misspelt = [name for name in loose if name.strip().casefold() in ("cost", "costs")]
+        if "cost" not in given and (misspelt or not (some_cost or block.brief.outputs)):
+            raise ProblemError(
+                f"Block {block.name!r} has no output named 'cost', and no constraint uses "
+                f"{checks.show(misspelt or loose)}. Name the output to optimize 'cost'."
+            )
 
 
 def compile_block(stated: StatedBlock, scaling: Scaling, make_brief: Callable[..., Brief]) -> CompiledBlock:

@@ -8,14 +8,21 @@ import numpy as np
 
 from asyncdfo._admm.form import Form
 from asyncdfo._messages import Brief
-from asyncdfo._spelling import suggest
 from asyncdfo._statement import checks
-from asyncdfo._statement.blocks import CompiledBlock, StatedBlock, compile_block, read_blocks
-from asyncdfo._statement.constraints import Constraint, ConstraintReader, Rows, blame, join, stack
+from asyncdfo._statement.blocks import CompiledBlock, StatedBlock, check_outputs, compile_block, read_blocks
+from asyncdfo._statement.constraints import (
+    Constraint,
+    ConstraintReader,
+    Rows,
+    blame,
+    join,
+    missing_output,
+    stack,
+)
 from asyncdfo._statement.expand import Expanded, expand, select
 from asyncdfo._statement.feasibility import check_feasible
 from asyncdfo._statement.penalties import Penalties, read_penalties
-from asyncdfo._statement.syntax import Mistake, Name
+from asyncdfo._statement.syntax import Name
 from asyncdfo._statement.variables import (
     Scaling,
     Variables,
@@ -118,6 +125,7 @@ class Compiled:
         )
 
     def with_outputs(self, outputs: Sequence[Values], scales: Sequence[Array]) -> "Compiled":
+        check_outputs(self.blocks, outputs)
         size = count = len(self.labels)
         given = {block.name: values for block, values in zip(self.blocks, outputs, strict=True)}
         columns: dict[tuple[str, str], Indices] = {}
@@ -136,8 +144,7 @@ class Compiled:
             if name.block is None:
                 return self.table.resolve(name)
             if (name.block, name.name) not in columns:
-                advice = suggest(name.name, given[name.block])
-                raise Mistake(f"block {name.block!r} gave no output {name.name!r}. {advice}")
+                raise missing_output(name, given[name.block])
             return select(columns[name.block, name.name], name)
 
         # Rows on variables alone stay first, so that they keep their numbers.
@@ -192,7 +199,7 @@ class Compiled:
 
 
 def compile_problem(problem: Problem, options: Options, start: Array | None = None) -> Compiled:
-    """Check everything that can be checked without a call. `start` replaces the starts, but not the scales."""
+    """Check all that can be checked without a call. `start` replaces the starts, but not the scales."""
     if not isinstance(problem, Problem):
         raise ProblemError(
             f"Expected a Problem or a MatrixProblem, not {checks.show(problem)}. "
@@ -201,11 +208,8 @@ def compile_problem(problem: Problem, options: Options, start: Array | None = No
     table = read_variables(problem.variables)
     stated = read_blocks(problem.blocks, problem.pools, table)
     penalties = read_penalties(problem.regularizers, table)
-    reader = ConstraintReader(table, problem.blocks)
-    constraints = {
-        name: reader.read(name, constraint)
-        for name, constraint in checks.named(problem.constraints, "The constraints").items()
-    }
+    reader = ConstraintReader(table, stated)
+    constraints = reader.read_all(problem.constraints)
     shared, used = _coupling(stated, constraints, penalties)
     scaling = choose_scaling(table, penalties.lower, penalties.upper)
     # A user's prox needs all of its entries, so fixed ones stay in x̄, between their equal bounds.

@@ -1,6 +1,6 @@
 """A problem's constraints: read and checked before any call, then stacked into one scaled matrix."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -9,7 +9,9 @@ from scipy.sparse import csr_array
 
 from asyncdfo._spelling import suggest
 from asyncdfo._statement import checks
+from asyncdfo._statement.blocks import StatedBlock, output_names
 from asyncdfo._statement.expand import Expanded, expand
+from asyncdfo._statement.inputs import is_simulator
 from asyncdfo._statement.parser import parse_relation
 from asyncdfo._statement.syntax import Mistake, Name, Product, Reduce, Relation, walk
 from asyncdfo._statement.variables import Variables
@@ -37,13 +39,30 @@ def blame(name: str) -> Iterator[None]:
         raise ProblemError(f"Constraint {name!r}: {mistake}") from None
 
 
+def missing_output(name: Name, outputs: Iterable[str]) -> Mistake:
+    return Mistake(f"block {name.block!r} has no output {name.name!r}. {suggest(name.name, outputs)}")
+
+
 class ConstraintReader:
     """Finds every mistake that does not depend on what the simulators return."""
 
-    def __init__(self, variables: Variables, blocks: Collection[str]) -> None:
+    def __init__(self, variables: Variables, blocks: Sequence[StatedBlock]) -> None:
         self.variables = variables
-        self.blocks = blocks
+        self.blocks = {each.name: each.block for each in blocks}
         self.stand_ins: dict[tuple[str, str], int] = {}
+
+    def read_all(self, stated: object) -> dict[str, Constraint]:
+        """The user's constraints, then the limits that simulators set on their own outputs."""
+        constraints = dict(checks.named(stated, "The constraints"))
+        for name, block in self.blocks.items():
+            limits = getattr(block.simulator, "limits", None) if is_simulator(block.simulator) else None
+            for output, (low, high) in (limits or {}).items():
+                if (key := f"{name}.{output}") in constraints:
+                    raise ProblemError(
+                        f"Constraint {key!r}: block {name!r} has a limit of that name. Rename it."
+                    )
+                constraints[key] = Relation(np.array(low, float), Name(output, name), np.array(high, float))
+        return {name: self.read(name, constraint) for name, constraint in constraints.items()}
 
     def read(self, name: str, stated: object) -> Constraint:
         with blame(name):
@@ -73,6 +92,8 @@ class ConstraintReader:
             return self.variables.resolve(name)
         if name.block not in self.blocks:
             raise Mistake(f"there is no block {name.block!r}. {suggest(name.block, self.blocks)}")
+        if (outputs := output_names(self.blocks[name.block])) is not None and name.name not in outputs:
+            raise missing_output(name, outputs)
         number = self.stand_ins.setdefault((str(name), str(name.index)), len(self.stand_ins))
         return np.full(() if width is None else width, self.variables.start.size + number)
 

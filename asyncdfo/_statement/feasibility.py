@@ -32,7 +32,7 @@ def check_feasible(rows: Rows, scaling: Scaling, labels: Sequence[str]) -> None:
     widths[widths == 0] = 1.0
     matrix.data /= widths[matrix.indices]
     steps = [(bound / scaling.scale - start) * widths for bound in (scaling.lower, scaling.upper)]
-    solution = linprog(
+    solution = linprog(  # type: ignore[call-overload]
         np.concatenate([np.zeros(start.size), np.ones(sides.size)]),
         A_ub=sparse.hstack([matrix, -sparse.eye_array(sides.size)]),
         b_ub=room[sides],
@@ -50,7 +50,7 @@ def check_feasible(rows: Rows, scaling: Scaling, labels: Sequence[str]) -> None:
             (">=", scaling.lower, solution.lower),
             ("<=", scaling.upper, solution.upper),
         )
-        for entry in np.flatnonzero(np.abs(duals.marginals[: start.size]) > TOLERANCE)
+        for entry in np.flatnonzero(np.abs(duals.marginals[: start.size]) > TOLERANCE).tolist()
     ]
     raise ProblemError(_conflict(rows, guilty, bounds))
 

@@ -1,9 +1,8 @@
 """Translates the arguments of `minimize` into a Problem with one vector variable, "x"."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import fields
+from collections.abc import Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,12 @@ from scipy.sparse import coo_array, issparse
 
 from asyncdfo._statement import checks
 from asyncdfo._statement.blocks import ArrayBlock, as_block, check_count
+from asyncdfo._statement.inputs import in_order, input_names
 from asyncdfo._statement.penalties import Placed
 from asyncdfo._statement.syntax import Name, Node, Product, Relation, Sum, Times
-from asyncdfo._types import Array, Indices
+from asyncdfo._types import Indices
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block, OutputConstraint, Problem, Variable
-from asyncdfo.simulator import Simulator
 
 
 def indexed_problem(
@@ -70,27 +69,17 @@ def for_each(value: Any, count: int, what: str) -> list[Any]:
 
 def array_block(name: str, thing: Any, variable: str, index: Indices, smooth: Any, noise: Any) -> ArrayBlock:
     """A block that takes one array. A Block keeps the settings that it has changed from the defaults."""
-    block = as_block(thing, f"Block {name!r}")
+    place = f"Block {name!r}"
+    block = as_block(thing, place)
     settings = {field.name: getattr(block, field.name) for field in fields(Block)}
     settings["inputs"] = ("x",)
     if block.smooth is True:
         settings["smooth"] = smooth
     if block.noise is None:
         settings["noise"] = noise
-    if not isinstance(block.simulator, Simulator):
-        settings["simulator"] = _taking_x(block.simulator)
+    input_names(replace(block, inputs=("x",)), ("x",), place)
+    settings["simulator"] = in_order(block.simulator, ("x",), place)
     return ArrayBlock(**settings, variable=variable, index=index)
-
-
-def _taking_x(function: Callable[..., Any]) -> Callable[..., Any]:
-    def plain(x: Array) -> Any:
-        return function(x.copy())
-
-    async def waiting(x: Array) -> Any:
-        return await function(x.copy())
-
-    waits = inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
-    return waiting if waits else plain
 
 
 def placed(regularizers: Any, size: int) -> list[Any]:
@@ -184,5 +173,6 @@ def read_matrix(matrix: Any, what: str) -> coo_array:
     """Dense or sparse. A flat list is one row."""
     if not issparse(matrix):
         return coo_array(np.atleast_2d(checks.numbers(matrix, what, axes=2)))
-    entries = coo_array(matrix).reshape(-1, matrix.shape[-1]) if matrix.ndim == 1 else coo_array(matrix)
+    stated: Any = matrix
+    entries = coo_array(stated.reshape(-1, stated.shape[-1]))
     return coo_array((checks.numbers(entries.data, what), (entries.row, entries.col)), shape=entries.shape)

@@ -119,7 +119,7 @@ def choose_scaling(variables: Variables, lower: Array, upper: Array) -> Scaling:
     with np.errstate(over="ignore"):
         width = upper - lower
     bounded = (width > 0) & (width / WIDEST_RANGE <= np.maximum(np.abs(start), 1))
-    # A start of 0 that was moved to a bound of 1e-9 is not a variable of that size, nor is one of -1e-9 moved to 0.
+    # Neither 0 moved to a bound of 1e-9, nor -1e-9 moved to 0, is a variable of that size.
     size = np.maximum(_size(start), _size(variables.start))
     scale = np.where(np.isnan(variables.scale), np.where(bounded, width, size), variables.scale)
     return Scaling(scale, start, lower, upper)

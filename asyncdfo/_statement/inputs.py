@@ -1,0 +1,112 @@
+"""Finds the variables that a black box takes, and sees to it that a function can be called with them."""
+
+import inspect
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from asyncdfo._spelling import suggest
+from asyncdfo._statement import checks
+from asyncdfo.errors import ProblemError
+from asyncdfo.problem import Block
+
+
+def is_simulator(thing: Any) -> bool:
+    """A model with a plain `evaluate` method beside `__call__` is a function to us."""
+    return hasattr(thing, "evaluate") and (inspect.iscoroutinefunction(thing.evaluate) or not callable(thing))
+
+
+def input_names(block: Block, variables: Collection[str], place: str) -> list[str]:
+    own = _own_names(block.simulator, variables, place)
+    if block.inputs is not None:
+        names = checks.sequence(block.inputs, f"{place}: 'inputs'", "a list of variables' names")
+    elif not (names := own):
+        raise ProblemError(
+            f"{place} takes no variable, as far as its signature or placeholders tell. "
+            "List its variables under 'inputs'."
+        )
+    needed = own if _function(block.simulator) is None else []
+    for name in (*names, *needed):
+        if not isinstance(name, str) or name not in variables:
+            raise ProblemError(
+                f"{place} takes {checks.show(name)}, which is not a variable. {suggest(str(name), variables)}"
+            )
+    if len(listed := set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ProblemError(f"{place} lists the input {twice!r} twice. List each once.")
+    if missing := [name for name in needed if name not in listed]:
+        raise ProblemError(f"{place} uses {missing[0]!r}, which 'inputs' leaves out. Add it there.")
+    return names
+
+
+def _function(simulator: Any) -> Callable[..., Any] | None:
+    """The function itself, or the one that an adapter runs elsewhere."""
+    if not is_simulator(simulator):
+        return simulator  # type: ignore[no-any-return]
+    return simulator.function if hasattr(simulator, "around") else None
+
+
+def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
+    try:
+        return inspect.signature(function)
+    except (TypeError, ValueError):
+        return None
+
+
+def _own_names(simulator: Any, variables: Collection[str], place: str) -> list[str]:
+    if (function := _function(simulator)) is not None:
+        signature = _signature(function) or inspect.Signature()
+        return [
+            each.name
+            for each in signature.parameters.values()
+            if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+            and (
+                each.default is each.empty or (each.name in variables and not _is_bound(function, each.name))
+            )
+        ]
+    if not hasattr(simulator, "select_inputs"):
+        return list(getattr(simulator, "inputs", None) or ())
+    try:
+        return list(simulator.select_inputs(variables) or ())
+    except ProblemError as error:
+        raise ProblemError(f"{place}: {error}") from None
+
+
+def _is_bound(function: Callable[..., Any], name: str) -> bool:
+    return isinstance(function, partial) and name in function.keywords
+
+
+def callable_by_name(simulator: Any, names: Sequence[str], place: str) -> Any:
+    """A function whose parameters have other names gets its inputs in order, so one serves many blocks."""
+    if (function := _function(simulator)) is None:
+        return simulator
+    if (signature := _signature(function)) is not None:
+        with suppress(TypeError):
+            signature.bind(**dict.fromkeys(names))
+            return simulator
+    return in_order(simulator, names, place)
+
+
+def in_order(simulator: Any, names: Sequence[str], place: str) -> Any:
+    if (function := _function(simulator)) is None:
+        return simulator
+    if (signature := _signature(function)) is not None:
+        try:
+            signature.bind(*names)
+        except TypeError as error:
+            raise ProblemError(
+                f"{place}: its function cannot be called with ({', '.join(names)}): {error}. "
+                "Give it one parameter for each input, and set any others with functools.partial."
+            ) from None
+    waits = inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
+    wrapper = partial(_await_in_order if waits else _call_in_order, function)
+    return wrapper if function is simulator else simulator.around(wrapper)
+
+
+def _call_in_order(function: Callable[..., Any], /, **inputs: Any) -> Any:
+    return function(*inputs.values())
+
+
+async def _await_in_order(function: Callable[..., Any], /, **inputs: Any) -> Any:
+    return await function(*inputs.values())
