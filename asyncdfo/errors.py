@@ -1,8 +1,16 @@
 """The errors that asyncdfo raises. Each message names a cause and a remedy."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from asyncdfo.result import Result
+
 
 class AsyncDFOError(Exception):
     """The base of every error of this package."""
+
+    result: "Result | None" = None
+    """The best point so far, if the error ended a run that had begun."""
 
 
 class ProblemError(AsyncDFOError, ValueError):

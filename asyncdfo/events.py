@@ -148,6 +148,8 @@ class Iterate:
     """By name: "blocks", "consensus" and "coupling" of the inner test, and "slack" of the outer one."""
     tolerances: Mapping[str, float]
     """Under the same names, and "radius"."""
+    nit: int = 0
+    """The sweeps and joint steps so far."""
     state: State | None = None
     """None when read from a run folder."""
     time: float = 0.0

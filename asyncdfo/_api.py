@@ -1,0 +1,173 @@
+"""The entry points: solve, minimize, resume and load."""
+
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias, get_args
+
+from numpy.typing import ArrayLike
+
+from asyncdfo._runtime import past, session
+from asyncdfo._runtime.description import Source
+from asyncdfo._runtime.loop import Interrupt, run_blocking
+from asyncdfo._runtime.resuming import OnChange
+from asyncdfo._spelling import suggest
+from asyncdfo._statement.checks import show
+from asyncdfo._statement.indexed import indexed_problem
+from asyncdfo.errors import ProblemError
+from asyncdfo.events import Event, Iterate
+from asyncdfo.problem import Problem
+from asyncdfo.result import Result
+
+Folder: TypeAlias = str | os.PathLike[str]
+
+
+def solve(
+    problem: Problem,
+    *,
+    callback: Callable[[Iterate], object] | None = None,
+    on_event: Callable[[Event], object] | None = None,
+    display: bool = False,
+    folder: Folder | None = None,
+    executor: Executor | None = None,
+    scheduler: Any = None,
+    **options: Any,
+) -> Result:
+    """Minimize a problem. Ctrl-C ends the run and returns its best point, with `Status.INTERRUPTED`.
+
+    Args:
+        callback: Gets the `Iterate` after every sweep and joint step. Raise StopIteration to end the run.
+        on_event: Gets every event of `asyncdfo.events`.
+        display: Whether to show the run as it goes.
+        folder: Where to record every call, so that the run can be resumed.
+        executor: A `concurrent.futures.Executor` to run the calls on.
+        scheduler: The address of a Dask scheduler, or a `distributed.Client`, to run the calls on.
+        options: The fields of `Options`, such as `max_evals`, `workers` and `batch`.
+    """
+    keywords = {"callback": callback, "on_event": on_event, "display": display, "scheduler": scheduler}
+    setup = _setup(problem, folder, None, executor=executor, **keywords, **options)
+    return run_blocking(partial(session.run, setup))
+
+
+async def solve_async(problem: Problem, *, folder: Folder | None = None, **keywords: Any) -> Result:
+    """`solve` on the running loop, asyncio's or Trio's. Cancel it to stop the run and its simulators."""
+    return await session.run(_setup(problem, folder, None, **keywords), Interrupt())
+
+
+def resume(folder: Folder, problem: Problem, *, on_change: OnChange = "refuse", **keywords: Any) -> Result:
+    """Go on with the run in `folder`, making no recorded call again. It takes the keywords of `solve`.
+
+    Options stay as recorded unless given, and `max_evals` counts the recorded calls too. If the problem or a
+    simulator has changed, `on_change` decides: "refuse" raises an error that names the changes, "keep" trusts
+    the recorded calls, and "discard" drops those of the changed simulators.
+    """
+    return run_blocking(partial(session.run, _setup(problem, _path(folder), _choice(on_change), **keywords)))
+
+
+async def resume_async(
+    folder: Folder, problem: Problem, *, on_change: OnChange = "refuse", **keywords: Any
+) -> Result:
+    """`resume` on the running loop."""
+    return await session.run(_setup(problem, _path(folder), _choice(on_change), **keywords), Interrupt())
+
+
+def minimize(
+    terms: Sequence[tuple[Any, Any]],
+    x0: ArrayLike,
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    smooth: bool | Sequence[bool] = True,
+    noise: Any = None,
+    scale: ArrayLike | None = None,
+    regularizers: Any = (),
+    folder: Folder | None = None,
+    resume: bool = False,
+    **keywords: Any,
+) -> Result:
+    """Minimize a sum of terms `(function, indices)`, each of which gets `x[indices]` as an array.
+
+    `bounds` and `constraints` are as in SciPy, and the other keywords are those of `solve`. With `resume`,
+    it goes on with the run in `folder`, and takes `on_change` too.
+    """
+    problem = indexed_problem(
+        terms,
+        x0,
+        bounds=bounds,
+        constraints=constraints,
+        smooth=smooth,
+        noise=noise,
+        scale=scale,
+        regularizers=regularizers,
+    )
+    on_change = _choice(keywords.pop("on_change", "refuse")) if resume else None
+    setup = _setup(problem, _path(folder) if resume else folder, on_change, **keywords)
+    return run_blocking(partial(session.run, setup))
+
+
+def load(folder: Folder) -> Result:
+    """The result and the history of the run in `folder`, whether it is finished, broken off or running."""
+    return past.load(_path(folder))
+
+
+def _setup(
+    problem: Problem,
+    folder: Folder | None,
+    on_change: OnChange | None,
+    /,
+    *,
+    callback: Any = None,
+    on_event: Any = None,
+    display: Any = False,
+    executor: Any = None,
+    scheduler: Any = None,
+    source: Source | None = None,
+    **options: Any,
+) -> session.Setup:
+    for name, function in (("callback", callback), ("on_event", on_event)):
+        if function is not None and not callable(function):
+            raise ProblemError(f"{name} must be a function, not {show(function)}.")
+    if inspect.iscoroutinefunction(on_event):
+        raise ProblemError("on_event is called between the solver's steps, so it must be a plain function.")
+    if executor is not None and scheduler is not None:
+        raise ProblemError("The calls can go to an executor or to a scheduler. Give only one of them.")
+    if _is_client(executor):
+        executor, scheduler = None, executor
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise ProblemError(
+            f"executor must be a concurrent.futures.Executor, not {show(executor)}. "
+            "For the address of a Dask scheduler, use scheduler=."
+        )
+    for name in options.keys() & {"client", "cluster"}:
+        raise ProblemError(f"There is no option {name!r}. Pass a Dask client or cluster as scheduler=.")
+    return session.Setup(
+        problem=problem,
+        options=options,
+        callback=callback,
+        on_event=on_event,
+        display=bool(display),
+        folder=None if folder is None else _path(folder),
+        executor=executor,
+        scheduler=scheduler,
+        source=source,
+        on_change=on_change,
+    )
+
+
+def _is_client(thing: object) -> bool:
+    return hasattr(thing, "scheduler_info")
+
+
+def _path(folder: object) -> Path:
+    if not isinstance(folder, str | os.PathLike) or "\0" in str(folder) or folder == "":
+        raise ProblemError(f"The run folder must be a path, not {show(folder)}.")
+    return Path(os.path.abspath(os.path.expanduser(folder)))
+
+
+def _choice(on_change: OnChange) -> OnChange:
+    if on_change not in (choices := get_args(OnChange)):
+        raise ProblemError(f"on_change cannot be {show(on_change)}. {suggest(str(on_change), choices)}")
+    return on_change

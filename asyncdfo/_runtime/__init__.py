@@ -1,0 +1,1 @@
+"""What runs the numerics: block actors, the coordinator, scheduling, the journal and clusters."""

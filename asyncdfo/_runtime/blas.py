@@ -1,0 +1,43 @@
+"""One BLAS thread for the solver's steps, and the user's own setting for everything else.
+
+The solver's matrices are small, so more threads only spin. They can also change the rounding, and a run must
+take the same steps on any number of cores.
+"""
+
+import threading
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+class _OneThread:
+    """The setting is the whole process's, so runs in several threads share this object."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._depth = 0
+        self._lowered: list[tuple[Any, int]] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._depth += 1
+            for library in _libraries():
+                if (threads := library.get_num_threads() or 1) > 1:
+                    self._lowered.append((library, threads))
+                    library.set_num_threads(1)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            while self._lowered and not self._depth:
+                library, threads = self._lowered.pop()
+                library.set_num_threads(threads)
+
+
+one_thread = _OneThread()

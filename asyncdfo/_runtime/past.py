@@ -1,0 +1,84 @@
+"""What a run folder says of its run, apart from the calls."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from asyncdfo._runtime import records
+from asyncdfo._runtime.journal import Reader
+from asyncdfo._runtime.records import Outline, Record
+from asyncdfo._runtime.stream import Stream
+from asyncdfo._types import Array
+from asyncdfo.errors import RunFolderError
+from asyncdfo.result import Result, Status
+
+_UNFINISHED = "The run is still going, or was killed. If it is not running, it can be resumed."
+
+
+class Past:
+    def __init__(self, folder: Path) -> None:
+        self.reader = reader = Reader(folder)
+        self.outline = reader.outline
+        self.problem: Record = {}
+        self.options: Record = {}
+        self.file_options: Record = {}
+        """Those that the problem file stated."""
+        self.volatile: dict[int, set[str]] = defaultdict(set)
+        """The parts of each block's description that its own calls change, such as a log."""
+        self.x: list[float] | None = None
+        """The last iterate."""
+        self.start: list[float] | None = None
+        """Where the solver last started afresh, if not at the problem's own start."""
+        self.restart_line = 0
+        """Calls before this line were given to that solver as known. Those after it are replayed."""
+        self.discarded: dict[int, int] = {}
+        """For each block, the line before which its calls do not hold any more."""
+        self.spare: dict[int, int] = {}
+        """For each block, the calls since the restart that its search no longer asks for."""
+        self.result: Result | None = None
+        """The latest, and `Status.UNFINISHED` if the run went on after it."""
+        with reader.guarded():
+            for record in reader.all_but_calls():
+                self._take(record, reader.line)
+            self.lines = reader.line
+            if not self.problem:
+                raise RunFolderError(f"The run in {folder} never began. Delete the folder and start anew.")
+
+    def _take(self, record: Record, line: int) -> None:
+        match record["type"]:
+            case "begin":
+                self.problem, self.options = record.get("problem", self.problem), record["options"]
+                self.file_options = record.get("source", {}).get("options", self.file_options)
+                self.spare = dict(record.get("spare", ()))
+                if "restart" in record:
+                    self.start, self.restart_line = record["restart"]["x"], line
+                    self.discarded |= dict.fromkeys(record["restart"]["discard"], line)
+                if self.result is not None:
+                    self.result = replace(self.result, status=Status.UNFINISHED)
+            case "volatile":
+                self.volatile[record["block"]].update(record["parts"])
+            case "iterate":
+                self.x = record.get("x", self.x)
+            case "best" | "result":
+                self.result = records.to_result(record, self.outline)
+
+    def best(self) -> Result:
+        result = self.result or no_value(self.outline, np.array(self.problem["start"], dtype=float))
+        return replace(result, message=_UNFINISHED) if result.status is Status.UNFINISHED else result
+
+
+def no_value(outline: Outline, start: Array) -> Result:
+    """The result of a run that ended before every block had given a value."""
+    record = {"status": Status.UNFINISHED, "message": "", "x": start, "fun": math.nan}
+    return records.to_result(record, outline)
+
+
+def load(folder: Path) -> Result:
+    past = Past(folder)
+    stream = Stream(past.outline.names, (), clock=lambda: 0.0)
+    for event in past.reader.events():
+        stream.emit(event)
+    return stream.counted(past.best(), folder)
