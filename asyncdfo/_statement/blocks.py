@@ -152,7 +152,7 @@ def check_noise(name: str, block: Block, outputs: Collection[str]) -> None:
     for output in block.noise if isinstance(block.noise, Mapping) else ():
         if output not in outputs:
             raise ProblemError(
-                f"Block {name!r}: 'noise' names {output!r}, which is not an output. {suggest(output, outputs)}"
+                f"Block {name!r}: 'noise' names {output!r}, which is no output. {suggest(output, outputs)}"
             )
 
 
