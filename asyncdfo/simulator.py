@@ -51,9 +51,10 @@ class Simulator(Protocol):
       names of the problem's variables.
     - `output_names`: the names of its outputs, so that constraints are checked before any call.
     - `limits`: `{output: (lower, upper)}`, which become constraints of the problem.
-    - `settings`: a mapping of whatever decides its answers. A resumed run compares it.
-    - `needs`: the `Path`s of the files and folders it reads. A resumed run compares their contents. On a
-      cluster they are sent along, and each such `Path` that the simulator holds then points to the copy.
+    - `signature()`: the settings that decide its answers, as JSON data. A resumed run compares them.
+    - `sources()`: the absolute paths of the files and folders it reads. A resumed run compares their contents,
+      and a cluster's workers get copies.
+    - `relocated(moved)`: itself, for a worker on which each of those lies at `moved(path)`.
     - `async def aclose()`: awaited when the run ends.
     """
 

@@ -57,7 +57,7 @@ class Function:
     async def evaluate(self, call: Call) -> Reading:
         if self._stalls_seen != Function._stalls:
             self._stalls_seen, self._streak = Function._stalls, 0
-        inputs = own_copy(call.inputs)
+        inputs = _own_copy(call.inputs)
         if self._is_async:
             returned = self._run(inputs)
         elif self._streak < self._proof:
@@ -68,7 +68,14 @@ class Function:
             returned = self._run_inline(inputs)
         if not isinstance(returned, float) and inspect.isawaitable(returned):
             returned = await _awaited(returned)
-        return as_reading(returned, call.block)
+        return _as_reading(returned, call.block)
+
+    def run(self, call: Call) -> Reading:
+        """Make one call in this thread, which must have no event loop running."""
+        returned = self._run(_own_copy(call.inputs))
+        if inspect.isawaitable(returned):
+            returned = anyio.run(_awaited, returned)
+        return _as_reading(returned, call.block)
 
     def _run(self, inputs: Values) -> object:
         began = perf_counter()
@@ -109,12 +116,12 @@ def _callers_context() -> contextvars.Context:
     return context
 
 
-def own_copy(inputs: Values) -> Values:
+def _own_copy(inputs: Values) -> Values:
     """Inputs that a function may change in place."""
     return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in inputs.items()}
 
 
-def as_reading(returned: object, block: str) -> Reading:
+def _as_reading(returned: object, block: str) -> Reading:
     return returned if isinstance(returned, Reading) else Reading(as_outputs(returned, block))
 
 

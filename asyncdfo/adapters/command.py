@@ -1,0 +1,147 @@
+"""A program that takes its inputs as arguments or from decks, and prints or writes its outputs."""
+
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from asyncdfo._text import read_text
+from asyncdfo.adapters import _fields, _settings
+from asyncdfo.adapters._driver import Driver, Prepared
+from asyncdfo.adapters._numbers import DecimalMark
+from asyncdfo.adapters._outputs import Found, Output
+from asyncdfo.adapters._program import CommandLine, Program, beside, home
+from asyncdfo.adapters._settings import PathLike
+from asyncdfo.errors import CallFailed, ProblemError
+from asyncdfo.simulator import Call
+
+
+class Command(Driver):
+    r"""Runs a program once a call, in a fresh folder and without a shell.
+
+    Args:
+        command: A text or a list of arguments, with placeholders such as `{T}`, `{T:.6e}`, `{flow[2]}` and
+            `{python}`.
+        outputs: For each output a pattern such as `r"loss = (\S+)"`, or a mapping with the keys `pattern`,
+            `file`, `json`, `vector` and `every`. By default the cost is the last number on standard output.
+        template: Decks with placeholders, written into the call's folder: a path, a list of paths, or
+            `{name to write: path}`.
+        files: Files and folders to copy into the call's folder.
+        stdin: The deck or file to give the program as its standard input.
+        env: Environment variables to add.
+        timeout: Seconds after which the program and all it started are ended, and the call fails.
+        exit_codes: The exit codes that mean success.
+        decimal: The decimal mark in the output, "." or ",". By default a doubtful comma fails the call.
+        folder: Where relative paths are found from. By default, the current folder.
+    """
+
+    def __init__(
+        self,
+        command: CommandLine,
+        *,
+        outputs: Mapping[str, str | Mapping[str, Any]] | None = None,
+        template: PathLike | Sequence[PathLike] | Mapping[str, PathLike] | None = None,
+        files: Sequence[PathLike] = (),
+        stdin: str | None = None,
+        env: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+        exit_codes: Sequence[int] = (0,),
+        decimal: DecimalMark = None,
+        folder: PathLike | None = None,
+    ) -> None:
+        folder = home(folder)
+        stated = _settings.table("outputs", outputs, r"{ cost = 'loss = (\S+)' }")
+        self._outputs = {name: Output.stated(name, spec) for name, spec in stated.items()} or {
+            "cost": Output()
+        }
+        self._results = [output.file for output in self._outputs.values() if output.file]
+        if decimal not in (None, ".", ","):
+            raise _settings.wrong("decimal", decimal, '"." or ","')
+        self._decimal = decimal
+        if not (isinstance(exit_codes, Sequence) and exit_codes and all(type(c) is int for c in exit_codes)):
+            raise _settings.wrong("exit_codes", exit_codes, "a list of whole numbers")
+        self._exit_codes = sorted(exit_codes)
+
+        templates = template_paths(template)
+        self._decks = {name: read_text(beside(folder, path)) for name, path in templates.items()}
+        local = local_names(templates, self._results)
+        files = _settings.texts("files", files)
+        if stdin is not None:
+            self._stdin = local.get(os.path.normpath(_settings.text("stdin", stdin)))
+            if self._stdin not in self._decks:
+                self._stdin = _settings.local_name("stdin", stdin)
+                files.append(self._stdin)
+        program = Program(command, files=files, env=env, folder=folder, local=local)
+        super().__init__(program, timeout, [beside(folder, path) for path in templates.values()])
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(self._outputs)
+
+    def select_inputs(self, variables: Collection[str]) -> tuple[str, ...]:
+        """The command's placeholders, then those of the decks. Other braces in a deck are its own."""
+        names = [field.name for field in self._program.fields]
+        for deck, text in self._decks.items():
+            taken = [name for name, ours in _fields.deck_names(text).items() if ours or name in variables]
+            try:
+                _fields.split_deck(text, taken)
+            except ProblemError as error:
+                raise ProblemError(f"In the template of {deck}, {error}") from None
+            names += taken
+        return tuple(dict.fromkeys(names))
+
+    def _signature(self) -> dict[str, Any]:
+        return {
+            "outputs": {
+                name: {key: value for key, value in vars(output).items() if value}
+                for name, output in self._outputs.items()
+            },
+            "template": list(self._decks),
+            "stdin": self._stdin,
+            "decimal": self._decimal,
+            "exit_codes": self._exit_codes,
+        }
+
+    def _prepare(self, call: Call) -> Prepared:
+        decks = {name: _fields.split_deck(text, call.inputs) for name, text in self._decks.items()}
+        inputs = _fields.rounded([*self._program.fields, *_fields.fields_of(*decks.values())], call)
+        return Prepared(inputs, {name: _fields.fill(pieces, inputs) for name, pieces in decks.items()})
+
+    def _succeeded(self, code: int) -> bool:
+        return code in self._exit_codes
+
+    def _read(self, folder: Path) -> dict[str, Found]:
+        outputs = {}
+        for name, output in self._outputs.items():
+            try:
+                outputs[name] = output.read(folder, self._decimal)
+            except CallFailed as error:
+                raise CallFailed(f"cannot read {name!r}: {error}") from None
+        return outputs
+
+    def _expected(self) -> str:
+        places = "; ".join(f"{name} as {output}" for name, output in self._outputs.items())
+        return f"exit code {' or '.join(map(str, self._exit_codes))}, and {places}"
+
+
+def template_paths(template: object) -> dict[str, str]:
+    """Each template's path, by the name of the file that is written from it."""
+    if template is None:
+        return {}
+    if isinstance(template, Mapping):
+        return {
+            _settings.local_name("template", k): _settings.text("template", v) for k, v in template.items()
+        }
+    paths = _settings.texts("template", template)
+    named = {re.sub(r"(?<=.)\.(tmpl|tpl|template)$", "", Path(path).name): path for path in paths}
+    if len(named) < len(paths):
+        raise ProblemError('Two templates would get the same name. Name each: { "a.in" = "one/deck.in" }.')
+    return named
+
+
+def local_names(templates: Mapping[str, str], results: Sequence[str]) -> dict[str, str]:
+    """Arguments that mean a file of the call's own, even if one of that name lies beside the problem file."""
+    return {os.path.normpath(path): name for name, path in templates.items()} | {
+        name: name for name in [*templates, *results]
+    }

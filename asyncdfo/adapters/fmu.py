@@ -1,0 +1,209 @@
+"""A Functional Mock-up Unit, simulated by FMPy in a process of its own."""
+
+import copy
+import os
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from asyncdfo._spelling import suggest
+from asyncdfo._text import path_advice
+from asyncdfo._types import Value
+from asyncdfo.adapters import _settings
+from asyncdfo.adapters._folders import no_room
+from asyncdfo.adapters._program import Moved, beside, home
+from asyncdfo.adapters._settings import PathLike
+from asyncdfo.adapters._threads import in_thread
+from asyncdfo.adapters.isolated import Isolated
+from asyncdfo.errors import CallFailed, ProblemError
+from asyncdfo.simulator import Call, Reading
+
+_extracting = threading.Lock()
+
+
+class FMU:
+    """Sets an FMU's parameters, simulates it, and reads its variables at the stop time. Needs the extra `fmu`.
+
+    Args:
+        path: The .fmu file.
+        outputs: `{output: the FMU's variable}`, or a list of its variables. By default, all its outputs. If no
+            names are given and there is only one, it is the cost.
+        variables: `{variable of the problem: the FMU's parameter or input}`. By default, those of the same name.
+        parameters: Constant start values, by the FMU's names.
+        stop_time: In the model's time. By default, that of the FMU's default experiment.
+        step_size: The communication step, or for model exchange the output interval.
+        timeout: Seconds after which the simulation is ended and the call fails.
+        folder: Where a relative path is found from. By default, the current folder.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        outputs: Mapping[str, str] | Sequence[str] | None = None,
+        variables: Mapping[str, str] | None = None,
+        parameters: Mapping[str, float | bool | str] | None = None,
+        stop_time: float | None = None,
+        step_size: float | None = None,
+        timeout: float | None = None,
+        folder: PathLike | None = None,
+    ) -> None:
+        self._path = beside(home(folder), _settings.text("path", path))
+        model = _describe(self._path).modelVariables
+        settable = [v for v in model if v.start is not None and v.variability != "constant"]
+        reals = [v.name for v in settable if v.type in ("Real", "Float32", "Float64")]
+        if isinstance(outputs, Mapping):
+            named = dict(outputs)
+        else:
+            listed = [v.name for v in model if v.causality == "output" and v.type != "String"]
+            listed = listed if outputs is None else _settings.texts("outputs", outputs)
+            named = {"cost": listed[0]} if len(listed) == 1 else {name: name for name in listed}
+        if not named:
+            raise ProblemError(
+                f"{self._path.name} has no outputs. Name a variable: outputs = {{ cost = ... }}."
+            )
+        self._simulation = _Simulation(
+            outputs=_settings.table("outputs", named, '{ cost = "energy" }'),
+            variables=_settings.table("variables", variables, '{ gain = "pid.k" }'),
+            parameters=_settings.table("parameters", parameters, "{ mass = 2.5 }"),
+            stop_time=_settings.seconds("stop_time", stop_time),
+            step_size=_settings.seconds("step_size", step_size),
+        )
+        self._require("outputs", self._simulation.outputs.values(), [v.name for v in model], "variable")
+        self._require("variables", self._simulation.variables.values(), reals, "real parameter or input")
+        self._require("parameters", self._simulation.parameters, [v.name for v in settable], "parameter")
+        self._reals = [name for name in reals if name not in self._simulation.parameters]
+        self._timeout = _settings.seconds("timeout", timeout)
+        self._running: tuple[Isolated, weakref.finalize[..., Any]] | None = None
+
+    def _require(self, key: str, names: Collection[object], known: Sequence[str], kind: str) -> None:
+        for name in names:
+            if name not in known:
+                raise ProblemError(
+                    f"`{key}` names {name!r}, which is no {kind} of {self._path.name}. {suggest(str(name), known)}"
+                )
+
+    def __repr__(self) -> str:
+        return f"FMU({str(self._path)!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_running": None}
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(self._simulation.outputs)
+
+    def select_inputs(self, variables: Collection[str]) -> tuple[str, ...]:
+        """Those that `variables` maps, or else the FMU's parameters and inputs that are named like a variable."""
+        if names := tuple(self._simulation.variables or [name for name in self._reals if name in variables]):
+            return names
+        raise ProblemError(
+            f"No parameter or input of {self._path.name} is named like a variable. Map them with "
+            f"variables = {{ name = ... }}. {suggest('', self._reals)}"
+        )
+
+    def sources(self) -> list[Path]:
+        """The user's files that the answers depend on."""
+        return [self._path]
+
+    def signature(self) -> dict[str, Any]:
+        """The settings that the answers depend on."""
+        return {"fmu": self._path.name} | {
+            key: value for key, value in vars(self._simulation).items() if value
+        }
+
+    def relocated(self, moved: Moved) -> Self:
+        """The same simulator on a machine where the FMU lies at `moved(path)`."""
+        other = copy.copy(self)
+        other._path = moved(self._path)
+        return other
+
+    async def evaluate(self, call: Call) -> Reading:
+        try:
+            isolated, _ = self._running or await in_thread(self._extract)
+        except OSError as error:
+            raise no_room(call, error) from None
+        return await isolated.evaluate(call)
+
+    def _extract(self) -> tuple[Isolated, "weakref.finalize[..., Any]"]:
+        import fmpy
+
+        with _extracting:
+            if self._running is None:
+                folder = os.path.abspath(tempfile.mkdtemp(prefix="asyncdfo-fmu-"))
+                remove = weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+                fmpy.extract(self._path, folder)
+                self._running = Isolated(_Extracted(folder, self._simulation), timeout=self._timeout), remove
+            return self._running
+
+    async def aclose(self) -> None:
+        """End the processes, and remove the extracted files."""
+        running, self._running = self._running, None
+        if running:
+            await running[0].aclose()
+            running[1]()
+
+
+def _describe(path: Path) -> Any:
+    try:
+        import fmpy
+    except ImportError:
+        raise ProblemError("FMUs need FMPy, the extra `fmu`. Install it with: pip install fmpy") from None
+    if not os.path.isfile(path):
+        raise ProblemError(f"There is no FMU at {path}. {path_advice(str(path))}")
+    try:
+        return fmpy.read_model_description(path, validate=False)
+    except Exception as error:
+        raise ProblemError(f"{path} is not a readable FMU: {error}. Export it again.") from None
+
+
+@dataclass(frozen=True)
+class _Simulation:
+    outputs: dict[str, str]
+    variables: dict[str, str]
+    parameters: dict[str, Any]
+    stop_time: float | None
+    step_size: float | None
+
+
+@dataclass
+class _Extracted:
+    """The function that the other process calls."""
+
+    folder: str
+    simulation: _Simulation
+
+    @cached_property
+    def _description(self) -> Any:
+        import fmpy
+
+        return fmpy.read_model_description(self.folder, validate=False)
+
+    def __call__(self, /, **inputs: Value) -> dict[str, Any]:
+        import fmpy
+
+        simulation, experiment = self.simulation, self._description.defaultExperiment
+        starts = {simulation.variables.get(name, name): np.asarray(v).tolist() for name, v in inputs.items()}
+        stop = simulation.stop_time or float(getattr(experiment, "stopTime", None) or 1.0)
+        result = fmpy.simulate_fmu(
+            self.folder,
+            model_description=self._description,
+            validate=False,
+            start_values=simulation.parameters | starts,
+            stop_time=stop,
+            output_interval=simulation.step_size,
+            output=list(set(simulation.outputs.values())),
+        )
+        # FMPy returns what it has when a model gives up, and those values would pass for final ones.
+        reached = result["time"][-1] if len(result) else 0.0
+        if reached < stop * (1 - 1e-6):
+            raise CallFailed(f"The FMU stopped at time {reached:g}, before the stop time {stop:g}.")
+        return {name: result[variable][-1].astype(float) for name, variable in simulation.outputs.items()}
