@@ -130,11 +130,10 @@ class History:
 
     def _add_iterate(self, event: Iterate) -> None:
         calls = int(event.nfev.max(initial=0)), int(event.nfev.sum())
-        self._iterates.append(
-            (event.kind, event.outer, event.inner, event.time, *calls, event.fun, event.lagrangian)
-            + tuple(event.residuals.get(name, math.nan) for name in _RESIDUALS)
-            + tuple(event.tolerances.get(name, math.nan) for name in _TOLERANCES)
-        )
+        residuals = [event.residuals.get(name, math.nan) for name in _RESIDUALS]
+        tolerances = [event.tolerances.get(name, math.nan) for name in _TOLERANCES]
+        place = event.kind, event.outer, event.inner, event.time
+        self._iterates.append((*place, *calls, event.fun, event.lagrangian, *residuals, *tolerances))
         unmoved = self._points and np.array_equal(self._points[-1], event.x)
         self._points.append(self._points[-1] if unmoved else np.array(event.x, dtype=float))
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from html import escape
 
+from asyncdfo._display.words import printable_lines
 from asyncdfo._report import tables
-from asyncdfo._report.words import number, visible_lines
+from asyncdfo._report.words import number
 from asyncdfo.result import Result
 
 # Jupyter typesets whatever stands between dollar signs, except under these classes.
@@ -13,7 +14,7 @@ _COLOURS = {"good": "#1a7f37", "warning": "#b26a00", "bad": "#cf222e"}
 
 
 def text(words: str) -> str:
-    return escape(visible_lines(words))
+    return escape(printable_lines(words))
 
 
 def table(shown: tables.Table) -> str:
@@ -28,14 +29,15 @@ def table(shown: tables.Table) -> str:
 
 
 def notebook(result: Result) -> str:
-    word, tone = tables.verdict(result)
+    lead, rest, tone = tables.verdict(result)
     panels = "".join(
         f'<div>{table(shown)}<div style="max-width:22em;font-size:smaller">{text(shown.note)}</div></div>'
         for shown in tables.summary(result, tables.BRIEF)
     )
     return (
         f'<div class="{_NO_MATHS}"><p style="white-space:pre-wrap">'
-        f'<b style="color:{_COLOURS[tone]}">{word}.</b> {text(tables.reason(result))}<br>'
-        f"{tables.objective_name(result)}: <b>{number(result.fun, 10)}</b>, after {tables.effort(result)}.</p>"
+        f'<b style="color:{_COLOURS[tone]}">{lead}</b>{text(rest)}<br>'
+        f"{tables.objective_name(result)}: <b>{number(result.fun, 10)}</b>, "
+        f"after {tables.effort(result)}.</p>"
         f'<div style="display:flex;flex-wrap:wrap;gap:1em 2.5em">{panels}</div></div>'
     )

@@ -7,7 +7,8 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
-from asyncdfo._report.words import count, entries, number, visible
+from asyncdfo._display.words import counted, printable
+from asyncdfo._report.words import entries, number
 from asyncdfo.result import Result, Status
 
 Tone: TypeAlias = Literal["good", "warning", "bad"]
@@ -18,7 +19,7 @@ BRIEF = 20
 
 _VERDICTS: dict[Status, tuple[str, Tone]] = {
     Status.CONVERGED: ("Converged", "good"),
-    Status.NOISE_FLOOR: ("Converged to the noise floor", "good"),
+    Status.NOISE_FLOOR: ("Converged", "good"),
     Status.MAX_EVALS: ("Out of calls", "warning"),
     Status.STALLED: ("Stalled", "warning"),
     Status.STOPPED: ("Stopped", "warning"),
@@ -48,7 +49,7 @@ def table(title: str, headers: Sequence[str], rows: Sequence[Sequence[str]], not
         title,
         [headers[column].removeprefix(">") for column in kept],
         [headers[column].startswith(">") for column in kept],
-        [[visible(row[column]) for column in kept] for row in rows],
+        [[printable(row[column]) for column in kept] for row in rows],
         note,
     )
 
@@ -60,16 +61,12 @@ def foremost(items: Sequence[_Item], limit: int, weight: Callable[[_Item], Any])
     return [items[index] for index in sorted(chosen)]
 
 
-def verdict(result: Result) -> tuple[str, Tone]:
-    return _VERDICTS[result.status]
-
-
-def reason(result: Result) -> str:
-    """The result's message, to follow the verdict without repeating it."""
-    word, message = verdict(result)[0], result.message
-    for lead in (f"{word}:", f"{word}."):
-        message = message.removeprefix(lead).strip()
-    return message[:1].upper() + message[1:] if message != result.message else message
+def verdict(result: Result) -> tuple[str, str, Tone]:
+    """A word or two to stand out, and the message that goes on from them without repeating them."""
+    lead, tone = _VERDICTS[result.status]
+    if result.message.startswith(lead):
+        return lead, result.message.removeprefix(lead), tone
+    return f"{lead}.", f" {result.message}", tone
 
 
 def objective_name(result: Result) -> str:
@@ -79,8 +76,8 @@ def objective_name(result: Result) -> str:
 def effort(result: Result) -> str:
     busiest, total = int(result.nfev.max(initial=0)), int(result.nfev.sum())
     if len(result.nfev) == 1:
-        return count(total, "call")
-    return f"{count(busiest, 'call')} of the busiest block ({total:,} in all)"
+        return counted(total, "call")
+    return f"{counted(busiest, 'call')} of the busiest block ({total:,} in all)"
 
 
 def summary(result: Result, limit: int) -> list[Table]:

@@ -1,0 +1,150 @@
+"""The report: one HTML page with no scripts and nothing to fetch."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from importlib.resources import files
+from pathlib import Path
+
+from asyncdfo import __version__
+from asyncdfo._api import load
+from asyncdfo._display.words import counted, duration
+from asyncdfo._report import markup, progress, svg, tables
+from asyncdfo._report.chart import Panel
+from asyncdfo._report.limits import limits
+from asyncdfo._report.markup import text
+from asyncdfo._report.timing import Timing
+from asyncdfo._report.words import entries, number, shorten
+from asyncdfo.errors import RunFolderError
+from asyncdfo.events import CallFinished
+from asyncdfo.result import Result
+
+_WIDTH, _GAP = 1080, 24
+_MOST_ROWS = 1000
+_MOST_CAUSES = 30
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+_METHOD = (
+    "Each block searches on its own copy of what it shares. The method lets the copies disagree at first, "
+    "and pulls them together in stages, called outer iterations: blue is the first, and red the last. "
+    "In a healthy run the Lagrangian levels off, and the others fall."
+)
+_GATE = (
+    "Blocks work side by side in rounds. One that is done waits at the gate for the rest, so the block that "
+    "waits least sets the pace. White gaps are the solver's own work, or a queue for a worker or a licence."
+)
+
+
+def write_report(folder: str | os.PathLike[str]) -> Path:
+    """Write report.html into the folder of a finished, broken or running run."""
+    path = Path(folder) / "report.html"
+    page = render(load(folder), path.resolve().parent.name)
+    # A browser may be reading the last report, and a full disk must not cost it.
+    draft = path.with_name(f".report-{os.getpid()}.html")
+    try:
+        draft.write_text(page, encoding="utf-8")
+        draft.replace(path)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        raise RunFolderError(
+            f"Cannot write {path}: {error.strerror}. Make room, or report on a copy of the run folder."
+        ) from error
+    return path
+
+
+def render(result: Result, title: str) -> str:
+    timing = Timing(result.history)
+    sections: dict[str, Iterable[str]] = {
+        "Answer": _answer(result),
+        "Progress": _panel(progress.objective(result)),
+        "Variables": _panel(progress.variables(result)),
+        "Timeline": [f"<p>{_GATE}</p>", *_panel(timing.panel()), _table(timing.table())],
+        "Failures": _failures(result),
+        "Convergence": [f"<p>{_METHOD}</p>", *_panel(progress.convergence(result))],
+    }
+    links = "".join(f'<a href="#{name.lower()}">{name}</a>' for name in sections)
+    body = "\n".join(
+        f'<section id="{name.lower()}"><h2>{name}</h2>{"".join(parts)}</section>'
+        for name, parts in sections.items()
+    )
+    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>{text(title)} · asyncdfo</title><style>{style}</style></head>\n"
+        f"<body><h1>{text(title)}</h1>{''.join(_head(result, timing.span))}<nav>{links}</nav>\n{body}\n"
+        f'<p class="faint"><br>Written by asyncdfo {__version__}.</p></body></html>\n'
+    )
+
+
+def _head(result: Result, seconds: float) -> Iterator[str]:
+    lead, rest, tone = tables.verdict(result)
+    yield f'<p class="verdict {tone}"><b>{lead}</b>{text(rest)}</p>'
+    figures = {
+        tables.objective_name(result): number(result.fun, 10),
+        "Calls of the busiest block": f"{result.nfev.max(initial=0):,}",
+        f"Calls in {counted(len(result.calls), 'block')}": f"{result.nfev.sum():,}",
+        "Failed calls": f"{sum(result.failures.values()):,}",
+        "Time": duration(seconds),
+    }
+    shown = (f'<div><span class="faint">{name}</span><b>{value}</b></div>' for name, value in figures.items())
+    yield f'<div class="figures">{"".join(shown)}</div>'
+
+
+def _answer(result: Result) -> Iterator[str]:
+    if math.isnan(result.fun):
+        yield "<p>There is none: the run has no point at which every block gave a value.</p>"
+    else:
+        yield _list("What limits it", limits(result))
+    yield f'<div class="tables">{"".join(map(_table, tables.summary(result, _MOST_ROWS)))}</div>'
+    yield _list("Notices", result.history.notices[:_MOST_CAUSES])
+
+
+def _list(title: str, items: list[str]) -> str:
+    return f"<h3>{title}</h3><ul>{''.join(f'<li>{text(item)}</li>' for item in items)}</ul>" if items else ""
+
+
+def _table(table: tables.Table) -> str:
+    if not table.rows:
+        return ""
+    note = f'<p class="faint">{text(table.note)}</p>' if table.note else ""
+    return f'<div><h3>{table.title}</h3><div class="scroll">{markup.table(table)}</div>{note}</div>'
+
+
+def _panel(panel: Panel) -> Iterator[str]:
+    if panel.note:
+        yield f'<p class="faint">{text(panel.note)}</p>'
+    yield f'<div class="charts" style="--columns:{panel.columns}">'
+    for chart in panel.charts:
+        yield (
+            f"<figure><header><h3>{text(chart.title)}</h3>"
+            f'<div class="legend">{svg.legend(chart)}</div></header>'
+            f"{svg.draw(chart, (_WIDTH + _GAP) // panel.columns - _GAP)}"
+            f"<figcaption>{text(chart.caption)}</figcaption></figure>"
+        )
+    yield "</div>"
+
+
+def _failures(result: Result) -> Iterator[str]:
+    counts: Counter[tuple[str, str]] = Counter()
+    firsts: dict[tuple[str, str], CallFinished] = {}
+    for call in result.history.calls(failed=True):
+        key = call.block, (call.error or "").partition("\n")[0]
+        counts[key] += 1
+        firsts.setdefault(key, call)
+    if not counts:
+        yield "<p>No call failed.</p>"
+        return
+    yield f"<p>{counted(counts.total(), 'call')} failed. Open a cause to see its first call.</p>"
+    for place, ((block, cause), times) in enumerate(counts.most_common(_MOST_CAUSES)):
+        first = firsts[block, cause]
+        inputs = ", ".join(f"{label} = {value!r}" for label, value in entries(first.inputs))
+        yield (
+            f"<details{'' if place else ' open'}><summary><b>{text(shorten(block, 60))}</b>, "
+            f"{counted(times, 'call')}: {text(shorten(cause, 160))}</summary>"
+            f"<pre>Call {first.number}, at {text(inputs)}\n\n{text(first.error or '')}</pre></details>"
+        )
+    if len(counts) > _MOST_CAUSES:
+        rest = len(counts) - _MOST_CAUSES
+        yield f'<p class="faint">And {rest:,} more. <code>asyncdfo report --csv</code> lists every call.</p>'

@@ -1,0 +1,124 @@
+"""Where the time went: each block's calls, and its waits at the gate.
+
+The gate of a round opens when the round's last call ends. A block waits from the end of its own last call
+in that round, or from the round's start if it made none.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from asyncdfo._display.words import duration
+from asyncdfo._report import tables
+from asyncdfo._report.chart import AMBER, BLUE, RED, Bars, Chart, Panel, Series
+from asyncdfo._report.words import shorten, time_unit
+from asyncdfo._types import Array, Indices
+from asyncdfo.history import History
+
+_MOST_ROWS = 20
+_SLICES = 300
+
+
+class Timing:
+    def __init__(self, history: History) -> None:
+        calls, self.blocks = history.timeline, history.blocks
+        self.block: Indices = calls["block"]
+        self.failed = calls["failed"]
+        self.started: Array = calls["started"]
+        self.finished: Array = calls["finished"]
+        rounds, self.round = np.unique(calls["round"], return_inverse=True)
+        self.opened, self.closed = np.full(len(rounds), np.inf), np.full(len(rounds), -np.inf)
+        np.minimum.at(self.opened, self.round, self.started)
+        np.maximum.at(self.closed, self.round, self.finished)
+        self.span = float(self.finished.max(initial=0))
+        self.busy = np.bincount(self.block, self.finished - self.started, len(self.blocks))
+
+    def slowest(self, limit: int) -> list[int]:
+        """The blocks that spent the most time in calls."""
+        return tables.foremost(range(len(self.blocks)), limit, lambda block: self.busy[block])
+
+    def waits(self, block: int) -> tuple[Array, Array]:
+        """When the block arrived at each gate, and when that gate opened."""
+        own, arrived = self.block == block, self.opened.copy()
+        np.maximum.at(arrived, self.round[own], self.finished[own])
+        return arrived, self.closed
+
+    def table(self) -> tables.Table:
+        calls = np.bincount(self.block, minlength=len(self.blocks))
+        last = self.finished == self.closed[self.round]
+        rows = []
+        for block in self.slowest(_MOST_ROWS):
+            if calls[block]:
+                arrived, opened = self.waits(block)
+                times = self.busy[block] / calls[block], self.busy[block], (opened - arrived).sum()
+                held = len(np.unique(self.round[last & (self.block == block)]))
+                rows.append([self.blocks[block], *map(duration, times), f"{held:,} of {len(opened):,}"])
+        headers = ["Block", ">Time a call", ">In calls", ">Waiting at the gate", ">Rounds it finished last"]
+        return tables.table("Where the time went", headers, rows)
+
+    def panel(self) -> Panel:
+        shown, (unit, symbol) = self.slowest(_MOST_ROWS), time_unit(self.span)
+        blank = Chart(title="Calls and waits", x_label=f"time ({symbol})", whole_x=False)
+        if self.span <= 0:
+            return Panel([blank], columns=1)
+        names = [shorten(self.blocks[block], 22) for block in shown]
+        charts = [replace(blank, rows=names, bars=self._bars(shown, unit), series=self._crosses(shown, unit))]
+        if len(shown) == len(self.blocks):
+            return Panel(charts, columns=1)
+        edges = np.linspace(0, self.span, _SLICES + 1)
+        running = np.diff(_time_before(edges, self.started, self.finished)) / np.diff(edges)
+        load = Series(np.repeat(edges / unit, 2)[1:-1], np.repeat(running, 2), BLUE)
+        charts.append(
+            replace(blank, title="Calls running at once, in all blocks", series=[load], whole_y=True)
+        )
+        note = f"The {len(shown)} blocks that spent the most time in calls, of {len(self.blocks):,}."
+        return Panel(charts, columns=1, note=note)
+
+    def _bars(self, shown: list[int], unit: float) -> list[Bars]:
+        calling: list[Array] = []
+        waiting: list[Array] = []
+        for row, block in enumerate(shown):
+            own = self.block == block
+            calls, waits = _union(self.started[own], self.finished[own]), _union(*self.waits(block))
+            if max(len(calls[0]), len(waits[0])) > _SLICES:
+                # Too many to draw: split each slice of time by the share that each took of it.
+                edges = np.linspace(0, self.span, _SLICES + 1)
+                turn = edges[:-1] + np.diff(_time_before(edges, *calls))
+                calls, waits = (edges[:-1], turn), (turn, turn + np.diff(_time_before(edges, *waits)))
+            for bars, (starts, ends) in ((calling, calls), (waiting, waits)):
+                spans = np.stack([np.full(len(starts), row), starts / unit, ends / unit])
+                bars.append(spans[:, ends > starts])
+        rows, starts, ends = np.hstack(waiting)
+        waits_drawn = Bars(rows, starts, ends, AMBER, "waiting at the gate")
+        rows, starts, ends = np.hstack(calling)
+        return [waits_drawn, Bars(rows, starts, ends, BLUE, "in a call")]
+
+    def _crosses(self, shown: list[int], unit: float) -> list[Series]:
+        chosen = self.failed & np.isin(self.block, shown)
+        if not chosen.any():
+            return []
+        rows, times = np.searchsorted(shown, self.block[chosen]), self.finished[chosen]
+        places = np.stack([rows, np.round(times / self.span * _SLICES / 2)])
+        _, apart = np.unique(places, axis=1, return_index=True)
+        return [Series(times[apart] / unit, rows[apart].astype(float), RED, "crosses", "failed call")]
+
+
+def _union(starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Merge spans that overlap, as the calls of a batch do."""
+    if not len(starts):
+        return starts, ends
+    order = starts.argsort()
+    starts, ends = starts[order], np.maximum.accumulate(ends[order])
+    gap = starts[1:] >= ends[:-1]
+    return starts[np.append(True, gap)], ends[np.append(gap, True)]
+
+
+def _time_before(moments: Array, starts: Array, ends: Array) -> Array:
+    """How much of the spans, added up, lies before each moment."""
+
+    def since(events: Array) -> Array:
+        events = np.sort(events)
+        passed = np.searchsorted(events, moments)
+        return np.asarray(passed * moments - np.append(0, events.cumsum())[passed])
+
+    return since(starts) - since(ends)

@@ -1,0 +1,148 @@
+import math
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib import pyplot
+
+from asyncdfo import plot
+from asyncdfo._report import progress, svg
+from asyncdfo._report.chart import BLUE, RED, Chart, dotted, line
+from asyncdfo._report.timing import Timing
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def spans(bars):
+    return list(zip(bars.rows, bars.starts, bars.ends, strict=True))
+
+
+def test_a_block_waits_from_its_last_call_until_the_slowest_is_done(script):
+    run = script(["fast", "slow"])
+    run.round()
+    run.call("fast", 0, 1)
+    run.call("fast", 1, 2, error="crashed")
+    run.call("slow", 0, 5)
+    run.round()
+    run.round()
+    run.call("slow", 6, 10)
+    timing = Timing(run.history)
+    [chart] = timing.panel().charts
+    waiting, calling = chart.bars
+    assert spans(waiting) == [(0, 2, 5), (0, 6, 10)]
+    assert spans(calling) == [(0, 0, 1), (0, 1, 2), (1, 0, 5), (1, 6, 10)]
+    assert (chart.series[0].x.tolist(), chart.series[0].y.tolist()) == ([2], [0])
+    assert [row[-2:] for row in timing.table().rows] == [["7.0 s", "0 of 2"], ["0.0 ms", "2 of 2"]]
+
+
+def test_a_crowded_timeline_keeps_each_blocks_share_of_the_time(script):
+    run = script()
+    for start in np.arange(2000) / 20:
+        run.round()
+        run.call("a", start, start + 0.01)
+        run.call("b", start, start + 0.04)
+    waiting, calling = Timing(run.history).panel().charts[0].bars
+    assert len(calling.rows) <= 600
+    assert np.bincount(calling.rows.astype(int), calling.ends - calling.starts) == pytest.approx([20, 80])
+    assert (waiting.ends - waiting.starts).sum() == pytest.approx(60)
+
+
+def test_among_many_blocks_the_slowest_is_shown(script):
+    run = script([f"unit {n}" for n in range(300)])
+    for name in run.history.blocks:
+        run.call(name, 0, 9 if name == "unit 250" else 3)
+    rows, load = Timing(run.history).panel().charts
+    assert len(rows.rows) == 20
+    assert "unit 250" in rows.rows
+    assert load.series[0].y[[0, -1]] == pytest.approx([300, 1])
+
+
+def test_outer_iterations_go_from_blue_to_red(script):
+    run = script()
+    for step in range(6):
+        run.iterate([step], 10.0 - step, outer=step // 2, residual=10.0**-step)
+    for chart in progress.convergence(run.result()).charts:
+        first, middle, last = (series for series in chart.series if series.style == "line")
+        assert (first.colour, last.colour) == (BLUE, RED)
+        assert middle.x.tolist() == [2, 3]
+
+
+def test_a_long_line_is_thinned_but_keeps_its_ends_and_peaks():
+    y = np.zeros(100_000)
+    y[[777, 54321]] = 5, -5
+    thin = line(np.arange(len(y)), y, BLUE)
+    assert len(thin.x) < 1000
+    assert {0, 777, 54321, 99_999} <= set(thin.x)
+
+
+@settings(max_examples=150)
+@given(st.lists(st.floats(), max_size=5), st.booleans())
+def test_any_numbers_are_drawn_inside_the_frame(values, log):
+    series = dotted(line(np.arange(len(values)), np.array(values), BLUE, log=log))
+    drawing = ElementTree.XML(svg.draw(Chart(title="t", x_label="x", series=series, log=log), 344))
+    for path in drawing.iterfind("path[@class='dots']"):
+        for dot in path.get("d").split("M")[1:]:
+            x, y = map(float, dot.removesuffix("h0").split())
+            assert 0 <= x <= 344 and 0 <= y <= 190
+
+
+@pytest.mark.parametrize("values", [(0, 10), (555.07081, 555.07089), (-3e9, 1e9), (1e-9, 4e-9)])
+def test_a_tick_says_the_value_at_its_height(values):
+    dots = dotted(line(np.arange(2), np.array(values), BLUE))
+    drawing = ElementTree.XML(svg.draw(Chart(title="t", x_label="x", series=dots), 528))
+    ends = drawing.find("path[@class='line']").get("d")[1:].split("L")
+    first, last = (float(end.split()[1]) for end in ends)
+    ticks = drawing.findall("text[@text-anchor='end']")
+    assert len(ticks) >= 2
+    for tick in ticks:
+        share = (float(tick.text.replace(",", "")) - values[0]) / (values[1] - values[0])
+        assert float(tick.get("y")) - 4 == pytest.approx(first + share * (last - first), abs=0.3)
+
+
+def test_plots_come_from_a_result_and_from_its_folder_alike(small_run):
+    for run in (small_run, small_run.folder, str(small_run.folder)):
+        drawn = plot.objective(run).axes[0].lines[0]
+        np.testing.assert_array_equal(drawn.get_ydata(), small_run.history.iterates["objective"])
+
+
+def test_plots_render_with_any_name(small_run, script, odd_name):
+    for name in plot.__all__:
+        getattr(plot, name)(small_run).draw_without_rendering()
+    run = script(labels=[odd_name])
+    run.iterate([1], 1.0)
+    figure = plot.variables(run.result())
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_title("left") == odd_name
+
+
+def test_plots_of_a_run_with_no_iterate_say_so(script):
+    figure = plot.variables(script().result(fun=math.nan))
+    assert figure.axes[0].texts[0].get_text() == "Nothing recorded yet"
+
+
+def test_variables_are_chosen_by_name_or_by_how_far_they_moved(script):
+    run = script(labels=["T", *(f"flow[{n}]" for n in range(50))], lower=0, upper=100)
+    run.iterate(np.zeros(51), 1.0)
+    run.iterate(np.arange(51), 1.0)
+    titles = [chart.title for chart in progress.variables(run.result()).charts]
+    assert titles == [f"flow[{n}]" for n in range(38, 50)]
+    assert [axes.get_title("left") for axes in plot.variables(run.result(), names="T").axes] == ["T"]
+    with pytest.raises(ValueError, match="Did you mean 'T'"):
+        plot.variables(run.result(), names=["t"])
+
+
+def test_without_matplotlib_the_page_loads_and_plot_says_what_to_install():
+    code = "import sys; sys.modules['matplotlib'] = None; import asyncdfo._report.page, asyncdfo.plot"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert "pip install matplotlib" in done.stderr.splitlines()[-1]

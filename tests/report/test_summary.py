@@ -1,0 +1,80 @@
+import io
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from rich.console import Console
+
+from asyncdfo import Status
+
+
+def printed(result, width=80):
+    console = Console(file=io.StringIO(), width=width)
+    console.print(result)
+    return console.file.getvalue()
+
+
+def test_the_text_has_the_answer_and_what_limits_it(script):
+    run = script(["north"], ["T", "flow[0]", "flow[1]"], lower=0, upper=90, maximize=True)
+    run.call("north")
+    result = run.result(
+        fun=555.0708441,
+        variables={"T": 90.0, "flow": np.array([1.25, 2.5])},
+        active_bounds={"T": "upper"},
+        prices={"supply": 23.39, "purity": -0.0},
+        violations={"purity": 0.02},
+        outputs={"north": {"cost": 555.0708441, "steam": 12.5}},
+        failures={"north": 1},
+    )
+    lines = [" ".join(line.split()) for line in str(result).splitlines()]
+    assert lines[:2] == ["Converged. All is well.", "Objective (maximized): 555.0708441, after 1 call."]
+    for line in (
+        "T 90 0 90 at its upper bound",
+        "flow[1] 2.5 0 90",
+        "supply 23.39",
+        "purity 0 violated by 0.02",
+        "north.steam 12.5",
+        "Block Profit Calls Failed",
+        "north 555.0708 1 1",
+    ):
+        assert line in lines
+    assert str(result).isascii()
+
+
+def test_thousands_of_variables_fit_on_a_screen_or_two(script):
+    run = script([f"unit {n}" for n in range(3000)], [f"x[{n}]" for n in range(12000)])
+    result = run.result(active_bounds={"x[9999]": "lower"}, failures={"unit 2500": 4})
+    shown = printed(result)
+    assert len(shown.splitlines()) < 60
+    assert re.search(r"x\[9999\] .* at its lower bound", shown)
+    assert "unit 2500" in shown
+    assert "20 of 12,000" in shown
+    assert len(repr(result)) < 100
+    assert len(result._repr_html_()) < 10_000
+
+
+def test_names_stay_text(script, odd_name):
+    run = script([odd_name], ["[/red]:smile:\x1b[2J\ud800"])
+    result = run.result(message="[/oops] <i>\nsecond line")
+    for shown in (str(result), printed(result), "".join(ElementTree.XML(as_xml(result)).itertext())):
+        assert odd_name in shown
+        assert "[/red]:smile:\\x1b[2J\\ud800" in shown
+        assert "[/oops] <i>\nsecond line" in shown
+
+
+def as_xml(result):
+    return result._repr_html_().replace("<br>", "<br/>")
+
+
+def test_a_long_name_never_costs_a_number_its_digits(script):
+    run = script(labels=["n" * 200], lower=-1e6, upper=1e6)
+    run.iterate([-1.234567e-5], 1.0)
+    assert "-1.234567e-05" in printed(run.result(), width=60)
+
+
+@pytest.mark.parametrize("status", Status)
+def test_every_status_has_a_verdict(script, status):
+    first = str(script().result(status=status, message="Why.")).splitlines()[0]
+    assert re.fullmatch(r"[A-Z][a-z ]+\. Why\.", first)
+    assert first.startswith("Converged") == script().result(status=status).success
