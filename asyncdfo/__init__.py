@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         SimulatorError,
     )
     from asyncdfo.history import History
-    from asyncdfo.matrix import MatrixProblem
+    from asyncdfo.matrix import MatrixProblem, MatrixResult
     from asyncdfo.options import Options
     from asyncdfo.problem import Block, OutputConstraint, Problem, Variable
     from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Ridge
@@ -26,7 +26,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FMU", "L1", "AsyncDFOError", "Block", "Box", "Call", "CallFailed", "ClusterError", "Command", "Dakota",
-    "History", "Isolated", "MatrixProblem", "Nomad", "NonNegative", "Options", "OutputConstraint", "Pest",
+    "History", "Isolated", "MatrixProblem", "MatrixResult", "Nomad", "NonNegative", "Options", "OutputConstraint", "Pest",
     "Problem", "ProblemError", "Prox", "Reading", "Result", "Ridge", "RunFolderError", "Simulator",
     "SimulatorError", "Status", "Variable", "Worker", "load", "minimize", "resume", "resume_async", "solve",
     "solve_async",
@@ -38,7 +38,7 @@ _HOMES = {
     "adapters": "FMU Command Dakota Isolated Nomad Pest Worker",
     "errors": "AsyncDFOError CallFailed ClusterError ProblemError RunFolderError SimulatorError",
     "history": "History",
-    "matrix": "MatrixProblem",
+    "matrix": "MatrixProblem MatrixResult",
     "options": "Options",
     "problem": "Block OutputConstraint Problem Variable",
     "regularizers": "L1 Box NonNegative Prox Ridge",

@@ -70,7 +70,7 @@ class Try:
 
     point: Array
     weights: Array
-    """How much each of the block's values counts in the merit."""
+    """How much each of the block's coupled outputs counts in the merit, beside its cost."""
     resolution: float
 
 
@@ -103,6 +103,10 @@ class Model:
     """Shape (values, inputs)."""
     hessian: Array
     """Shape (values, inputs, inputs)."""
+    cuts: Array | None = None
+    """For a cost with kinks, shape (cuts, 1 + inputs): its model gains max(cuts @ [1, step])."""
+    walls: Array | None = None
+    """Shape (walls, 1 + inputs): calls have failed where walls @ [1, step] > 0."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,6 +123,12 @@ class Report:
     failures: int
     model: Model | None = None
     noise: Array | None = None
+    floor: float = 0.0
+    """The radius below which noise or rounding makes calls worthless."""
+    rounding: float = 0.0
+    """The farthest that the deck's format has moved a point."""
+    obstacle: Reason | None = None
+    """What keeps the block from making another call, if anything."""
     error: str | None = None
 
 

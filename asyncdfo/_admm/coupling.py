@@ -1,0 +1,162 @@
+"""The variables of the method, its Lagrangian, and the updates (21) that end a sweep."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from asyncdfo._admm import convex
+from asyncdfo._admm.form import Form
+from asyncdfo._messages import Reach, Report
+from asyncdfo._types import Array, Indices
+
+
+def _joined(parts: Sequence[Indices]) -> Indices:
+    return np.concatenate([*parts, np.empty(0, np.intp)]).astype(np.intp)
+
+
+class Wiring:
+    """Index arrays that let the coordinator treat all blocks at once.
+
+    A slot is one input of one block, and a row is one entry of the coupling h_i(x_i) − x̄ + z = 0.
+    """
+
+    def __init__(self, form: Form) -> None:
+        layout = form.layout
+        self.blocks, self.size = len(layout), len(form.start)
+        numbers = np.arange(self.blocks)
+        sizes = [len(block.inputs) for block in layout]
+        ends = np.cumsum(sizes).tolist()
+        self.slots = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+        self.slot_entry = _joined([block.inputs for block in layout])
+        self.slot_block = np.repeat(numbers, sizes)
+        self.shared = [np.flatnonzero(block.shared) for block in layout]
+        self.slot_shared = np.concatenate([block.shared for block in layout]).astype(bool)
+        self.row_entry = _joined([part for b in layout for part in (b.inputs[b.shared], b.outputs)])
+        self.row_block = np.repeat(numbers, [block.rows.stop - block.rows.start for block in layout])
+        self.row_is_output = np.isin(self.row_entry, _joined([block.outputs for block in layout]))
+        self.output_rows = [slice(b.rows.stop - len(b.outputs), b.rows.stop) for b in layout]
+        self.row_unit = np.where(self.row_is_output, form.scale[self.row_entry], 1.0)
+        """Blocks give outputs in the user's units, and inputs scaled."""
+        self.has_outputs = bool(self.row_is_output.any())
+
+    def lengths(self, by_slot: Array) -> Array:
+        """The length of each block's part of a vector."""
+        return np.sqrt(np.bincount(self.slot_block, by_slot**2, self.blocks))
+
+
+class Blocks:
+    """Where the blocks are, and what they gave there."""
+
+    def __init__(self, wiring: Wiring, reports: Sequence[Report]) -> None:
+        self._wiring = wiring
+        self.reports = list(reports)
+        self.points = np.empty(len(wiring.slot_entry))
+        self.costs = np.empty(wiring.blocks)
+        self._outputs = np.zeros(len(wiring.row_entry))
+        self.update(dict(enumerate(reports)))
+
+    def update(self, reports: Mapping[int, Report]) -> None:
+        wiring = self._wiring
+        for number, report in reports.items():
+            assert report.values is not None
+            self.reports[number] = report
+            self.points[wiring.slots[number]] = report.point
+            self.costs[number] = report.values[0]
+            if wiring.has_outputs:
+                self._outputs[wiring.output_rows[number]] = report.values[1:]
+        self.exposed = self._outputs / wiring.row_unit
+        self.exposed[~wiring.row_is_output] = self.points[wiring.slot_shared]
+
+    def moved(self, reports: Mapping[int, Report]) -> "Blocks":
+        """A copy, with these blocks elsewhere."""
+        other = object.__new__(Blocks)
+        other._wiring, other.reports = self._wiring, self.reports.copy()
+        other.points, other.costs, other._outputs = (
+            self.points.copy(),
+            self.costs.copy(),
+            self._outputs.copy(),
+        )
+        other.update(reports)
+        return other
+
+    def mirrored(self, consensus: Array) -> Array:
+        """x̄ with its private entries taken from the blocks."""
+        private = ~self._wiring.slot_shared
+        consensus = consensus.copy()
+        consensus[self._wiring.slot_entry[private]] = self.points[private]
+        return consensus
+
+
+class Coupling:
+    """x_i, x̄, z, y, λ and β. Arrays are replaced and never changed in place, so events may keep them."""
+
+    def __init__(self, form: Form, wiring: Wiring, blocks: Blocks, consensus: Array, penalty: Array) -> None:
+        self.form, self.wiring, self.blocks = form, wiring, blocks
+        self.consensus = consensus
+        self.penalty = penalty
+        self.slack_multiplier = np.zeros(len(penalty))
+        self.prices = np.zeros(len(form.low))
+        self.close()
+
+    def close(self) -> None:
+        """Let z take up the whole residual. Then L equals Φ, which by (47) is no higher than L was."""
+        self.slack = self.gap(self.blocks, self.consensus)
+        self.restart(self.slack_multiplier, self.penalty)
+
+    def restart(self, slack_multiplier: Array, penalty: Array) -> None:
+        """Open an outer iteration, with λ + βz + y = 0."""
+        self.slack_multiplier, self.penalty = slack_multiplier, penalty
+        self.multiplier = -slack_multiplier - penalty * self.slack
+
+    def gap(self, blocks: Blocks, consensus: Array) -> Array:
+        return consensus[self.wiring.row_entry] - blocks.exposed
+
+    def charge(self, slack: Array) -> Array:
+        """λz + β/2 z², by row."""
+        return slack * (self.slack_multiplier + 0.5 * self.penalty * slack)
+
+    def objective(self) -> float:
+        return float(self.blocks.costs.sum()) + convex.regularizer(self.form, self.consensus)
+
+    def lagrangian(self) -> float:
+        residual = self.slack - self.gap(self.blocks, self.consensus)
+        coupling = residual @ (self.multiplier + self.penalty * residual)
+        return self.objective() + float(coupling + self.charge(self.slack).sum())
+
+    def orders(self, tolerance: float) -> dict[int, Reach]:
+        """Each block's subproblem (23)."""
+        wiring, rho = self.wiring, 2.0 * self.penalty
+        target = (self.consensus[wiring.row_entry] - self.slack - self.multiplier / rho) * wiring.row_unit
+        penalty = rho / wiring.row_unit**2
+        return {
+            number: Reach(wiring.shared[number], target[block.rows], penalty[block.rows], tolerance)
+            for number, block in enumerate(self.form.layout)
+            if len(block.inputs)
+        }
+
+    def finish_sweep(self) -> tuple[Array, Array, Array]:
+        """Update x̄, z and y, once every block has passed the gate. Returns the three residuals of (35)."""
+        wiring, rho = self.wiring, 2.0 * self.penalty
+        before, slack_before = self.blocks.mirrored(self.consensus), self.slack
+        pull = self.multiplier + rho * (self.slack - self.gap(self.blocks, before))
+        weights = np.bincount(wiring.row_entry, rho, wiring.size).astype(float)
+        # An entry that no block exposes has no penalty to hold it, so a slight one keeps the QP regular.
+        weights[weights == 0] = 1e-6 * rho.min() if len(rho) else 1e-6
+        solution = None
+        if wiring.size:
+            solution = convex.nearest(
+                self.form, before, weights, -np.bincount(wiring.row_entry, pull, wiring.size)
+            )
+        self.consensus = self.blocks.mirrored(solution.point) if solution else before
+        self.prices = solution.prices if solution else self.prices
+
+        gap = self.gap(self.blocks, self.consensus)
+        self.slack = (rho * gap - self.multiplier - self.slack_multiplier) / (rho + self.penalty)
+        # This is y + ρr, written so that λ + βz + y = 0 holds to the last digit.
+        self.multiplier = -self.slack_multiplier - self.penalty * self.slack
+        slack_change = self.slack - slack_before
+        return (
+            rho * (slack_change - (self.consensus - before)[wiring.row_entry]),
+            np.bincount(wiring.row_entry, rho * slack_change, wiring.size).astype(float),
+            self.slack - gap,
+        )

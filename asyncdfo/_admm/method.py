@@ -1,0 +1,141 @@
+"""A whole run as a generator: the start, one of the two schedules, and the reported point."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from asyncdfo._admm import convex, published, verdicts
+from asyncdfo._admm.accelerated import Accelerated
+from asyncdfo._admm.coupling import Blocks, Coupling, Wiring
+from asyncdfo._admm.form import Form, Statement
+from asyncdfo._admm.models import Models
+from asyncdfo._admm.outcome import Candidate, make_result
+from asyncdfo._admm.progress import Progress, Steps
+from asyncdfo._admm.verdicts import Halt
+from asyncdfo._messages import Confirm, Report, Round, Start
+from asyncdfo._types import Array
+from asyncdfo.errors import ProblemError
+from asyncdfo.events import Notice
+from asyncdfo.options import Options
+from asyncdfo.result import Result, Status
+
+RADIUS = 0.2
+
+
+class Method:
+    def __init__(self, statement: Statement, options: Options, smooth: Sequence[bool] = ()) -> None:
+        self._statement, self._options = statement, options
+        # An odd radius gives odd points, so short values show a simulator's rounding and nothing else.
+        self._radius = max(options.radius or RADIUS, options.tolerance or 0.0) * 0.5 ** (1 / 61)
+        self._progress: Progress | None = None
+
+    def run(self) -> Steps[Result]:
+        progress = self._progress = yield from self._start()
+        try:
+            if self._options.preset == "published":
+                halt = yield from published.solve(progress)
+            else:
+                halt = yield from Accelerated(progress, self._radius).solve()
+        except Halt as raised:
+            halt = raised
+        last = yield from self._confirm(progress)
+        reported = min(filter(None, (last, progress.best)), key=lambda candidate: candidate.rank)
+        if halt.status in (Status.CONVERGED, Status.NOISE_FLOOR, Status.STALLED):
+            if last is None:
+                halt = verdicts.unconfirmed()
+            elif last.violations.any() and not reported.violations.any():
+                halt = verdicts.lost_feasibility()
+            elif last.violations.any():
+                halt = verdicts.infeasible(progress.statement.violations(reported.violations))
+            elif halt.status is not Status.STALLED:
+                reported = last
+        return self._result(progress, reported, halt.status, halt.message)
+
+    def stop(self) -> None:
+        assert self._progress is not None
+        self._progress.stopping = True
+
+    def result(self, status: Status, message: str) -> Result | None:
+        """The best point so far, with no further call."""
+        progress = self._progress
+        return progress and self._result(progress, progress.best, status, message)
+
+    def _start(self) -> Steps[Progress]:
+        statement, form = self._statement, self._statement.form
+        point = _projected(form, form.start, np.ones(len(form.start)))
+        if np.abs(point - form.start).max(initial=0.0) > 1e-9:
+            yield Notice(
+                text="The start does not meet the linear constraints, so the run begins at the nearest point that does."
+            )
+        reports = yield from self._run_first(form, point)
+        if any(block.output_names for block in form.layout):
+            statement = statement.with_outputs(
+                [r.outputs for r in reports], [_output_scales(r) for r in reports]
+            )
+            form, size = statement.form, len(point)
+            both = np.concatenate([point, form.start[size:]])
+            # Outputs may start with any slack, but variables should stay where the blocks have run.
+            both = _projected(form, both, np.where(np.arange(len(both)) < size, 1e3, 1.0), hold=size)
+            if (both[:size] != point).any():
+                reports = yield from self._run_first(form, both)
+            point = both
+        wiring = Wiring(form)
+        models = Models(form, wiring)
+        models.update(dict(enumerate(reports)))
+        coupling = Coupling(form, wiring, Blocks(wiring, reports), point, np.ones(len(wiring.row_entry)))
+        return Progress(statement, self._options, coupling, models)
+
+    def _run_first(self, form: Form, point: Array) -> Steps[list[Report]]:
+        orders = {
+            number: Start(point[block.inputs], self._radius) for number, block in enumerate(form.layout)
+        }
+        reports = yield Round("start", orders, self._radius)
+        assert reports is not None
+        for number, block in enumerate(form.layout):
+            if reports[number].values is None:
+                raise verdicts.no_start(block.name, reports[number].calls, reports[number].error)
+        return [reports[number] for number in orders]
+
+    def _confirm(self, progress: Progress) -> Steps[Candidate | None]:
+        """Run the last point in every block that has not yet. None if one of them gives no value."""
+        if not progress.blocks_are_at(progress.anchor):
+            orders = {
+                n: Confirm(progress.anchor[block.inputs]) for n, block in enumerate(progress.form.layout)
+            }
+            reports: Mapping[int, Report] = yield from progress.exchange("final", orders, 0.0)
+            if any(report.values is None for report in reports.values()):
+                return None
+            progress.coupling.blocks.update(reports)
+        return progress.candidate()
+
+    def _result(self, progress: Progress, candidate: Candidate, status: Status, message: str) -> Result:
+        return make_result(
+            progress.statement,
+            candidate,
+            progress.latest,
+            status=status,
+            message=message,
+            sign=progress.sign,
+            prices=progress.prices,
+            noise=progress.models.noise,
+            iterations=progress.iterations,
+        )
+
+
+def _projected(form: Form, point: Array, weights: Array, hold: int = 0) -> Array:
+    projected = convex.project(form, point, weights, hold)
+    if projected is None:
+        raise ProblemError(
+            "No start could be found that meets the constraints and lies in the regularizers' domains. "
+            "Give a start that does, or bring the constraints' coefficients closer in size."
+        )
+    return projected
+
+
+def _output_scales(report: Report) -> Array:
+    """How much each coupled output changes over one scale of the block's inputs."""
+    assert report.model is not None and report.values is not None
+    slope = np.linalg.norm(report.model.gradient[1:], axis=1)
+    bend = np.abs(report.model.hessian[1:]).max(axis=(1, 2), initial=0.0)
+    size, change = np.abs(report.values[1:]), np.maximum(slope, 0.25 * bend)
+    return np.where(change > 1e-9 * size, change, np.where(size > 0, size, 1.0))

@@ -1,0 +1,160 @@
+"""A run in progress: what both schedules do in the same way."""
+
+from collections.abc import Generator, Mapping
+from typing import Literal, TypeAlias, TypeVar
+
+import numpy as np
+
+from asyncdfo._admm import verdicts
+from asyncdfo._admm.coupling import Coupling
+from asyncdfo._admm.form import Statement
+from asyncdfo._admm.models import Models
+from asyncdfo._admm.outcome import CONSISTENT, FEASIBLE, Candidate
+from asyncdfo._messages import Order, Report, Round
+from asyncdfo._types import Array, Mask
+from asyncdfo.events import Iterate, Notice, State
+from asyncdfo.options import Options
+
+T = TypeVar("T")
+Steps: TypeAlias = Generator[Round | Iterate | Notice, Mapping[int, Report] | None, T]
+"""Yields a round and receives its reports, or yields an event and receives None."""
+
+# In scaled units. A variable this large has no optimum to reach.
+BOUNDLESS = 1e15
+
+
+class Progress:
+    def __init__(self, statement: Statement, options: Options, coupling: Coupling, models: Models) -> None:
+        self.statement, self.options, self.coupling, self.models = statement, options, coupling, models
+        self.form, self.wiring = coupling.form, coupling.wiring
+        self.sign = -1.0 if options.maximize else 1.0
+        self.latest = list(coupling.blocks.reports)
+        self.calls = sum(report.calls for report in self.latest)
+        self.outer = self.inner = self.iterations = 0
+        self.residuals = dict.fromkeys(("blocks", "consensus", "coupling", "slack"), np.nan)
+        self.tolerances = dict.fromkeys((*self.residuals, "radius"), np.nan)
+        self.multiplier_limit = np.inf
+        self.stopping = False
+        self.anchor = coupling.consensus
+        """A point of the polyhedron: the one that all blocks are at if there is one, and otherwise x̄."""
+        self.prices = coupling.prices
+        self.best = self.candidate()
+        self._gate_tolerance = np.inf
+
+    def names(self, which: Mask) -> list[str]:
+        return [self.form.layout[number].name for number in np.flatnonzero(which)]
+
+    def with_reason(self, reason: str) -> Mask:
+        return np.array([report.reason == reason for report in self.coupling.blocks.reports])
+
+    def allowance(self, tolerance: float) -> Array:
+        """How closely each coupling row can be asked to hold, given noise and rounded inputs."""
+        wiring, models = self.wiring, self.models
+        unavoidable = (
+            np.where(wiring.row_is_output, 4.0 * models.row_noise, 0.0) + models.rounding[wiring.row_block]
+        )
+        return np.maximum(unavoidable + 1e-14 * np.abs(self.coupling.blocks.exposed), tolerance)
+
+    def candidate(self) -> Candidate:
+        allowance = self.allowance(max(FEASIBLE, self.options.tolerance or 0.0))
+        return Candidate.at(self.form, self.wiring, self.coupling.blocks, self.anchor, allowance)
+
+    def blocks_are_at(self, point: Array) -> bool:
+        apart = np.abs(point[self.wiring.slot_entry] - self.coupling.blocks.points)
+        return bool((apart <= CONSISTENT + self.models.rounding[self.wiring.slot_block]).all())
+
+    def set_anchor(self, point: Array) -> None:
+        self.anchor = point
+        if self.blocks_are_at(point):
+            self.best = min(self.candidate(), self.best, key=lambda candidate: candidate.rank)
+
+    def exchange(
+        self, kind: Literal["sweep", "joint", "final"], orders: Mapping[int, Order], tolerance: float
+    ) -> Steps[Mapping[int, Report]]:
+        """Send orders, and wait until every one of these blocks has reported."""
+        reports = (yield Round(kind, orders, tolerance)) if orders else {}
+        assert reports is not None
+        for number, report in reports.items():
+            self.calls += report.calls - self.latest[number].calls
+            self.latest[number] = report
+        return reports
+
+    def adopt(self, reports: Mapping[int, Report]) -> None:
+        self.coupling.blocks.update(reports)
+        self.models.update(reports)
+
+    def check(self, needed: Mask) -> None:
+        """End the run if one of these blocks can make no more calls."""
+        for number in np.flatnonzero(needed).tolist():
+            report = self.latest[number]
+            if report.obstacle == "failures":
+                raise verdicts.only_fails(self.form.layout[number].name, report.error)
+            if report.obstacle == "budget":
+                spent = np.array([report.obstacle == "budget" for report in self.latest])
+                raise verdicts.out_of_calls(self.names(spent), self.options.max_evals)
+
+    def open_outer(self, slack_multiplier: Array, penalty: Array) -> Steps[None]:
+        limit = self.multiplier_limit
+        self.coupling.restart(np.clip(slack_multiplier, -limit, limit), penalty)
+        self.outer, self.inner = self.outer + 1, 0
+        yield from self.announce("outer")
+
+    def sweep(self, tolerance: float) -> Steps[tuple[Array, Array, Array]]:
+        """The gate, then the updates (21). The caller measures the residuals and announces the sweep."""
+        coupling = self.coupling
+        self.adopt((yield from self.exchange("sweep", coupling.orders(tolerance), tolerance)))
+        residuals = coupling.finish_sweep()
+        self._gate_tolerance = tolerance
+        self.inner += 1
+        anchor = coupling.blocks.mirrored(self.anchor)
+        self.set_anchor(anchor if self.blocks_are_at(anchor) else coupling.consensus)
+        return residuals
+
+    def announce(self, kind: Literal["outer", "sweep", "joint"]) -> Steps[None]:
+        coupling, reports = self.coupling, self.coupling.blocks.reports
+        self.iterations += kind != "outer"
+        self.residuals["slack"] = float(np.abs(coupling.slack).max(initial=0.0))
+        state = State(
+            layout=self.form.layout,
+            scale=self.form.scale,
+            free=self.statement.free,
+            points=tuple(report.point for report in reports),
+            consensus=coupling.consensus,
+            slack=coupling.slack,
+            multiplier=coupling.multiplier,
+            slack_multiplier=coupling.slack_multiplier,
+            multiplier_limit=self.multiplier_limit,
+            penalty=coupling.penalty,
+            radii=np.array([report.radius for report in reports]),
+            reasons=tuple(report.reason for report in reports),
+            radius_tolerance=self._gate_tolerance,
+        )
+        yield Iterate(
+            kind=kind,
+            outer=self.outer,
+            inner=self.inner,
+            x=self.statement.x(coupling.consensus),
+            fun=self.sign * coupling.objective(),
+            nfev=np.array([report.calls for report in self.latest], dtype=np.intp),
+            lagrangian=self.sign * coupling.lagrangian(),
+            residuals=dict(self.residuals),
+            tolerances=dict(self.tolerances),
+            state=state,
+        )
+        if self.stopping:
+            raise verdicts.stopped()
+        if np.abs(coupling.consensus[: len(self.statement.free)]).max(initial=0.0) > BOUNDLESS:
+            raise verdicts.unbounded()
+        if kind == "sweep":
+            self.check(self.with_reason("budget") | self.with_reason("failures"))
+
+    def verdict(self, tolerance: float) -> verdicts.Halt:
+        """The end of a run that has met the stopping tests, as far as its blocks could."""
+        if (failing := self.with_reason("failures")).any():
+            return verdicts.hemmed_in(self.names(failing))
+        if (unfit := self.with_reason("misfit")).any():
+            return verdicts.not_stationary(self.names(unfit))
+        if (noisy := self.with_reason("noise")).any():
+            radius = max(report.radius for report in self.coupling.blocks.reports)
+            return verdicts.noise_floor(self.names(noisy), float(np.linalg.norm(self.models.noise)), radius)
+        return verdicts.converged(tolerance)

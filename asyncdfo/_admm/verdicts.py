@@ -1,0 +1,125 @@
+"""Why a run ends, in words for its user."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from asyncdfo._types import Values
+from asyncdfo.errors import SimulatorError
+from asyncdfo.result import Status
+
+
+class Halt(Exception):
+    """Leaves the three loops from any depth."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        self.status, self.message = status, message
+
+
+def _listed(items: Iterable[str]) -> str:
+    items = list(items)
+    return ", ".join(items[:5]) + (f" and {len(items) - 5} more" if len(items) > 5 else "")
+
+
+def _blocks(names: list[str]) -> str:
+    return ("block " if len(names) == 1 else "blocks ") + _listed(map(repr, names))
+
+
+def converged(tolerance: float) -> Halt:
+    return Halt(
+        Status.CONVERGED, f"Converged: no step longer than {tolerance:g} of the variables' scales helps."
+    )
+
+
+def noise_floor(names: list[str], objective_noise: float, radius: float) -> Halt:
+    objective = f"the objective to about ±{2 * objective_noise:.1g} and " if objective_noise else ""
+    return Halt(
+        Status.NOISE_FLOOR,
+        f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: {objective}the variables "
+        f"to about {radius:.1g} of their scales. For more accuracy, print more digits or tighten the "
+        "simulator's own tolerances.",
+    )
+
+
+def out_of_calls(names: list[str], limit: int | None) -> Halt:
+    return Halt(
+        Status.MAX_EVALS,
+        f"Stopped at max_evals = {limit}, which {_blocks(names)} reached before the run converged. "
+        "This is the best point so far; raise max_evals to go on.",
+    )
+
+
+def stopped() -> Halt:
+    return Halt(Status.STOPPED, "Stopped by the callback. This is the best point so far.")
+
+
+def no_start(name: str, calls: int, error: str | None) -> SimulatorError:
+    return SimulatorError(
+        f"Block {name!r} gave no value at the start, nor next to it ({calls} calls). Mend the call, or choose a "
+        f"start where it works. The first failure:\n{error}"
+    )
+
+
+def only_fails(name: str, error: str | None) -> Halt:
+    return Halt(
+        Status.FAILED,
+        f"Block {name!r} now fails on every call, so this is the best point so far. Mend the simulator, then "
+        f"resume. The first of these failures:\n{error}",
+    )
+
+
+def hemmed_in(names: list[str]) -> Halt:
+    return Halt(
+        Status.STALLED,
+        f"Stopped at the edge of a region where calls of {_blocks(names)} fail: better points may lie inside it. "
+        "Mend the simulator there, or keep the region out with bounds or constraints.",
+    )
+
+
+def not_stationary(names: list[str]) -> Halt:
+    return Halt(
+        Status.STALLED,
+        f"No step helps any more, but the models of {_blocks(names)} do not fit their values, so the point may "
+        "not be the best. Set smooth = false for a block with kinks, or state its noise.",
+    )
+
+
+def disagreeing() -> Halt:
+    return Halt(
+        Status.STALLED,
+        "The blocks' copies of the shared variables no longer draw together. Raise the option 'penalty', or use "
+        "the default preset.",
+    )
+
+
+def unconfirmed() -> Halt:
+    return Halt(
+        Status.STALLED,
+        "The run converged, but a call at the final point failed, so this is the best earlier point. "
+        "Allow retries, and run again.",
+    )
+
+
+def infeasible(violations: Values) -> Halt:
+    misses = (f"{name!r} by {np.max(np.abs(amount)):.4g}" for name, amount in violations.items())
+    return Halt(
+        Status.INFEASIBLE,
+        f"No point near here meets the constraints. The closest one found misses {_listed(misses)}. "
+        "Loosen them or the bounds, or try another start.",
+    )
+
+
+def unbounded() -> Halt:
+    return Halt(
+        Status.UNBOUNDED,
+        "The objective keeps improving as the variables grow without limit. Add bounds, or check its sign "
+        "(maximize).",
+    )
+
+
+def lost_feasibility() -> Halt:
+    return Halt(
+        Status.STALLED,
+        "The search ended where the constraints on outputs cannot be met, so this is the best earlier point "
+        "that meets them. Start again from it with a smaller radius.",
+    )

@@ -1,0 +1,100 @@
+"""A block as the coordinator sees it: orders come in, points go out to the simulator, and a report comes back."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.search import Search
+from asyncdfo._dfo.smooth import SmoothSearch
+from asyncdfo._dfo.subproblem import Subproblem
+from asyncdfo._messages import Answer, Asking, Brief, Confirm, Model, Order, Reach, Report, Settle, Start, Try
+from asyncdfo._types import Array
+from asyncdfo.events import Reason
+
+KEEP = 3.0
+
+
+def _capacity(size: int) -> int:
+    return min(int(KEEP * (size + 1) * (size + 2) / 2), 120 + 6 * size)
+
+
+class BlockSearch:
+    def __init__(self, brief: Brief, known: Sequence[Answer] = ()) -> None:
+        self._brief = brief
+        self._samples = Samples(brief, _capacity(len(brief.lower)), known)
+        self._search: Search | None = None
+        self._trial: Sample | None = None
+
+    def obey(self, order: Order) -> Asking[Report]:
+        if isinstance(order, Start):
+            return (yield from self._start(order))
+        if isinstance(order, Confirm):
+            return (yield from self._confirm(order.point))
+        search = self._search
+        assert search is not None, "only a block that has started is sent further orders"
+        match order:
+            case Reach():
+                radius, reason = yield from search.reach(Subproblem(order))
+                return self._report(search.centre, search.model(), radius, reason)
+            case Try():
+                self._trial = yield from search.attempt(order)
+                return self._report(self._trial)
+            case Settle():
+                if order.move and self._trial is not None:
+                    search.move(self._trial)
+                search.radius, self._trial = order.radius, None
+                yield from search.settle(order)
+                return self._report(search.centre, search.model())
+
+    def _start(self, order: Start) -> Asking[Report]:
+        self._samples.recall(order.point)
+        sample = yield from self._run_or_beside(order.point, (1e-9, 1e-4, 0.3 * order.radius, order.radius))
+        if sample is None:
+            return self._report(None)
+        size, count = len(sample.point), len(sample.values)
+        if not size:
+            return self._report(sample, Model(np.zeros((count, 0)), np.zeros((count, 0, 0))))
+        search = self._search = SmoothSearch(self._samples, sample, order.radius)
+        yield from search.first_samples()
+        return self._report(sample, search.model())
+
+    def _confirm(self, point: Array) -> Asking[Report]:
+        return self._report((yield from self._run_or_beside(point, (1e-10, 2e-10, 1e-9))))
+
+    def _run_or_beside(self, point: Array, distances: Sequence[float]) -> Asking[Sample | None]:
+        """Run a point that the run cannot do without. A failure may be an accident, so try its neighbours."""
+        sample = yield from self._samples.run_one(point, reserve=True)
+        random = np.random.default_rng([self._brief.options.seed, self._brief.number]) if not sample else None
+        for distance in distances:
+            if sample is None and random is not None:
+                step = distance * random.uniform(0.5, 1.0, len(point)) * random.choice([-1, 1], len(point))
+                outside = (point + step < self._brief.lower) | (point + step > self._brief.upper)
+                sample = yield from self._samples.run_one(
+                    point + np.where(outside, -step, step), reserve=True
+                )
+        return sample
+
+    def _report(
+        self,
+        sample: Sample | None,
+        model: Model | None = None,
+        radius: float | None = None,
+        reason: Reason | None = None,
+    ) -> Report:
+        samples, search = self._samples, self._search
+        return Report(
+            point=np.empty(0) if sample is None else sample.point,
+            values=None if sample is None else sample.values,
+            outputs={} if sample is None else sample.outputs,
+            radius=(search.radius if search else 0.0) if radius is None else radius,
+            reason=reason or "reached",
+            calls=samples.calls,
+            failures=samples.failures,
+            model=model,
+            noise=search.noise if search and model else None,
+            floor=search.floor if search and model else 0.0,
+            rounding=samples.rounding,
+            obstacle=search.obstacle if search else None,
+            error=samples.error,
+        )

@@ -1,0 +1,135 @@
+"""Everything a block has run, and its budget."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncdfo._dfo.digits import Digits
+from asyncdfo._messages import Answer, Asking, Brief
+from asyncdfo._types import Array, Values
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    point: Array
+    values: Array
+    outputs: Values
+
+
+def _key(point: Array) -> bytes:
+    return (point + 0.0).tobytes()  # adding zero turns -0.0 into 0.0
+
+
+class Samples:
+    """The only way to the simulator: it keeps to the bounds and the budget, and runs no point twice.
+
+    Models are built on a working set of bounded size, from which the farthest point leaves.
+    """
+
+    def __init__(self, brief: Brief, capacity: int, known: Sequence[Answer]) -> None:
+        self.brief = brief
+        self.calls = 0
+        self.failures = 0
+        self.error: str | None = None
+        """The diagnosis of the first failure since the last success."""
+        self.failures_in_a_row = 0
+        self.rounding = 0.0
+        """The farthest that the deck's format has moved a point."""
+        self.version = 0
+        """Changes whenever the working set does."""
+        self.focus: Array | None = None
+        self.digits = Digits()
+        self._capacity = capacity
+        self._count = 0
+        self._points = np.empty((0, 0))
+        self._values = np.empty((0, 0))
+        self._seen: dict[bytes, Sample | None] = {}
+        self._known = known
+
+    @property
+    def points(self) -> Array:
+        return self._points[: self._count]
+
+    @property
+    def values(self) -> Array:
+        return self._values[: self._count]
+
+    @property
+    def left(self) -> float:
+        """The calls still allowed, not counting the one in reserve for the reported point."""
+        limit = self.brief.options.max_evals
+        return math.inf if limit is None else limit - 1 - self.calls
+
+    def __contains__(self, point: Array) -> bool:
+        return _key(point) in self._seen
+
+    def recall(self, focus: Array) -> None:
+        """Take in the calls of an earlier run, keeping those nearest to `focus` for the models."""
+        self.focus = focus
+        known, self._known = self._known, ()
+        for answer in known:
+            self._record(answer.point, answer)
+        if known:
+            self.failures_in_a_row = 0
+
+    def run(self, points: Sequence[Array], *, reserve: bool = False) -> Asking[list[Sample | None]]:
+        """A sample for each point, or None where the call failed or the budget is spent."""
+        inside = [np.minimum(np.maximum(point, self.brief.lower), self.brief.upper) for point in points]
+        keys = [_key(point) for point in inside]
+        new = list(
+            {key: point for key, point in zip(keys, inside, strict=True) if key not in self._seen}.values()
+        )
+        while new and (size := int(min(self.brief.options.batch, self.left + reserve))) > 0:
+            batch, new = new[:size], new[size:]
+            answers = yield batch
+            for asked, answer in zip(batch, answers, strict=True):
+                self._record(asked, answer)
+        return [self._seen.get(key) for key in keys]
+
+    def run_one(self, point: Array, *, reserve: bool = False) -> Asking[Sample | None]:
+        return (yield from self.run([point], reserve=reserve))[0]
+
+    def _record(self, asked: Array, answer: Answer) -> None:
+        self.calls += answer.calls
+        self.failures += answer.calls - (answer.outputs is not None)
+        if answer.outputs is None:
+            self._seen[_key(asked)] = None
+            if not self.failures_in_a_row:
+                self.error = answer.error
+            self.failures_in_a_row += 1
+            return
+        self.failures_in_a_row = 0
+        key, real_key = _key(asked), _key(answer.point)
+        if key != real_key:
+            self.rounding = max(self.rounding, float(np.abs(asked - answer.point).max()))
+        sample = self._seen.get(real_key)
+        if sample is None:
+            sample = Sample(answer.point, self._stack(answer.outputs), answer.outputs)
+            self._insert(sample)
+        self._seen[key] = self._seen[real_key] = sample
+
+    def _stack(self, outputs: Values) -> Array:
+        cost = float(outputs.get("cost", 0.0))
+        signed = [-cost if self.brief.options.maximize else cost]
+        if not self.brief.outputs:
+            return np.array(signed)
+        # A missing output is left out here: the coordinator names it, with the nearest spelling.
+        return np.concatenate([signed, *(np.ravel(outputs.get(name, ())) for name in self.brief.outputs)])
+
+    def _insert(self, sample: Sample) -> None:
+        self.version += 1
+        self.digits.see(sample.values)
+        place = self._count
+        if place == self._capacity:
+            offsets = self._points - (sample.point if self.focus is None else self.focus)
+            place = int(np.einsum("ij,ij->i", offsets, offsets).argmax())
+        else:
+            if place == len(self._points):
+                size = min(max(2 * place, 16), self._capacity)
+                self._points = np.resize(self._points, (size, len(sample.point)))
+                self._values = np.resize(self._values, (size, len(sample.values)))
+            self._count += 1
+        self._points[place] = sample.point
+        self._values[place] = sample.values

@@ -1,0 +1,123 @@
+"""What the smooth and the nonsmooth search have in common: a centre, a radius, and ways round failures."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.steps import length
+from asyncdfo._dfo.subproblem import Subproblem
+from asyncdfo._messages import Asking, Model, Settle, Try
+from asyncdfo._types import Array
+from asyncdfo.events import Reason
+
+# A block whose calls fail this many times in a row is given up.
+PATIENCE = 25
+
+
+class Search(ABC):
+    """One block's trust-region loop. It lives for the whole run, so its samples outlast every sweep."""
+
+    def __init__(self, samples: Samples, centre: Sample, radius: float) -> None:
+        self.samples = samples
+        self.brief = samples.brief
+        self.centre = centre
+        self.radius = radius
+        self._rescues = 0
+        self._stated_noise = self._flatten_noise()
+
+    @abstractmethod
+    def first_samples(self) -> Asking[None]:
+        """Sample enough around the centre for a first model."""
+
+    @abstractmethod
+    def reach(self, subproblem: Subproblem) -> Asking[tuple[float, Reason]]:
+        """Descend on the subproblem, never rising, until the gate may be passed. Returns the radius there."""
+
+    @abstractmethod
+    def attempt(self, order: Try) -> Asking[Sample | None]:
+        """Run the block's part of a joint step."""
+
+    @abstractmethod
+    def settle(self, order: Settle) -> Asking[None]:
+        """Learn from a joint step, once the centre and the radius are updated."""
+
+    @abstractmethod
+    def model(self) -> Model:
+        """The model about the centre."""
+
+    @property
+    @abstractmethod
+    def floor(self) -> float:
+        """The radius below which noise or rounding makes calls worthless."""
+
+    @property
+    def noise(self) -> Array:
+        """The standard deviation of each value at the centre."""
+        return np.maximum(self._stated_noise, self.samples.digits.noise(self.centre.values))
+
+    @property
+    def obstacle(self) -> Reason | None:
+        """What keeps the block from making another call, if anything."""
+        if self.samples.left <= 0:
+            return "budget"
+        return "failures" if self.samples.failures_in_a_row >= PATIENCE else None
+
+    def move(self, sample: Sample) -> None:
+        self.centre = sample
+        self.samples.focus = sample.point
+
+    def room(self) -> tuple[Array, Array]:
+        """The bounds, as offsets from the centre."""
+        point = self.centre.point
+        return np.minimum(self.brief.lower - point, 0.0), np.maximum(self.brief.upper - point, 0.0)
+
+    def destination(self, step: Array) -> Array:
+        """The centre plus a step, exactly on a bound if the step was cut there."""
+        lower, upper = self.room()
+        point = np.where(step <= lower, self.brief.lower, self.centre.point + step)
+        return np.where(step >= upper, self.brief.upper, point)
+
+    def run_near(self, point: Array, extras: Sequence[Array] = ()) -> Asking[Sample | None]:
+        """Run a point, and if that fails, ones just beside it: many failures are accidents.
+
+        Inside a failing region that only wastes calls, so it stops once it has mostly been in vain.
+        """
+        fresh = point not in self.samples
+        sample = (yield from self.samples.run([point, *extras]))[0]
+        if sample is not None or not fresh:
+            return sample
+        back = self.centre.point - point
+        distance = length(back)
+        for nudge in (1e-9, 2e-9, 1e-3 * distance)[: max(1, 3 + self._rescues)]:
+            shift = min(max(nudge, 3.0 * self.samples.rounding) / distance, 0.5)
+            sample = yield from self.samples.run_one(point + shift * back)
+            if sample is not None:
+                self._rescues = min(self._rescues + 1, 3)
+                return sample
+        self._rescues = max(self._rescues - 1, -3)
+        return None
+
+    def _flatten_noise(self) -> Array:
+        stated, outputs = self.brief.noise, self.centre.outputs
+        sizes = {name: np.size(outputs.get(name, ())) for name in self.brief.outputs}
+        coupled = [stated.get(name, 0.0) for name, size in sizes.items() for _ in range(size)]
+        return np.array([stated.get("cost", 0.0), *coupled])
+
+
+def axis_point(search: Search, axis: int, distance: float, side: int) -> Array:
+    """A point along an axis. Side 0 is where there is room, and side 1 the other way or else twice as far."""
+    lower, upper = search.room()
+    below, above = -lower[axis], upper[axis]
+    distance = min(distance, 0.4 * (below + above))
+    sign = 1.0 if above >= distance else -1.0
+    behind, ahead = (below, above) if sign > 0 else (above, below)
+    step = np.zeros(len(lower))
+    if side == 0:
+        step[axis] = sign * distance
+    elif behind >= 0.3 * distance:
+        step[axis] = -sign * min(distance, behind)
+    else:
+        step[axis] = sign * min(2.0 * distance, ahead)
+    return search.destination(step)

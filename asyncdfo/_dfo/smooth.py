@@ -1,0 +1,152 @@
+"""Algorithm 1: the trust-region search of a smooth block."""
+
+import numpy as np
+
+from asyncdfo._dfo import certificate
+from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.search import Search, axis_point
+from asyncdfo._dfo.steps import box_step, length
+from asyncdfo._dfo.subproblem import Subproblem
+from asyncdfo._dfo.surrogate import EPSILON, Surrogate
+from asyncdfo._messages import Asking, Model, Settle, Try
+from asyncdfo._types import Array
+from asyncdfo.events import Reason
+
+SIDES = 2
+POOR, GOOD = 0.1, 0.7
+IMPROVE = 5.0
+SPREAD = 1.0
+BATCH_SPREAD = 0.3
+
+
+class SmoothSearch(Search):
+    def __init__(self, samples: Samples, centre: Sample, radius: float) -> None:
+        super().__init__(samples, centre, radius)
+        self._first_radius = radius
+        self._surrogate: Surrogate | None = None
+        self._weights = np.eye(1, len(centre.values))[0]
+
+    @property
+    def surrogate(self) -> Surrogate:
+        old = self._surrogate
+        if old is None or old.centre is not self.centre or old.version != self.samples.version:
+            old = self._surrogate = Surrogate(self.samples, self.centre, self.noise, old)
+        return old
+
+    @property
+    def floor(self) -> float:
+        return self.surrogate.floor
+
+    def model(self) -> Model:
+        return self.surrogate.model
+
+    def first_samples(self) -> Asking[None]:
+        size = len(self.centre.point)
+        if len(self.samples.points) > 2 * size:
+            return
+        points = [axis_point(self, axis, self.radius, side) for side in range(SIDES) for axis in range(size)]
+        yield from self.samples.run(points)
+        while not self.surrogate.is_poised(10.0 * self.radius) and not self.obstacle:
+            if not (yield from self._mend_simplex(self.radius)):
+                self.radius *= 0.3
+                if self.radius < 1e-9:
+                    break
+
+    def attempt(self, order: Try) -> Asking[Sample | None]:
+        self._weights = np.concatenate([[1.0], order.weights])
+        extras = self._companions(order.point)
+        return (yield from self.run_near(order.point, extras))
+
+    def settle(self, order: Settle) -> Asking[None]:
+        radius = max(self.radius, self.floor)
+        if order.improve and not self.surrogate.is_poised(IMPROVE * radius):
+            yield from self._improve(SPREAD * radius)
+
+    def _companions(self, trial: Array) -> list[Array]:
+        """Points for the spare workers: those that teach most about the trial point's surroundings."""
+        spare = self.brief.options.batch - 1
+        if not spare or trial in self.samples:
+            return []
+        distance = max(BATCH_SPREAD * length(trial - self.centre.point), self.floor)
+        return self.surrogate.most_telling(spare, distance, trial, self._downhill())
+
+    def _downhill(self) -> Array:
+        return -self._weights @ self.model().gradient
+
+    def _improve(self, distance: float) -> Asking[None]:
+        count = self.brief.options.batch
+        points = self.surrogate.most_telling(count, distance, self.centre.point, self._downhill())
+        yield from self.samples.run(points)
+
+    def _mend_simplex(self, distance: float) -> Asking[bool]:
+        """Model improvement. False if no point at this distance is left to try."""
+        vertex = self.surrogate.best_vertex(distance, self._downhill())
+        if vertex is None:
+            return False
+        spare = self.brief.options.batch - 1
+        extras = (
+            self.surrogate.most_telling(spare, distance, self.centre.point, self._downhill()) if spare else []
+        )
+        yield from self.samples.run([vertex, *extras])
+        return True
+
+    def _is_stationary(self, subproblem: Subproblem, radius: float) -> bool:
+        surrogate = self.surrogate
+        assert surrogate.simplex is not None
+        noise = np.maximum(surrogate.noise, EPSILON * np.abs(self.centre.values))
+        gradients, lipschitz = certificate.measure(
+            surrogate.simplex, surrogate.offsets, surrogate.changes, noise
+        )
+        gradient, weights = subproblem.gradient(self.centre, gradients)
+        poise = certificate.poise(len(gradient))
+        curvature = subproblem.penalty_curvature(gradients) + poise * (np.abs(weights) @ lipschitz)
+        return certificate.is_stationary(gradient, curvature, *self.room(), radius)
+
+    def reach(self, subproblem: Subproblem) -> Asking[tuple[float, Reason]]:
+        tolerance = min(subproblem.order.tolerance, self._first_radius)
+        poise = certificate.poise(len(self.centre.point))
+        resolution = tolerance
+        exhausted = False  # whether a step as short as the resolution has failed
+        while True:
+            radius = max(tolerance, self.floor)
+            resolution = max(resolution, self.floor)
+            self.radius = max(self.radius, resolution)
+            gradient, hessian = subproblem.quadratic(self.centre, self.model())
+            step = box_step(gradient, hessian, self.radius, *self.room())
+            predicted = -float(step @ (gradient + 0.5 * hessian @ step))
+            critical = exhausted or length(step) < 0.5 * resolution or predicted <= 0.0
+            poised = critical and self.surrogate.is_poised(poise * resolution)
+            if poised and radius > subproblem.order.tolerance:
+                return radius, "noise"
+            if poised and self._is_stationary(subproblem, radius):
+                return radius, "reached"
+            if self.obstacle:
+                return self.radius, self.obstacle
+            if not critical:
+                exhausted = yield from self._take(subproblem, step, predicted, resolution)
+            elif poised or not (yield from self._mend_simplex(resolution)):
+                # The gradient is too large for the gate, yet no step this long helps: look closer.
+                if resolution <= max(self.floor, 1e-3 * tolerance):
+                    return radius, ("noise" if self.floor else "misfit") if poised else "failures"
+                resolution, exhausted = 0.2 * resolution, False
+                self.radius = resolution
+
+    def _take(self, subproblem: Subproblem, step: Array, predicted: float, resolution: float) -> Asking[bool]:
+        """Steps 3 to 5 of Algorithm 1. Returns whether the step failed with no smaller radius left to try."""
+        self._weights = subproblem.gradient(self.centre, self.model().gradient)[1]
+        trial = self.destination(step)
+        sample = yield from self.run_near(trial, self._companions(trial))
+        ratio = -1.0 if sample is None else subproblem.fall(self.centre, sample) / predicted
+        if sample is not None and ratio > 0.0:
+            self.move(sample)
+        was_smallest, distance = self.radius <= resolution, length(step)
+        if ratio >= GOOD:
+            self.radius = max(self.radius, 2.0 * distance)
+        elif ratio >= POOR:
+            self.radius = max(0.5 * self.radius, distance, resolution)
+        else:
+            self.radius = max(0.5 * distance, resolution)
+            if not self.surrogate.is_poised(IMPROVE * self.radius):
+                yield from self._improve(self.radius)
+            return was_smallest
+        return False

@@ -1,0 +1,50 @@
+"""A block's subproblem in a sweep. The penalty is known, so it is added exactly and never modelled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncdfo._dfo.samples import Sample
+from asyncdfo._messages import Model, Reach
+from asyncdfo._types import Array
+
+
+@dataclass(frozen=True, slots=True)
+class Subproblem:
+    order: Reach
+
+    def _exposed(self, sample: Sample) -> Array:
+        return np.concatenate([sample.point[self.order.shared], sample.values[1:]])
+
+    def fall(self, old: Sample, new: Sample) -> float:
+        """How much lower the subproblem is at `new`, computed so that large terms cancel first."""
+        before, after = self._exposed(old), self._exposed(new)
+        middle = 0.5 * (before + after) - self.order.target
+        return float(old.values[0] - new.values[0] + self.order.penalty @ ((before - after) * middle))
+
+    def gradient(self, centre: Sample, gradients: Array) -> tuple[Array, Array]:
+        """The subproblem's gradient from those of the values, and each value's weight in it."""
+        shared = self.order.shared
+        pull = self.order.penalty * (self._exposed(centre) - self.order.target)
+        weights = np.concatenate([[1.0], pull[len(shared) :]])
+        gradient = weights @ gradients
+        gradient[shared] += pull[: len(shared)]
+        return gradient, weights
+
+    def penalty_curvature(self, gradients: Array) -> Array:
+        """D of the certificate."""
+        shared, penalty = self.order.shared, self.order.penalty
+        curvature = np.full(gradients.shape[1], penalty[len(shared) :] @ (gradients[1:] ** 2).max(axis=1))
+        curvature[shared] += penalty[: len(shared)]
+        return curvature
+
+    def quadratic(self, centre: Sample, model: Model) -> tuple[Array, Array]:
+        shared, penalty = self.order.shared, self.order.penalty
+        gradient, weights = self.gradient(centre, model.gradient)
+        hessian = model.hessian[0].copy()
+        if len(weights) > 1:
+            slopes = model.gradient[1:]
+            hessian += np.tensordot(weights[1:], model.hessian[1:], 1)
+            hessian += (slopes.T * penalty[len(shared) :]) @ slopes
+        hessian[shared, shared] += penalty[: len(shared)]
+        return gradient, hessian
