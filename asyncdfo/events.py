@@ -13,8 +13,11 @@ from asyncdfo._types import Array, Indices, Mask, Values
 if TYPE_CHECKING:
     from asyncdfo.result import Result
 
-Reason: TypeAlias = Literal["reached", "noise", "budget", "failures"]
-"""Why a block stopped searching: it reached its tolerance, or what kept it from that."""
+Reason: TypeAlias = Literal["reached", "noise", "budget", "failures", "misfit"]
+"""Why a block stopped searching: it reached its tolerance, or what kept it from that.
+
+"misfit" means that no step helps, yet the gradient could not be shown small: a kink, or unstated noise.
+"""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -1,29 +1,27 @@
 """A block: one long-lived task that obeys the coordinator's orders and awaits its simulator."""
 
 import math
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
 
 import anyio
 from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStream
 
 from asyncdfo._messages import Order, Report
 from asyncdfo._runtime.journal import Journal
+from asyncdfo._runtime.local import Evaluate
 from asyncdfo._runtime.loop import Interrupt
 from asyncdfo._runtime.retries import Outcome, Request, Searcher, Work
 from asyncdfo._runtime.seats import Seats
 from asyncdfo._runtime.stream import Stream
-from asyncdfo._statement.compile import CompiledBlock
+from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._types import Value
 from asyncdfo.adapters import Checker
 from asyncdfo.errors import CallFailed
 from asyncdfo.events import BlockArrived, CallFinished, CallStarted
 from asyncdfo.simulator import Call, Reading
-
-Evaluate: TypeAlias = Callable[[Call], Awaitable[Reading]]
 
 _LONGEST_PAUSE = 60.0
 

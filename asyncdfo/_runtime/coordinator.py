@@ -42,7 +42,7 @@ class Solver:
     @classmethod
     def of(cls, compiled: Compiled, searchers: Sequence[Searcher]) -> "Solver":
         with one_thread:
-            method = Method(compiled, compiled.options, [block.brief.smooth for block in compiled.blocks])
+            method = Method(compiled, compiled.options)
         return cls(method, searchers, method.run())
 
     def step(self, reports: Mapping[int, Report] | None) -> Step:

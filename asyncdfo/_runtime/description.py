@@ -91,7 +91,7 @@ def changes(
 ) -> Iterator[Change]:
     for key, what in _VARIABLE.items():
         # The scale follows from the bounds and the start, unless it is stated.
-        for entry in np.flatnonzero(np.array(old[key]) != np.array(new[key])):
+        for entry in np.flatnonzero(np.array(old[key]) != np.array(new[key])).tolist():
             if key != "scale" or all(old[k][entry] == new[k][entry] for k in ("start", "lower", "upper")):
                 label = outline.labels[entry]
                 yield Change(f"the {what} of {label!r} changed from {old[key][entry]} to {new[key][entry]}")

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import json
 import os
 import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,8 +13,6 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
-
-from asyncdfo._runtime.records import encode
 
 _DEPTH = 8
 _LARGE = 1000
@@ -58,7 +57,7 @@ class Fingerprints:
         paths = sources(simulator)
         if callable(signature := getattr(simulator, "signature", None)):
             for name, value in signature().items():
-                text = encode(value)
+                text = json.dumps(value, ensure_ascii=False, default=str)
                 parts[name] = text if len(text) <= 200 else digest(text)
         elif function is None:
             self._walk("simulator", simulator, parts, set(), 0)
@@ -74,7 +73,7 @@ class Fingerprints:
     def data(self, value: object) -> str:
         parts: dict[str, str] = {}
         self._walk("", value, parts, set(), -4 * _DEPTH)
-        return digest(encode(parts))
+        return digest(repr(parts))
 
     def file(self, path: Path) -> str:
         try:
@@ -208,3 +207,11 @@ def _is_ours(thing: object) -> bool:
 
 def _is_library(thing: object) -> bool:
     return _home(thing).startswith(_LIBRARIES) and not _is_ours(thing)
+
+
+def is_users(module: object) -> bool:
+    """Whether a module is Python source that is not installed."""
+    file = vars(module).get("__file__") if type(module) is ModuleType else None
+    return (
+        isinstance(file, str) and file.endswith(".py") and not file.startswith((*_LIBRARIES, _OURS + os.sep))
+    )

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Self
+from typing import IO, Self
+from weakref import WeakSet
 
 import anyio
 import numpy as np
@@ -25,6 +26,18 @@ NAME = "journal.jsonl"
 _CALL = b'{"type":"call"'
 # An iterate may hold this many entries of x, plus as many for each call since x was last written.
 _ENTRIES = 16, 8
+
+_open_files: WeakSet[IO[bytes]] = WeakSet()
+
+
+def _close_in_child() -> None:
+    """A forked child, such as a pool's worker, would hold the folder's lock for as long as it lives."""
+    for file in _open_files:
+        file.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_close_in_child)
 
 
 class Journal:
@@ -47,6 +60,7 @@ class Journal:
             raise RunFolderError(
                 f"Cannot write to the run folder {folder}: {error.strerror}. Choose a folder you may write to."
             ) from None
+        _open_files.add(self._file)
         try:
             self._claim(create)
         except BaseException:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TypeAlias, TypeVar
 
 import anyio
@@ -62,6 +63,25 @@ async def wait_for(future: Future[T]) -> T:
     return future.result()
 
 
+async def in_daemon(function: Callable[[], T]) -> T:
+    """Await a blocking call. If cancelled, its thread is left behind, and does not hold up the exit."""
+    return await wait_for(_started(function))
+
+
+def _started(function: Callable[[], T]) -> Future[T]:
+    outcome: Future[T] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="asyncdfo", daemon=True).start()
+    return outcome
+
+
 def first_error(error: BaseException) -> BaseException:
     """The error to show a user, out of the groups that task groups wrap it in."""
     while isinstance(error, BaseExceptionGroup):
@@ -100,22 +120,20 @@ def run_blocking(main: Callable[[Interrupt], Awaitable[T]]) -> T:
         if running_library() is None:
             return anyio.run(main, interrupt)
         # A loop runs here already, as in Jupyter, and loops do not nest.
-        outcome: Future[T] = Future()
-
-        def run() -> None:
-            try:
-                outcome.set_result(anyio.run(main, interrupt, backend="asyncio"))
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        context = contextvars.copy_context()
-        threading.Thread(target=context.run, args=(run,), name="asyncdfo", daemon=True).start()
+        outcome = _started(partial(contextvars.copy_context().run, _run_beside, main, interrupt))
         try:
             while not wait([outcome], timeout=0.1).done:
                 pass
         finally:
             interrupt.request()
         return outcome.result()
+
+
+def _run_beside(main: Callable[[Interrupt], Awaitable[T]], interrupt: Interrupt) -> T:
+    # The context is a copy from the other loop, and may say that it runs here.
+    if (sniffio := sys.modules.get("sniffio")) is not None:
+        sniffio.current_async_library_cvar.set(None)
+    return anyio.run(main, interrupt)
 
 
 @contextmanager

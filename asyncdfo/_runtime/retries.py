@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 from asyncdfo._dfo.block import BlockSearch
 from asyncdfo._messages import Answer, Confirm, Order, Report
 from asyncdfo._runtime.blas import one_thread
-from asyncdfo._statement.compile import CompiledBlock
+from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._types import Array, Values
 from asyncdfo.simulator import Reading
 
@@ -67,7 +67,7 @@ class Searcher:
                 break
             self._left -= len(due)
             outcomes = yield from self.ask([Request(inputs[index], attempt) for index in due])
-            failed = []
+            failed: list[int] = []
             for index, outcome in zip(due, outcomes, strict=True):
                 answers[index] = as_answer(self._block, points[index], outcome, attempt + 1)
                 if isinstance(outcome, str) and len(failed) < self._left - reserve:

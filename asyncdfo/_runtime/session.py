@@ -13,11 +13,12 @@ from anyio.lowlevel import checkpoint
 
 from asyncdfo import __version__
 from asyncdfo._runtime import local
-from asyncdfo._runtime.actor import Actor, Evaluate, Shared
+from asyncdfo._runtime.actor import Actor, Shared
 from asyncdfo._runtime.coordinator import Callback, Coordinator, Solver
 from asyncdfo._runtime.description import Source, describe, outline_of
 from asyncdfo._runtime.fingerprint import Fingerprints
 from asyncdfo._runtime.journal import Journal, Reader
+from asyncdfo._runtime.local import Evaluate
 from asyncdfo._runtime.loop import Interrupt, first_error
 from asyncdfo._runtime.past import Past, no_value
 from asyncdfo._runtime.records import Record
@@ -191,6 +192,9 @@ class _Session:
         workers = compiled.options.workers
         if workers is None and setup.executor is None and setup.scheduler is None:
             workers = local.crowd_limit(self._simulators, compiled.options.batch)
+        elif workers is None:
+            # Calls that queued inside the executor would start in the order they came, not the slowest first.
+            workers = getattr(setup.executor, "_max_workers", None)
         limited = workers is not None or any(block.block.pool is not None for block in compiled.blocks)
         seats = Seats(workers, compiled.problem.pools) if limited else None
         workspace = None if setup.folder is None else setup.folder / "calls"

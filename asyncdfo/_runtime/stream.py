@@ -57,7 +57,7 @@ class Stream:
         self.history = History()
         self.tallies = {name: Tally() for name in blocks}
         self.iterations = 0
-        self.listeners = [self.history, *listeners]
+        self.listeners: list[Listener] = [self.history, *listeners]
         self._clock, self._origin = clock, clock()
 
     def now(self) -> float:

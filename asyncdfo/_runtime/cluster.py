@@ -1,0 +1,215 @@
+"""Dask. The client lives on a loop of its own, so the run may be on any loop, and the client be the user's."""
+
+import asyncio
+import math
+import os
+import pickle
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from concurrent.futures import CancelledError
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
+
+import anyio
+
+from asyncdfo._runtime import host
+from asyncdfo._runtime.host import Job, Missing, Reply, Run
+from asyncdfo._runtime.loop import in_daemon, wait_for
+from asyncdfo._runtime.parcel import Depot
+from asyncdfo._runtime.remote import PARTING, Workers
+from asyncdfo._runtime.stream import Stream
+from asyncdfo._statement.checks import show
+from asyncdfo.errors import AsyncDFOError, ClusterError, ProblemError
+from asyncdfo.events import Notice
+
+try:
+    import dask
+    import distributed
+except ImportError:
+    raise ProblemError(
+        "A scheduler needs Dask. Install asyncdfo with its extra `dask`, or run `pip install distributed`."
+    ) from None
+
+T = TypeVar("T")
+Resources: TypeAlias = Mapping[str, Mapping[str, float] | None]
+
+_CONNECT = 10.0
+_GO_ON = "A run with a folder can be resumed, on this machine or on another cluster."
+
+
+@asynccontextmanager
+async def connected(scheduler: Any, run: Run, resources: Resources, stream: Stream) -> AsyncIterator[Workers]:
+    ours = not isinstance(scheduler, distributed.Client)
+    client = await in_daemon(partial(_connect, scheduler)) if ours else scheduler
+    if client.status != "running":
+        raise ClusterError(f"The Dask client is {client.status}, not running. Connect a new one.")
+    cluster = _Cluster(client, run, resources)
+    try:
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(cluster.watch, stream)
+            yield cluster
+            tasks.cancel_scope.cancel()
+    finally:
+        with anyio.move_on_after(PARTING, shield=True), suppress(ClusterError):
+            await cluster.on_workers(_in_thread, host.dismiss, run.key)
+        if ours:
+            with anyio.move_on_after(0.3, shield=True), suppress(Exception):
+                await in_daemon(client.close)
+
+
+def _connect(scheduler: Any) -> Any:
+    address = getattr(scheduler, "scheduler_address", scheduler)
+    if not isinstance(address, str) or not address.strip():
+        raise ProblemError(
+            f"The scheduler must be an address such as 'tcp://10.0.0.1:8786', a Client or a cluster, "
+            f"not {show(scheduler)}."
+        )
+    # Dask waits 30 s by default, which is long to learn of a mistyped address.
+    timeout = _seconds("distributed.comm.timeouts.connect")
+    try:
+        return distributed.Client(
+            address,
+            security=getattr(scheduler, "security", None),
+            timeout=_CONNECT if timeout == 30 else timeout,
+            set_as_default=False,
+            name="asyncdfo",
+        )
+    except Exception as error:
+        cause = str(error.__cause__ or error).strip().partition("\n")[0]
+        raise ClusterError(
+            f"Cannot reach a Dask scheduler at {address} ({cause}). Check the address, that the scheduler "
+            "runs, and for tls:// the certificates in Dask's configuration."
+        ) from None
+
+
+def _seconds(setting: str) -> float:
+    return float(dask.utils.parse_timedelta(dask.config.get(setting)))
+
+
+async def _in_thread(function: Callable[..., None], *arguments: object) -> None:
+    """Runs on a worker's loop, which must not be held up."""
+    await asyncio.to_thread(function, *arguments)
+
+
+class _Cluster:
+    def __init__(self, client: Any, run: Run, resources: Resources) -> None:
+        self._client, self._run, self._resources = client, run, resources
+        self._address = client.scheduler.address
+        self._sending: dict[str | None, anyio.Lock] = defaultdict(anyio.Lock)
+        self._sent: dict[tuple[str | None, str], float] = {}
+
+    async def submit(self, job: Job, worker: str | None, seconds: float) -> Reply | Missing | None:
+        return await self._on_its_loop(partial(self._task, job, worker, seconds))
+
+    async def _task(self, job: Job, worker: str | None, seconds: float) -> Reply | Missing | None:
+        resources = self._resources[job.call.block]
+        # The worker that was just sent the files is preferred. Dask would loosen the resources with it.
+        place = {"workers": [worker], "allow_other_workers": True} if worker and not resources else {}
+        future = self._client.submit(
+            host.perform,
+            pickle.dumps(job),
+            key=f"asyncdfo-{os.urandom(16).hex()}",
+            pure=False,
+            priority=seconds,
+            resources=dict(resources) if resources else None,
+            **place,
+        )
+        try:
+            reply: Reply | Missing | None = await future
+        except distributed.KilledWorker:
+            return Reply(
+                "Every worker that ran this call died. Does it crash, or run out of memory?", seconds
+            )
+        finally:
+            future.release()
+        return reply
+
+    async def supply(self, missing: Missing, depot: Depot, asked: float) -> Mapping[str, bytes]:
+        worker = missing.worker
+        async with self._sending[worker]:
+            # Calls that miss the same file at the same time send it once.
+            due = [each for each in missing.digests if self._sent.get((worker, each), -math.inf) < asked]
+            if due:
+                blobs = {digest: depot.blob(digest) for digest in due}
+                await self.on_workers(_in_thread, host.install, self._run, blobs, workers=[worker])
+                self._sent |= {(worker, digest): anyio.current_time() for digest in due}
+        return {}
+
+    async def on_workers(self, function: Callable[..., Any], *arguments: Any, workers: Any = None) -> None:
+        async def everywhere() -> None:
+            replies = await self._client.run(function, *arguments, workers=workers, on_error="return")
+            # A worker that has gone is no fault. One that cannot store its files is.
+            for address, reply in replies.items() if workers else ():
+                if isinstance(reply, OSError) and reply.filename:
+                    raise ClusterError(
+                        f"The worker {address} cannot store a block's files: {reply}. {_GO_ON}"
+                    )
+
+        await self._on_its_loop(everywhere)
+
+    async def watch(self, stream: Stream) -> None:
+        """Notice a lost scheduler, tell of calls that no worker can take, and keep the workers' leases."""
+        patience, told = 2 * _seconds("distributed.comm.timeouts.tcp"), set[str]()
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(self._renew)
+            while True:
+                await anyio.sleep(min(2.0, patience))
+                with anyio.move_on_after(patience) as silence:
+                    workers = await self._on_its_loop(self._workers)
+                if silence.cancelled_caught:
+                    raise self._lost(f"no answer for {patience:g} s")
+                for text in (wants := self._wants(workers)) - told:
+                    stream.emit(Notice(text=text))
+                told = wants
+
+    async def _renew(self) -> None:
+        while True:
+            await anyio.sleep(host.LEASE / 6)
+            with anyio.move_on_after(host.LEASE / 6):
+                await self.on_workers(host.renew, self._run.key)
+
+    async def _workers(self) -> list[Mapping[str, float]]:
+        identity = await self._client.scheduler.identity()
+        return [worker["resources"] for worker in identity["workers"].values()]
+
+    def _wants(self, workers: list[Mapping[str, float]]) -> set[str]:
+        if not workers:
+            return {f"The scheduler at {self._address} has no workers. Waiting for some to join."}
+        needs = {tuple(each.items()): block for block, each in self._resources.items() if each}
+        return {
+            f"Block {block!r} needs the resources {dict(need)}, which no worker has. Waiting for one to join."
+            for need, block in needs.items()
+            if not any(all(worker.get(name, 0) >= amount for name, amount in need) for worker in workers)
+        }
+
+    async def _on_its_loop(self, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
+        async def guarded() -> T:
+            try:
+                return await work()
+            except AsyncDFOError:
+                raise
+            except (Exception, asyncio.CancelledError) as error:
+                # Dask raises CancelledError for a task that the scheduler has dropped.
+                if (task := asyncio.current_task()) is not None and task.cancelling():
+                    raise
+                raise self._explained(error) from error
+
+        if self._client.status != "running":
+            raise self._lost("the connection closed")
+        try:
+            return await wait_for(asyncio.run_coroutine_threadsafe(guarded(), self._client.loop.asyncio_loop))
+        except CancelledError:
+            raise self._lost("the client was closed") from None
+
+    def _explained(self, error: BaseException) -> ClusterError:
+        if self._client.status != "running" or isinstance(error, distributed.comm.CommClosedError):
+            return self._lost("the connection closed")
+        cause = f"{type(error).__name__}: {str(error).strip()[:500]}"
+        return ClusterError(
+            f"The cluster at {self._address} could not run a call ({cause}). The scheduler and the workers "
+            f"need the same Python, Dask and asyncdfo as the solver. {_GO_ON}"
+        )
+
+    def _lost(self, how: str) -> ClusterError:
+        return ClusterError(f"The Dask scheduler at {self._address} is lost ({how}). {_GO_ON}")
