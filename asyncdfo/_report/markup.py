@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from html import escape
 
-from asyncdfo._display.words import printable_lines
 from asyncdfo._report import tables
-from asyncdfo._report.words import number
+from asyncdfo._report.words import number, visible_lines
 from asyncdfo.result import Result
 
 # Jupyter typesets whatever stands between dollar signs, except under these classes.
@@ -14,7 +13,7 @@ _COLOURS = {"good": "#1a7f37", "warning": "#b26a00", "bad": "#cf222e"}
 
 
 def text(words: str) -> str:
-    return escape(printable_lines(words))
+    return escape(visible_lines(words))
 
 
 def table(shown: tables.Table) -> str:

@@ -9,13 +9,12 @@ from pathlib import Path
 
 from asyncdfo import __version__
 from asyncdfo._api import load
-from asyncdfo._display.words import counted, duration
 from asyncdfo._report import markup, progress, svg, tables
 from asyncdfo._report.chart import Panel
 from asyncdfo._report.limits import limits
 from asyncdfo._report.markup import text
 from asyncdfo._report.timing import Timing
-from asyncdfo._report.words import entries, number, shorten
+from asyncdfo._report.words import count, duration, entries, number, shorten
 from asyncdfo.errors import RunFolderError
 from asyncdfo.events import CallFinished
 from asyncdfo.result import Result
@@ -84,7 +83,7 @@ def _head(result: Result, seconds: float) -> Iterator[str]:
     figures = {
         tables.objective_name(result): number(result.fun, 10),
         "Calls of the busiest block": f"{result.nfev.max(initial=0):,}",
-        f"Calls in {counted(len(result.calls), 'block')}": f"{result.nfev.sum():,}",
+        f"Calls in {count(len(result.calls), 'block')}": f"{result.nfev.sum():,}",
         "Failed calls": f"{sum(result.failures.values()):,}",
         "Time": duration(seconds),
     }
@@ -136,13 +135,13 @@ def _failures(result: Result) -> Iterator[str]:
     if not counts:
         yield "<p>No call failed.</p>"
         return
-    yield f"<p>{counted(counts.total(), 'call')} failed. Open a cause to see its first call.</p>"
+    yield f"<p>{count(counts.total(), 'call')} failed. Open a cause to see its first call.</p>"
     for place, ((block, cause), times) in enumerate(counts.most_common(_MOST_CAUSES)):
         first = firsts[block, cause]
         inputs = ", ".join(f"{label} = {value!r}" for label, value in entries(first.inputs))
         yield (
             f"<details{'' if place else ' open'}><summary><b>{text(shorten(block, 60))}</b>, "
-            f"{counted(times, 'call')}: {text(shorten(cause, 160))}</summary>"
+            f"{count(times, 'call')}: {text(shorten(cause, 160))}</summary>"
             f"<pre>Call {first.number}, at {text(inputs)}\n\n{text(first.error or '')}</pre></details>"
         )
     if len(counts) > _MOST_CAUSES:

@@ -8,8 +8,7 @@ from collections.abc import Iterable, Sequence
 from itertools import chain, groupby
 from pathlib import Path
 
-from asyncdfo._display.words import printable
-from asyncdfo._report.words import entries
+from asyncdfo._report.words import entries, visible
 from asyncdfo.events import CallFinished
 from asyncdfo.history import History
 
@@ -73,5 +72,5 @@ def _write(
 
 def _cell(value: object) -> object:
     if isinstance(value, str):
-        return _FORMULA.sub(r"\1'", printable(value))
+        return _FORMULA.sub(r"\1'", visible(value))
     return None if isinstance(value, float) and math.isnan(value) else value

@@ -7,8 +7,7 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
-from asyncdfo._display.words import counted, printable
-from asyncdfo._report.words import entries, number
+from asyncdfo._report.words import count, entries, number, visible
 from asyncdfo.result import Result, Status
 
 Tone: TypeAlias = Literal["good", "warning", "bad"]
@@ -49,7 +48,7 @@ def table(title: str, headers: Sequence[str], rows: Sequence[Sequence[str]], not
         title,
         [headers[column].removeprefix(">") for column in kept],
         [headers[column].startswith(">") for column in kept],
-        [[printable(row[column]) for column in kept] for row in rows],
+        [[visible(row[column]) for column in kept] for row in rows],
         note,
     )
 
@@ -76,8 +75,8 @@ def objective_name(result: Result) -> str:
 def effort(result: Result) -> str:
     busiest, total = int(result.nfev.max(initial=0)), int(result.nfev.sum())
     if len(result.nfev) == 1:
-        return counted(total, "call")
-    return f"{counted(busiest, 'call')} of the busiest block ({total:,} in all)"
+        return count(total, "call")
+    return f"{count(busiest, 'call')} of the busiest block ({total:,} in all)"
 
 
 def summary(result: Result, limit: int) -> list[Table]:

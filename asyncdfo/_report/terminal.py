@@ -8,9 +8,8 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from asyncdfo._display.words import printable, printable_lines
 from asyncdfo._report import tables
-from asyncdfo._report.words import number
+from asyncdfo._report.words import number, visible, visible_lines
 from asyncdfo.result import Result
 
 _STYLES = {"good": "bold green", "warning": "bold yellow", "bad": "bold red"}
@@ -38,7 +37,7 @@ def plain(result: Result) -> str:
 
 def _parts(result: Result) -> Iterator[RenderableType]:
     lead, rest, tone = tables.verdict(result)
-    yield Text.assemble((lead, _STYLES[tone]), printable_lines(rest))
+    yield Text.assemble((lead, _STYLES[tone]), visible_lines(rest))
     objective = (number(result.fun, 10), "bold")
     yield Text.assemble(f"{tables.objective_name(result)}: ", objective, f", after {tables.effort(result)}.")
     for table in tables.summary(result, tables.BRIEF):
@@ -47,7 +46,7 @@ def _parts(result: Result) -> Iterator[RenderableType]:
         if table.note:
             yield Text(table.note, style="dim")
     if result.folder is not None:
-        yield Text(f"\nRun folder: {printable(str(result.folder))}", overflow="fold")
+        yield Text(f"\nRun folder: {visible(str(result.folder))}", overflow="fold")
 
 
 def _table(table: tables.Table) -> Table:

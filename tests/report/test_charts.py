@@ -43,7 +43,7 @@ def test_a_block_waits_from_its_last_call_until_the_slowest_is_done(script):
     assert spans(waiting) == [(0, 2, 5), (0, 6, 10)]
     assert spans(calling) == [(0, 0, 1), (0, 1, 2), (1, 0, 5), (1, 6, 10)]
     assert (chart.series[0].x.tolist(), chart.series[0].y.tolist()) == ([2], [0])
-    assert [row[-2:] for row in timing.table().rows] == [["7.0 s", "0 of 2"], ["0.0 ms", "2 of 2"]]
+    assert [row[-2:] for row in timing.table().rows] == [["7 s", "0 of 2"], ["0 ms", "2 of 2"]]
 
 
 def test_a_crowded_timeline_keeps_each_blocks_share_of_the_time(script):
