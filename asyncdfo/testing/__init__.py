@@ -1,0 +1,22 @@
+"""Generated problems and checks of the method's invariants, for testing your own adapters and settings.
+
+Needs Hypothesis. Each check raises AssertionError, and recomputes what it can from the true functions.
+"""
+
+from asyncdfo.testing._case import Case, Term
+from asyncdfo.testing._invariants import (
+    check_calls,
+    check_descent,
+    check_gate,
+    check_gradient_bound,
+    check_invariants,
+    check_multipliers,
+    check_repeatable,
+)
+from asyncdfo.testing._run import Run, record
+from asyncdfo.testing._strategies import cases, delays
+
+__all__ = [
+    "Case", "Run", "Term", "cases", "check_calls", "check_descent", "check_gate", "check_gradient_bound",
+    "check_invariants", "check_multipliers", "check_repeatable", "delays", "record",
+]  # fmt: skip

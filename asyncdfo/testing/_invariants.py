@@ -1,0 +1,202 @@
+"""The six invariants of the method, checked from a run's public events."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import LinearConstraint
+
+from asyncdfo.events import BlockArrived, CallFinished, CallStarted, Iterate, RoundStarted, RunStarted, State
+from asyncdfo.testing._run import Run
+from asyncdfo.testing._truth import consensus_x, coupled_entries, lagrangian, projected_gradient
+
+ROUNDING = 1e-9
+"""Relative to the size of the numbers. The update of x̄ is a QP, solved to about this accuracy."""
+FEASIBLE = 1e-6
+
+
+def check_invariants(run: Run) -> None:
+    """The five checks that need only one run."""
+    check_descent(run)
+    check_gradient_bound(run)
+    check_gate(run)
+    check_multipliers(run)
+    check_calls(run)
+
+
+def check_descent(run: Run) -> None:
+    """A sweep lowers the Lagrangian by β‖BΔx̄‖² + β/2·‖Δz‖² or more, and a joint step never raises it."""
+    for before, event, after in _steps(run):
+        _check_domain(run, event, after)
+        (old, old_size), (new, new_size) = lagrangian(run.case, before), lagrangian(run.case, after)
+        owed = 0.0
+        if event.kind == "sweep":
+            moves = (after.consensus - before.consensus)[coupled_entries(after)]
+            owed = float(after.penalty @ (moves**2 + (after.slack - before.slack) ** 2 / 2))
+        _require(
+            new <= old - owed + ROUNDING * (old_size + new_size),
+            f"{_where(event)}: the Lagrangian went from {old!r} to {new!r}, but had to fall by {owed:.3g}.",
+        )
+
+
+def _check_domain(run: Run, event: Iterate, state: State) -> None:
+    """Outside the bounds and the linear constraints, the Lagrangian is infinite."""
+    case, x = run.case, consensus_x(run.case, state)
+    size = np.abs(x)
+    size[state.free] += state.scale[: state.free.size]
+    inside = np.abs(x - x.clip(case.lower, case.upper)) <= ROUNDING * size
+    _require(inside.all(), f"{_where(event)}: the Lagrangian is infinite, since x̄ = {x} breaks a bound.")
+    for name, constraint in case.constraints.items():
+        if isinstance(constraint, LinearConstraint):
+            holds = np.minimum(*constraint.residual(x)) >= -FEASIBLE * (
+                np.abs(np.asarray(constraint.A)) @ size
+            )
+            _require(holds.all(), f"{_where(event)}: the Lagrangian is infinite, since x̄ breaks {name!r}.")
+
+
+def check_gradient_bound(run: Run) -> None:
+    """At the gate, the true projected gradient of a smooth block's subproblem is at most C times its radius.
+
+    C follows from the Lipschitz constants of the case and from the solver's constants.
+    """
+    for before, event, after in _steps(run):
+        for number, term in enumerate(run.case.terms if event.kind == "sweep" else ()):
+            if term.smooth and after.reasons[number] == "reached" and after.points[number].size:
+                radius = float(after.radii[number])
+                gradient, constant = projected_gradient(run.case, before, after, number, radius)
+                _require(
+                    gradient <= constant * radius,
+                    f"{_where(event)}: block {after.layout[number].name!r} passed the gate with a projected "
+                    f"gradient of {gradient:.3g}, above C·Δ = {constant:.3g} · {radius:.3g}.",
+                )
+
+
+def check_gate(run: Run) -> None:
+    """No sweep ends before every block has reached the radius tolerance, or has a reason why it cannot."""
+    opened: RoundStarted | None = None
+    arrived: dict[str, BlockArrived] = {}
+    running: Counter[str] = Counter()
+    for event in run.events:
+        match event:
+            case RoundStarted():
+                opened, arrived = event, {}
+            case CallStarted():
+                running[event.block] += 1
+            case CallFinished(replayed=False):
+                running[event.block] -= 1
+            case BlockArrived():
+                arrived[event.block] = event
+            case Iterate(kind="sweep", state=State() as state):
+                if opened is None or opened.kind != "sweep":
+                    raise AssertionError(f"{_where(event)}: x̄ moved with no gate before it.")
+                for name in (layout.name for layout in state.layout if layout.inputs.size):
+                    _require(
+                        name in arrived and not running[name],
+                        f"{_where(event)}: x̄ moved before block {name!r} was at the gate.",
+                    )
+                    _check_arrival(run, event, arrived[name], opened.tolerance)
+                opened = None
+
+
+def _check_arrival(run: Run, event: Iterate, arrival: BlockArrived, tolerance: float) -> None:
+    started = next(each for each in run.events if isinstance(each, RunStarted))
+    justified = {
+        "reached": arrival.radius <= tolerance * (1 + ROUNDING),
+        "budget": started.max_evals is not None,
+        "failures": run.result.failures[arrival.block] > 0,
+        "noise": True,
+    }
+    _require(
+        justified[arrival.reason],
+        f"{_where(event)}: block {arrival.block!r} passed the gate as {arrival.reason!r} with no ground for "
+        f"that. Its radius was {arrival.radius:.3g}, and the tolerance {tolerance:.3g}.",
+    )
+
+
+def check_multipliers(run: Run) -> None:
+    """λ + βz + y = 0 after every step. λ stays in its box, and only an outer iteration changes λ or β."""
+    for event, state in _states(run):
+        _require(
+            (np.abs(state.slack_multiplier) <= state.multiplier_limit).all(),
+            f"{_where(event)}: λ = {state.slack_multiplier} left its box of ±{state.multiplier_limit:g}.",
+        )
+    for before, event, after in _steps(run):
+        parts = np.array([after.slack_multiplier, after.penalty * after.slack, after.multiplier])
+        # z is a difference of entries of x̄, so its rounding error is of their size and not of its own.
+        floor = 64 * np.finfo(float).eps * after.penalty * np.abs(after.consensus[coupled_entries(after)])
+        _require(
+            (np.abs(parts.sum(axis=0)) <= ROUNDING * np.abs(parts).sum(axis=0) + floor).all(),
+            f"{_where(event)}: λ + βz + y = {parts.sum(axis=0)}, not 0.",
+        )
+        _require(
+            np.array_equal(before.penalty, after.penalty)
+            and np.array_equal(before.slack_multiplier, after.slack_multiplier),
+            f"{_where(event)}: λ or β changed within an outer iteration.",
+        )
+
+
+def check_calls(run: Run) -> None:
+    """No call lies outside the bounds, and no block runs the same point twice, retries aside."""
+    calls = _calls(run)
+    for name, term in zip(run.result.calls, run.case.terms, strict=True):
+        seen = set()
+        for point in calls[name]:
+            inside = (run.case.lower[term.index] <= point) & (run.case.upper[term.index] >= point)
+            _require(inside.all(), f"Block {name!r} was called outside the bounds, at {point}.")
+            _require(point not in seen, f"Block {name!r} was called twice at {point}.")
+            seen.add(point)
+
+
+def check_repeatable(first: Run, second: Run) -> None:
+    """Two runs of one case with the same options make the same calls in each block, whatever their timing."""
+    ours, theirs = _calls(first), _calls(second)
+    for name in first.result.calls:
+        for number, (one, other) in enumerate(zip(ours[name], theirs[name], strict=False), 1):
+            _require(
+                one == other, f"Point {number} of block {name!r} differs between the runs: {one} and {other}."
+            )
+        _require(
+            len(ours[name]) == len(theirs[name]), f"The number of calls of {name!r} differs between the runs."
+        )
+    _require(
+        np.array_equal(first.result.x, second.result.x),
+        f"The answer differs between the runs: {first.result.x} and {second.result.x}.",
+    )
+
+
+def _calls(run: Run) -> dict[str, list[tuple[float, ...]]]:
+    """Each block's points, in the order it asked for them."""
+    firsts = [event for event in run.events if isinstance(event, CallFinished) and event.attempt == 0]
+    calls = defaultdict(list)
+    for call in sorted(firsts, key=lambda call: call.number):
+        calls[call.block].append(tuple(np.ravel(call.inputs["x"]).tolist()))
+    return calls
+
+
+def _states(run: Run) -> Iterator[tuple[Iterate, State]]:
+    for event in run.events:
+        if isinstance(event, Iterate):
+            if event.state is None:
+                raise AssertionError(f"{_where(event)}: the event has no state to check.")
+            yield event, event.state
+
+
+def _steps(run: Run) -> Iterator[tuple[State, Iterate, State]]:
+    """Each sweep and joint step, with the states before and after it."""
+    before = None
+    for event, after in _states(run):
+        if event.kind != "outer":
+            if before is None:
+                raise AssertionError(f"{_where(event)}: no outer iteration was opened before it.")
+            yield before, event, after
+        before = after
+
+
+def _where(event: Iterate) -> str:
+    return f"Outer iteration {event.outer}, {event.kind} {event.inner}"
+
+
+def _require(condition: bool | np.bool_, message: str) -> None:
+    """Unlike `assert`, this still checks under `python -O`."""
+    if not condition:
+        raise AssertionError(message)

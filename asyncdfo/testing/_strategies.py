@@ -1,0 +1,76 @@
+"""The Hypothesis strategies."""
+
+import numpy as np
+
+from asyncdfo._types import Indices
+from asyncdfo.testing._case import Case
+from asyncdfo.testing._generate import BOUNDS, CONSTRAINTS, OUTPUTS, Outline, generate
+
+try:
+    from hypothesis import strategies as st
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "asyncdfo.testing needs Hypothesis: pip install hypothesis", name=error.name
+    ) from None
+
+
+def cases(
+    *,
+    convex: bool | None = None,
+    smooth: bool = True,
+    bounds: bool | None = None,
+    constraints: bool | None = None,
+    outputs: bool | None = False,
+    regularized: bool | None = False,
+    max_blocks: int = 4,
+    max_inputs: int = 3,
+) -> st.SearchStrategy[Case]:
+    """Randomly coupled problems in mixed units. A feature that is None is there in some of them.
+
+    With `smooth=False`, at least one block has a kink through the solution. `constraints` are linear in the
+    variables; `outputs` adds limits, shared resources and streams.
+    """
+    if min(max_blocks, max_inputs) < 1:
+        raise ValueError("max_blocks and max_inputs must be 1 or more.")
+
+    @st.composite
+    def outlines(draw: st.DrawFn) -> Outline:
+        def has(feature: bool | None) -> bool:
+            return draw(st.booleans()) if feature is None else feature
+
+        def some(kinds: tuple[str, ...], feature: bool | None) -> list[str]:
+            return draw(st.lists(st.sampled_from(kinds), min_size=1, max_size=2)) if has(feature) else []
+
+        indices = draw(_couplings(max_blocks, max_inputs))
+        size = int(np.concatenate(indices).max()) + 1
+        kinds = BOUNDS if has(bounds) else BOUNDS[:1]
+        return Outline(
+            seed=draw(st.integers(0, 2**32 - 1)),
+            indices=indices,
+            smooth=[smooth or (number > 0 and draw(st.booleans())) for number in range(len(indices))],
+            convex=has(convex),
+            units=[draw(st.sampled_from([1.0, 1e-4, 1e3])) for _ in range(size)],
+            cost_unit=draw(st.sampled_from([1.0, 1e-4, 1e5])),
+            bounds=[draw(st.sampled_from(kinds)) for _ in range(size)],
+            constraints=some(CONSTRAINTS, constraints),
+            outputs=some(OUTPUTS, outputs),
+            regularized=has(regularized),
+            maximize=draw(st.booleans()),
+        )
+
+    return outlines().map(generate)
+
+
+@st.composite
+def _couplings(draw: st.DrawFn, max_blocks: int, max_inputs: int) -> list[Indices]:
+    """The entries of x that each block takes. Every entry has a taker."""
+    count = draw(st.integers(min(2, max_blocks), max_blocks))
+    entries = st.integers(0, max(max_inputs, count * max_inputs // 2) - 1)
+    drawn = [draw(st.lists(entries, min_size=1, max_size=max_inputs, unique=True)) for _ in range(count)]
+    taken = np.unique(np.concatenate(drawn))
+    return [np.searchsorted(taken, index) for index in drawn]
+
+
+def delays() -> st.SearchStrategy[list[int]]:
+    """Waits that shuffle the order in which calls finish. They count turns of the event loop, not seconds."""
+    return st.lists(st.integers(0, 20), min_size=2, max_size=7).filter(lambda waits: len(set(waits)) > 1)
