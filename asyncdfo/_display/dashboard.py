@@ -164,7 +164,7 @@ def _row(progress: Progress, name: str, now: float, name_width: int) -> Text:
     last_few = len(progress.awaited) <= len(progress.blocks) / 2
     holds = last_few and name in progress.awaited and not progress.status
     line = Text()
-    line.append(block.name, "bold yellow" if holds else "")
+    line.append(_shorten(block.name, name_width), "bold yellow" if holds else "")
     line.truncate(name_width, overflow="ellipsis", pad=True)
     line.append(f"{block.calls:7}").append(f"{block.failures:8}  ", "red" if block.failures else "dim")
     line.append(_radius(block, progress.round.tolerance if progress.round else 0.0))
@@ -173,6 +173,11 @@ def _row(progress: Progress, name: str, now: float, name_width: int) -> Text:
         return line.append(f"○ {state}", STYLES.get(state, "dim" if state == "done" else "red"))
     line.append(f"● running {duration(block.age(now))}", "red" if block.slow else "green")
     return line.append(" SLOW", "bold red") if block.slow else line.append(" ◀" * holds, "bold yellow")
+
+
+def _shorten(name: str, width: int) -> str:
+    """The end stays, since that is where the names of like blocks differ."""
+    return name if len(name) <= width else f"{name[: width - 6]}…{name[-5:]}"
 
 
 def _radius(block: BlockProgress, tolerance: float) -> Text:

@@ -104,7 +104,7 @@ class Progress:
         return self.start.workers or max(len(self.blocks), self._most_busy)
 
     def utilisation(self, now: float) -> float:
-        """The share of the workers' time that went into calls, since the run began or was resumed."""
+        """The share of the workers' time that went into calls, since the run began."""
         in_flight = sum(now - began for block in self.blocks.values() for began in block.running.values())
         offered = self.workers * (now - self.start.time)
         return min(1.0, (self._worked + in_flight) / offered) if offered > 0 else 0.0
@@ -136,13 +136,16 @@ class Progress:
         self.busiest = max(self.busiest, block.calls)
         if block.running.pop(call.number, None) is not None:
             self.busy -= 1
-        if not call.replayed:
-            self._worked += took
-            if took >= SLOW_SECONDS and 0 < SLOW_FACTOR * (usual := block.usual or 0.0) <= took:
-                self.notes.append(
-                    f"{block.name}: call {call.number} was slow: it took {duration(took)}, "
-                    f"{took / usual:.0f} times as long as usual."
-                )
+        self._worked += took
+        if (
+            not call.replayed
+            and took >= SLOW_SECONDS
+            and 0 < SLOW_FACTOR * (usual := block.usual or 0.0) <= took
+        ):
+            self.notes.append(
+                f"{block.name}: call {call.number} was slow: it took {duration(took)}, "
+                f"{took / usual:.0f} times as long as usual."
+            )
         if call.outputs is not None:
             block.recent.append(took)
             return

@@ -1,0 +1,118 @@
+"""The commands and their flags."""
+
+import argparse
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from asyncdfo import __version__
+from asyncdfo._spelling import suggest
+from asyncdfo.errors import ProblemError
+
+COMMANDS = {
+    "init": "write a problem file to start from",
+    "check": "try every block, and say what is wrong before hours are spent",
+    "run": "solve a problem file",
+    "resume": "go on after a crash, Ctrl-C or a spent budget",
+    "report": "write DIR/report.html, from a finished, broken or running run",
+}
+_EXIT_CODES = (
+    "Exit codes: 0 converged, 1 the run failed, 2 bad input, 3 stopped at a limit with a usable point, "
+    "130 interrupted."
+)
+
+
+def program() -> str:
+    """How the user calls us, for commands that they may copy."""
+    return "python -m asyncdfo" if os.path.basename(sys.argv[0]) == "__main__.py" else "asyncdfo"
+
+
+def command_line(name: str, path: Path, scheduler: str | None = None) -> str:
+    words = [name, f"./{path}" if str(path).startswith("-") else str(path)]
+    return f"{program()} {shlex.join([*words, '--scheduler', scheduler] if scheduler else words)}"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ProblemError(f"{message[:1].upper()}{message[1:]}\n{self.format_usage().rstrip()}")
+
+
+def _count(text: str) -> int:
+    try:
+        if (number := float(text)) >= 1 and number.is_integer():
+            return int(number)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog=program(),
+        description="Optimize coupled, expensive simulators without derivatives.",
+        epilog=_EXIT_CODES,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"asyncdfo {__version__}")
+    group = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    commands = {
+        name: group.add_parser(
+            name, help=does, description=f"{does[0].upper()}{does[1:]}.", allow_abbrev=False
+        )
+        for name, does in COMMANDS.items()
+    }
+    _add_flags(commands)
+    if not words:
+        parser.print_help(sys.stderr)
+        parser.exit(2)
+    if not words[0].startswith("-") and words[0] not in commands:
+        advice = (
+            f"Did you mean 'run {words[0]}'?" if words[0].endswith(".toml") else suggest(words[0], commands)
+        )
+        parser.error(f"there is no command {words[0]!r}. {advice}")
+    arguments, unknown = parser.parse_known_args(words)
+    if arguments.command is None:
+        parser.error(f"name a command first. {suggest('', commands)}")
+    if unknown:
+        word = unknown[0].partition("=")[0]
+        flags = [f"--{name.replace('_', '-')}" for name in vars(arguments) if name not in ("command", "path")]
+        advice = suggest(word, flags) if word.startswith("-") else "Put a path with spaces in quotes."
+        commands[arguments.command].error(f"{arguments.command} does not take {word!r}. {advice}")
+    return arguments
+
+
+def _add_flags(commands: dict[str, _Parser]) -> None:
+    init, check, run, resume, report = commands.values()
+    init.add_argument(
+        "path",
+        metavar="FILE",
+        type=Path,
+        nargs="?",
+        default=Path("problem.toml"),
+        help="default: problem.toml",
+    )
+    for command in (check, run):
+        command.add_argument("path", metavar="FILE", type=Path, help="the problem file")
+    for command in (resume, report):
+        command.add_argument("path", metavar="DIR", type=Path, help="the folder of the run")
+    run.add_argument("--out", metavar="DIR", type=Path, help="the run's folder (default: a new one in runs/)")
+    for command in (run, resume):
+        command.epilog = _EXIT_CODES
+        command.add_argument(
+            "--json", action="store_true", help="print one JSON object, and all else to stderr"
+        )
+        command.add_argument("--max-evals", metavar="N", type=_count, help="the most calls a block, in all")
+    check.add_argument("--max-evals", metavar="N", type=_count, help="the most calls a block (default: 20)")
+    for command in (check, run, resume):
+        command.add_argument("--workers", metavar="N", type=_count, help="the most calls that run at once")
+        command.add_argument("--scheduler", metavar="ADDRESS", help="run the calls on this Dask cluster")
+    resume.add_argument(
+        "--on-change",
+        choices=("refuse", "keep", "discard"),
+        default="refuse",
+        help="what to do with recorded calls if the problem or a simulator has changed (default: refuse)",
+    )
+    report.add_argument("--csv", action="store_true", help="also write the history to DIR/csv/")

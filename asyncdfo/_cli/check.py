@@ -1,0 +1,80 @@
+"""`asyncdfo check`."""
+
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from asyncdfo._cli.arguments import command_line
+from asyncdfo._cli.checking import summary
+from asyncdfo._cli.checking.calls import Prober
+from asyncdfo._cli.checking.findings import Finding, block_findings, run_findings
+from asyncdfo._cli.checking.probe import Probe
+from asyncdfo._cli.output import Exit, Output
+from asyncdfo._cli.problem_file.loader import ProblemFile
+from asyncdfo._display.words import counted, printable
+from asyncdfo._runtime.loop import run_blocking
+
+BUDGET = 20
+MOST_SHOWN = 12
+"""Blocks in full, and findings of one kind. Hundreds of blocks tend to fail alike."""
+
+
+def main(arguments: Namespace, output: Output) -> Exit:
+    file = ProblemFile(arguments.path)
+    compiled = file.compile(**({"workers": arguments.workers} if arguments.workers else {}))
+    budget = arguments.max_evals or BUDGET
+    output.say(
+        f"Trying {counted(len(compiled.blocks), 'block')}, with at most {counted(budget, 'call')} each.",
+        "dim",
+    )
+    findings: list[Finding] = []
+    shown = {False: 0, True: 0}
+
+    def show(probe: Probe) -> None:
+        found = list(block_findings(probe, compiled))
+        findings.extend(found)
+        shown[bool(found)] += 1
+        if shown[bool(found)] <= MOST_SHOWN:
+            _section(
+                output, f"Block {printable(probe.block.name)}", summary.block_lines(probe, compiled.labels)
+            )
+
+    workspace = Path(tempfile.mkdtemp(prefix="asyncdfo-check-"))
+    try:
+        with file.placing_errors():
+            probes = run_blocking(Prober(compiled, budget, workspace, arguments.scheduler, show))
+            findings += run_findings(probes, compiled)
+    finally:
+        with suppress(OSError):
+            workspace.rmdir()
+    if hidden := sum(max(number - MOST_SHOWN, 0) for number in shown.values()):
+        output.say(f"\n{counted(hidden, 'more block')} tried, and not shown.", "dim")
+    _section(output, "Coupling", summary.coupling_lines(compiled))
+    if all(probe.base for probe in probes):
+        _section(output, "Cost of a run", summary.cost_lines(probes, compiled))
+    output.say(f"\nFirst and failed calls are kept in {workspace}\n" if workspace.exists() else "", "dim")
+    return _verdict(findings, arguments, output)
+
+
+def _section(output: Output, title: str, lines: Iterable[str]) -> None:
+    output.say(f"\n{title}", "bold")
+    output.say("\n".join(lines))
+
+
+def _verdict(findings: Sequence[Finding], arguments: Namespace, output: Output) -> Exit:
+    warnings, errors = ([each.text for each in findings if each.fatal == fatal] for fatal in (False, True))
+    for texts, heading, style in ((warnings, "Warning", "yellow"), (errors, "Error", "red")):
+        for text in texts[:MOST_SHOWN]:
+            output.say(f"{heading}: {text}", style)
+        if len(texts) > MOST_SHOWN:
+            output.say(f"... and {len(texts) - MOST_SHOWN:,} more.", style)
+    if errors:
+        output.say(f"Not ready: {counted(len(errors), 'error')} would sink the run.", "bold red")
+        return Exit.FAILED
+    doubts = f", with {counted(len(warnings), 'warning')}" if warnings else ""
+    output.say(
+        f"Ready{doubts}. Next: {command_line('run', arguments.path, arguments.scheduler)}", "bold green"
+    )
+    return Exit.OK

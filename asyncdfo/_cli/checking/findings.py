@@ -1,0 +1,137 @@
+"""What the calls of `check` mean for a run: what would sink it, what may hurt it, and what it will cost."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncdfo._cli.checking.probe import Probe
+from asyncdfo._display.words import counted, duration
+from asyncdfo._statement.checks import listed
+from asyncdfo._statement.compile import Compiled
+
+CALLS_AN_INPUT = (5, 30)
+"""Times one more than the inputs of the largest block: the range that most of the benchmark falls in."""
+ROUGH_FACTOR = 3
+
+
+@dataclass(frozen=True)
+class Finding:
+    fatal: bool
+    text: str
+
+
+def used_outputs(probe: Probe) -> list[str]:
+    assert probe.base is not None
+    return [name for name in probe.base.values if name == "cost" or name in probe.block.brief.outputs]
+
+
+def block_findings(probe: Probe, compiled: Compiled) -> Iterator[Finding]:
+    subject = f"Block {probe.block.name!r}"
+    if probe.base is None:
+        where = "at the start" + ", nor next to it" * (len(probe.trials) > 1)
+        remedy = "Mend the cause shown above, or choose a start where the simulator works."
+        yield Finding(True, f"{subject} gives no value {where}. {remedy}")
+        return
+    yield from _failures(probe, subject)
+    yield from _effects(probe, subject, compiled.labels)
+    timeout = getattr(probe.block.block.simulator, "timeout", None)
+    slowest = max(trial.seconds for trial in probe.trials[1:] or probe.trials)
+    if isinstance(timeout, int | float) and timeout < 2 * slowest:
+        remedy = "Calls often take longer elsewhere: raise `timeout`."
+        yield Finding(False, f"{subject} took up to {duration(slowest)} of its {duration(timeout)}. {remedy}")
+
+
+def _failures(probe: Probe, subject: str) -> Iterator[Finding]:
+    others = [trial for trial in probe.trials if trial is not probe.base and trial is not probe.repeat]
+    if len(others) > 2 and not any(trial.reading for trial in others):
+        yield Finding(
+            True,
+            f"{subject} gives a value at one point, and fails at all {len(others)} points near it. Mend the "
+            "cause shown above. If it takes only whole numbers, it cannot be optimized over those.",
+        )
+    elif probe.repeat is not None and probe.repeat.reading is None:
+        yield Finding(False, f"{subject} failed at a point where it had just worked. Give it `retries`.")
+    elif probe.trials[0].reading is None:
+        yield Finding(False, f"{subject} fails at the start, but works next to it. Choose a better start.")
+    elif probe.failures:
+        yield Finding(
+            False,
+            f"{subject} failed in {len(probe.failures)} of {len(probe.trials)} calls. The search goes round "
+            "failures, but bounds that keep it away from them save calls.",
+        )
+
+
+def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Finding]:
+    assert probe.base is not None
+    moved = [trial for trial in probe.trials if trial.reading and (trial.point != probe.base.point).any()]
+    if not moved:
+        return
+    outputs = used_outputs(probe)
+    flat = [name for name in outputs if probe.spread(name, moved) == 0]
+    if flat == outputs and len(probe.steps) == probe.size:
+        yield Finding(
+            True,
+            f"{subject} gives the same {listed(map(repr, flat))} whatever its inputs. See that they reach "
+            "the simulator, that it prints enough digits, and that `outputs` picks the right number.",
+        )
+        return
+    if probe.idle:
+        names = listed(labels[probe.block.entries[index]] for index in probe.idle)
+        remedy = "See that the value reaches the simulator, or take the input out of the block."
+        yield Finding(False, f"{subject} shows no effect of {names}. {remedy}")
+    for name in outputs:
+        effect, noise = probe.spread(name, moved), probe.noise(name) or 0.0
+        unit = probe.base.reading.digits.get(name, 0.0) if probe.base.reading else 0.0
+        if name in flat:
+            yield Finding(False, f"{subject} gave the same {name!r} in every call. Is the right number read?")
+        elif effect < 10 * noise and noise > unit:
+            yield Finding(
+                name == "cost" and effect < 5 * noise,
+                f"{subject}: the noise in {name!r} ({noise:.1g}) hides the inputs' effect ({effect:.1g}). "
+                "If a time or a counter is read by mistake, pick the right number with `outputs`. Otherwise "
+                "tighten the simulator's tolerances, fix its random seed, or raise the variables' `scale`.",
+            )
+        elif effect < 100 * unit and noise > 0:
+            yield Finding(
+                False,
+                f"{subject} prints {name!r} in steps of {unit:g}, and a tenth of the inputs' range "
+                f"changes it by only {effect:.1g}. The answer will be rough: have it print more digits.",
+            )
+
+
+def expected_calls(compiled: Compiled) -> tuple[int, int]:
+    """A block's calls follow the largest block's, since all move together."""
+    size = max(block.entries.size for block in compiled.blocks) + 1
+    factor = 1 if all(block.brief.smooth for block in compiled.blocks) else ROUGH_FACTOR
+    return CALLS_AN_INPUT[0] * size * factor, CALLS_AN_INPUT[1] * size * factor
+
+
+def round_seconds(probes: Sequence[Probe], compiled: Compiled) -> float:
+    """The time for one call of every block, which the slowest block, the workers or a pool sets."""
+    pooled: dict[str, float] = defaultdict(float)
+    for probe in probes:
+        if (pool := probe.block.block.pool) is not None:
+            pooled[pool] += probe.seconds / compiled.problem.pools[pool]
+    shared = sum(probe.seconds for probe in probes) / (compiled.options.workers or len(probes))
+    return max(shared, *pooled.values(), *(probe.seconds for probe in probes))
+
+
+def run_findings(probes: Sequence[Probe], compiled: Compiled) -> Iterator[Finding]:
+    yield from (Finding(False, notice) for notice in compiled.notices)
+    budget, (few, many) = compiled.options.max_evals, expected_calls(compiled)
+    largest = max(probes, key=lambda probe: probe.size)
+    if budget is not None and budget < few:
+        fatal = budget < largest.size + 3
+        outlook = f"ends before block {largest.block.name!r} can take a step" if fatal else "will hardly do"
+        remedy = f"Raise it to {many} or more."
+        yield Finding(fatal, f"A budget of {counted(budget, 'call')} a block (max_evals) {outlook}. {remedy}")
+    if all(probe.base for probe in probes):
+        outputs = [probe.base.reading.outputs for probe in probes if probe.base and probe.base.reading]
+        sizes = [
+            sum(np.size(values[name]) for name in block.brief.outputs)
+            for block, values in zip(compiled.blocks, outputs, strict=True)
+        ]
+        # This raises for a constraint that does not fit the outputs' sizes.
+        compiled.with_outputs(outputs, [np.ones(size) for size in sizes])

@@ -1,0 +1,119 @@
+"""What `check` saw, as lines for a person."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from asyncdfo._cli.checking.findings import expected_calls, round_seconds, used_outputs
+from asyncdfo._cli.checking.probe import Probe
+from asyncdfo._display.words import counted, duration
+from asyncdfo._report.words import entries
+from asyncdfo._statement.checks import listed
+from asyncdfo._statement.compile import Compiled
+from asyncdfo._statement.syntax import Name, walk
+from asyncdfo._types import Values
+
+MOST_LINES = 12
+
+
+def _labelled(label: str, text: str) -> str:
+    return f"  {label:10}" + text.replace("\n", "\n" + " " * 12)
+
+
+def _values(values: Values) -> str:
+    return listed([f"{label} = {value:.12g}" for label, value in entries(values)] or ["none"], MOST_LINES)
+
+
+def block_lines(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
+    first = probe.base or probe.trials[0]
+    yield _labelled("inputs", _values(probe.block.inputs(first.point)))
+    if first.reading is not None:
+        simulator = probe.block.block.simulator
+        function = getattr(simulator, "function", simulator)
+        yield _labelled("call", first.reading.trace.rstrip() or str(function))
+        yield _labelled("outputs", _values(first.reading.outputs))
+        yield _labelled(
+            "time", f"{duration(probe.seconds)} a call, over {counted(len(probe.trials), 'call')}"
+        )
+        yield _labelled("accuracy", "\n".join(_accuracy(probe, name) for name in used_outputs(probe)))
+        if effects := list(_effects(probe, labels)):
+            yield _labelled("effects", "\n".join(effects))
+    for failure in probe.failures[:1]:
+        where = "" if failure is first else f"At {_values(probe.block.inputs(failure.point))}:\n"
+        yield _labelled("failed", where + failure.error.rstrip())
+
+
+def _accuracy(probe: Probe, output: str) -> str:
+    assert probe.base is not None and probe.base.reading is not None
+    readings = [trial.reading for trial in probe.trials if trial.reading]
+    size = max(float(np.abs(reading.outputs[output]).max()) for reading in readings)
+    # A format such as %g drops trailing zeros, so the longest number tells.
+    digits = [
+        math.floor(math.log10(magnitude) - math.log10(unit) + 1e-9) + 1
+        for reading in readings
+        if (unit := reading.digits.get(output)) and (magnitude := np.abs(reading.outputs[output]).max())
+    ]
+    parts = [f"{counted(max(digits), 'digit')} printed" if digits else "full precision"]
+    if (noise := probe.noise(output)) is not None:
+        parts.append(f"noise about {noise:.0e}" if noise > 1e-11 * size else "no noise seen")
+    if probe.repeat is not None and probe.repeat.reading is not None:
+        parts.append(
+            "differs from call to call" if probe.spread(output, [probe.repeat]) else "repeats exactly"
+        )
+    return f"{output}: {', '.join(parts)}"
+
+
+def _effects(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
+    base = probe.base
+    assert base is not None
+    for index, trial in probe.steps.items():
+        step = (trial.point - base.point)[index] * probe.block.scaling.scale[index]
+        changes = []
+        for name in used_outputs(probe) if trial.reading else ():
+            change = trial.values[name] - base.values[name]
+            if change.any():
+                changes.append(f"{name} {change[np.abs(change).argmax()]:+.3g}")
+        outcome = ", ".join(changes) or ("no effect here" if trial.reading else "the call failed")
+        yield f"{labels[probe.block.entries[index]]} {step:+.3g}: {outcome}"
+    if untried := probe.size - len(probe.steps):
+        yield f"{counted(untried, 'input')} not tried: --max-evals {probe.size + 8} tries all"
+
+
+def coupling_lines(compiled: Compiled) -> Iterator[str]:
+    takers: dict[str, list[str]] = defaultdict(list)
+    for block in compiled.blocks:
+        for name in block.input_names:
+            takers[name].append(block.name)
+    free = {name for name, index in compiled.table.columns.items() if compiled.kept[index].any()}
+    shared = {name: blocks for name, blocks in takers.items() if len(blocks) > 1 and name in free}
+    tied: dict[str, list[str]] = {}
+    for name, constraint in compiled.constraints.items():
+        terms = [node for node in walk(constraint.relation.body) if isinstance(node, Name)]
+        blocks = [[term.block] if term.block else takers.get(term.name, []) for term in terms]
+        tied[name] = list(dict.fromkeys(block for each in blocks for block in each))
+    for links, verb in ((shared, "is shared by"), (tied, "constrains")):
+        for name, names in list(links.items())[:MOST_LINES]:
+            yield f"  {name} {verb} {listed(names or ['no block'])}"
+        if len(links) > MOST_LINES:
+            yield f"  ... and {len(links) - MOST_LINES:,} more such"
+    linked = {block for names in (*shared.values(), *tied.values()) if len(names) > 1 for block in names}
+    if alone := [block.name for block in compiled.blocks if block.name not in linked]:
+        yield f"  tied to no other block: {listed(alone)}"
+
+
+def cost_lines(probes: Sequence[Probe], compiled: Compiled) -> Iterator[str]:
+    few, many = expected_calls(compiled)
+    seconds, budget = round_seconds(probes, compiled), compiled.options.max_evals
+    workers = counted(min(compiled.options.workers or len(probes), len(probes)), "worker")
+    yield (
+        f"  Roughly {few:,} to {many:,} calls a block: {duration(few * seconds)} "
+        f"to {duration(many * seconds)} on {workers}."
+    )
+    if budget is None:
+        yield "  There is no budget. max_evals under [options] sets one."
+    else:
+        yield f"  The whole budget of {counted(budget, 'call')} would take {duration(budget * seconds)}."
+    if len(probes) > 1:
+        yield f"  The slowest block is {max(probes, key=lambda probe: probe.seconds).block.name}."

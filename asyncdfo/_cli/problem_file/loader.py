@@ -1,0 +1,130 @@
+"""A problem file as a Problem and its options."""
+
+import ast
+import dataclasses
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from asyncdfo._cli.problem_file.blocks import read_block
+from asyncdfo._cli.problem_file.document import Document, PlacedError
+from asyncdfo._cli.problem_file.functions import Functions
+from asyncdfo._cli.problem_file.scan import Place
+from asyncdfo._statement import checks
+from asyncdfo._statement.compile import Compiled, compile_problem
+from asyncdfo.errors import ProblemError
+from asyncdfo.options import Options, build_options
+from asyncdfo.problem import Problem, Variable
+from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Regularizer, Ridge
+
+SECTIONS = ("variables", "blocks", "constraints", "regularizers", "pools", "options")
+VARIABLE_KEYS = ("start", "lower", "upper", "scale", "size")
+REGULARIZER_KEYS = ("l1", "ridge", "lower", "upper", "nonnegative", "value", "prox")
+OPTION_KEYS = tuple(field.name for field in dataclasses.fields(Options))
+MAX_SIZE = 1_000_000
+
+# The same checks serve Python and the file. Their messages open with what they are about.
+_SUBJECT = re.compile(
+    r"""\b(variable|block|constraint|regularizer|pool)s? (?:of |on )?('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""",
+    re.IGNORECASE,
+)
+
+
+class ProblemFile:
+    """Reading it imports the functions that it names, and calls none."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self._document = Document(path)
+        self._functions = Functions(self.path.parent)
+        tables = self._sections()
+        self.options = tables["options"]
+        with self._document.at(("options",)):
+            build_options(self.options)
+        self.problem = Problem(
+            {name: self._variable(name, value) for name, value in tables["variables"].items()},
+            {
+                name: read_block(self._document, name, value, self.path.parent, self._functions)
+                for name, value in tables["blocks"].items()
+            },
+            tables["constraints"],
+            regularizers={
+                key: self._regularizers(key, value) for key, value in tables["regularizers"].items()
+            },
+            pools=tables["pools"],
+        )
+
+    def compile(self, **overrides: Any) -> Compiled:
+        with self.placing_errors():
+            return compile_problem(self.problem, build_options(self.options | overrides))
+
+    @contextmanager
+    def placing_errors(self) -> Iterator[None]:
+        """Add the file and the line to what the solver finds wrong with the problem."""
+        try:
+            yield
+        except PlacedError:
+            raise
+        except ProblemError as error:
+            raise self._document.error(self._place_of(str(error)), str(error)) from None
+
+    def _place_of(self, message: str) -> Place:
+        for noun, quoted in _SUBJECT.findall(message.partition("\n")[0]):
+            section = f"{noun.lower()}s"
+            try:
+                name = ast.literal_eval(quoted)
+            except (SyntaxError, ValueError):
+                continue
+            for candidate in (name, name.partition("[")[0]):
+                if candidate in self._document.data.get(section, ()):
+                    return self._document.narrow((section, candidate), message)
+        return ()
+
+    def _sections(self) -> dict[str, dict[str, Any]]:
+        document = self._document
+        for key in document.data.keys() & OPTION_KEYS:
+            raise document.error((key,), f"{key!r} belongs under the heading [options].")
+        document.check_keys((), document.data, SECTIONS, "The problem file")
+        for section in SECTIONS[:2]:
+            if not document.data.get(section):
+                message = f"There is nothing under [{section}]. `asyncdfo init` writes a file to start from."
+                raise document.error((section,), message)
+        for section, value in document.data.items():
+            if not isinstance(value, dict):
+                heading = "[blocks.north]" if section == "blocks" else f"[{section}]"
+                raise document.error((section,), f"Write this as a heading in single brackets: {heading}.")
+        return {section: document.data.get(section, {}) for section in SECTIONS}
+
+    def _variable(self, name: str, value: object) -> Variable:
+        place, subject = ("variables", name), f"Variable {name!r}"
+        table = dict(value) if isinstance(value, dict) else {"start": value}
+        self._document.check_keys(place, table, VARIABLE_KEYS, subject)
+        with self._document.at(place, subject):
+            if "start" not in table:
+                raise ProblemError(" has no start. Give it your best guess, as in { start = 1.5 }.")
+            if "size" in table:
+                size = checks.whole(table.pop("size"), ": 'size'", least=1)
+                if size > MAX_SIZE:
+                    raise ProblemError(f": 'size' may be at most {MAX_SIZE:,}.")
+                table["start"] = checks.spread(table["start"], size, ": the start")
+        return Variable(**table)
+
+    def _regularizers(self, names: str, value: object) -> list[Regularizer]:
+        place, subject = ("regularizers", names), f"The regularizer of {names!r}"
+        table = self._document.table(place, value, "{ l1 = 0.1 }")
+        self._document.check_keys(place, table, REGULARIZER_KEYS, subject)
+        terms: list[Regularizer] = [
+            kind(table[key]) for key, kind in (("l1", L1), ("ridge", Ridge)) if key in table
+        ]
+        if bounds := {key: table[key] for key in ("lower", "upper") if key in table}:
+            terms.append(Box(**bounds))
+        with self._document.at(place, f"{subject}: "):
+            if checks.flag(table.get("nonnegative", False), "'nonnegative'"):
+                terms.append(NonNegative())
+            if ("value" in table) != ("prox" in table):
+                raise ProblemError("a term of your own needs both 'value' and 'prox'.")
+            if "prox" in table:
+                terms.append(Prox(self._functions.find(table["value"]), self._functions.find(table["prox"])))
+        return terms

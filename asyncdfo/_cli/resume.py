@@ -1,0 +1,17 @@
+"""`asyncdfo resume`."""
+
+from argparse import Namespace
+from functools import partial
+
+from asyncdfo._api import resume
+from asyncdfo._cli.output import Exit, Output
+from asyncdfo._cli.problem_file.loader import ProblemFile
+from asyncdfo._cli.solving import follow, overrides
+from asyncdfo._runtime.journal import problem_file
+
+
+def main(arguments: Namespace, output: Output) -> Exit:
+    folder = arguments.path
+    file = ProblemFile(problem_file(folder))
+    launch = partial(resume, folder, file.problem, on_change=arguments.on_change, **overrides(arguments))
+    return follow(launch, file, folder, arguments, output)
