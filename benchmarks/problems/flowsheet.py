@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 import numpy as np
 
@@ -42,6 +42,8 @@ class Flowsheet:
     rows: Sequence[Row]
     best: float
     tolerance: float = 1e-4
+    smooth: ClassVar[bool] = True
+    noisy: ClassVar[bool] = False
 
     @cached_property
     def x0(self) -> Array:
