@@ -1,4 +1,4 @@
-"""Text as people and programs save it: with a byte-order mark, in UTF-16 or a code page, with any line end."""
+"""Text as people save it: with a byte-order mark, in UTF-16 or a code page, with any line end."""
 
 import codecs
 import os

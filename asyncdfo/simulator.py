@@ -52,8 +52,8 @@ class Simulator(Protocol):
     - `output_names`: the names of its outputs, so that constraints are checked before any call.
     - `limits`: `{output: (lower, upper)}`, which become constraints of the problem.
     - `signature()`: the settings that decide its answers, as JSON data. A resumed run compares them.
-    - `sources()`: the absolute paths of the files and folders it reads. A resumed run compares their contents,
-      and a cluster's workers get copies.
+    - `sources()`: the absolute paths of the files and folders it reads. A resumed run compares their
+      contents, and a cluster's workers get copies.
     - `relocated(moved)`: itself, for a worker on which each of those lies at `moved(path)`.
     - `async def aclose()`: awaited when the run ends.
     """

@@ -38,7 +38,7 @@ class External:
         self._templates = templates
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._program.signature()['command']!r})"
+        return f"{type(self).__name__}({str(self._program)!r})"
 
     def sources(self) -> list[Path]:
         """The user's files that the answers depend on."""

@@ -36,7 +36,7 @@ def no_room(call: Call, error: OSError) -> RunFolderError:
     """Our own trouble with the disk ends the run. As a failed call it would mark a good point as bad."""
     place = call.workspace or tempfile.gettempdir()
     return RunFolderError(
-        f"Cannot set up a call of block {call.block!r} in {place}: {error}. Check the free space and permissions."
+        f"Cannot set up a call of block {call.block!r} in {place}: {error}. Check space and permissions."
     )
 
 

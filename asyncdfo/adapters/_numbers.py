@@ -37,7 +37,6 @@ _PARTS = re.compile(r"([+-]?)([0-9.]+)[eEdDqQ]? ?(.*)")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9]*)?")
 _DECIMAL_COMMA = re.compile(rf"[+-]?(?:[0-9]+|[0-9]{{1,3}}(?:\.[0-9]{{3}})+),[0-9]+(?:{_EXPONENT})?")
 _BANNER = re.compile(r"\s*\*{3,}+[^*]*?[^\W\d][^*]*+\*{3,}\s*")
-_REST_OF_NUMBER = re.compile(rf"(?:[eEdDqQ]?[+-]|[eEdDqQ])[0-9]+(?![0-9.])|[.,][0-9]+(?:{_EXPONENT})?")
 
 
 class Printed(NamedTuple):
@@ -47,7 +46,7 @@ class Printed(NamedTuple):
 
 
 def tokens(text: str, decimal: DecimalMark = None) -> list[str]:
-    """Whatever stands where a number would: numbers, but also NaN, asterisks and digits with a doubtful comma."""
+    """Whatever stands where a number would, be it NaN, asterisks or digits with a doubtful comma."""
     text = text.replace("\u2212", "-")
     if decimal == ",":
         text = re.sub(r"(?<=[0-9])\.(?=[0-9]{3}(?:\.[0-9]{3}){0,5},[0-9])", "", text)
@@ -68,9 +67,10 @@ def _split_at_commas(cluster: str, decimal: DecimalMark) -> list[str]:
     pieces = [[parts[0]]]
     for before, after in pairwise(parts):
         pair = f"{before},{after}"
-        if decimal is None and (_GROUPED.fullmatch(pair) or _DECIMAL_COMMA.match(pair) and "." not in after):
-            pieces[-1].append(after)
-        elif decimal is None and len(pieces[-1]) > 1 and re.fullmatch(r"[0-9]{3},[0-9]{3}\.[0-9]*", pair):
+        among_thousands = len(pieces[-1]) > 1 and re.fullmatch(r"[0-9]{3},[0-9]{3}\.[0-9]*", pair)
+        if decimal is None and (
+            among_thousands or _GROUPED.fullmatch(pair) or _DECIMAL_COMMA.fullmatch(pair)
+        ):
             pieces[-1].append(after)
         else:
             pieces.append([after])
@@ -84,8 +84,8 @@ def parse(token: str) -> Printed:
         raise CallFailed(f"{shown} stands for a number too wide for its field")
     if "," in token:
         raise CallFailed(
-            f"the comma in {shown} could be a decimal comma or a separator. Have the simulator print a decimal "
-            'point (often env = { LC_ALL = "C" }), or say which mark it uses: decimal = "," or "."'
+            f"the comma in {shown} could be a decimal comma or a separator. Have the simulator print a "
+            'decimal point (often env = { LC_ALL = "C" }), or say which mark it uses: decimal = "," or "."'
         )
     if not _PLAIN.fullmatch(token) or not (parts := _PARTS.fullmatch(token)):
         kind = "finite" if re.fullmatch(_NOT_FINITE, token) else "plain"
@@ -116,13 +116,10 @@ def parse_one(text: str, decimal: DecimalMark = None) -> Printed:
     return parse(found[0])
 
 
-def completed(captured: str, following: str) -> str:
+def completed(captured: str, following: str, decimal: DecimalMark) -> str:
     """What a pattern captured, with the rest of the number if the pattern stopped short, as at 1.5D+02."""
-    rest = _REST_OF_NUMBER.match(following)
-    if (
-        rest
-        and re.search(r"[0-9.eE]\Z", captured)
-        and len(tokens(captured + rest[0])) == len(tokens(captured))
-    ):
-        return captured + rest[0]
-    return captured
+    if following[:1].isdigit():
+        return captured  # the next of several fixed columns
+    short = tokens(captured, decimal)
+    full = tokens(captured + following, decimal)[: len(short)]
+    return captured if full == short else " ".join(full)

@@ -5,7 +5,6 @@ import re
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -110,7 +109,7 @@ class Output:
             raise CallFailed(f"nothing matches '{pattern.pattern}'")
         numbers: list[Printed] = []
         for match in matches:
-            for text in _captures(match):
+            for text in _captures(match, decimal):
                 if self.vector:
                     numbers += map(_numbers.parse, _numbers.tokens(text, decimal))
                 else:
@@ -130,7 +129,7 @@ def _pattern(key: str, value: object) -> str:
     return pattern
 
 
-def _captures(match: re.Match[str]) -> list[str]:
+def _captures(match: re.Match[str], decimal: DecimalMark) -> list[str]:
     groups = [index for index in range(1, match.re.groups + 1) if match[index] is not None] or [0]
     # A group inside another, as in ([0-9.]+(e[+-][0-9]+)?), is a part of its number.
     outer = [groups[0]]
@@ -139,7 +138,7 @@ def _captures(match: re.Match[str]) -> list[str]:
             outer.append(index)
     texts = [match[index] for index in outer]
     if match.end(outer[-1]) == match.end():
-        texts[-1] = _numbers.completed(texts[-1], match.string[match.end() : match.end() + 64])
+        texts[-1] = _numbers.completed(texts[-1], match.string[match.end() : match.end() + 64], decimal)
     return texts
 
 
@@ -164,10 +163,12 @@ def _from_json(path: Path, address: str) -> Found:
     starts = deque(
         (match.end() for match in re.finditer(r"\A\s*(?=[{\[])|^(?=[{\[])", text, re.M)), maxlen=100
     )
-    for start in islice(reversed(starts), 100):
+    for start in reversed(starts):
         try:
             document, end = JSON.raw_decode(text, start)
         except (ValueError, RecursionError):
+            if re.match(r'\{\s*"', text[start : start + 256]):
+                break  # cut short: an earlier document would be a stale answer
             continue
         # Skip a log line such as "[12] done", and a row inside a larger document.
         if re.match(r"[ \t]*(?:\Z|\n(?!\s*[\]},]))", text[end : end + 256]):

@@ -82,7 +82,7 @@ class Session:
                 await anyio.sleep(0.005)  # it has closed its output, and is about to end
 
     def end(self, patience: float = 0.0) -> None:
-        """Close its input, which asks it to leave. End it by force if that takes more than `patience` seconds."""
+        """Close its input, which asks it to leave, and use force after `patience` seconds."""
         self._requests.close()
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(patience)

@@ -10,6 +10,8 @@ import shutil
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from hashlib import file_digest, sha256
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self, TypeAlias
@@ -94,7 +96,27 @@ class Program:
         return [path for path in dict.fromkeys([*named, *self._copies.values()]) if os.path.exists(path)]
 
     def signature(self) -> dict[str, Any]:
-        return {"command": shlex.join(self._words), "files": list(self._copies), "env": self.env}
+        # The environment may hold a licence key, which has no place in a journal.
+        env = {name: sha256(os.fsencode(value)).hexdigest()[:16] for name, value in self.env.items()}
+        return {"command": str(self), "files": list(self._copies), "env": env, "program": self._installed()}
+
+    def __str__(self) -> str:
+        return shlex.join(self._words)
+
+    def _installed(self) -> str | None:
+        """A digest of the program, if it is an installed one and so not among the sources."""
+        name, *more = self._arguments[0]
+        if (
+            more
+            or not isinstance(name, str)
+            or re.fullmatch(r"python[0-9.]*|\./.*", re.sub("^/.*/", "", name))
+        ):
+            return None
+        path = shutil.which(name, path=self.env.get("PATH"))
+        try:
+            return path and _digest(path, os.stat(path).st_mtime_ns)
+        except OSError:
+            return None
 
     def relocated(self, moved: Moved) -> Self:
         other = copy.copy(self)
@@ -137,6 +159,12 @@ class Program:
             f"The program {name!r} is neither in {self._folder} nor on PATH. "
             f"{path_advice(name) if chr(92) in name else advice}"
         )
+
+
+@cache
+def _digest(path: str, modified: int) -> str:
+    with open(path, "rb") as file:
+        return file_digest(file, "sha256").hexdigest()[:16]
 
 
 def _text_of(piece: str | Field | Path, inputs: Values) -> str:

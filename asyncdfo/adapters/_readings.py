@@ -58,8 +58,8 @@ def _as_value(value: Any, name: str, block: str) -> Value:
         return float(array.item())
     if name == "cost" or array.size == 0 or array.size != max(array.shape):
         raise ProblemError(
-            f"Block {block!r} returned an array of shape {array.shape} as its output {name!r}. The cost is one "
-            "number, and other outputs are numbers or vectors: return {'cost': ..., 'flows': [...]}."
+            f"Block {block!r} returned an array of shape {array.shape} as its output {name!r}. The cost is "
+            "one number, and other outputs are numbers or vectors: return {'cost': ..., 'flows': [...]}."
         )
     return array.astype(np.float64).ravel()
 
@@ -115,8 +115,8 @@ class Checker:
                 )
         if "cost" not in outputs and not self._needed:
             raise ProblemError(
-                f"Block {self._block!r} gives {', '.join(map(repr, outputs))}, but no 'cost', and no constraint "
-                "uses its outputs. Name its term of the objective 'cost', or constrain an output."
+                f"Block {self._block!r} gives {', '.join(map(repr, outputs))}, but no 'cost', and no "
+                "constraint uses its outputs. Name its term of the objective 'cost', or constrain an output."
             )
 
 

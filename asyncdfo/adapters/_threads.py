@@ -1,7 +1,7 @@
 """Threads for blocking work.
 
-anyio's own threads are limited to 40, and the interpreter waits for an abandoned one before it exits. These are
-daemons, as many as are asked for.
+anyio's own threads are limited to 40, and the interpreter waits for an abandoned one before it exits. These
+are daemons, as many as are asked for.
 """
 
 import asyncio
@@ -9,6 +9,7 @@ import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -59,12 +60,10 @@ async def finish_in_thread(function: Callable[..., T], *arguments: Any) -> T:
 
 def _loop_entry() -> Callable[[Callable[[], None]], object]:
     """How another thread gets a function run on the current event loop."""
-    try:
+    with suppress(RuntimeError):
         return asyncio.get_running_loop().call_soon_threadsafe
-    except RuntimeError:
-        import trio
-
-        return trio.lowlevel.current_trio_token().run_sync_soon
+    trio = import_module("trio")
+    return trio.lowlevel.current_trio_token().run_sync_soon  # type: ignore[no-any-return]
 
 
 def _serve(inbox: SimpleQueue[_Job]) -> None:

@@ -33,10 +33,10 @@ _APREPRO_TAGS = {
 class Dakota(Driver):
     """Calls `command params.in results.out`, as Dakota's fork interface does.
 
-    The block's `inputs` give the order of the variables; the entries of a vector `x` are `x_1`, `x_2` and so on.
-    `outputs` lists the responses in the order of the results file, such as `["mass", "stress <= 0"]`. The first
-    is the cost unless it has a limit, and those with limits become constraints of the problem. `aprepro` chooses
-    that style of parameters file. The other arguments are those of `Command`.
+    The block's `inputs` give the order of the variables; a vector `x` becomes `x_1`, `x_2` and so on.
+    `outputs` lists the responses in the order of the results file, such as `["mass", "stress <= 0"]`. The
+    first is the cost unless it has a limit, and those with limits become constraints of the problem.
+    `aprepro` chooses that style of parameters file. The other arguments are those of `Command`.
     """
 
     def __init__(
@@ -128,7 +128,7 @@ def _response(text: str) -> tuple[str, tuple[float, float] | None]:
     match = _RESPONSE.fullmatch(text.strip())
     if not match or (match["lower"] and match["relation"] not in (None, "<=")):
         raise ProblemError(
-            f"`outputs` has {text!r}. Write a name, or a name and its limit: 'c <= 0', 'c == 1', '0 <= c <= 2'."
+            f"`outputs` has {text!r}. Write a name, alone or with a limit: 'c == 1', '0 <= c <= 2'."
         )
     lower = float(match["lower"] or (match["bound"] if match["relation"] in (">=", "==", "=") else -inf))
     upper = float(match["bound"] if match["relation"] in ("<=", "==", "=") else inf)

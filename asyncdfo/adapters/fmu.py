@@ -30,13 +30,13 @@ _extracting = threading.Lock()
 
 
 class FMU:
-    """Sets an FMU's parameters, simulates it, and reads its variables at the stop time. Needs the extra `fmu`.
+    """Sets an FMU's parameters, simulates it, and reads its variables at the end. Needs the extra `fmu`.
 
     Args:
         path: The .fmu file.
-        outputs: `{output: the FMU's variable}`, or a list of its variables. By default, all its outputs. If no
-            names are given and there is only one, it is the cost.
-        variables: `{variable of the problem: the FMU's parameter or input}`. By default, those of the same name.
+        outputs: `{output: the FMU's variable}`, or a list of its variables. By default, all its outputs. If
+            no names are given and there is only one, it is the cost.
+        variables: `{variable of the problem: the FMU's parameter or input}`. By default, those named alike.
         parameters: Constant start values, by the FMU's names.
         stop_time: In the model's time. By default, that of the FMU's default experiment.
         step_size: The communication step, or for model exchange the output interval.
@@ -88,7 +88,8 @@ class FMU:
         for name in names:
             if name not in known:
                 raise ProblemError(
-                    f"`{key}` names {name!r}, which is no {kind} of {self._path.name}. {suggest(str(name), known)}"
+                    f"`{key}` names {name!r}, which is no {kind} of {self._path.name}. "
+                    + suggest(str(name), known)
                 )
 
     def __repr__(self) -> str:
@@ -102,7 +103,7 @@ class FMU:
         return tuple(self._simulation.outputs)
 
     def select_inputs(self, variables: Collection[str]) -> tuple[str, ...]:
-        """Those that `variables` maps, or else the FMU's parameters and inputs that are named like a variable."""
+        """Those that are mapped, or else the FMU's parameters and inputs that are named like a variable."""
         if names := tuple(self._simulation.variables or [name for name in self._reals if name in variables]):
             return names
         raise ProblemError(

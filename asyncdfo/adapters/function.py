@@ -1,16 +1,14 @@
 """Python functions, plain and async, called in the solver's own process."""
 
-import asyncio
 import contextvars
 import inspect
 import reprlib
 import sys
 import traceback
 from collections.abc import Awaitable, Callable
-from time import perf_counter
-from typing import Any, ClassVar
+from typing import Any
 
-import anyio.lowlevel
+import anyio
 import numpy as np
 
 from asyncdfo._types import Values
@@ -19,17 +17,11 @@ from asyncdfo.adapters._threads import in_thread
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call, Reading, Simulator
 
-_QUICK = 250e-6
-"""Seconds. Under this, the hop to a thread and back costs about as much as the call."""
-_SLOW = 0.02
-_PROOF = 4
-"""The quick calls in a row after which a function runs on the event loop."""
-
 
 def as_simulator(thing: Simulator | Callable[..., Any]) -> Simulator:
     """A simulator as it is, or a function as a simulator that passes it the inputs by name."""
     if hasattr(thing, "evaluate") and (inspect.iscoroutinefunction(thing.evaluate) or not callable(thing)):
-        return thing  # type: ignore[return-value]
+        return thing
     if not callable(thing):
         raise ProblemError(
             f"{reprlib.repr(thing)} is neither a function nor a simulator. For a program, use Command(...)."
@@ -38,34 +30,20 @@ def as_simulator(thing: Simulator | Callable[..., Any]) -> Simulator:
 
 
 class Function:
-    """Runs a plain function in a thread, or on the event loop for as long as it takes only microseconds."""
-
-    _stalls: ClassVar[int] = 0
-    """How often any function has held up the loop. Blocks often share code, and turn slow together."""
+    """Awaits an async function, and runs a plain one in a thread. However quick, its next call may hang."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self._is_async = inspect.iscoroutinefunction(function)
+        self.is_async = inspect.iscoroutinefunction(function)
         self._context = _callers_context()
-        self._streak = 0
-        self._proof = _PROOF
-        self._stalls_seen = Function._stalls
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Function, (self.function,)
 
-    async def evaluate(self, call: Call) -> Reading:
-        if self._stalls_seen != Function._stalls:
-            self._stalls_seen, self._streak = Function._stalls, 0
+    async def evaluate(self, call: Call, hop: Callable[..., Awaitable[object]] = in_thread) -> Reading:
+        """`hop(function, argument)` runs a function in a thread."""
         inputs = _own_copy(call.inputs)
-        if self._is_async:
-            returned = self._run(inputs)
-        elif self._streak < self._proof:
-            returned = await in_thread(self._run, inputs)
-        else:
-            if self._streak % 32 == 0:
-                await anyio.lowlevel.checkpoint()
-            returned = self._run_inline(inputs)
+        returned = self._run(inputs) if self.is_async else await hop(self._run, inputs)
         if not isinstance(returned, float) and inspect.isawaitable(returned):
             returned = await _awaited(returned)
         return _as_reading(returned, call.block)
@@ -78,27 +56,11 @@ class Function:
         return _as_reading(returned, call.block)
 
     def _run(self, inputs: Values) -> object:
-        began = perf_counter()
         try:
             # In a copy, so that the function's `np.seterr` reaches neither the solver nor other calls.
             return self._context.copy().run(self.function, **inputs)
         except (Exception, SystemExit) as error:
             raise as_failure(error) from error
-        finally:
-            self._streak = self._streak + 1 if perf_counter() - began < _QUICK else 0
-
-    def _run_inline(self, inputs: Values) -> object:
-        # With the loop out of sight, the function may start one of its own, as it could in a thread.
-        loop = asyncio._get_running_loop()
-        asyncio._set_running_loop(None)
-        began = perf_counter()
-        try:
-            return self._run(inputs)
-        finally:
-            asyncio._set_running_loop(loop)
-            if perf_counter() - began > _SLOW:
-                Function._stalls += 1
-                self._proof *= 8
 
 
 async def _awaited(pending: Awaitable[object]) -> object:

@@ -21,7 +21,10 @@ from asyncdfo.adapters._pool import Gone, Pool, Session
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call, Reading
 
-_BOOT = "import sys; sys.path[:] = sys.argv[1:]; del sys.argv[1:]; import asyncdfo.adapters._child as c; c.serve()"
+_BOOT = """import sys
+sys.path[:], sys.argv[1:] = sys.argv[1:], []
+from asyncdfo.adapters._child import serve
+serve()"""
 _pickling = threading.Lock()
 
 

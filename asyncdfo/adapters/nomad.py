@@ -24,8 +24,8 @@ class Nomad(Driver):
     """Calls `command input.txt`, and reads one line from standard output or from `input.txt.output`.
 
     The block's `inputs` give the order of the values. `outputs` is NOMAD's `BB_OUTPUT_TYPE`, such as
-    `"OBJ PB PB"`, or `{name: type}`. `OBJ` is the cost. The constraints, named `c1`, `c2` and so on unless they
-    are given names, become constraints of the problem. The other arguments are those of `Command`.
+    `"OBJ PB PB"`, or `{name: type}`. `OBJ` is the cost. The constraints, named `c1`, `c2` and so on unless
+    given names, become constraints of the problem. The other arguments are those of `Command`.
     """
 
     _last_arguments = (_INPUT,)
@@ -69,7 +69,7 @@ class Nomad(Driver):
         words = line.split()
         if len(words) != len(self._columns):
             raise CallFailed(
-                f"the first line of output has {len(words)} values, but `outputs` declares {len(self._columns)}: "
+                f"the first line has {len(words)} values, but `outputs` declares {len(self._columns)}: "
                 f'"{_logs.excerpt(line)}"'
             )
         columns = zip(self._columns, words, strict=True)

@@ -30,7 +30,7 @@ _EXPECTED = 'a line such as `@result 1.5` or `@result {"cost": 1.5}` on standard
 class Worker(External):
     """Keeps a program running, and sends it one line a call.
 
-    The program answers each line of its standard input with a line `@result 1.5`, `@result {"cost": 1.5, ...}`
+    The program answers each line of its standard input with a line `@result 1.5`, `@result {"cost": 1.5}`
     or `@error why`. All else that it prints is a log. It is restarted if it dies or times out, and calls that
     overlap get a process each.
 
@@ -56,7 +56,7 @@ class Worker(External):
         super().__init__(Program(command, files=files, env=env, folder=home(folder), local={}), timeout)
         if self._program.fields:
             raise ProblemError(
-                f"A worker's command runs once for many calls, so it cannot take {self._program.fields[0].source}. "
+                f"A worker starts only once, so its command cannot take {self._program.fields[0].source}. "
                 "Move that to `request`."
             )
         if request is not None and "\n" in _settings.text("request", request):
