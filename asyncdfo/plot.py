@@ -81,9 +81,15 @@ def _draw(axes: "Axes", chart: Chart) -> None:
         axes.hlines(bars.rows, bars.starts, bars.ends, bars.colour, linewidth=11, label=bars.label)
     for series in chart.series:
         label = series.label if np.isfinite(series.y).any() else ""
-        size = 7 if series.label else 2.5
+        size = 7 if series.label else 2
         axes.plot(
-            series.x, series.y, _FORMATS[series.style], color=series.colour, markersize=size, label=label
+            series.x,
+            series.y,
+            _FORMATS[series.style],
+            color=series.colour,
+            markersize=size,
+            mew=1.5,
+            label=label,
         )
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label, yscale="log" if chart.log else "linear")
     axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=chart.whole_x))

@@ -9,7 +9,7 @@ import numpy as np
 from asyncdfo._types import Array, Indices
 
 BLUE, RED, AMBER, GREEN, GREY = "#2563c9", "#d6332b", "#f3d9a4", "#1a7f37", "#7d8590"
-GRID, INK = "#e6e9ed", "#24292f"
+GRID, FAINT = "#e6e9ed", "#cdd3da"
 
 _MOST_POINTS = 800
 _MOST_DOTS = 80

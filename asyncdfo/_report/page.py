@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from importlib.resources import files
@@ -22,6 +23,8 @@ from asyncdfo.result import Result
 _WIDTH, _GAP = 1080, 24
 _MOST_ROWS = 1000
 _MOST_CAUSES = 30
+# Failures whose causes differ only in such figures are of one kind.
+_DECIMAL = re.compile(r"-?\d+\.\d+(e[-+]?\d+)?")
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _METHOD = (
     "Each block searches on its own copy of what it shares. The method lets the copies disagree at first, "
@@ -108,7 +111,9 @@ def _table(table: tables.Table) -> str:
     if not table.rows:
         return ""
     note = f'<p class="faint">{text(table.note)}</p>' if table.note else ""
-    return f'<div><h3>{table.title}</h3><div class="scroll">{markup.table(table)}</div>{note}</div>'
+    # Not every browser shows that a table scrolls.
+    size = f' <span class="faint">{len(table.rows):,} rows</span>' if len(table.rows) > 14 else ""
+    return f'<div><h3>{table.title}{size}</h3><div class="scroll">{markup.table(table)}</div>{note}</div>'
 
 
 def _panel(panel: Panel) -> Iterator[str]:
@@ -129,18 +134,19 @@ def _failures(result: Result) -> Iterator[str]:
     counts: Counter[tuple[str, str]] = Counter()
     firsts: dict[tuple[str, str], CallFinished] = {}
     for call in result.history.calls(failed=True):
-        key = call.block, (call.error or "").partition("\n")[0]
+        key = call.block, _DECIMAL.sub("", (call.error or "").partition("\n")[0])
         counts[key] += 1
         firsts.setdefault(key, call)
     if not counts:
         yield "<p>No call failed.</p>"
         return
     yield f"<p>{count(counts.total(), 'call')} failed. Open a cause to see its first call.</p>"
-    for place, ((block, cause), times) in enumerate(counts.most_common(_MOST_CAUSES)):
-        first = firsts[block, cause]
+    for place, (key, times) in enumerate(counts.most_common(_MOST_CAUSES)):
+        first = firsts[key]
+        cause = (first.error or "").partition("\n")[0]
         inputs = ", ".join(f"{label} = {value!r}" for label, value in entries(first.inputs))
         yield (
-            f"<details{'' if place else ' open'}><summary><b>{text(shorten(block, 60))}</b>, "
+            f"<details{'' if place else ' open'}><summary><b>{text(shorten(first.block, 60))}</b>, "
             f"{count(times, 'call')}: {text(shorten(cause, 160))}</summary>"
             f"<pre>Call {first.number}, at {text(inputs)}\n\n{text(first.error or '')}</pre></details>"
         )

@@ -1,20 +1,20 @@
 """Charts of the iterates: the objective, the method's measures, and the variables' paths."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from asyncdfo._report.chart import BLUE, GREEN, GREY, Chart, Panel, Series, blue_to_red, dotted, line
+from asyncdfo._report.chart import BLUE, FAINT, GREEN, GREY, Chart, Panel, Series, blue_to_red, dotted, line
 from asyncdfo._report.words import shorten
 from asyncdfo._spelling import suggest
-from asyncdfo._types import Array
+from asyncdfo._types import Array, Indices
 from asyncdfo.history import History
 from asyncdfo.result import Result
 
 _CALLS = "calls of the busiest block"
 _MOST_PATHS = 12
+_MOST_SHADES = 40
 _RESIDUALS = {
     "blocks": ("Block residual", "How far the blocks are from their own best points, given the others."),
     "consensus": ("Consensus residual", "How much the values that the blocks agree on still move."),
@@ -59,14 +59,16 @@ def convergence(result: Result) -> Panel:
         Chart(
             title="Lagrangian",
             x_label="step",
-            series=_by_outer(steps, "lagrangian", log=False, legend=True),
-            caption=f"The objective with a charge for disagreement. It never {never} within one colour.",
+            series=_by_outer(steps["outer"], steps["lagrangian"], log=False, legend=True),
+            caption=f"The objective with a charge for disagreement. In an outer iteration it never {never}.",
         )
     ]
     for name, (title, caption) in _RESIDUALS.items():
         limit = line(np.arange(len(steps["kind"])), steps[f"{name}_tolerance"], GREY, log=True)
         series = [replace(limit, style="dashed", label="tolerance")]
-        series += _by_outer(steps, f"{name}_residual", log=True)
+        # Only a sweep measures the three residuals. Other steps repeat the last ones.
+        measured = (steps["kind"] == "sweep") | (name == "slack")
+        series += _by_outer(steps["outer"], np.where(measured, steps[f"{name}_residual"], np.nan))
         charts.append(
             Chart(
                 title=title,
@@ -74,7 +76,7 @@ def convergence(result: Result) -> Panel:
                 log=True,
                 series=series,
                 caption=caption,
-                blank="Never above zero",
+                blank="No value above zero",
             )
         )
     charts.append(
@@ -82,22 +84,27 @@ def convergence(result: Result) -> Panel:
             title="Resolution",
             x_label="step",
             log=True,
-            series=_by_outer(steps, "radius_tolerance", log=True),
+            series=_by_outer(steps["outer"], steps["radius_tolerance"]),
             caption="How finely each block searches, as a fraction of each variable's scale.",
         )
     )
     return Panel(charts, columns=3)
 
 
-def _by_outer(steps: Mapping[str, Any], column: str, *, log: bool, legend: bool = False) -> list[Series]:
-    outer, series = steps["outer"], []
-    parts = np.split(np.arange(len(outer)), np.flatnonzero(np.diff(outer)) + 1) if len(outer) else []
-    for place, part in enumerate(parts):
-        colour = blue_to_red(place / max(len(parts) - 1, 1))
-        piece = line(part, steps[column][part], colour, log=log, most=2 + 800 * len(part) // len(outer))
-        if legend and place in (0, len(parts) - 1):
-            piece = replace(piece, label=f"outer iteration {place + 1}")
-        series += dotted(piece, among=len(outer))
+def _by_outer(outer: Indices, values: Array, *, log: bool = True, legend: bool = False) -> list[Series]:
+    """A line for each outer iteration, over a faint one that joins them. It skips steps with no value."""
+    ranks = np.cumsum(np.diff(outer, prepend=outer[:1]) != 0)
+    last = int(ranks.max(initial=0))
+    shades = ranks * min(last, _MOST_SHADES) // max(last, 1)
+    steps = np.flatnonzero(values > 0 if log else np.isfinite(values))
+    series = [line(steps, values[steps], FAINT, log=log)]
+    for shade in np.unique(shades[steps]).tolist():
+        part = steps[shades[steps] == shade]
+        colour = blue_to_red(shade / max(shades[-1], 1))
+        piece = line(part, values[part], colour, log=log, most=2 + 800 * len(part) // len(steps))
+        if legend and shade in (0, shades[-1]):
+            piece = replace(piece, label=f"outer {last + 1 if shade else 1}")
+        series += dotted(piece, among=len(steps))
     return series
 
 

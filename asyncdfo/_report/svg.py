@@ -29,19 +29,19 @@ class _Scale:
 
 def draw(chart: Chart, width: int) -> str:
     height = 44 + _ROW * len(chart.rows) if chart.rows else 250 if 400 < width < 800 else 190
-    name = escape(chart.title)
+    name, size = escape(chart.title), "wide" if width > 800 else "narrow"
     if chart.empty:
         body = f'<text x="{width / 2}" y="{height / 2}" text-anchor="middle">{escape(chart.blank)}</text>'
     else:
         body = "".join(_contents(chart, width, height))
-    return f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="{name}">{body}</svg>'
+    return f'<svg viewBox="0 0 {width} {height}" class="{size}" role="img" aria-label="{name}">{body}</svg>'
 
 
 def _contents(chart: Chart, width: int, height: int) -> Iterator[str]:
     xs = [series.x for series in chart.series] + [
         end for bars in chart.bars for end in (bars.starts, bars.ends)
     ]
-    across = _linear(np.concatenate([np.zeros(1), *xs]), width // 90 + 1, chart.whole_x, 0.01)
+    across = _linear(np.concatenate([np.zeros(1), *xs]), width // 90 + 3, chart.whole_x, 0.01)
     up = _vertical(chart)
     left = 12 + _LETTER * max(len(label) for _, label in up.ticks) + (18 if chart.y_label else 0)
     left, right, top, bottom = max(left, 48 if width < 800 else 110), width - 16, 6, height - 38
@@ -114,7 +114,7 @@ def _vertical(chart: Chart) -> _Scale:
     values = np.concatenate([series.y for series in chart.series])
     values = values[np.isfinite(values)]
     if not chart.log:
-        return _linear(values, 5, chart.whole_y, 0.05)
+        return _linear(values, 7, chart.whole_y, 0.05)
     low, high = math.floor(np.log10(values.min()) - 0.02), math.ceil(np.log10(values.max()) + 0.02)
     stride = math.ceil((high - low) / 6)
     powers = [power for power in range(low, high + 1) if power % stride == 0]
@@ -137,4 +137,8 @@ def _linear(values: Array, most: int, whole: bool, margin: float) -> _Scale:
 
 
 def _short(value: float) -> str:
-    return min(f"{value:,.13g}", np.format_float_scientific(value, 12, trim="-").replace("e+0", "e"), key=len)
+    return min(
+        f"{value:,.13g}",
+        np.format_float_scientific(value, 12, trim="-", exp_digits=1).replace("+", ""),
+        key=len,
+    )

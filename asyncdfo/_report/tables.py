@@ -1,6 +1,7 @@
 """A result as tables of text, for the terminal, the notebook and the page alike."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, TypeVar
@@ -63,8 +64,8 @@ def foremost(items: Sequence[_Item], limit: int, weight: Callable[[_Item], Any])
 def verdict(result: Result) -> tuple[str, str, Tone]:
     """A word or two to stand out, and the message that goes on from them without repeating them."""
     lead, tone = _VERDICTS[result.status]
-    if result.message.startswith(lead):
-        return lead, result.message.removeprefix(lead), tone
+    if said := re.match(f"{lead}|The run was {lead.lower()}", result.message):
+        return said[0], result.message[said.end() :], tone
     return f"{lead}.", f" {result.message}", tone
 
 
@@ -104,16 +105,21 @@ def variables(result: Result, limit: int) -> Table:
     return table("Variables", ["Variable", ">Value", ">Lower", ">Upper", ""], rows, note)
 
 
+def has_prices(result: Result) -> bool:
+    """Where there is no best objective, the multipliers only grow with the penalty."""
+    return result.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
+
+
 def constraints(result: Result, limit: int) -> Table:
     prices, violations = dict(entries(result.prices)), dict(entries(result.violations))
-    labels = list(prices | violations)
+    labels, priced = list(prices | violations), has_prices(result)
     rows = []
     for label in foremost(labels, limit, lambda at: (abs(violations.get(at, 0)), abs(prices.get(at, 0)))):
         price, violation = prices.get(label, math.nan), violations.get(label)
         remark = f"violated by {number(abs(violation), 3)}" if violation else ""
-        rows.append([label, number(price, 5), remark])
+        rows.append([label, number(price, 5) if priced else "", remark])
     meaning = "A price is the change of the best objective for one more unit on the right-hand side."
-    note = f"{_rest(len(labels), limit, 'prices')} {meaning}".strip()
+    note = f"{_rest(len(labels), limit, 'prices')} {meaning if priced else ''}".strip()
     return table("Constraints", ["Constraint", ">Price", ""], rows, note)
 
 
@@ -147,4 +153,4 @@ def blocks(result: Result, limit: int) -> Table:
 
 
 def _rest(total: int, limit: int, field: str) -> str:
-    return f"Showing {limit:,} of {total:,}; result.{field} has all." if total > limit else ""
+    return f"Showing {limit:,} of {total:,}. For all, use --json or result.{field}." if total > limit else ""

@@ -32,9 +32,9 @@ class Timing:
         self.span = float(self.finished.max(initial=0))
         self.busy = np.bincount(self.block, self.finished - self.started, len(self.blocks))
 
-    def slowest(self, limit: int) -> list[int]:
-        """The blocks that spent the most time in calls."""
-        return tables.foremost(range(len(self.blocks)), limit, lambda block: self.busy[block])
+    def slowest(self) -> list[int]:
+        """The blocks that spent the most time in calls, the slowest first."""
+        return [int(block) for block in np.argsort(-self.busy, kind="stable")[:_MOST_ROWS]]
 
     def waits(self, block: int) -> tuple[Array, Array]:
         """When the block arrived at each gate, and when that gate opened."""
@@ -46,7 +46,7 @@ class Timing:
         calls = np.bincount(self.block, minlength=len(self.blocks))
         last = self.finished == self.closed[self.round]
         rows = []
-        for block in self.slowest(_MOST_ROWS):
+        for block in self.slowest():
             if calls[block]:
                 arrived, opened = self.waits(block)
                 times = self.busy[block] / calls[block], self.busy[block], (opened - arrived).sum()
@@ -56,7 +56,7 @@ class Timing:
         return tables.table("Where the time went", headers, rows)
 
     def panel(self) -> Panel:
-        shown, (unit, symbol) = self.slowest(_MOST_ROWS), time_unit(self.span)
+        shown, (unit, symbol) = self.slowest(), time_unit(self.span)
         blank = Chart(title="Calls and waits", x_label=f"time ({symbol})", whole_x=False)
         if self.span <= 0:
             return Panel([blank], columns=1)
@@ -93,10 +93,12 @@ class Timing:
         return [waits_drawn, Bars(rows, starts, ends, BLUE, "in a call")]
 
     def _crosses(self, shown: list[int], unit: float) -> list[Series]:
-        chosen = self.failed & np.isin(self.block, shown)
+        row_of = np.full(len(self.blocks), -1)
+        row_of[shown] = range(len(shown))
+        chosen = self.failed & (row_of[self.block] >= 0)
         if not chosen.any():
             return []
-        rows, times = np.searchsorted(shown, self.block[chosen]), self.finished[chosen]
+        rows, times = row_of[self.block[chosen]], self.finished[chosen]
         places = np.stack([rows, np.round(times / self.span * _SLICES / 2)])
         _, apart = np.unique(places, axis=1, return_index=True)
         return [Series(times[apart] / unit, rows[apart].astype(float), RED, "crosses", "failed call")]

@@ -40,10 +40,11 @@ def test_a_block_waits_from_its_last_call_until_the_slowest_is_done(script):
     timing = Timing(run.history)
     [chart] = timing.panel().charts
     waiting, calling = chart.bars
-    assert spans(waiting) == [(0, 2, 5), (0, 6, 10)]
-    assert spans(calling) == [(0, 0, 1), (0, 1, 2), (1, 0, 5), (1, 6, 10)]
-    assert (chart.series[0].x.tolist(), chart.series[0].y.tolist()) == ([2], [0])
-    assert [row[-2:] for row in timing.table().rows] == [["7 s", "0 of 2"], ["0 ms", "2 of 2"]]
+    assert chart.rows == ["slow", "fast"]
+    assert spans(waiting) == [(1, 2, 5), (1, 6, 10)]
+    assert spans(calling) == [(0, 0, 5), (0, 6, 10), (1, 0, 1), (1, 1, 2)]
+    assert (chart.series[0].x.tolist(), chart.series[0].y.tolist()) == ([2], [1])
+    assert [row[-2:] for row in timing.table().rows] == [["0 ms", "2 of 2"], ["7 s", "0 of 2"]]
 
 
 def test_a_crowded_timeline_keeps_each_blocks_share_of_the_time(script):
@@ -54,7 +55,7 @@ def test_a_crowded_timeline_keeps_each_blocks_share_of_the_time(script):
         run.call("b", start, start + 0.04)
     waiting, calling = Timing(run.history).panel().charts[0].bars
     assert len(calling.rows) <= 600
-    assert np.bincount(calling.rows.astype(int), calling.ends - calling.starts) == pytest.approx([20, 80])
+    assert np.bincount(calling.rows.astype(int), calling.ends - calling.starts) == pytest.approx([80, 20])
     assert (waiting.ends - waiting.starts).sum() == pytest.approx(60)
 
 
@@ -64,7 +65,7 @@ def test_among_many_blocks_the_slowest_is_shown(script):
         run.call(name, 0, 9 if name == "unit 250" else 3)
     rows, load = Timing(run.history).panel().charts
     assert len(rows.rows) == 20
-    assert "unit 250" in rows.rows
+    assert rows.rows[0] == "unit 250"
     assert load.series[0].y[[0, -1]] == pytest.approx([300, 1])
 
 
@@ -73,7 +74,7 @@ def test_outer_iterations_go_from_blue_to_red(script):
     for step in range(6):
         run.iterate([step], 10.0 - step, outer=step // 2, residual=10.0**-step)
     for chart in progress.convergence(run.result()).charts:
-        first, middle, last = (series for series in chart.series if series.style == "line")
+        _, first, middle, last = (series for series in chart.series if series.style == "line")
         assert (first.colour, last.colour) == (BLUE, RED)
         assert middle.x.tolist() == [2, 3]
 

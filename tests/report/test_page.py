@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import asyncdfo
-from asyncdfo import Block, Problem, RunFolderError, SimulatorError, Variable
-from asyncdfo._report.page import write_report
+from asyncdfo import Block, Problem, RunFolderError, SimulatorError, Status, Variable
+from asyncdfo._report.page import render, write_report
 
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -67,8 +67,8 @@ def test_three_blocks_in_a_browser(small_run, browse, odd_name):
     assert {"Objective", "T", "a", "b", "c", "Calls and waits", "Lagrangian"} <= set(seen["drawn"])
     for said in (
         "Converged",
-        "supply binds: one more unit on its right-hand side would lower the objective by about 3.",
-        "c is at its upper bound of 5.",
+        "Raising the right-hand side of “supply” would lower the objective by about 3 a unit.",
+        "“c” is at its upper bound of 5.",
         "the <b>column</b> flooded",
         "Block residual",
         "Consensus residual",
@@ -76,7 +76,7 @@ def test_three_blocks_in_a_browser(small_run, browse, odd_name):
         odd_name,
     ):
         assert said in seen["text"]
-    assert "spare binds" not in seen["text"]
+    assert "“spare”" not in seen["text"]
 
 
 def test_three_hundred_blocks_in_a_browser(browse, tmp_path):
@@ -127,6 +127,20 @@ def test_a_run_whose_block_never_gave_a_value(tmp_path):
     assert "Failed." in said
     assert "There is none" in said
     assert re.search(r"unit, \d+ calls: .*no licence", said)
+
+
+def test_violations_are_named_and_failures_of_one_kind_go_together(script):
+    run = script()
+    for error in ("diverged at 1.5e-3", "diverged at 27.25", "exit code 1", "exit code 139"):
+        run.call("a", error=error)
+    page = render(run.result(status=Status.INFEASIBLE, violations={"purity": np.array([0, 0.02])}), "run")
+    assert "“purity[1]” does not hold: it is off by 0.02." in page
+    assert "purity[0]” does not" not in page
+    assert re.findall(r"</b>, (\d) calls?: ([^<]*)", page) == [
+        ("2", "diverged at 1.5e-3"),
+        ("1", "exit code 1"),
+        ("1", "exit code 139"),
+    ]
 
 
 def test_folders_that_cannot_be_read_or_written(small_run, tmp_path):

@@ -78,3 +78,17 @@ def test_every_status_has_a_verdict(script, status):
     first = str(script().result(status=status, message="Why.")).splitlines()[0]
     assert re.fullmatch(r"[A-Z][a-z ]+\. Why\.", first)
     assert first.startswith("Converged") == script().result(status=status).success
+
+
+@pytest.mark.parametrize(
+    ("status", "message"),
+    [(Status.CONVERGED, "Converged: no step helps."), (Status.INTERRUPTED, "The run was interrupted.")],
+)
+def test_a_message_that_gives_the_verdict_is_not_repeated(script, status, message):
+    assert str(script().result(status=status, message=message)).splitlines()[0] == message
+
+
+def test_an_infeasible_run_shows_its_violations_and_no_prices(script):
+    shown = str(script().result(status=Status.INFEASIBLE, prices={"pure": 5e10}, violations={"pure": 0.18}))
+    assert re.search("pure +violated by 0.18", shown)
+    assert "price" not in shown.lower()
