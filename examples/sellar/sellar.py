@@ -1,0 +1,31 @@
+"""Sellar's problem: two disciplines, each of which needs the other's output."""
+
+import math
+
+from asyncdfo import Block, Problem, Variable, solve
+
+
+def first(z1: float, z2: float, x: float, y2: float) -> dict[str, float]:
+    y1 = z1**2 + z2 + x - 0.2 * y2
+    return {"y1": y1, "cost": x**2 + z2 + y1}
+
+
+def second(z1: float, z2: float, y1: float) -> dict[str, float]:
+    y2 = math.sqrt(y1) + z1 + z2
+    return {"y2": y2, "cost": math.exp(-y2)}
+
+
+problem = Problem(
+    variables={
+        "z1": Variable(5, -10, 10),
+        "z2": Variable(2, 0, 10),
+        "x": Variable(1, 0, 10),
+        "y1": Variable(10, lower=3.16),
+        "y2": Variable(10, upper=24),
+    },
+    blocks={"first": Block(first), "second": Block(second)},
+    constraints={"y1": "y1 == first.y1", "y2": "y2 == second.y2"},
+)
+
+if __name__ == "__main__":
+    print(solve(problem))
