@@ -1,4 +1,4 @@
-"""Dask. The client lives on a loop of its own, so the run may be on any loop, and the client be the user's."""
+"""Dask. Its client stays on its own loop, so the run may be on any loop, and the client be the user's."""
 
 import asyncio
 import math

@@ -27,7 +27,7 @@ Callback: TypeAlias = Callable[[Iterate], object]
 
 @dataclass
 class Solver:
-    """The numerics of a run, with no I/O: a replay drives them as far as it can, and the actors from there."""
+    """The numerics of a run: a replay drives them as far as it can, and the actors from there."""
 
     method: Method
     searchers: Sequence[Searcher]

@@ -103,10 +103,16 @@ def changes(
         for name, how in _differences(before["search"], after["search"]):
             yield Change(f"{place}: {name} {how}")
         for name, how in _differences(before["simulator"], after["simulator"]):
-            # A file or a value that comes into being with no other change is the simulator's own doing.
-            appeared = name not in before["simulator"] and name.startswith(("file ", "value "))
-            if not appeared and name not in volatile.get(number, ()):
+            if not _own_doing(name, before["simulator"], volatile.get(number, ())):
                 yield Change(f"{place}: {name} {how}", number)
+
+
+def _own_doing(part: str, before: Collection[str], volatile: Collection[str]) -> bool:
+    """Whether the simulator's calls explain a change, as of a log that its command names, or a counter."""
+    folder, inside, _ = part.partition("/")
+    if inside:
+        return any(each.startswith(folder + "/") for each in volatile)
+    return part in volatile or (part not in before and part.startswith(("file ", "value ")))
 
 
 def _differences(old: Mapping[str, str], new: Mapping[str, str]) -> Iterator[tuple[str, str]]:

@@ -58,7 +58,7 @@ class Journal:
             self._file = open(folder / NAME, "a+b", buffering=0)  # noqa: SIM115
         except OSError as error:
             raise RunFolderError(
-                f"Cannot write to the run folder {folder}: {error.strerror}. Choose a folder you may write to."
+                f"Cannot write to the run folder {folder}: {error.strerror}. Choose another folder."
             ) from None
         _open_files.add(self._file)
         try:
@@ -115,6 +115,10 @@ class Journal:
         written = self._written
         with self._writing():
             os.fsync(descriptor)
+            if not os.fstat(descriptor).st_nlink:
+                raise RunFolderError(
+                    f"{self.folder / NAME} was deleted during the run, so calls can no longer be recorded."
+                )
         return written
 
     def _write(self, data: bytes) -> None:
@@ -132,7 +136,7 @@ class Journal:
                 return
             except OSError as error:
                 self._failure = RunFolderError(
-                    f"Cannot write to {self.folder / NAME}: {error.strerror}. All that was recorded before is "
+                    f"Cannot write to {self.folder / NAME}: {error.strerror}. All that was recorded is "
                     "intact. Make room, or move the folder to another disk, and resume the run."
                 )
         raise self._failure
@@ -155,7 +159,7 @@ class Journal:
                 "or choose another folder."
             )
         with self._writing():
-            self._mend()
+            self._file.truncate(0) if create else self._mend()
         if create:
             self.add({"type": "run", "format": FORMAT, **asdict(self._outline)})
             for folder in (self.folder, self.folder.parent):
@@ -188,10 +192,10 @@ def _sync_folder(folder: Path) -> None:
 
 
 def _holds_no_run(path: Path) -> bool:
-    """Whether the journal is empty, or was cut off within its first line."""
+    """Whether the journal is empty, or was cut off within the two records that open it."""
     with open(path, "rb") as file:
-        line = file.readline()
-    return _parse(line) is None and b"\n" not in line and b'{"type":"run"'.startswith(line[:13])
+        header, begin = file.readline(), file.readline()
+        return b'{"type":"run"'.startswith(header[:13]) and _parse(begin) is None and not file.read(1)
 
 
 def _parse(line: bytes) -> Record | None:
@@ -228,7 +232,7 @@ class Reader:
                     continue
                 if (record := _parse(line)) is not None:
                     yield record
-                elif not line.endswith(b"\n") or not file.read(1):
+                elif not line.endswith(b"\n") or not file.peek(1):
                     return
                 elif line.strip():
                     raise ValueError("not a record")
@@ -314,7 +318,7 @@ def problem_file(folder: str | os.PathLike[str]) -> Path:
         ]
     if not paths:
         raise RunFolderError(
-            f"The run in {folder} was started from Python. Go on with it there: asyncdfo.resume(folder, problem)."
+            f"The run in {folder} was started from Python. Go on with asyncdfo.resume(folder, problem)."
         )
     # The folder alone may have moved, to the side of another file of the same name.
     if all(path.is_file() for path in paths) and not Path(sources[-1]["folder"]).exists():

@@ -21,7 +21,10 @@ CROWD = 256
 async def calling(simulators: Sequence[Simulator], workers: int | None) -> AsyncIterator[Sequence[Evaluate]]:
     threads = Threads(workers or CROWD)
     try:
-        yield [partial(each.evaluate) if isinstance(each, Function) else each.evaluate for each in simulators]
+        yield [
+            partial(each.evaluate, hop=threads.run) if isinstance(each, Function) else each.evaluate
+            for each in simulators
+        ]
     finally:
         threads.close()
         await close(simulators)
@@ -44,4 +47,4 @@ def crowd_limit(simulators: Sequence[Simulator], batch: int) -> int | None:
 
 def is_plain(simulator: object) -> bool:
     """Whether it is a plain function, which needs no loop and cannot be stopped."""
-    return isinstance(simulator, Function) and not simulator._is_async
+    return isinstance(simulator, Function) and not simulator.is_async

@@ -45,7 +45,7 @@ class Past:
                 self._take(record, reader.line)
             self.lines = reader.line
             if not self.problem:
-                raise RunFolderError(f"The run in {folder} never began. Delete the folder and start anew.")
+                raise RunFolderError(f"The run in {folder} never began. Start it anew.")
 
     def _take(self, record: Record, line: int) -> None:
         match record["type"]:

@@ -1,4 +1,4 @@
-"""Decides how a recorded run goes on: what has changed, which calls still hold, and where the solver starts."""
+"""How a recorded run goes on: what has changed, which calls still hold, and where the solver starts."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -69,8 +69,9 @@ class Resumption:
             raise RunFolderError(
                 f"The problem has changed since the run in {past.reader.folder}:"
                 f"{listed([change.text for change in found])}\n"
-                "Undo that, or say what becomes of the recorded calls. `--on-change keep` trusts them all, and "
-                '`--on-change discard` drops those of the changed simulators (in Python, on_change="keep").'
+                "Undo that, or say what becomes of the recorded calls: `--on-change keep` trusts them all, "
+                "and `--on-change discard` drops those of the changed simulators. In Python, pass "
+                'on_change="keep" or "discard".'
             )
         changed = {change.block for change in found if change.block is not None}
         self._discard = changed if on_change == "discard" else changed & fruitless

@@ -1,0 +1,210 @@
+import shutil
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import asyncdfo
+from asyncdfo import CallFailed, Command, ProblemError, RunFolderError, SimulatorError, Status
+from asyncdfo._runtime.description import Source
+from asyncdfo._runtime.fingerprint import Fingerprints
+from asyncdfo.adapters import as_simulator
+from tests.runtime.support import (
+    Bowl,
+    Log,
+    assert_no_point_twice,
+    assert_same_run,
+    bowls,
+    commands,
+    functions,
+    problem_of,
+    records,
+)
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return asyncdfo.solve(bowls())
+
+
+def stop_after(count):
+    def stop(iterate):
+        if iterate.nfev.max() >= count:
+            raise StopIteration
+
+    return stop
+
+
+def assert_resumable(folder, result, problem):
+    """Cut the journal in the middle of its last sitting: it must lead to the same run again."""
+    lines = (folder / "journal.jsonl").read_text().splitlines(keepends=True)
+    begin = max(index for index, line in enumerate(lines) if line.startswith('{"type":"begin"'))
+    (folder / "journal.jsonl").write_text("".join(lines[: (begin + len(lines)) // 2 + 1]))
+    assert_same_run(asyncdfo.resume(folder, problem), result)
+
+
+@pytest.mark.parametrize("budgets", [[1], [4], [9], [14], [8, 9, 10, 13, 16]])
+def test_a_raised_budget_goes_on_where_the_old_one_bound(unbroken, tmp_path, budgets):
+    assert asyncdfo.solve(bowls(), folder=tmp_path, max_evals=budgets[0]).status is Status.MAX_EVALS
+    for budget in budgets[1:]:
+        assert asyncdfo.resume(tmp_path, bowls(), max_evals=budget).nfev.max() <= budget
+    result = asyncdfo.resume(tmp_path, bowls(), max_evals=500)
+    assert result.success and result.fun == pytest.approx(unbroken.fun, abs=1e-8)
+    assert result.nfev.max() <= unbroken.nfev.max() + 4 * len(budgets)
+    assert_no_point_twice(result)
+    assert_resumable(tmp_path, result, bowls())
+
+
+def test_the_budget_counts_both_parts(tmp_path):
+    asyncdfo.solve(bowls(), folder=tmp_path, max_evals=16, callback=stop_after(8))
+    result = asyncdfo.resume(tmp_path, bowls())
+    assert result.status is Status.MAX_EVALS and 14 <= result.nfev.max() <= 16
+    asyncdfo.resume(tmp_path, bowls(), on_event=(log := Log()))
+    assert not log.fresh()
+    with pytest.raises(ProblemError, match="calls already"):
+        asyncdfo.resume(tmp_path, bowls(), max_evals=5)
+
+
+def test_a_stopped_run_goes_on_to_the_same_answer(unbroken, tmp_path):
+    asyncdfo.solve(bowls(), folder=tmp_path, callback=stop_after(10))
+    seen = []
+    result = asyncdfo.resume(tmp_path, bowls(), callback=seen.append)
+    assert result.x.tolist() == unbroken.x.tolist() and result.nfev.max() <= unbroken.nfev.max() + 1
+    assert min(iterate.nfev.max() for iterate in seen) >= 10
+
+
+def test_a_solver_that_takes_other_steps_goes_on_from_the_recorded_progress(unbroken, tmp_path):
+    first = asyncdfo.solve(bowls(), folder=tmp_path, callback=stop_after(14))
+    result = asyncdfo.resume(tmp_path, bowls(), radius=0.05, on_event=(log := Log()))
+    assert result.success and result.fun == pytest.approx(unbroken.fun, abs=1e-8)
+    assert any("other points" in text for text in result.history.notices)
+    assert result.history.iterates["objective"][len(first.history.x)] <= first.fun + 0.05
+    assert len(log.fresh()) < asyncdfo.solve(bowls(), radius=0.05).nfev.sum()
+    assert_no_point_twice(result)
+    assert_resumable(tmp_path, result, bowls())
+
+
+def test_a_folder_of_the_first_release_still_loads_and_resumes(unbroken, tmp_path):
+    shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "run")
+    loaded = asyncdfo.load(tmp_path / "run")
+    assert loaded.status is Status.UNFINISHED
+    assert (loaded.calls, loaded.failures) == ({"b0": 12, "b1": 15, "b2": 15}, {"b0": 0, "b1": 1, "b2": 0})
+    result = asyncdfo.resume(tmp_path / "run", bowls(retries=1), on_event=(log := Log()))
+    assert result.success and result.fun == pytest.approx(unbroken.fun, abs=1e-8)
+    assert result.nfev.sum() == loaded.nfev.sum() + len(log.fresh())
+    assert len(log.fresh()) < unbroken.nfev.sum()
+    assert_no_point_twice(result)
+
+
+def test_a_changed_simulator_is_named_and_its_calls_are_not_mixed_in(tmp_path):
+    run, program = tmp_path / "run", tmp_path / "bowl.py"
+    first = asyncdfo.solve(commands(tmp_path, 1), folder=run, max_evals=7)
+    before = (run / "journal.jsonl").read_bytes()
+    program.write_text(program.read_text().replace("print(repr(", "print(repr(100 + "))
+    with pytest.raises(RunFolderError, match=r"(?s)block 'b0': file bowl\.py changed.*discard"):
+        asyncdfo.resume(run, commands(tmp_path, 1), max_evals=20)
+    assert (run / "journal.jsonl").read_bytes() == before
+    result = asyncdfo.resume(run, commands(tmp_path, 1), max_evals=20, on_change="discard")
+    assert 100 < result.fun <= 100 + first.fun and result.nfev.max() <= 20
+    assert_resumable(run, result, commands(tmp_path, 1))
+
+
+def test_discard_keeps_the_calls_of_the_other_blocks(tmp_path):
+    asyncdfo.solve(bowls(), folder=tmp_path, callback=stop_after(12))
+    problem = bowls()
+    problem.blocks["b1"].simulator.centre = -1.0
+    result = asyncdfo.resume(tmp_path, problem, on_change="discard")
+    assert result.success and result.fun == pytest.approx(asyncdfo.solve(problem).fun, abs=1e-8)
+    assert [record["restart"]["discard"] for record in records(tmp_path) if "restart" in record] == [[1]]
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "words"),
+    [
+        (bowls(upper=1.25), {}, "the upper bound of 'u0' changed from 5.0 to 1.25"),
+        (bowls(constraints={"cap": "u0 + s <= 1"}), {}, "the constraint 'cap' is new"),
+        (bowls(noise=1e-12), {}, "block 'b2': noise changed"),
+        (bowls(), {"maximize": True}, "maximize changed"),
+    ],
+)
+def test_a_changed_problem_is_named_and_can_be_accepted(tmp_path, problem, options, words):
+    asyncdfo.solve(bowls(), folder=tmp_path, callback=stop_after(12))
+    with pytest.raises(RunFolderError, match=words):
+        asyncdfo.resume(tmp_path, problem, **options)
+    result = asyncdfo.resume(tmp_path, problem, on_change="keep", **options)
+    assert any(words in text for text in result.history.notices)
+    assert result.success
+    assert options or result.fun == pytest.approx(asyncdfo.solve(problem).fun, abs=1e-5)
+    assert_resumable(tmp_path, result, problem)
+
+
+def test_another_problem_is_refused_whatever_is_said(tmp_path):
+    asyncdfo.solve(bowls(), folder=tmp_path, max_evals=3)
+    with pytest.raises(RunFolderError, match="the block 'b2' is gone"):
+        asyncdfo.resume(tmp_path, bowls(2), on_change="keep")
+    with pytest.raises(ProblemError, match="Did you mean 'keep'"):
+        asyncdfo.resume(tmp_path, bowls(), on_change="kep")
+
+
+def test_what_a_simulator_itself_writes_is_no_change(tmp_path):
+    (tmp_path / "calls.log").touch()
+    (tmp_path / "marks").mkdir()
+    (tmp_path / "sim.sh").write_text('echo $3 >> "$1"; touch "$2/$3"; echo 1')
+    problem = problem_of([Command("sh sim.sh calls.log ./marks {u0} {s}", folder=tmp_path)])
+    asyncdfo.solve(problem, folder=tmp_path / "a", max_evals=3)
+    assert asyncdfo.resume(tmp_path / "a", problem, max_evals=5).nfev.max() > 3
+
+    counter = {"calls": 0}
+    problem = functions(before=lambda: counter.update(calls=counter["calls"] + 1))
+    asyncdfo.solve(problem, folder=tmp_path / "b", max_evals=3)
+    assert asyncdfo.resume(tmp_path / "b", problem, max_evals=5).nfev.max() > 3
+
+
+def test_a_run_that_could_not_start_tries_again(tmp_path, unbroken):
+    async def no_licence(call):
+        raise CallFailed("No licence.")
+
+    with pytest.raises(SimulatorError, match="No licence"):
+        asyncdfo.solve(problem_of([Bowl(0), Bowl(1, no_licence), Bowl(2)]), folder=tmp_path)
+    assert asyncdfo.load(tmp_path).status is Status.FAILED
+    result = asyncdfo.resume(tmp_path, bowls())
+    assert result.success and result.fun == pytest.approx(unbroken.fun, abs=1e-8)
+
+
+def test_options_edited_in_the_problem_file_apply_and_the_others_stay(tmp_path):
+    file = tmp_path / "plant.toml"
+    asyncdfo.solve(bowls(), folder=tmp_path, max_evals=5, source=Source(file, {"max_evals": 500}))
+    assert asyncdfo.resume(tmp_path, bowls(), source=Source(file, {"max_evals": 500})).nfev.max() <= 5
+    assert asyncdfo.resume(tmp_path, bowls(), source=Source(file, {"max_evals": 600})).success
+
+
+RATE = 2.0
+
+
+def helper(x):
+    return RATE * x
+
+
+class Model:
+    def __init__(self, table):
+        self.table = table
+
+    def __call__(self, x):
+        return self.table[0] * x
+
+
+def test_a_function_is_known_by_its_code_and_its_data(monkeypatch):
+    def parts(function):
+        return Fingerprints().of(as_simulator(function))
+
+    def scaled(factor):
+        return lambda x: factor * helper(x)
+
+    for make in (scaled, lambda k: partial(np.multiply, k), lambda k: Model(np.full(5000, k))):
+        assert parts(make(1.0)) == parts(make(1.0)) != parts(make(1.5))
+    before = parts(scaled(1.0))
+    monkeypatch.setitem(globals(), "RATE", 3.0)
+    assert [name for name, value in parts(scaled(1.0)).items() if before[name] != value] == ["value RATE"]
+    monkeypatch.setitem(globals(), "helper", lambda x: x)
+    assert "code of helper" in before and "code of helper" not in parts(scaled(1.0))
