@@ -61,7 +61,7 @@ class Meter:
     def __init__(self, task: Task, limits: Limits) -> None:
         self.task = task
         self.limits = limits
-        self.indices = [indices for _, indices in task.terms] if isinstance(task, Case) else task.indices
+        self.indices = task.indices
         self.calls = [0] * len(self.indices)
         self.reached: int | None = None
         self.cut_off = False

@@ -97,8 +97,10 @@ def _linear_rows(case: Case, names: Sequence[str]) -> list[Row]:
 
 
 def _concluded(meter: Meter, result: asyncdfo.Result) -> Measurement:
-    ended_solved = meter.task.solved(result.x)
+    if result.status is asyncdfo.Status.INTERRUPTED:
+        raise KeyboardInterrupt
     measured = meter.read()
+    ended_solved = meter.task.solved(result.x)
     return replace(
         measured,
         reached=measured.spent if measured.reached is None and ended_solved else measured.reached,

@@ -38,6 +38,10 @@ class Case:
     def noisy(self) -> bool:
         return self.exact is not None
 
+    @property
+    def indices(self) -> list[list[int]]:
+        return [indices for _, indices in self.terms]
+
     def box(self) -> tuple[Array, Array]:
         lower, upper = (-np.inf, np.inf) if self.bounds is None else (self.bounds.lb, self.bounds.ub)
         return np.zeros(len(self.x0)) + lower, np.zeros(len(self.x0)) + upper
@@ -53,7 +57,7 @@ class Case:
         lower, upper = self.box()
         excesses = [lower - x, x - upper]
         for constraint in self.constraints:
-            rows = constraint.A @ x
+            rows = np.asarray(constraint.A) @ x
             excesses += [constraint.lb - rows, rows - constraint.ub]
         return float(np.concatenate(excesses).max(initial=0.0))
 

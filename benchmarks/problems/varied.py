@@ -68,7 +68,7 @@ def _springs() -> Case:
     """Twelve weights that hang between two walls from springs of unit length."""
 
     def piece(x: float, y: float, next_x: float, next_y: float) -> float:
-        return 20 * (((next_x - x) ** 2 + (next_y - y) ** 2) ** 0.5 - 1) ** 2 + 0.5 * (y + next_y)
+        return 20 * (math.hypot(next_x - x, next_y - y) - 1) ** 2 + 0.5 * (y + next_y)
 
     pieces: list[Piece] = [(partial(piece, 0.0, 0.0), (0, 1))]
     pieces += [(piece, range(2 * i, 2 * i + 4)) for i in range(11)]
