@@ -71,7 +71,6 @@ class Panel:
 
 def line(x: Array | Indices, y: Array, colour: str, *, log: bool = False, most: int = _MOST_POINTS) -> Series:
     """A line of at most about `most` points that keeps its ends and its peaks."""
-    x, y = np.asarray(x, float), np.asarray(y, float)
     # Beyond 1e300 the span of an axis would overflow.
     y = np.where((np.abs(y) < 1e300) & ((y > 1e-300) | (not log)), y, np.nan)
     if len(x) > most:
@@ -80,7 +79,7 @@ def line(x: Array | Indices, y: Array, colour: str, *, log: bool = False, most: 
             if len(part):
                 kept |= {int(part[y[part].argmin()]), int(part[y[part].argmax()])}
         x, y = x[sorted(kept)], y[sorted(kept)]
-    return Series(x, y, colour)
+    return Series(np.asarray(x, float), y, colour)
 
 
 def dotted(series: Series, *, among: int = 0) -> list[Series]:

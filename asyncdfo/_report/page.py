@@ -5,6 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
@@ -47,7 +48,8 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
         draft.write_text(page, encoding="utf-8")
         draft.replace(path)
     except OSError as error:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
         raise RunFolderError(
             f"Cannot write {path}: {error.strerror}. Make room, or report on a copy of the run folder."
         ) from error

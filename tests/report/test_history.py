@@ -8,6 +8,7 @@ import pytest
 
 import asyncdfo
 from asyncdfo._report.spreadsheet import write_all
+from asyncdfo._report.timing import Timing
 
 
 def rows_of(path, **dialect):
@@ -120,3 +121,16 @@ def test_a_real_run_and_its_folder_give_the_same_history(small_run):
     assert [call.outputs for call in loaded.calls()] == [call.outputs for call in kept.calls()]
     np.testing.assert_array_equal(loaded.x, kept.x)
     np.testing.assert_array_equal(loaded.iterates["lagrangian"], kept.iterates["lagrangian"])
+
+
+def test_a_resumed_run_has_each_call_once_and_in_time(small_problem, tmp_path):
+    asyncdfo.solve(small_problem, folder=tmp_path, max_evals=8)
+    resumed = asyncdfo.resume(tmp_path, small_problem, max_evals=200)
+    for history in (resumed.history, asyncdfo.load(tmp_path).history):
+        calls = history.timeline
+        assert np.bincount(calls["block"]).tolist() == resumed.nfev.tolist()
+        assert (np.diff(history.iterates["calls"]) >= 0).all()
+        assert (np.diff(history.iterates["time"]) >= 0).all()
+        timing = Timing(history)
+        assert len(timing.opened) > 3
+        assert (timing.opened[1:] >= timing.closed[:-1]).all()
