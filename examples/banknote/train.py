@@ -11,7 +11,7 @@ import codecs
 import csv
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -44,13 +44,9 @@ def read_notes(path: Path) -> tuple[Array, Array]:
     delimiter = next((mark for mark in ";\t|," if 2 * sum(mark in line for line in lines) > len(lines)), None)
     rows: list[list[float]] = []
     for number, line in enumerate(lines, 1):
-        cells = (
-            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            if delimiter
-            else line.split()
-        )
-        while cells and not cells[-1].strip():
-            cells.pop()
+        if len(line) > csv.field_size_limit():
+            raise DataError(f"{path}, line {number}: far too long for a row of five numbers.")
+        cells = _cells(line, delimiter)
         values = [_number(cell) for cell in cells]
         if not cells or (not rows and all(math.isnan(value) for value in values)):
             continue
@@ -74,6 +70,15 @@ def _read_text(path: Path) -> str:
     if "\0" in text:
         raise DataError(f"{path} is not plain text. Unpack it, or save it as CSV in UTF-8.")
     return text
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    cells = (
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if delimiter else line.split()
+    )
+    while cells and not cells[-1].strip():
+        cells.pop()
+    return cells
 
 
 def _number(cell: str) -> float:
@@ -123,12 +128,12 @@ def train(features: Array, labels: Array, *, seed: int, **keywords: Any) -> tupl
     return result, float(np.mean(guesses == labels[held_out]))
 
 
-def main() -> int:
+def main(words: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], epilog=SOURCE)
     parser.add_argument("data", type=Path, nargs="?", help="the CSV file of banknotes")
     parser.add_argument("--seed", type=int, default=0, help="chooses the split and the first weights")
     parser.add_argument("--max-evals", type=int, default=1000, help="the most calls of each agent")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     if arguments.data is None:
         parser.error(f"give the path of the CSV file. {SOURCE}")
     if arguments.seed < 0:
