@@ -112,8 +112,7 @@ class _Census:
                 process = psutil.Process(pid)
                 kin[process.ppid()].append(process)
                 kin[os.getsid(pid)].append(process)
-                # The guardian is a moment younger than the solver's first simulator may be.
-                if process.create_time() >= born - 1 and (mark := process.environ().get(_MARK)):
+                if process.create_time() >= born and (mark := process.environ().get(_MARK)):
                     kin[mark].append(process)
         return kin
 
@@ -160,7 +159,7 @@ def _start_guardian(owner: int) -> int:
     reading, writing = os.pipe()
     # The shell leaves at once, so the guardian is no child for anyone to wait for.
     subprocess.run(
-        ["/bin/sh", "-c", 'exec 3<&0; "$@" <&3 &', "sh", sys.executable, "-P", __file__, str(owner)],
+        ["/bin/sh", "-c", 'exec 3<&0; "$@" <&3 &', "sh", sys.executable, "-P", __file__, f"guards {owner}"],
         stdin=reading,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
@@ -170,7 +169,9 @@ def _start_guardian(owner: int) -> int:
         check=False,
     )
     os.close(reading)
-    os.set_blocking(writing, False)
+    # A forked child that held the pipe open would hide the solver's death.
+    inherited = [writing]
+    os.register_at_fork(after_in_child=lambda: inherited and os.close(inherited.pop()))
     return writing
 
 

@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -21,7 +22,11 @@ REPEAT = "repeat.sh"
 
 def make_folder(call: Call) -> Path:
     # Any text names a block, but simulators stumble over spaces and punctuation in their paths.
-    block = re.sub(r"\W+", "_", call.block)[:40].strip("_") or "block"
+    encoding = sys.getfilesystemencoding()
+    block = (
+        re.sub(r"\W+", "_", call.block.encode(encoding, "replace").decode(encoding))[:40].strip("_")
+        or "block"
+    )
     prefix = f"{block}-{call.number:04d}-"
     try:
         if call.workspace is None:

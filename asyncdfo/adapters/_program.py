@@ -249,6 +249,10 @@ def start(arguments: Sequence[str], env: Mapping[str, str], folder: Path, **stre
             if error.errno != errno.ETXTBSY or (tries := tries + 1) > 20:
                 raise _not_started(folder / arguments[0], error) from None
             time.sleep(0.005)
+        except UnicodeError:
+            raise ProblemError(
+                "The command has characters that the locale lacks. Set PYTHONUTF8=1."
+            ) from None
 
 
 def _not_started(path: Path, error: OSError) -> Exception:

@@ -52,18 +52,19 @@ async def in_thread(function: Callable[..., T], *arguments: Any) -> T:
     return results[0]
 
 
-async def finish_in_thread(function: Callable[..., T], *arguments: Any) -> T:
+async def finish_in_thread(function: Callable[..., None], *arguments: Any) -> None:
     """Run a function in a thread, and wait for it even if cancelled."""
     with anyio.CancelScope(shield=True):
-        return await in_thread(function, *arguments)
+        await in_thread(function, *arguments)
 
 
 def _loop_entry() -> Callable[[Callable[[], None]], object]:
     """How another thread gets a function run on the current event loop."""
-    with suppress(RuntimeError):
+    try:
         return asyncio.get_running_loop().call_soon_threadsafe
-    trio = import_module("trio")
-    return trio.lowlevel.current_trio_token().run_sync_soon  # type: ignore[no-any-return]
+    except RuntimeError:
+        token = import_module("trio").lowlevel.current_trio_token()
+        return token.run_sync_soon  # type: ignore[no-any-return]
 
 
 def _serve(inbox: SimpleQueue[_Job]) -> None:

@@ -53,7 +53,7 @@ def test_amplifier(tmp_path, program):
             ]
             text = subprocess.check_output([ngspice, "-b"], input="\n".join(lines), text=True, cwd=folder)
             current, *voltages, gain = map(float, re.findall(r"\) = (\S+)", text))
-            seen[tuple(x)] = -9000 * current, np.array([gain - 80, *np.subtract(voltages, 6.5)])
+            seen[tuple(x)] = -9000 * current, np.array([gain - 86, *np.subtract(voltages, 6)])
         return seen[tuple(x)]
 
     bounds = [(2, 12), (2, 8), (2, 12), (2, 8), (1, 6), (1, 4)]

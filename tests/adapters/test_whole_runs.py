@@ -64,7 +64,7 @@ def test_six_printed_digits(awk):
 def test_a_deck_that_rounds_a_shared_variable_at_its_bound(tmp_path, program):
     write(
         tmp_path / "deck.awk",
-        'BEGIN { x = {x:.3f}; y = {y:.3f}; printf "%.17g", x > 0.6667 ? 1e30 : (x-1)^2 + (y-x)^2 }',
+        'BEGIN { x = {x:.3f}; y = {y:.3f}; printf "%.17g", (x > 0.6667) * 1e30 + (x-1)^2 + (y-x)^2 }',
     )
     deck = Command([program("awk"), "-f", "deck.awk"], template="deck.awk", folder=tmp_path)
     variables = {"x": Variable(0, -1, 2 / 3), "y": Variable(0, -1, 1)}
