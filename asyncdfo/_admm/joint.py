@@ -5,6 +5,7 @@ model more than quadratic, expands it anew about the latest point.
 """
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -43,6 +44,16 @@ def merit_changes(coupling: Coupling, costs: Array, slack: Array, point: Array) 
     return changes, -float(changes.sum()) - rise
 
 
+@dataclass(frozen=True, slots=True)
+class _Convex:
+    """A positive definite Hessian, and what it took to make it so."""
+
+    matrix: Array
+    solve: Solve
+    shifts: Array
+    stiffened: Mask | None
+
+
 class JointProblem:
     def __init__(
         self, coupling: Coupling, models: Models, anchor: Array, radii: Array, curvature: float
@@ -51,55 +62,48 @@ class JointProblem:
         self._coupling, self._models, self._wiring = coupling, models, coupling.wiring
         self._anchor, self._radii, self._curvature = anchor, radii, curvature
         self._origin = models.forecast(coupling, anchor)
+        self._unit = float(radii.max())
 
     def solve(self, shifts: Array, idle: Mask | None = None) -> Proposal:
         """Start from these shifts. The blocks marked idle keep their points."""
-        coupling, models, wiring = self._coupling, self._models, self._wiring
+        models, wiring = self._models, self._wiring
         pinned = None
         if idle is not None:
             pinned = np.zeros(wiring.size, bool)
             pinned[wiring.slot_entry[idle[wiring.slot_block]]] = True
-        base, pull = self._origin, coupling.slack_multiplier
-        hessian = models.hessian(base, pull, coupling.penalty)
-        gradient = models.gradient(base, self._pull(base.slack))
+        base, pull = self._origin, self._coupling.slack_multiplier
         tried: list[Proposal] = []
-        convex_shifts: Array | None = None
+        hessian: _Convex | None = None
         for _ in range(PASSES if wiring.size else 0):
-            shifts, matrix, solve = self._convexified(hessian, shifts, convex_shifts, pull, base, pinned)
-            convex_shifts, spread = shifts, self._spread(shifts)
-            slope = gradient + spread * (base.point - self._anchor) + coupling.form.ridge * base.point
-            unit = min(float(self._radii.max()), 1.0 + float(np.abs(self._anchor).max()))
-            solution = convex.minimize(
-                Program(
-                    coupling.form,
-                    models.pattern,
-                    matrix,
-                    solve,
-                    base.point,
-                    slope,
-                    unit,
-                    pinned,
-                    models.pieces(base),
-                )
-            )
+            hessian = self._convexified(base, pull, shifts, hessian, pinned)
+            shifts, solution = hessian.shifts, self._minimize(base, hessian, pinned)
             if solution is None:
                 shifts = 4.0 * shifts + 1e-3 * self._curvature
                 continue
             move = (solution.point - self._anchor)[wiring.slot_entry]
             ratios = wiring.lengths(move) / self._radii
-            tried.append(self._proposal(solution, OVER / max(ratios.max(), OVER), shifts, ratios, idle))
+            tried.append(self._proposal(solution, OVER / max(ratios.max(), OVER), shifts, ratios))
             settled = ratios.max() <= OVER and (ratios[shifts > 0] >= UNDER).all()
+            if hessian.stiffened is not None:
+                settled &= (hessian.stiffened <= self._active(solution.point)).all()
             if wiring.has_outputs:
                 pull = self._pull(models.slack_after(base, solution.point)) if ratios.max() < 3 else pull
                 again = np.abs(solution.point - base.point).max()
                 settled &= again <= 1e-2 * np.abs(solution.point - self._anchor).max()
-                base = tried[-1].forecast
-                hessian = models.hessian(base, pull, coupling.penalty)
-                gradient = models.gradient(base, self._pull(base.slack))
-            if settled:
+            if settled or (len(tried) > 3 and _has_levelled(tried[-3:])):
                 break
-            shifts = self._adjusted(shifts, move, ratios, solve, pinned)
-        return self._best(tried, idle)
+            base = tried[-1].forecast
+            shifts = self._adjusted(shifts, move, ratios, hessian.solve)
+        return self._best(tried)
+
+    def _minimize(self, base: Forecast, hessian: _Convex, pinned: Mask | None) -> Solution | None:
+        form, models = self._coupling.form, self._models
+        gradient = models.gradient(base, self._pull(base.slack)) + form.ridge * base.point
+        gradient += self._spread(hessian.shifts) * (base.point - self._anchor)
+        matrix, solve, pieces = hessian.matrix, hessian.solve, models.pieces(base)
+        return convex.minimize(
+            Program(form, models.pattern, matrix, solve, base.point, gradient, self._unit, pinned, pieces)
+        )
 
     def _pull(self, slack: Array) -> Array:
         return self._coupling.slack_multiplier + self._coupling.penalty * slack
@@ -108,37 +112,40 @@ class JointProblem:
         wiring = self._wiring
         return np.bincount(wiring.slot_entry, shifts[wiring.slot_block], wiring.size).astype(float)
 
+    def _active(self, point: Array) -> Mask:
+        return self._models.constraints.active(point, 1e-8 * self._unit + 1e-13)
+
     def _convexified(
-        self,
-        hessian: Array,
-        shifts: Array,
-        fallback: Array | None,
-        pull: Array,
-        base: Forecast,
-        pinned: Mask | None,
-    ) -> tuple[Array, Array, Solve]:
-        """Shifts no smaller than these that make the Hessian positive definite, that matrix, and its solver."""
-        pattern, form = self._models.pattern, self._coupling.form
-        hessian = pattern.plus_diagonal(hessian, form.ridge + 1e-10 * self._curvature)
-        concavity = None
-        for attempt in range(200):
+        self, base: Forecast, pull: Array, shifts: Array, last: _Convex | None, pinned: Mask | None
+    ) -> _Convex:
+        """Stiffen the active constraints if need be, and if that is not enough, raise the shifts."""
+        models, pattern, coupling = self._models, self._models.pattern, self._coupling
+        hessian = models.hessian(base, pull, coupling.penalty)
+        hessian = pattern.plus_diagonal(hessian, coupling.form.ridge + 1e-10 * self._curvature)
+
+        def attempt(shifts: Array, stiffened: Mask | None) -> _Convex | None:
             matrix = pattern.plus_diagonal(hessian, self._spread(shifts))
-            if pinned is not None:
-                matrix = pattern.without(matrix, pinned)
-            if solve := pattern.factor(matrix):
-                return shifts, matrix, solve
-            if fallback is not None and attempt < 2:
-                shifts = np.maximum(shifts, 0.5 * (shifts + fallback) if attempt == 0 else fallback)
-                continue
-            if concavity is None:
-                concavity = self._models.concavity(pull) / 16.0
-            shifts = np.maximum(shifts, concavity)
-            concavity = 2.1 * concavity + (1e-9 * self._curvature if attempt > 6 else 0.0)
+            matrix = matrix if pinned is None else pattern.without(matrix, pinned)
+            solve = pattern.factor(matrix)
+            return None if solve is None else _Convex(matrix, solve, shifts, stiffened)
+
+        if found := attempt(shifts, None):
+            return found
+        concavity, active = models.concavity(pull), self._active(base.point)
+        hessian = hessian + 1e3 * concavity.max() * models.stiffening(active)
+        ladder = [shifts] if active.any() else []
+        if last is not None:
+            ladder += [np.maximum(shifts, 0.5 * (shifts + last.shifts)), np.maximum(shifts, last.shifts)]
+        rising = (
+            np.maximum(shifts, 2.1**k / 16 * concavity + (k > 4) * 4.0**k * 1e-12 * self._curvature)
+            for k in range(300)
+        )
+        for raised in chain(ladder, rising):
+            if found := attempt(raised, active):
+                return found
         raise ArithmeticError("the joint model is not finite")
 
-    def _adjusted(
-        self, shifts: Array, move: Array, ratios: Array, solve: Solve, pinned: Mask | None
-    ) -> Array:
+    def _adjusted(self, shifts: Array, move: Array, ratios: Array, solve: Solve) -> Array:
         """One Newton step on each 1/‖s_i‖, as if all the shifts in play changed together."""
         wiring = self._wiring
         active = (shifts > 0) | (ratios > 1.0)
@@ -151,9 +158,7 @@ class JointProblem:
         stiffness = np.where(ratios > 1.0, np.maximum(stiffness, 0.3 * shifts), stiffness)
         return np.where(active, np.maximum(shifts + (ratios - 1.0) * stiffness, 0.0), 0.0)
 
-    def _proposal(
-        self, solution: Solution, fraction: float, shifts: Array, ratios: Array, idle: Mask | None
-    ) -> Proposal:
+    def _proposal(self, solution: Solution, fraction: float, shifts: Array, ratios: Array) -> Proposal:
         coupling, wiring = self._coupling, self._wiring
         point = (
             solution.point if fraction == 1.0 else self._anchor + fraction * (solution.point - self._anchor)
@@ -164,10 +169,10 @@ class JointProblem:
         confined = bool(fraction < 1.0 or (ratios[shifts > 0] >= UNDER).any())
         return Proposal(forecast, changes, gain, lengths, shifts, confined, solution)
 
-    def _best(self, tried: list[Proposal], idle: Mask | None) -> Proposal:
+    def _best(self, tried: list[Proposal]) -> Proposal:
         zero = np.zeros(self._wiring.blocks)
         if not tried:
-            return self._proposal(Solution(self._anchor, self._coupling.prices), 1.0, zero, zero, idle)
+            return self._proposal(Solution(self._anchor, self._coupling.prices), 1.0, zero, zero)
         best = max(reversed(tried), key=lambda proposal: proposal.gain)
         if tried[-1].gain >= 0.9 * best.gain > 0:
             return tried[-1]
@@ -176,7 +181,10 @@ class JointProblem:
             # The outputs' curvature has spoilt every full step, but the first one starts downhill.
             fraction *= 0.3
             towards = Solution(first.forecast.point, first.solution.prices, first.solution.piece_weights)
-            best = max(
-                best, self._proposal(towards, fraction, first.shifts, zero, idle), key=lambda p: p.gain
-            )
+            best = max(best, self._proposal(towards, fraction, first.shifts, zero), key=lambda p: p.gain)
         return best
+
+
+def _has_levelled(proposals: list[Proposal]) -> bool:
+    gains = [proposal.gain for proposal in proposals]
+    return max(gains) - min(gains) <= 0.01 * abs(gains[-1])

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from asyncdfo._admm.active import Constraints
 from asyncdfo._admm.convex import Pieces
 from asyncdfo._admm.coupling import Coupling, Wiring
 from asyncdfo._admm.form import Form
 from asyncdfo._admm.symmetric import Pattern
 from asyncdfo._messages import Report
-from asyncdfo._types import Array, Indices
+from asyncdfo._types import Array, Indices, Mask
 
 
 class _Group:
@@ -69,6 +70,9 @@ class Models:
         self.row_noise = np.zeros(len(wiring.row_entry))
         pairs = [np.broadcast_arrays(g.entries[:, :, None], g.entries[:, None, :]) for g in self._groups]
         rows, columns = (np.concatenate([pair[k].ravel() for pair in pairs]) for k in (0, 1))
+        self._own_entries = len(rows)
+        self.constraints = Constraints(form)
+        rows, columns = np.append(rows, self.constraints.rows), np.append(columns, self.constraints.columns)
         self.pattern = Pattern(wiring.size, rows, columns)
 
     def update(self, reports: Mapping[int, Report]) -> None:
@@ -150,7 +154,10 @@ class Models:
                 parts.append(whole.ravel())
             else:
                 parts.append(part.ravel())
-        return self.pattern.assemble(np.concatenate(parts))
+        return self.pattern.assemble(np.concatenate([*parts, np.zeros(len(self.constraints.rows))]))
+
+    def stiffening(self, active: Mask) -> Array:
+        return self.pattern.assemble(np.append(np.zeros(self._own_entries), self.constraints.entries(active)))
 
     def slack_after(self, forecast: Forecast, point: Array) -> Array:
         """The slack at another x̄, to first order."""

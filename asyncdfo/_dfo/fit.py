@@ -1,94 +1,134 @@
-"""The gradient and Hessian that best explain a set of samples, near and far.
+"""The gradient and Hessian that best explain one value's samples, near and far.
 
 The function is read as a Taylor series about the centre. The linear term is free, and the higher terms are as
 small as the samples allow. With quadratic terms alone this is minimum-norm interpolation. The cubic and
-quartic terms let far samples teach curvature without bending the gradient, so no sample need be thrown away.
-Read as a Gaussian process, the same fit says where it is least sure, and noise turns it into a regression.
+quartic terms let far samples teach curvature without bending the gradient. Read as a Gaussian process, the
+same fit says how likely its own settings are and where it is least sure, and noise makes it a regression.
 """
+
+import math
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from asyncdfo._types import Array
+from asyncdfo._types import Array, Indices
 
 # The variances of the cubic, the quartic and all higher terms, against the quadratic ones.
 CUBIC = 1.0
 QUARTIC = 0.5
-REMAINDER = 0.02
+REMAINDER = 0.001
 # Keeps the system regular when the near samples alone determine a quadratic.
 JITTER = 1e-12
+METRIC = 0.25
 
 
-def _kernel(products: Array) -> Array:
-    return products * products * (1.0 + products * (CUBIC + QUARTIC * products))
+@cache
+def _pairs(size: int) -> tuple[Indices, Indices, Array]:
+    first, second = np.triu_indices(size)
+    return first, second, np.where(first == second, 1.0, 2.0)
 
 
-def _variance(squares: Array) -> Array:
-    return _kernel(squares) * (1.0 + JITTER) + REMAINDER * squares**5
+@dataclass(frozen=True, slots=True)
+class Products:
+    """The two inner products of offsets that the covariance is made of, or their diagonals."""
+
+    linear: Array
+    quadratic: Array
+
+    def covariance(self, length: float) -> Array:
+        linear = self.linear / length**2
+        return self.quadratic * (1.0 + linear * (CUBIC + QUARTIC * linear))
+
+    def variance(self, length: float) -> Array:
+        remainder = self.quadratic * REMAINDER * (self.linear / length**2) ** 3
+        return self.covariance(length) * (1.0 + JITTER) + remainder
+
+
+class Design:
+    """Offsets from the centre, which is not among them, and the expected square of each Hessian entry."""
+
+    def __init__(self, offsets: Array, relevance: Array) -> None:
+        self.offsets, self.relevance = offsets, relevance
+        self._first, self._second, multiplicity = _pairs(offsets.shape[1])
+        self._spread = np.sqrt(relevance[self._first, self._second] * multiplicity)
+        metric = relevance.diagonal() ** METRIC
+        self._metric = metric * (len(metric) / metric.sum())
+        self._monomials = self._monomials_of(offsets)
+        self.products = Products((offsets * self._metric) @ offsets.T, self._monomials @ self._monomials.T)
+        self.squares = Products(self.products.linear.diagonal(), self.products.quadratic.diagonal())
+
+    def _monomials_of(self, offsets: Array) -> Array:
+        return offsets[:, self._first] * offsets[:, self._second] * self._spread
+
+    def against(self, steps: Array) -> tuple[Products, Products]:
+        """The products of the offsets with these steps, and of each step with itself."""
+        stretched, monomials = steps * self._metric, self._monomials_of(steps)
+        cross = Products(self.offsets @ stretched.T, self._monomials @ monomials.T)
+        return cross, Products((stretched * steps).sum(axis=1), (monomials**2).sum(axis=1))
 
 
 class Fit:
-    """One factorisation, for any number of values.
-
-    `offsets` are from the centre, which is not among them, and in units of the length over which the
-    curvature changes. `nugget` is the variance of the noise against that of the quadratic terms.
+    """`length` is the distance over which the curvature changes, and `nugget` the noise's variance against
+    that of the quadratic terms.
     """
 
-    def __init__(self, offsets: Array, nugget: float) -> None:
-        count, size = offsets.shape
-        products = offsets @ offsets.T
-        squares = products.diagonal()
-        variance = _variance(squares) + 2.0 * nugget
-        self._offsets = offsets
-        self._nugget = nugget
+    def __init__(self, design: Design, changes: Array, length: float, nugget: float) -> None:
+        count, size = design.offsets.shape
+        self.design, self.length, self.nugget = design, length, nugget
         # Samples lie at distances from 1e-9 to 1e3. Each row is divided by its own spread to bear that.
-        self._weights = variance**-0.5
-        linear = offsets * self._weights[:, None]
-        self._unit = 1.0 / np.abs(linear).max()
+        weights = self._weights = (design.squares.variance(length) + (2.0 * nugget + 1e-200)) ** -0.5
+        linear = design.offsets * weights[:, None]
+        reach = np.abs(linear).max(axis=1)
+        self._unit = 1.0 / reach.max()
         linear *= self._unit
 
         system = np.zeros((count + size, count + size))
         # The centre's noise is in every change, which is why the nugget is off the diagonal too.
-        system[:count, :count] = (_kernel(products) + nugget) * self._weights * self._weights[:, None]
+        system[:count, :count] = (design.products.covariance(length) + nugget) * weights * weights[:, None]
         system[:count, count:] = linear
         system[count:, :count] = linear.T
         diagonal = system.ravel()[:: count + size + 1]
         diagonal[:count] = 1.0
         # A direction that no sample has explored gets a slope of zero and a huge variance.
-        diagonal[count:] = -1e-10 * (np.sqrt(squares.min()) * self._unit * self._weights.min()) ** 2 - 1e-200
+        diagonal[count:] = -1e-14 * (reach.min() * self._unit) ** 2
         self._lu, self._pivots, _ = dgetrf(system.T, overwrite_a=True)
+
+        right = np.zeros(count + size)
+        right[:count] = changes * weights
+        self._solution = self._solve(right)
+        self.freedom = count - size
+        """The samples beyond those that the gradient takes."""
+        self.variance = abs(float(right @ self._solution)) / max(self.freedom, 1) + 1e-300
+        """Of the quadratic terms."""
 
     def _solve(self, right: Array) -> Array:
         solution: Array = dgetrs(self._lu, self._pivots, right)[0]
         return solution
 
-    def derivatives(self, changes: Array) -> tuple[Array, Array, Array]:
-        """For each column of `changes`: the gradient, the Hessian and the variance of its quadratic terms."""
-        count, size = self._offsets.shape
-        right = np.zeros((count + size, changes.shape[1]))
-        right[:count] = changes * self._weights[:, None]
-        solution = self._solve(right)
-        coefficients = (solution[:count] * self._weights[:, None]).T
-        hessian = (2.0 * coefficients[:, None, :] * self._offsets.T) @ self._offsets
-        variance = np.abs((right * solution).sum(axis=0)) / max(count - size, 1)
-        return self._unit * solution[count:].T, hessian, variance
+    def derivatives(self) -> tuple[Array, Array]:
+        offsets = self.design.offsets
+        coefficients = 2.0 * self._solution[: len(offsets)] * self._weights
+        hessian = (offsets.T * coefficients) @ offsets * self.design.relevance
+        return self._unit * self._solution[len(offsets) :], hessian
 
-    def log_determinant(self) -> float:
-        """The part of the negative log-likelihood, doubled, that does not depend on the values."""
-        size = self._offsets.shape[1]
+    def misfit(self) -> float:
+        """Twice the negative log-likelihood, up to a constant."""
         pivots = np.log(np.abs(self._lu.diagonal()) + 1e-300).sum()
-        return float(pivots - 2.0 * np.log(self._weights).sum() - 2.0 * size * np.log(self._unit))
+        scaling = np.log(self._weights).sum() + self.design.offsets.shape[1] * math.log(self._unit)
+        return self.freedom * math.log(self.variance) + float(pivots - 2.0 * scaling)
 
     def doubt(self, steps: Array) -> Array:
         """The variance of the change predicted for each step, against that of the quadratic terms."""
-        covariance = (_kernel(self._offsets @ steps.T) + self._nugget) * self._weights[:, None]
+        cross, squares = self.design.against(steps)
+        covariance = (cross.covariance(self.length) + self.nugget) * self._weights[:, None]
         right = np.concatenate([covariance, self._unit * steps.T])
-        prior = _variance(np.einsum("ij,ij->i", steps, steps)) + self._nugget
-        doubt: Array = np.maximum(prior - (right * self._solve(right)).sum(axis=0), 0.0)
+        explained = (right * self._solve(right)).sum(axis=0)
+        doubt: Array = np.maximum(squares.variance(self.length) + self.nugget - explained, 0.0)
         return doubt
 
     def gradient_doubt(self) -> Array:
         """The covariance of the gradient, likewise."""
-        count, size = self._offsets.shape
-        right = np.eye(count + size, size, -count)
-        return -(self._unit**2) * self._solve(right)[count:]
+        count, size = self.design.offsets.shape
+        return -(self._unit**2) * self._solve(np.eye(count + size, size, -count))[count:]

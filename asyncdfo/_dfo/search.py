@@ -55,6 +55,10 @@ class Search(ABC):
     @property
     def noise(self) -> Array:
         """The standard deviation of each value at the centre."""
+        return self.known_noise()
+
+    def known_noise(self) -> Array:
+        """The noise that is stated, or that the printed digits show."""
         return np.maximum(self._stated_noise, self.samples.digits.noise(self.centre.values))
 
     @property

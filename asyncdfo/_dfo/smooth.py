@@ -7,14 +7,14 @@ from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search, axis_point
 from asyncdfo._dfo.steps import box_step, length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._dfo.surrogate import EPSILON, Surrogate
+from asyncdfo._dfo.surrogate import CLOSE, WITNESSES, Surrogate
 from asyncdfo._messages import Asking, Model, Settle, Try
 from asyncdfo._types import Array
 from asyncdfo.events import Reason
 
-SIDES = 2
+SIDES = 1
 POOR, GOOD = 0.1, 0.7
-IMPROVE = 5.0
+IMPROVE = 20.0
 SPREAD = 1.0
 BATCH_SPREAD = 0.3
 
@@ -30,12 +30,16 @@ class SmoothSearch(Search):
     def surrogate(self) -> Surrogate:
         old = self._surrogate
         if old is None or old.centre is not self.centre or old.version != self.samples.version:
-            old = self._surrogate = Surrogate(self.samples, self.centre, self.noise, old)
+            old = self._surrogate = Surrogate(self.samples, self.centre, self.known_noise(), old)
         return old
 
     @property
     def floor(self) -> float:
         return self.surrogate.floor
+
+    @property
+    def noise(self) -> Array:
+        return self.surrogate.noise
 
     def model(self) -> Model:
         return self.surrogate.model
@@ -68,14 +72,14 @@ class SmoothSearch(Search):
         if not spare or trial in self.samples:
             return []
         distance = max(BATCH_SPREAD * length(trial - self.centre.point), self.floor)
-        return self.surrogate.most_telling(spare, distance, trial, self._downhill())
+        return self.surrogate.most_telling(spare, distance, trial, self._weights)
 
     def _downhill(self) -> Array:
         return -self._weights @ self.model().gradient
 
     def _improve(self, distance: float) -> Asking[None]:
         count = self.brief.options.batch
-        points = self.surrogate.most_telling(count, distance, self.centre.point, self._downhill())
+        points = self.surrogate.most_telling(count, distance, self.centre.point, self._weights)
         yield from self.samples.run(points)
 
     def _mend_simplex(self, distance: float) -> Asking[bool]:
@@ -85,7 +89,7 @@ class SmoothSearch(Search):
             return False
         spare = self.brief.options.batch - 1
         extras = (
-            self.surrogate.most_telling(spare, distance, self.centre.point, self._downhill()) if spare else []
+            self.surrogate.most_telling(spare, distance, self.centre.point, self._weights) if spare else []
         )
         yield from self.samples.run([vertex, *extras])
         return True
@@ -93,7 +97,7 @@ class SmoothSearch(Search):
     def _is_stationary(self, subproblem: Subproblem, radius: float) -> bool:
         surrogate = self.surrogate
         assert surrogate.simplex is not None
-        noise = np.maximum(surrogate.noise, EPSILON * np.abs(self.centre.values))
+        noise = np.maximum(surrogate.noise, surrogate.rounding_error)
         gradients, lipschitz = certificate.measure(
             surrogate.simplex, surrogate.offsets, surrogate.changes, noise
         )
@@ -107,6 +111,9 @@ class SmoothSearch(Search):
         poise = certificate.poise(len(self.centre.point))
         resolution = tolerance
         exhausted = False  # whether a step as short as the resolution has failed
+        for _ in range(2 * WITNESSES):
+            if CLOSE * tolerance < self.surrogate.probe and not self.obstacle:
+                yield from self._improve(self.surrogate.probe)
         while True:
             radius = max(tolerance, self.floor)
             resolution = max(resolution, self.floor)

@@ -5,61 +5,67 @@ from functools import cached_property
 import numpy as np
 
 from asyncdfo._dfo.certificate import Simplex, best_simplex
-from asyncdfo._dfo.fit import Fit
+from asyncdfo._dfo.estimate import Estimate
+from asyncdfo._dfo.fit import Design, Fit
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._messages import Model
 from asyncdfo._types import Array
 
 EPSILON = float(np.finfo(float).eps)
-LENGTH = 2.0
 FLOOR = 2.0
+HIGHEST_FLOOR = 0.1
+# Noise is believed once it shows in this many samples, this much closer than the floor it implies. That close,
+# neither curvature nor a kink could pass for it.
+WITNESSES = 3
+CLOSE = 0.03
 
 
 class Surrogate:
     """Immutable: a new sample or a new centre makes a new one, which inherits the estimates of the old."""
 
-    def __init__(self, samples: Samples, centre: Sample, noise: Array, previous: "Surrogate | None") -> None:
+    def __init__(self, samples: Samples, centre: Sample, known: Array, previous: "Surrogate | None") -> None:
+        """`known` is the noise that is stated or read from the digits."""
         offsets = samples.points - centre.point
         apart = offsets.any(axis=1)
-        self.centre = centre
-        self.version = samples.version
-        self.offsets = offsets[apart]
-        self.changes = samples.values[apart] - centre.values
-        self.noise = noise
-        self._samples = samples
-        self.length = LENGTH
-        self._variance = np.full(len(noise), np.inf) if previous is None else previous._variance.copy()
-        size = len(centre.point)
-        gradient, hessian = np.zeros((len(noise), size)), np.zeros((len(noise), size, size))
-        self.model = Model(gradient, hessian)
-        if not len(self.offsets):
-            return
-        self._scaled = self.offsets / self.length
-        self._nugget = self._nugget_of(0)
-        self.fit = Fit(self._scaled, self._nugget)
-        gradient[:], hessian[:], variance = self.fit.derivatives(self.changes)
-        for k in np.flatnonzero(noise[1:]) + 1:
-            own = Fit(self._scaled, self._nugget_of(k)).derivatives(self.changes[:, [k]])
-            gradient[[k]], hessian[[k]], variance[[k]] = own
-        if len(self.offsets) > size:
-            self._variance = variance
-        gradient /= self.length
-        hessian /= self.length**2
-
-    def _nugget_of(self, k: int) -> float:
-        noise = max(self.noise[k], EPSILON * abs(self.centre.values[k]))
-        return float(min(noise**2 / (self._variance[k] + 1e-300), 1.0))
-
-    @cached_property
-    def floor(self) -> float:
+        self.centre, self.version, self._samples = centre, samples.version, samples
+        self.offsets, self.changes = offsets[apart], samples.values[apart] - centre.values
+        self.rounding_error = np.maximum(known, EPSILON * np.abs(centre.values))
+        count, size = len(known), len(centre.point)
+        self.estimates: list[Estimate] = []
+        self.model = Model(np.zeros((count, size)), np.zeros((count, size, size)))
+        if len(self.offsets):
+            older = previous.estimates if previous and previous.estimates else [None] * count
+            for k, old in enumerate(older):
+                new = Estimate(self.offsets, self.changes[:, k], float(self.rounding_error[k]), old)
+                self.model.gradient[k], self.model.hessian[k] = new.gradient, new.hessian
+                self.estimates.append(new)
+        self._believed: Array = previous._believed if previous else np.zeros(count)
+        self.probe = 0.0
+        """The distance at which to sample, if the samples suggest noise that is not believed yet."""
+        self._weigh_noise(np.array([estimate.found for estimate in self.estimates]))
+        self.noise = np.maximum(known, self._believed)
+        self.floor = max(10.0 * samples.rounding, self._floor(self.noise))
         """The radius below which noise hides the curvature."""
-        floor = 10.0 * self._samples.rounding
-        if self.noise.any():
-            curvature = np.sqrt((self.model.hessian**2).mean(axis=(1, 2)) * len(self.centre.point))
-            slope = np.abs(self.model.gradient).max(axis=1)
-            ratio = self.noise / (np.maximum(curvature, slope) + 1e-300)
-            floor = max(floor, min(FLOOR * float(np.sqrt(ratio.max())), 0.1))
-        return floor
+
+    def _weigh_noise(self, found: Array) -> None:
+        if not found.any():
+            self._believed = np.zeros(len(self._believed))
+            return
+        believed = found <= 3.0 * self._believed
+        if not believed.all():
+            close = CLOSE * self._floor(np.where(believed, 0.0, found))
+            if (np.einsum("ij,ij->i", self.offsets, self.offsets) <= (2.0 * close) ** 2).sum() >= WITNESSES:
+                believed[:] = True
+            else:
+                self.probe = close
+        self._believed = np.where(believed, found, self._believed)
+
+    def _floor(self, noise: Array) -> float:
+        if not noise.any():
+            return 0.0
+        curvature = np.sqrt((self.model.hessian**2).mean(axis=(1, 2)) * len(self.centre.point))
+        size = np.maximum(curvature, np.abs(self.model.gradient).max(axis=1))
+        return min(FLOOR * float(np.sqrt((noise / (size + 1e-300 + noise)).max())), HIGHEST_FLOOR)
 
     @cached_property
     def simplex(self) -> Simplex | None:
@@ -74,17 +80,27 @@ class Surrogate:
         points = np.clip(around + distance * np.concatenate([axes, -axes]), brief.lower, brief.upper)
         return points[[point not in self._samples for point in points]]
 
-    def most_telling(self, count: int, distance: float, around: Array, downhill: Array) -> list[Array]:
-        """Points at this distance from `around`, which is or will be a sample, where the fit is least sure."""
+    def most_telling(self, count: int, distance: float, around: Array, weights: Array) -> list[Array]:
+        """Points at this distance from `around`, which is or will be a sample, where the fit is least sure.
+
+        Of the block's values, the one whose curvature counts most under these weights decides.
+        """
+        if not self.estimates:
+            return []
+        guide = self.estimates[int(np.argmax(np.abs(weights) * [each.spread for each in self.estimates]))].fit
+        downhill = -weights @ self.model.gradient
         offsets = np.concatenate([self.offsets, np.zeros((1, len(around)))]) + (self.centre.point - around)
-        offsets = offsets[offsets.any(axis=1)] / self.length
+        offsets = offsets[offsets.any(axis=1)]
         chosen: list[Array] = []
-        while len(chosen) < count and len(offsets):
-            fit = self.fit if around is self.centre.point and not chosen else Fit(offsets, self._nugget)
+        while len(chosen) < count:
+            fit = guide
+            if chosen or around is not self.centre.point:
+                design = Design(offsets, guide.design.relevance)
+                fit = Fit(design, np.zeros(len(offsets)), guide.length, guide.nugget)
             points = self._candidates(np.linalg.eigh(fit.gradient_doubt())[1].T[::-1], distance, around)
             if not len(points):
                 break
-            steps = (points - around) / self.length
+            steps = points - around
             best = (fit.doubt(steps) * np.where(steps @ downhill > 0, 1.5, 1.0)).argmax()
             chosen.append(points[best])
             offsets = np.concatenate([offsets, steps[[best]]])
