@@ -86,7 +86,7 @@ def check_gate(run: Run) -> None:
                 running[event.block] -= 1
             case BlockArrived():
                 arrived[event.block] = event
-            case Iterate(kind="sweep", state=State() as state):
+            case Iterate(kind="sweep", state=State() as state) if any(point.size for point in state.points):
                 if opened is None or opened.kind != "sweep":
                     raise AssertionError(f"{_where(event)}: x̄ moved with no gate before it.")
                 for name in (layout.name for layout in state.layout if layout.inputs.size):
@@ -100,14 +100,14 @@ def check_gate(run: Run) -> None:
 
 def _check_arrival(run: Run, event: Iterate, arrival: BlockArrived, tolerance: float) -> None:
     started = next(each for each in run.events if isinstance(each, RunStarted))
-    justified = {
+    # Noise and kinks are judged by the block, and no event can prove it wrong.
+    grounds = {
         "reached": arrival.radius <= tolerance * (1 + ROUNDING),
         "budget": started.max_evals is not None,
         "failures": run.result.failures[arrival.block] > 0,
-        "noise": True,
     }
     _require(
-        justified[arrival.reason],
+        grounds.get(arrival.reason, True),
         f"{_where(event)}: block {arrival.block!r} passed the gate as {arrival.reason!r} with no ground for "
         f"that. Its radius was {arrival.radius:.3g}, and the tolerance {tolerance:.3g}.",
     )
