@@ -8,13 +8,13 @@ from pathlib import Path
 
 from asyncdfo._cli.arguments import command_line
 from asyncdfo._cli.checking import summary
-from asyncdfo._cli.checking.calls import Prober
 from asyncdfo._cli.checking.findings import Finding, block_findings, run_findings
-from asyncdfo._cli.checking.probe import Probe
+from asyncdfo._cli.checking.probe import Probe, plan
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
-from asyncdfo._display.words import counted, printable
+from asyncdfo._report.words import count, visible
 from asyncdfo._runtime.loop import run_blocking
+from asyncdfo._runtime.probing import Probing
 
 BUDGET = 20
 MOST_SHOWN = 12
@@ -23,34 +23,37 @@ MOST_SHOWN = 12
 
 def main(arguments: Namespace, output: Output) -> Exit:
     file = ProblemFile(arguments.path)
-    compiled = file.compile(**({"workers": arguments.workers} if arguments.workers else {}))
+    compiled = file.compile(workers=arguments.workers or file.options.get("workers"))
     budget = arguments.max_evals or BUDGET
     output.say(
-        f"Trying {counted(len(compiled.blocks), 'block')}, with at most {counted(budget, 'call')} each.",
+        f"Trying {count(len(compiled.blocks), 'block')}, with at most {count(budget, 'call')} each.",
         "dim",
     )
+    probes = [Probe(block) for block in compiled.blocks]
     findings: list[Finding] = []
     shown = {False: 0, True: 0}
 
-    def show(probe: Probe) -> None:
+    def show(number: int) -> None:
+        probe = probes[number]
         found = list(block_findings(probe, compiled))
         findings.extend(found)
         shown[bool(found)] += 1
         if shown[bool(found)] <= MOST_SHOWN:
             _section(
-                output, f"Block {printable(probe.block.name)}", summary.block_lines(probe, compiled.labels)
+                output, f"Block {visible(probe.block.name)}", summary.block_lines(probe, compiled.labels)
             )
 
     workspace = Path(tempfile.mkdtemp(prefix="asyncdfo-check-"))
+    plans = [plan(probe, budget) for probe in probes]
     try:
         with file.placing_errors():
-            probes = run_blocking(Prober(compiled, budget, workspace, arguments.scheduler, show))
+            run_blocking(Probing(compiled, plans, budget, workspace, arguments.scheduler, show))
             findings += run_findings(probes, compiled)
     finally:
         with suppress(OSError):
             workspace.rmdir()
     if hidden := sum(max(number - MOST_SHOWN, 0) for number in shown.values()):
-        output.say(f"\n{counted(hidden, 'more block')} tried, and not shown.", "dim")
+        output.say(f"\n{count(hidden, 'more block')} tried, and not shown.", "dim")
     _section(output, "Coupling", summary.coupling_lines(compiled))
     if all(probe.base for probe in probes):
         _section(output, "Cost of a run", summary.cost_lines(probes, compiled))
@@ -71,9 +74,9 @@ def _verdict(findings: Sequence[Finding], arguments: Namespace, output: Output) 
         if len(texts) > MOST_SHOWN:
             output.say(f"... and {len(texts) - MOST_SHOWN:,} more.", style)
     if errors:
-        output.say(f"Not ready: {counted(len(errors), 'error')} would sink the run.", "bold red")
+        output.say(f"Not ready: {count(len(errors), 'error')} would sink the run.", "bold red")
         return Exit.FAILED
-    doubts = f", with {counted(len(warnings), 'warning')}" if warnings else ""
+    doubts = f", with {count(len(warnings), 'warning')}" if warnings else ""
     output.say(
         f"Ready{doubts}. Next: {command_line('run', arguments.path, arguments.scheduler)}", "bold green"
     )

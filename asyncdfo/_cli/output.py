@@ -30,11 +30,9 @@ class Exit(IntEnum):
 def exit_code(error: BaseException) -> Exit:
     if isinstance(error, KeyboardInterrupt):
         return Exit.INTERRUPTED
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, OSError) and cause.errno in _DISK_FAULTS:
-            return Exit.FAILED
-        cause = cause.__cause__ or cause.__context__
+    # Each of our errors quotes the system's reason, but not each has the OSError as its cause.
+    if any(os.strerror(number) in str(error) for number in _DISK_FAULTS):
+        return Exit.FAILED
     return Exit.BAD_INPUT if isinstance(error, ProblemError | RunFolderError | OSError) else Exit.FAILED
 
 
@@ -42,9 +40,9 @@ def _visible(text: str) -> str:
     if text.replace("\n", "").isprintable():
         return text
     # Only now, as it loads NumPy.
-    from asyncdfo._display.words import printable_lines
+    from asyncdfo._report.words import visible_lines
 
-    return printable_lines(text)
+    return visible_lines(text)
 
 
 class Output:

@@ -29,7 +29,7 @@ EXIT_CODES = {
 """Any other status is a failure."""
 
 
-def overrides(arguments: Namespace) -> dict[str, int]:
+def overrides(arguments: Namespace) -> dict[str, Any]:
     """The options that flags set, over those of the file."""
     return {name: value for name in ("max_evals", "workers") if (value := getattr(arguments, name))}
 

@@ -5,11 +5,12 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from rich.cells import cell_len
+from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
 from asyncdfo._display.progress import BlockProgress, Progress
-from asyncdfo._display.words import counted, duration, printable, some, stopwatch
+from asyncdfo._report.words import count, duration, visible
+from asyncdfo._statement.checks import listed
 
 PHASES = {"start": "first samples", "sweep": "sweep", "joint": "joint step", "final": "final calls"}
 RESTS = {
@@ -22,8 +23,8 @@ STYLES = {"running": "green", "queued": "cyan", "at the gate": "dim", "at noise 
 WIDEST = 100
 LABEL = 11
 BAR = 20
-SPARKS = "▁▂▃▄▅▆▇█"
-_ASCII = str.maketrans("━─●○◀▲▼✓≤·…" + SPARKS, "=-*o<^v+<|~" + "__..--^^")
+SPARKS = "▁▂▃▄▅▆▇"
+_ASCII = str.maketrans("━─●○◀▲▼✓≤·…" + SPARKS, "=-*o<^v+<|~" + "__..--^")
 
 
 def dashboard(progress: Progress, now: float, *, width: int, height: int, ascii_only: bool = False) -> Text:
@@ -47,6 +48,11 @@ def dashboard(progress: Progress, now: float, *, width: int, height: int, ascii_
     return screen
 
 
+def _stopwatch(seconds: float) -> str:
+    minutes, second = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
+
+
 def _labelled(label: str, *parts: str | Text | tuple[str, str]) -> Text:
     return Text.assemble((label.ljust(LABEL), "dim"), *parts)
 
@@ -61,7 +67,7 @@ def _title(progress: Progress, now: float, width: int) -> Text:
     line = Text.assemble(("asyncdfo".ljust(LABEL), "bold cyan"), (phase, "bold"))
     if progress.iterate:
         line.append(f" · outer {progress.iterate.outer} · inner {progress.iterate.inner}")
-    clock = stopwatch(now)
+    clock = _stopwatch(now)
     return line.append(f" {'─' * (width - line.cell_len - len(clock) - 2)} ", "bright_black").append(clock)
 
 
@@ -74,7 +80,7 @@ def _objective(progress: Progress) -> Text:
         "objective",
         (_sparkline(list(progress.trend)[-BAR:]).ljust(BAR + 2), "cyan"),
         (f"{value:.9g}  ", "bold"),
-        (f"{'▲' if value > first else '▼'} {abs(value - first):.4g}", "green" if improved else "yellow"),
+        (f"{'▲' if value > first else '▼'} {abs(value - first):.6g}", "green" if improved else "yellow"),
         (f" from {first:.6g}", "dim"),
     )
 
@@ -82,18 +88,28 @@ def _objective(progress: Progress) -> Text:
 def _sparkline(values: Sequence[float]) -> str:
     halves = [value / 2 for value in values if math.isfinite(value)]  # Their range cannot overflow.
     low, high = min(halves, default=0.0), max(halves, default=0.0)
-    return "".join(SPARKS[round((half - low) / (high - low) * 7) if high > low else 0] for half in halves)
+    return "".join(SPARKS[round((half - low) / (high - low) * 6) if high > low else 0] for half in halves)
+
+
+def _known_residuals(progress: Progress) -> dict[str, tuple[float, float]]:
+    """Each with its tolerance. Those of the inner test are NaN until the first sweep."""
+    if (iterate := progress.iterate) is None:
+        return {}
+    residuals = iterate.residuals.items()
+    return {name: (value, iterate.tolerances[name]) for name, value in residuals if not math.isnan(value)}
 
 
 def _residuals(progress: Progress) -> list[Text]:
     cells = []
     for name in ("blocks", "consensus", "coupling", "slack"):
         cell = Text(name.ljust(10))
-        if progress.iterate and name in progress.iterate.residuals:
-            value, limit = progress.iterate.residuals[name], progress.iterate.tolerances[name]
+        if name in (known := _known_residuals(progress)):
+            value, limit = known[name]
             met = value <= limit
             cell.append(f"{value:.1e}", "green" if met else "yellow")
             cell.append(f" {'≤' if met else '>'} {limit:.1e}", "dim").append(" ✓" if met else "", "green")
+        else:
+            cell.append("not yet known", "dim")
         cell.align("left", 33)
         cells.append(cell)
     return [_labelled("residuals", *cells[:2]), _labelled("", *cells[2:])]
@@ -102,7 +118,7 @@ def _residuals(progress: Progress) -> list[Text]:
 def _budget(progress: Progress) -> Text:
     limit, used = progress.start.max_evals, progress.busiest
     if limit is None:
-        line = _labelled("budget", "no limit".ljust(BAR + 2), f"{counted(used, 'call')} by the busiest block")
+        line = _labelled("budget", "no limit".ljust(BAR + 2), f"{count(used, 'call')} by the busiest block")
     else:
         bar = _bar(used / limit, "yellow" if used > 0.9 * limit else "blue")
         line = _labelled("budget", bar, f"{used:,} of {limit:,} calls a block")
@@ -121,8 +137,9 @@ def _gate(progress: Progress, now: float) -> Text:
     line = _labelled("gate", _bar(1 - len(holding) / total, "blue"))
     if not holding:
         return line.append("open" if progress.round else "", "dim")
-    line.append(f"{total - len(holding):,} of {total:,} · waits for ")
-    return line.append(some(holding, 2), "bold yellow")
+    most = 2 if cell_len("".join(holding[:2])) < 21 else 1
+    line.append("waits for ")
+    return line.append(listed([_shorten(name, 22) for name in holding], most), "bold yellow")
 
 
 def _state(progress: Progress, name: str) -> str:
@@ -142,7 +159,8 @@ def _table(progress: Progress, now: float, width: int, height: int) -> list[Text
     def urgency(name: str) -> tuple[float, ...]:
         block = blocks[name]
         stuck = block.reason != "reached"
-        return block.slow, block.age(now), name in progress.awaited, block.failures, stuck, block.calls
+        awaited = name in progress.awaited and not progress.status
+        return block.slow, awaited and block.delay(now), awaited, block.failures, stuck, block.usual or 0.0
 
     if len(shown) > height - 1:
         shown = heapq.nlargest(height - 2, blocks, key=urgency)
@@ -154,7 +172,7 @@ def _table(progress: Progress, now: float, width: int, height: int) -> list[Text
     lines += [_row(progress, name, now, name_width) for name in shown]
     if hidden := blocks.keys() - set(shown):
         states = Counter(_state(progress, name) for name in hidden)
-        tally = ", ".join(f"{count:,} {state}" for state, count in sorted(states.items(), reverse=True))
+        tally = ", ".join(f"{many:,} {state}" for state, many in sorted(states.items(), reverse=True))
         lines.append(Text(f"… and {len(hidden):,} more: {tally}", "dim"))
     return lines
 
@@ -177,7 +195,9 @@ def _row(progress: Progress, name: str, now: float, name_width: int) -> Text:
 
 def _shorten(name: str, width: int) -> str:
     """The end stays, since that is where the names of like blocks differ."""
-    return name if len(name) <= width else f"{name[: width - 6]}…{name[-5:]}"
+    if cell_len(name) <= width:
+        return name
+    return f"{set_cell_size(name, width - 1 - cell_len(name[-4:]))}…{name[-4:]}"
 
 
 def _radius(block: BlockProgress, tolerance: float) -> Text:
@@ -195,10 +215,9 @@ def status_line(progress: Progress, now: float) -> str:
     parts = []
     if (iterate := progress.iterate) is not None:
         parts += [f"outer {iterate.outer} inner {iterate.inner}", f"objective {progress.objective:.9g}"]
-        if iterate.residuals:
-            limits = iterate.tolerances
-            name = max(iterate.residuals, key=lambda name: iterate.residuals[name] / (limits[name] or 1.0))
-            parts.append(f"{name} residual {iterate.residuals[name]:.1e}/{limits[name]:.1e}")
+        if known := _known_residuals(progress):
+            worst = max(known, key=lambda name: known[name][0] / (known[name][1] or 1.0))
+            parts.append(f"{worst} residual {known[worst][0]:.1e}/{known[worst][1]:.1e}")
     limit = progress.start.max_evals
     parts.append(f"calls {progress.busiest}" + (f"/{limit}" if limit else ""))
     if progress.failures:
@@ -207,12 +226,12 @@ def status_line(progress: Progress, now: float) -> str:
         parts.append(f"at noise floor {at_floor}")
     parts.append(f"workers {progress.utilisation(now):.0%} busy")
     if progress.awaited and not progress.status:
-        parts.append(f"waiting for {some([block.name for block in progress.holding(now)])}")
-    return f"{stopwatch(now)}  {'  '.join(parts)}"
+        parts.append(f"waiting for {listed([block.name for block in progress.holding(now)], 3)}")
+    return f"{_stopwatch(now)}  {'  '.join(parts)}"
 
 
 def opening_line(progress: Progress) -> str:
     start = progress.start
     verb = "Maximizing" if start.maximize else "Minimizing"
-    line = f"{verb} over {counted(len(start.labels), 'variable')} in {counted(len(start.blocks), 'block')}."
-    return f"{line} Calls are saved in {printable(str(start.folder))}" if start.folder else line
+    line = f"{verb} over {count(len(start.labels), 'variable')} in {count(len(start.blocks), 'block')}."
+    return f"{line} Calls are saved in {visible(str(start.folder))}" if start.folder else line

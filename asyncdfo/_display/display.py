@@ -11,7 +11,7 @@ from rich.console import Console
 from asyncdfo._display.dashboard import opening_line
 from asyncdfo._display.progress import Progress
 from asyncdfo._display.screens import open_screen
-from asyncdfo._display.words import printable
+from asyncdfo._report.words import visible
 from asyncdfo.events import Event, Notice, RunStarted
 
 FRAME_SECONDS = 0.25
@@ -47,6 +47,7 @@ class Display:
         try:
             self._painter.join()
             if self._progress and not self._progress.status:
+                self._progress.time += self._clock() - self._heard
                 self._progress.status = "ended"
             self.refresh()
         finally:
@@ -56,7 +57,7 @@ class Display:
     def __call__(self, event: Event) -> None:
         with self._counting:
             if isinstance(event, Notice):
-                self._sentences.append((f"Note: {printable(event.text)}", "yellow"))
+                self._sentences.append((f"Note: {visible(event.text)}", "yellow"))
             elif isinstance(event, RunStarted):
                 self._progress, self._heard = Progress(event), self._clock()
                 self._sentences.append((opening_line(self._progress), "dim"))

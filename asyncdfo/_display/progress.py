@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, replace
 from statistics import median_low
 
 from asyncdfo import events
-from asyncdfo._display.words import duration, printable
+from asyncdfo._report.words import duration, visible
 
 SLOW_FACTOR = 10
 """A call is pointed out once it has taken this many times as long as its block's usual call."""
 SLOW_FIRST_FACTOR = 50
 """A first call can only be held against other blocks, which may well be much quicker."""
+STARTUP_SECONDS = 20.0
+"""And it may have to start a process, or load a library."""
 SLOW_SECONDS = 0.5
 """Anything shorter may be the machine's doing, and costs nothing."""
 FAILURE_NOTES = 5
@@ -43,6 +45,10 @@ class BlockProgress:
     def age(self, now: float) -> float:
         return now - next(iter(self.running.values()), now)
 
+    def delay(self, now: float) -> float:
+        """How long its present call may be expected to take, all told."""
+        return max(self.age(now), self.usual or 0.0)
+
 
 class Progress:
     """Call it with each event. `notes` gathers sentences for the user, who takes them away."""
@@ -50,7 +56,7 @@ class Progress:
     def __init__(self, start: events.RunStarted) -> None:
         self.start = start
         self.time = start.time
-        self.blocks = {name: BlockProgress(printable(name)) for name in start.blocks}
+        self.blocks = {name: BlockProgress(visible(name)) for name in start.blocks}
         self.round: events.RoundStarted | None = None
         self.awaited: dict[str, BlockProgress] = {}
         self.iterate: events.Iterate | None = None
@@ -110,8 +116,8 @@ class Progress:
         return min(1.0, (self._worked + in_flight) / offered) if offered > 0 else 0.0
 
     def holding(self, now: float) -> list[BlockProgress]:
-        """The blocks that the gate waits for, the one with the oldest call first."""
-        return sorted(self.awaited.values(), key=lambda block: -block.age(now))
+        """The blocks that the gate waits for, the slowest first."""
+        return sorted(self.awaited.values(), key=lambda block: -block.delay(now))
 
     def look_for_slow_calls(self, now: float) -> None:
         slowest: float | None = None
@@ -120,6 +126,8 @@ class Progress:
                 continue
             usual, factor = block.usual, SLOW_FACTOR
             if usual is None:
+                if age < STARTUP_SECONDS:
+                    continue
                 if slowest is None:
                     slowest = max(other.usual or 0.0 for other in self.blocks.values())
                 usual, factor = slowest, SLOW_FIRST_FACTOR
@@ -127,7 +135,7 @@ class Progress:
                 block.pointed_out = next(iter(block.running))
                 self.notes.append(
                     f"{block.name}: call {block.pointed_out} is slow: {duration(age)} so far, where others "
-                    f"take {duration(usual)}. Only the block's timeout, if it has one, will stop it."
+                    f"take {duration(usual)}. Only a timeout would stop it."
                 )
 
     def _finish_call(self, block: BlockProgress, call: events.CallFinished) -> None:
@@ -153,5 +161,5 @@ class Progress:
         self.failures += 1
         if block.failures == 1 and not call.replayed and self._failing_blocks < FAILURE_NOTES:
             self._failing_blocks += 1
-            cause = printable((call.error or "no value").partition("\n")[0])
+            cause = visible((call.error or "no value").partition("\n")[0])
             self.notes.append(f"{block.name}: call {call.number} failed: {cause}")

@@ -47,7 +47,7 @@ class Terminal:
         self._live.start()
 
     def say(self, sentence: str, style: str) -> None:
-        self._console.print(Text(_encodable(sentence, self._console), style), soft_wrap=True)
+        self._console.print(Text(_encodable(sentence, self._console), style), overflow="fold")
 
     def draw(self, progress: Progress, now: float) -> None:
         width, height = self._console.size

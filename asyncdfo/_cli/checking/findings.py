@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncdfo._cli.checking.probe import Probe
-from asyncdfo._display.words import counted, duration
+from asyncdfo._report.words import count, duration
 from asyncdfo._statement.checks import listed
 from asyncdfo._statement.compile import Compiled
 
@@ -83,7 +83,8 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
         yield Finding(False, f"{subject} shows no effect of {names}. {remedy}")
     for name in outputs:
         effect, noise = probe.spread(name, moved), probe.noise(name) or 0.0
-        unit = probe.base.reading.digits.get(name, 0.0) if probe.base.reading else 0.0
+        # The finest, since a format such as %g drops trailing zeros.
+        unit = min(trial.reading.digits.get(name, 0.0) for trial in probe.trials if trial.reading)
         if name in flat:
             yield Finding(False, f"{subject} gave the same {name!r} in every call. Is the right number read?")
         elif effect < 10 * noise and noise > unit:
@@ -93,7 +94,7 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
                 "If a time or a counter is read by mistake, pick the right number with `outputs`. Otherwise "
                 "tighten the simulator's tolerances, fix its random seed, or raise the variables' `scale`.",
             )
-        elif effect < 100 * unit and noise > 0:
+        elif effect < 100 * unit:
             yield Finding(
                 False,
                 f"{subject} prints {name!r} in steps of {unit:g}, and a tenth of the inputs' range "
@@ -126,7 +127,7 @@ def run_findings(probes: Sequence[Probe], compiled: Compiled) -> Iterator[Findin
         fatal = budget < largest.size + 3
         outlook = f"ends before block {largest.block.name!r} can take a step" if fatal else "will hardly do"
         remedy = f"Raise it to {many} or more."
-        yield Finding(fatal, f"A budget of {counted(budget, 'call')} a block (max_evals) {outlook}. {remedy}")
+        yield Finding(fatal, f"A budget of {count(budget, 'call')} a block (max_evals) {outlook}. {remedy}")
     if all(probe.base for probe in probes):
         outputs = [probe.base.reading.outputs for probe in probes if probe.base and probe.base.reading]
         sizes = [

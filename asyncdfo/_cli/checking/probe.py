@@ -2,32 +2,18 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
 import numpy as np
 
-from asyncdfo._statement.compile import CompiledBlock
+from asyncdfo._runtime.probing import Plan, Trial
+from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._types import Array
-from asyncdfo.simulator import Reading
 
 STEP = 0.1
 """Of a variable's scale."""
 NOISE_STEP = 1e-4
 """Over four of these a smooth function is a parabola to about twelve digits. What is left over is noise."""
 NOISE_POINTS = 4
-
-
-@dataclass(frozen=True)
-class Trial:
-    point: Array
-    seconds: float
-    reading: Reading | None
-    error: str = ""
-
-    @property
-    def values(self) -> dict[str, Array]:
-        outputs = self.reading.outputs if self.reading else {}
-        return {name: np.atleast_1d(outputs[name]) for name in outputs}
 
 
 @dataclass
@@ -79,33 +65,32 @@ class Probe:
         return float(max(levels)) if levels else None
 
 
-Plan: TypeAlias = Generator[Array, Trial, None]
+def plan(probe: Probe, budget: int) -> Plan:
+    def ask(point: Array) -> Generator[Array, Trial, Trial]:
+        probe.trials.append((yield point))
+        return probe.trials[-1]
 
-
-def plan(probe: Probe, start: Array, budget: int) -> Plan:
-    """Yields points and is sent what came of them. The caller stops it when the budget is spent."""
-    for point in (start, _moved(probe, start, 0.1 * STEP), _moved(probe, start, STEP))[
-        : 3 if probe.size else 1
-    ]:
-        if (trial := (yield point)).reading is not None:
+    start = probe.block.scaling.start / probe.block.scaling.scale
+    for step in (0.0, 0.1 * STEP, STEP) if probe.size else (0.0,):
+        if (trial := (yield from ask(_moved(probe, start, step)))).reading is not None:
             probe.base = trial
             break
     else:
         return
     base = probe.base.point
-    probe.repeat = yield base
+    probe.repeat = yield from ask(base)
     for index in range(min(probe.size, max(budget - NOISE_POINTS - 4, 2))):
-        probe.steps[index] = yield _moved(probe, base, STEP, [index])
+        probe.steps[index] = yield from ask(_moved(probe, base, STEP, [index]))
     if idle := [index for index, trial in probe.steps.items() if _alike(trial, probe.base)]:
         # In x·y neither has an effect where both are 0, so try again from elsewhere.
-        elsewhere = yield _moved(probe, base, 2.3 * STEP)
-        further = yield _moved(probe, elsewhere.point, STEP * np.linspace(1, 1.7, probe.size), idle)
+        elsewhere = yield from ask(_moved(probe, base, 2.3 * STEP))
+        further = yield from ask(_moved(probe, elsewhere.point, STEP * np.linspace(1, 1.7, probe.size), idle))
         probe.idle = idle if _alike(elsewhere, further) else []
     # Where a deck rounds the inputs, the tiny steps would not be even.
     if probe.size and not any(trial.reading and trial.reading.inputs for trial in probe.trials):
         direction = (_moved(probe, base, STEP) - base) / STEP
         for count in range(1, NOISE_POINTS + 1):
-            probe.line.append((yield base + count * NOISE_STEP * direction))
+            probe.line.append((yield from ask(base + count * NOISE_STEP * direction)))
 
 
 def _moved(probe: Probe, point: Array, step: float | Array, which: list[int] | None = None) -> Array:

@@ -8,8 +8,7 @@ import numpy as np
 
 from asyncdfo._cli.checking.findings import expected_calls, round_seconds, used_outputs
 from asyncdfo._cli.checking.probe import Probe
-from asyncdfo._display.words import counted, duration
-from asyncdfo._report.words import entries
+from asyncdfo._report.words import count, duration, entries
 from asyncdfo._statement.checks import listed
 from asyncdfo._statement.compile import Compiled
 from asyncdfo._statement.syntax import Name, walk
@@ -34,9 +33,7 @@ def block_lines(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
         function = getattr(simulator, "function", simulator)
         yield _labelled("call", first.reading.trace.rstrip() or str(function))
         yield _labelled("outputs", _values(first.reading.outputs))
-        yield _labelled(
-            "time", f"{duration(probe.seconds)} a call, over {counted(len(probe.trials), 'call')}"
-        )
+        yield _labelled("time", f"{duration(probe.seconds)} a call, over {count(len(probe.trials), 'call')}")
         yield _labelled("accuracy", "\n".join(_accuracy(probe, name) for name in used_outputs(probe)))
         if effects := list(_effects(probe, labels)):
             yield _labelled("effects", "\n".join(effects))
@@ -55,7 +52,7 @@ def _accuracy(probe: Probe, output: str) -> str:
         for reading in readings
         if (unit := reading.digits.get(output)) and (magnitude := np.abs(reading.outputs[output]).max())
     ]
-    parts = [f"{counted(max(digits), 'digit')} printed" if digits else "full precision"]
+    parts = [f"{count(max(digits), 'digit')} printed" if digits else "full precision"]
     if (noise := probe.noise(output)) is not None:
         parts.append(f"noise about {noise:.0e}" if noise > 1e-11 * size else "no noise seen")
     if probe.repeat is not None and probe.repeat.reading is not None:
@@ -78,7 +75,7 @@ def _effects(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
         outcome = ", ".join(changes) or ("no effect here" if trial.reading else "the call failed")
         yield f"{labels[probe.block.entries[index]]} {step:+.3g}: {outcome}"
     if untried := probe.size - len(probe.steps):
-        yield f"{counted(untried, 'input')} not tried: --max-evals {probe.size + 8} tries all"
+        yield f"{count(untried, 'input')} not tried: --max-evals {probe.size + 8} tries all"
 
 
 def coupling_lines(compiled: Compiled) -> Iterator[str]:
@@ -106,7 +103,7 @@ def coupling_lines(compiled: Compiled) -> Iterator[str]:
 def cost_lines(probes: Sequence[Probe], compiled: Compiled) -> Iterator[str]:
     few, many = expected_calls(compiled)
     seconds, budget = round_seconds(probes, compiled), compiled.options.max_evals
-    workers = counted(min(compiled.options.workers or len(probes), len(probes)), "worker")
+    workers = count(min(compiled.options.workers or len(probes), len(probes)), "worker")
     yield (
         f"  Roughly {few:,} to {many:,} calls a block: {duration(few * seconds)} "
         f"to {duration(many * seconds)} on {workers}."
@@ -114,6 +111,6 @@ def cost_lines(probes: Sequence[Probe], compiled: Compiled) -> Iterator[str]:
     if budget is None:
         yield "  There is no budget. max_evals under [options] sets one."
     else:
-        yield f"  The whole budget of {counted(budget, 'call')} would take {duration(budget * seconds)}."
+        yield f"  The whole budget of {count(budget, 'call')} would take {duration(budget * seconds)}."
     if len(probes) > 1:
         yield f"  The slowest block is {max(probes, key=lambda probe: probe.seconds).block.name}."

@@ -107,7 +107,7 @@ class Document:
             lines = self._text.split("\n")[: int(found[1])]
             start = sum(len(line) + 1 for line in lines[:-1]) + min(int(found[2]) - 1, len(lines[-1]))
             raise self._error_at(start, explain_refusal(lines[-1], complaint))
-        opened = []
+        opened: list[int] = []
         for token in tokens(self._text):
             if token.kind == "string" and not re.fullmatch(
                 r"""(?s)('{3}|"{3}).*\1|'[^'\n]*'|"(?!"").*\"""", token.text

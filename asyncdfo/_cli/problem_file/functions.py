@@ -263,5 +263,5 @@ def _member(module: ModuleType, name: str, home: str) -> Callable[..., Any]:
             raise ProblemError(f"{home} has no function {part!r}. {suggest(part, known)}")
         found = getattr(found, part)
     if not callable(found):
-        raise ProblemError(f"{name!r} in {home} is a {type(found).__name__}. Name a function.")
+        raise ProblemError(f"{name!r} in {home} is not a function, but of type {type(found).__name__}.")
     return found  # type: ignore[no-any-return]

@@ -99,7 +99,7 @@ class ProblemFile:
 
     def _variable(self, name: str, value: object) -> Variable:
         place, subject = ("variables", name), f"Variable {name!r}"
-        table = dict(value) if isinstance(value, dict) else {"start": value}
+        table: dict[str, Any] = dict(value) if isinstance(value, dict) else {"start": value}
         self._document.check_keys(place, table, VARIABLE_KEYS, subject)
         with self._document.at(place, subject):
             if "start" not in table:

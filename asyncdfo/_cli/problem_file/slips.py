@@ -21,6 +21,7 @@ _WINDOWS_PATH = re.compile(
 )
 # Each is looked for in a line that TOML refused, with its strings and comment taken out.
 _SYNTAX = [
+    (r"^ *```", "This is a code fence, copied along from a page. Delete the line."),
     (r"[−–—]", "Write a minus sign as a plain hyphen (-), not as a typographic dash."),
     (
         r"= *[-+]?[\d.]++,\d|\[[^\]]*\d,0\d|\d,\d++ *;",
@@ -57,7 +58,11 @@ def explain_refusal(line: str, complaint: str) -> str:
         advice = _SLASHES if _WINDOWS_PATH.search(escaped[0]) else f"{patterns} {_SLASHES}"
         return f"In double quotes a backslash begins an escape. {advice}"
     if unclosed:
-        return "The closing quote is missing."
+        return (
+            f"A backslash hides the closing quote. {_SLASHES}"
+            if '\\"' in unclosed
+            else "The closing quote is missing."
+        )
     if hidden := next((char for char in bare if not char.isprintable() and char != "\t"), None):
         name = unicodedata.name(hidden, "a control code").lower()
         return f"It holds an invisible character, U+{ord(hidden):04X} ({name}). Delete it."
@@ -66,19 +71,20 @@ def explain_refusal(line: str, complaint: str) -> str:
 
 
 def _has_bad_escape(string: str) -> bool:
-    rest = re.sub(r'\\([btnfr"\\]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})', "", string)
-    return "\\" in rest or (string.endswith('\\"') and not rest.endswith('"', 1))
+    return "\\" in re.sub(r'\\([btnfr"\\]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})', "", string)
 
 
 def silent_slip(item: Item) -> str | None:
     """What is wrong with a value that TOML accepts, but reads otherwise than its writer meant."""
-    if item.kind == "list" and item.place[0] in ("variables", "regularizers"):
+    if item.kind == "list" and item.place[-1] != "exit_codes":
         return _decimal_commas(item.text)
     if item.kind != "string" or item.place[0] != "blocks" or len(item.place) < 3:
         return None
     if item.place[2] == "command":
         if re.search(rf"""[\s"'=][{_CURLY}]""", item.text):
             return _STRAIGHTEN
+        if re.search("[\xa0\u202f\u200b]", item.text):
+            return "The command holds a no-break or zero-width space, as web pages do. Type the spaces anew."
         if re.search(r"""[\s"'][−–—]-?\w""", item.text):
             return "An argument begins with a typographic dash. Write it with plain hyphens (- or --)."
     return _backslashes(item.place[2:], item.text)

@@ -1,0 +1,54 @@
+"""Draws docs/display.svg: the live display at one moment of a real run of examples/plant.
+
+Run it with:  python docs/draw_display.py
+"""
+
+import io
+import re
+from pathlib import Path
+
+from rich.console import Console
+from rich.terminal_theme import TerminalTheme
+from rich.text import Text
+
+import asyncdfo
+from asyncdfo._cli.problem_file.loader import ProblemFile
+from asyncdfo._display.dashboard import dashboard
+from asyncdfo._display.progress import Progress
+from asyncdfo.events import BlockArrived, Event, RunStarted
+
+DOCS = Path(__file__).parent
+WIDTH = 80
+COLOURS = ["#1e222a", "#e06c75", "#98c379", "#e5c07b", "#61afef", "#c678dd", "#56b6c2", "#dcdfe4", "#5c6370"]
+
+
+def frames() -> list[Text]:
+    """The display whenever the gate waits for one last block."""
+    file = ProblemFile(DOCS.parent / "examples/plant/problem.toml")
+    seen: list[Event] = []
+    asyncdfo.solve(file.problem, on_event=seen.append, **file.options)
+    progress = Progress(next(event for event in seen if isinstance(event, RunStarted)))
+    found = []
+    for event in seen:
+        progress(event)
+        if isinstance(event, BlockArrived) and len(progress.awaited) == progress.busy == 1:
+            frame = dashboard(progress, progress.time, width=WIDTH, height=21)
+            if "not yet known" not in frame.plain:
+                found.append(frame)
+    return found
+
+
+def main() -> None:
+    moments = frames()
+    console = Console(file=io.StringIO(), record=True, width=WIDTH)
+    console.print(moments[len(moments) // 2])
+    rgb = [tuple(bytes.fromhex(colour[1:])) for colour in COLOURS]
+    theme = TerminalTheme(rgb[0], rgb[7], rgb[:8], [rgb[8], *rgb[1:8]])
+    picture = console.export_svg(title="asyncdfo run examples/plant/problem.toml", theme=theme, unique_id="t")
+    # The picture must not fetch a font.
+    picture = re.sub(r"@font-face \{.*?\}", "", picture, flags=re.DOTALL)
+    (DOCS / "display.svg").write_text(picture, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,214 @@
+import fcntl
+import io
+import math
+import os
+import pty
+import re
+import struct
+import sys
+import termios
+import threading
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from rich.cells import cell_len
+from rich.console import Console
+
+from asyncdfo import events
+from asyncdfo._display import Display
+from asyncdfo._display.dashboard import dashboard
+from asyncdfo._display.progress import Progress
+
+
+def started(names, **changes):
+    fields = {"max_evals": 200, "workers": None, "maximize": False, "folder": None} | changes
+    return events.RunStarted(
+        blocks=tuple(names), labels=("x",), lower=np.zeros(1), upper=np.ones(1), **fields
+    )
+
+
+def call(block, number, start, end=None, error=None):
+    yield events.CallStarted(block=block, number=number, time=start)
+    if end is not None:
+        outputs = None if error else {"cost": 1.0}
+        yield events.CallFinished(
+            block=block,
+            number=number,
+            inputs={},
+            outputs=outputs,
+            error=error,
+            attempt=0,
+            started=start,
+            time=end,
+        )
+
+
+def iterate(fun, time, blocks=3e-2):
+    return events.Iterate(
+        kind="sweep", outer=2, inner=5, x=np.zeros(1), fun=fun, nfev=np.zeros(1, int), lagrangian=fun,
+        time=time,
+        residuals={"blocks": blocks, "consensus": 4e-5, "coupling": 0.0, "slack": 0.25},
+        tolerances={"blocks": 1e-3, "consensus": 1e-3, "coupling": 1e-3, "slack": 1e-8, "radius": 1e-2},
+    )  # fmt: skip
+
+
+def sweep(names, laggard):
+    """A sweep at time 3: every block has made a call of 1 s, and only the laggard is in a second."""
+    yield iterate(90.0, 0)
+    yield iterate(75.5, 0)
+    yield events.RoundStarted(kind="sweep", blocks=tuple(names), tolerance=1e-2, time=0)
+    for number, name in enumerate(names):
+        yield from call(name, 1, 0, 1, "diverged\nat length" if number == 0 else None)
+        if name == laggard:
+            yield from call(name, 2, 1)
+        else:
+            reason = "noise" if number == 1 else "reached"
+            yield events.BlockArrived(block=name, radius=0.3 if number == 1 else 5e-3, reason=reason, time=1)
+
+
+def screen(start, stream, now, width=80, height=21, **options):
+    progress = Progress(start)
+    for event in stream:
+        progress(event)
+    progress.look_for_slow_calls(now)
+    return dashboard(progress, now, width=width, height=height, **options).plain
+
+
+def test_one_glance_tells_how_the_run_stands():
+    names = ["north", "south", "east", "west"]
+    shown = screen(started(names, workers=2), sweep(names, "east"), now=3)
+    for pattern in (
+        r"sweep · outer 2 · inner 5 .* 0:00:03",
+        r"objective +▇▁ +75.5 +▼ 14.5 from 90",
+        r"blocks +3.0e-02 > 1.0e-03 +consensus 4.0e-05 ≤ 1.0e-03 ✓",
+        r"1 of 200 calls a block · 1 failed",
+        r"100% busy · 1 of 2 now",
+        r"waits for east\n",
+        r"radius / 1.0e-02",
+        r"north +1 +1 +━{7} +5.0e-03 +○ at the gate",
+        r"south +1 +0 +━+─+ +3.0e-01 +1 s +○ at noise floor",
+        r"east +1 +0 +1 s +● running 2 s ◀",
+    ):
+        assert re.search(pattern, shown), shown
+    assert "50% busy · 1 of 4 now" in screen(started(names), sweep(names, "east"), now=3)
+
+
+@pytest.mark.parametrize(("width", "height"), [(80, 21), (40, 12), (200, 60), (1, 1)])
+def test_300_blocks_fit_any_screen_with_the_laggard_on_top(width, height):
+    names = [f"反应器 with a name that goes on and on {number}" for number in range(300)]
+    lines = screen(started(names), sweep(names, names[217]), 30, width, height).split("\n")
+    assert len(lines) <= height
+    assert max(map(cell_len, lines)) <= width
+    if width >= 80:
+        assert re.search(r"waits for 反应器.*217$", lines[6])
+        assert re.search(r"217 .* running 29 s SLOW$", lines[9])
+        assert "noise floor" in lines[11]
+        assert re.fullmatch(r"… and \d+ more: \d+ at the gate", lines[-1])
+
+
+def test_figures_that_are_unknown_or_huge_do_not_break_it():
+    stream = [iterate(fun, 0, blocks=math.nan) for fun in (1e308, -1e308, math.inf, math.nan, 1.0)]
+    shown = screen(started(["a"], max_evals=None), stream, 0, ascii_only=True)
+    assert shown.isascii()
+    assert "not yet known" in shown
+    assert "no limit" in shown
+
+
+class Clock:
+    now = 0.0
+
+    def __call__(self):
+        return self.now
+
+
+def test_a_log_gets_few_plain_lines_and_hears_of_a_slow_call_once():
+    log, clock = io.StringIO(), Clock()
+    names = ["[red]a[/]", "b\x1b[2J\n\u202e", ":smile:"]
+    with Display(Console(file=log, force_terminal=True), clock=clock) as display:
+        for event in [started(names), events.Notice(text="moved \x07"), *sweep(names, names[1])]:
+            display(event)
+        for clock.now in range(3600):
+            display.refresh()
+    lines = log.getvalue().splitlines()
+    assert all(line.isprintable() for line in lines)
+    assert 50 < len(lines) < 200
+    assert "[red]a[/]: call 1 failed: diverged" in lines
+    assert [line for line in lines if "slow" in line] == [
+        r"b\x1b[2J\n\u202e: call 2 is slow: 10 s so far, where others take 1 s. Only a timeout would stop it."
+    ]
+    assert re.match(r"1:00:00 +outer 2 inner 5 +objective 75.5 .* calls 1/200 +failed 1", lines[-1])
+
+
+def test_a_first_call_may_take_its_time_to_start():
+    stream = [*call("quick", 1, 0, 0.01), *call("loading", 1, 0)]
+    assert "SLOW" not in screen(started(["quick", "loading"]), stream, now=5)
+    assert "SLOW" in screen(started(["quick", "loading"]), stream, now=60)
+
+
+def test_a_reader_that_stalls_holds_up_no_event():
+    writing, release = threading.Event(), threading.Event()
+
+    class Stalled(io.StringIO):
+        def write(self, text):
+            writing.set()
+            assert release.wait(60)
+            return super().write(text)
+
+    with Display(Console(file=(log := Stalled()))) as display:
+        display(started(["a"]))
+        assert writing.wait(60)
+        for event in call("a", 1, 0, 1):
+            display(event)
+        assert log.getvalue() == ""
+        release.set()
+    assert "calls 1/200" in log.getvalue()
+
+
+def test_a_terminal_gets_the_live_display_and_its_cursor_back(desk, bowls):
+    ours, theirs = pty.openpty()
+    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
+    env = {"TERM": "xterm", "PYTHONUTF8": "1", "COLUMNS": "", "LINES": ""}
+    process = desk.start("run", "problem.toml", "--json", stderr=theirs, env=env)
+    os.close(theirs)
+    shown = b""
+    with suppress(OSError), open(ours, "rb", buffering=0) as terminal:
+        while chunk := terminal.read(1 << 16):
+            shown += chunk
+    assert desk.finish(process).json["success"]
+    assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l")
+    text = re.sub(r"\x1b\[[\d;?]*\w", "", shown.decode())
+    assert re.search(r"asyncdfo +converged .*\nobjective .*\nresiduals ", text)
+    assert re.search(r"supply +-2", text)
+
+
+def test_a_notebook_gets_one_output_that_is_updated_in_place(tmp_path, monkeypatch):
+    from jupyter_client.manager import start_new_kernel
+
+    for name in ("IPYTHONDIR", "JUPYTER_DATA_DIR"):
+        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
+    cell = """
+import time, asyncdfo
+def slow(x):
+    time.sleep(0.1)
+    return (x - 1) ** 2
+problem = asyncdfo.Problem({"x": asyncdfo.Variable(0)}, {"<b>unit</b>": asyncdfo.Block(slow)})
+result = asyncdfo.solve(problem, display=True)
+"""
+    messages = []
+    manager, client = start_new_kernel(startup_timeout=120)
+    try:
+        reply = client.execute_interactive(cell, output_hook=messages.append, timeout=120)
+    finally:
+        client.stop_channels()
+        manager.shutdown_kernel(now=True)
+    assert reply["content"]["status"] == "ok"
+    kinds = [message["msg_type"] for message in messages]
+    assert (kinds.count("display_data"), kinds.count("stream")) == (1, 0)
+    frames = [
+        each["content"]["data"]["text/html"] for each in messages if each["msg_type"] == "update_display_data"
+    ]
+    assert len(frames) > 1
+    assert "converged" in frames[-1]
+    assert "&lt;b&gt;unit&lt;/b&gt;" in frames[-1]
