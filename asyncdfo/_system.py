@@ -110,9 +110,11 @@ class _Census:
         for pid in psutil.pids():
             with suppress(psutil.Error, OSError):
                 process = psutil.Process(pid)
-                kin[process.ppid()].append(process)
-                kin[os.getsid(pid)].append(process)
-                if process.create_time() >= born and (mark := process.environ().get(_MARK)):
+                parent, session = process.ppid(), os.getsid(pid)
+                kin[parent].append(process)
+                kin[session].append(process)
+                strayed = parent != os.getpid() and session != os.getsid(parent)
+                if strayed and process.create_time() >= born and (mark := process.environ().get(_MARK)):
                     kin[mark].append(process)
         return kin
 
@@ -131,6 +133,7 @@ def _end(families: Mapping[str, int]) -> None:
 
     members: set[Any] = set()
     for number in (signal.SIGTERM, signal.SIGKILL):
+        began = time.monotonic()
         # Look before signalling: once a parent is dead, nothing leads to its children.
         members |= _census.members(families)
         for leader in families.values():
@@ -139,10 +142,11 @@ def _end(families: Mapping[str, int]) -> None:
             with suppress(psutil.Error, OSError):
                 if os.getpgid(process.pid) not in families.values():
                     process.send_signal(number)
-        deadline, pause = time.monotonic() + GRACE, 0.002
-        while (members := set(filter(lives, members))) and time.monotonic() < deadline:
-            time.sleep(pause)
-            pause = min(2 * pause, 0.05)
+        deadline, pause = max(began + GRACE, time.monotonic() + GRACE / 2), 0.005
+        for process in members:
+            while lives(process) and (left := deadline - time.monotonic()) > 0:
+                time.sleep(min(pause, left))
+                pause = min(2 * pause, 0.2)
 
 
 _guardian_lock = threading.Lock()

@@ -61,7 +61,7 @@ class Instructions:
             if continued and self._rows:
                 self._rows[-1] += steps
             elif steps and steps[0].kind not in ("marker", "lines"):
-                raise ProblemError(f"{name}, line {number}: begin with a marker, an advance (l1) or &.")
+                raise ProblemError(f"{name}, line {number}: begin with a marker, l1 or &.")
             elif steps:
                 self._rows.append(steps)
         self.names = [step.text for row in self._rows for step in row if step.observes]

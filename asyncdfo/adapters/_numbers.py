@@ -36,7 +36,8 @@ _PLAIN = re.compile(_NUMBER)
 _PARTS = re.compile(r"([+-]?)([0-9.]+)[eEdDqQ]? ?(.*)")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9]*)?")
 _DECIMAL_COMMA = re.compile(rf"[+-]?(?:[0-9]+|[0-9]{{1,3}}(?:\.[0-9]{{3}})+),[0-9]+(?:{_EXPONENT})?")
-_BANNER = re.compile(r"\s*\*{3,}+[^*]*?[^\W\d][^*]*+\*{3,}\s*")
+# A heading between asterisks, or a rule of them that is wider than any number's field.
+_BANNER = re.compile(r"\s*+(?:\*{3,}+(?=[^*]*?[^\W\d])[^*]++\*{3,}+|\*{32,}+)\s*+")
 
 
 class Printed(NamedTuple):

@@ -20,7 +20,7 @@ STDOUT = "call.stdout"
 STDERR = "call.stderr"
 
 _KEYS = ("pattern", "file", "json", "vector", "every")
-_MAY_HOLD_NUMBER = re.compile(r"[0-9∞]|\*\*\*|(?i:nan|inf)")
+_NAN_OR_INF = re.compile(r"nan(?![a-prt-z])|inf(?![a-hj-z])")
 
 
 class Found(NamedTuple):
@@ -142,11 +142,24 @@ def _captures(match: re.Match[str], decimal: DecimalMark) -> list[str]:
     return texts
 
 
+def _may_hold_number(text: str) -> bool:
+    """Far quicker than looking for tokens, which matters in a gigabyte of prose."""
+    if any(digit in text for digit in "0123456789∞") or ("*" in text and "***" in text):
+        return True
+    lowered = text.lower()
+    return ("nan" in lowered or "inf" in lowered) and bool(_NAN_OR_INF.search(lowered))
+
+
 def _last_number(path: Path, decimal: DecimalMark) -> Found:
-    for text in _logs.backwards(path):
-        for line in filter(_MAY_HOLD_NUMBER.search, reversed(text.split("\n"))):
+    for text in filter(_may_hold_number, _logs.backwards(path)):
+        for line in filter(_may_hold_number, reversed(text.split("\n"))):
             if words := _numbers.tokens(line, decimal):
-                return found([_numbers.parse(words[-1])], line)
+                try:
+                    return found([_numbers.parse(words[-1])], line)
+                except CallFailed as error:
+                    raise CallFailed(
+                        f"{error}. If the value stands elsewhere, give a pattern in `outputs`"
+                    ) from None
     raise CallFailed("there is no number")
 
 
