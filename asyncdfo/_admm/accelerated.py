@@ -12,11 +12,14 @@ TOLERANCE = 1e-6
 TIGHTEN = 0.1
 INPUT_STIFFNESS = 100.0
 OUTPUT_STIFFNESS = 10.0
-OUTPUT_GROWTH = 10.0
-MOST_STIFFNESS = 1e10
+OUTPUT_GROWTH = 4.0
+SLACK_DECAY = 0.25
+CAP = 10.0
+MOST_STIFFNESS = 1e7
 NEGLIGIBLE = 0.01
 FIRST = 1.0
 UPDATES = 30
+IDLE_GATES = 10
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -33,6 +36,7 @@ class Accelerated:
         self._unit = _typical(np.maximum(slope, curvature))
         """The size of a block's change in cost over one scale of its variables."""
         self._updates = 0
+        self._last_excess = np.inf
 
     def solve(self) -> Steps[verdicts.Halt]:
         progress, coupling, wiring = self._progress, self._coupling, self._wiring
@@ -43,14 +47,16 @@ class Accelerated:
         yield from progress.open_outer(
             coupling.slack_multiplier, np.where(penalty, penalty, stiffness * self._unit)
         )
+        idle_gates = 0
         while True:
             proposal = yield from self._joint_steps()
             calls = progress.calls
             inner_test_met = yield from self._gate(proposal)
             if self._resolution > self._final:
                 self._tighten()
-            elif progress.calls == calls and inner_test_met:
-                if self._slack_is_met() or self._penalty_is_spent():
+            elif progress.calls == calls:
+                idle_gates += 1
+                if (inner_test_met and self._slack_is_met()) or idle_gates > IDLE_GATES:
                     return self._verdict(proposal)
 
     # The outer loop
@@ -77,40 +83,42 @@ class Accelerated:
         return float((np.abs(slack) / allowed)[self._wiring.row_is_output].max(initial=0.0))
 
     def _slack_is_met(self) -> bool:
-        return self._excess(self._coupling.gap(self._coupling.blocks, self._coupling.consensus)) <= 1.0
+        return self._excess(self._coupling.gap(self._coupling.blocks, self._progress.anchor)) <= 1.0
 
     def _penalty_cap(self) -> Array:
         """A stiffer penalty would magnify the error of an output's model, or its noise, beyond the gain of a step."""
-        by_resolution = OUTPUT_STIFFNESS * self._first_radius / self._resolution
-        most = MOST_STIFFNESS if self._resolution <= self._final else by_resolution
+        most = min(CAP * OUTPUT_STIFFNESS * self._first_radius / self._resolution, MOST_STIFFNESS)
+        most = MOST_STIFFNESS if self._resolution <= self._final else most
         noise = self._progress.allowance(1e-300)
         return self._unit * np.clip(1e-2 / noise, OUTPUT_STIFFNESS, max(most, OUTPUT_STIFFNESS))
 
-    def _penalty_is_spent(self) -> bool:
-        return bool((self._coupling.penalty >= self._penalty_cap())[self._wiring.row_is_output].all())
+    def _output_multipliers(self, proposal: Proposal) -> Array:
+        """λ + βz at the models' minimizer. The rows' prices give the same without multiplying an error by β."""
+        return np.asarray(self._progress.form.matrix.T @ proposal.solution.prices)[self._wiring.row_entry]
 
-    def _open_outer(self, proposal: Proposal, *, stiffen: bool) -> Steps[None]:
-        """Update λ with the slack that the models predict, and on each input with its block's own gradient."""
+    def _open_outer(self, proposal: Proposal) -> Steps[None]:
+        """Update λ as the models predict it, and raise β on the outputs if their slack has not fallen enough."""
         coupling, models, wiring = self._coupling, self._models, self._wiring
-        multiplier = coupling.slack_multiplier + coupling.penalty * proposal.forecast.slack
+        multiplier, penalty = self._output_multipliers(proposal), coupling.penalty
         here = models.forecast(coupling, self._progress.anchor)
         gradient = models.slot_gradient(here, multiplier) + models.subgradient(
             proposal.solution.piece_weights
         )
         multiplier[~wiring.row_is_output] = gradient[wiring.slot_shared]
-        penalty = coupling.penalty
         if not self._progress.options.penalty:
             stiff = INPUT_STIFFNESS * models.sizes()[1][wiring.row_block]
             penalty = np.where(wiring.row_is_output, penalty, np.maximum(penalty, stiff))
-        if stiffen:
+        excess = self._excess(proposal.forecast.slack)
+        if excess > max(1.0, SLACK_DECAY * self._last_excess):
             raised = np.clip(self._penalty_cap(), penalty, OUTPUT_GROWTH * penalty)
             penalty = np.where(wiring.row_is_output, raised, penalty)
+        self._last_excess = excess
         yield from self._progress.open_outer(multiplier, penalty)
 
     def _gate(self, proposal: Proposal) -> Steps[bool]:
         """One sweep. Returns whether it meets the test (35), whose residuals are divided by ρ to shed their units."""
         progress, coupling, wiring = self._progress, self._coupling, self._wiring
-        yield from self._open_outer(proposal, stiffen=True)
+        yield from self._open_outer(proposal)
         blocks, consensus, residual = yield from progress.sweep(self._resolution)
         rho = 2.0 * coupling.penalty
         weights = np.bincount(wiring.row_entry, rho, wiring.size)[wiring.row_entry]
@@ -156,7 +164,7 @@ class Accelerated:
             if 0.5 * self._coupling.penalty @ slack**2 <= 1e-3 * proposal.gain:
                 break
             self._updates += 1
-            yield from self._open_outer(proposal, stiffen=False)
+            yield from self._open_outer(proposal)
             proposal = self._problem().solve(proposal.shifts)
         self._shifts = proposal.shifts
         return proposal
@@ -202,7 +210,7 @@ class Accelerated:
         progress, coupling, wiring = self._progress, self._coupling, self._wiring
         progress.check(moving)
         point, numbers = proposal.forecast.point, np.flatnonzero(moving).tolist()
-        pull = coupling.slack_multiplier + coupling.penalty * proposal.forecast.slack
+        pull = self._output_multipliers(proposal)
         weights, targets = -pull / wiring.row_unit, point[wiring.slot_entry]
         orders: dict[int, Order] = {
             number: Try(targets[wiring.slots[number]], weights[wiring.output_rows[number]], self._resolution)

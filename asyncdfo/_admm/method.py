@@ -116,7 +116,7 @@ class Method:
             status=status,
             message=message,
             sign=progress.sign,
-            prices=progress.prices,
+            prices=progress.prices + (np.nan if status is Status.INFEASIBLE else 0.0),
             noise=progress.models.noise,
             iterations=progress.iterations,
         )

@@ -21,6 +21,8 @@ Steps: TypeAlias = Generator[Round | Iterate | Notice, Mapping[int, Report] | No
 
 # In scaled units. A variable this large has no optimum to reach.
 BOUNDLESS = 1e15
+# A noise floor within this factor of the tolerance is not worth the user's attention.
+NEAR_ENOUGH = 10.0
 
 
 class Progress:
@@ -154,7 +156,10 @@ class Progress:
             return verdicts.hemmed_in(self.names(failing))
         if (unfit := self.with_reason("misfit")).any():
             return verdicts.not_stationary(self.names(unfit))
-        if (noisy := self.with_reason("noise")).any():
-            radius = max(report.radius for report in self.coupling.blocks.reports)
+        noisy, radius = (
+            self.with_reason("noise"),
+            max(report.radius for report in self.coupling.blocks.reports),
+        )
+        if noisy.any() and radius > NEAR_ENOUGH * tolerance:
             return verdicts.noise_floor(self.names(noisy), float(np.linalg.norm(self.models.noise)), radius)
-        return verdicts.converged(tolerance)
+        return verdicts.converged(max(tolerance, radius) if noisy.any() else tolerance)

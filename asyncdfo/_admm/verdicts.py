@@ -27,7 +27,7 @@ def _blocks(names: list[str]) -> str:
 
 def converged(tolerance: float) -> Halt:
     return Halt(
-        Status.CONVERGED, f"Converged: no step longer than {tolerance:g} of the variables' scales helps."
+        Status.CONVERGED, f"Converged: no step longer than {tolerance:.1g} of the variables' scales helps."
     )
 
 

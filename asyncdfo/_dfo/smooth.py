@@ -30,7 +30,9 @@ class SmoothSearch(Search):
     def surrogate(self) -> Surrogate:
         old = self._surrogate
         if old is None or old.centre is not self.centre or old.version != self.samples.version:
-            old = self._surrogate = Surrogate(self.samples, self.centre, self.known_noise(), old)
+            old = self._surrogate = Surrogate(
+                self.samples, self.centre, self.known_noise(), self._weights, old
+            )
         return old
 
     @property

@@ -23,8 +23,10 @@ CLOSE = 0.03
 class Surrogate:
     """Immutable: a new sample or a new centre makes a new one, which inherits the estimates of the old."""
 
-    def __init__(self, samples: Samples, centre: Sample, known: Array, previous: "Surrogate | None") -> None:
-        """`known` is the noise that is stated or read from the digits."""
+    def __init__(
+        self, samples: Samples, centre: Sample, known: Array, weights: Array, previous: "Surrogate | None"
+    ) -> None:
+        """`known` is the noise that is stated or read from the digits, and `weights` how much each value counts."""
         offsets = samples.points - centre.point
         apart = offsets.any(axis=1)
         self.centre, self.version, self._samples = centre, samples.version, samples
@@ -39,6 +41,7 @@ class Surrogate:
                 new = Estimate(self.offsets, self.changes[:, k], float(self.rounding_error[k]), old)
                 self.model.gradient[k], self.model.hessian[k] = new.gradient, new.hessian
                 self.estimates.append(new)
+        self._weights = np.abs(weights)
         self._believed: Array = previous._believed if previous else np.zeros(count)
         self.probe = 0.0
         """The distance at which to sample, if the samples suggest noise that is not believed yet."""
@@ -65,7 +68,8 @@ class Surrogate:
             return 0.0
         curvature = np.sqrt((self.model.hessian**2).mean(axis=(1, 2)) * len(self.centre.point))
         size = np.maximum(curvature, np.abs(self.model.gradient).max(axis=1))
-        return min(FLOOR * float(np.sqrt((noise / (size + 1e-300 + noise)).max())), HIGHEST_FLOOR)
+        weighed = float(self._weights @ noise)
+        return min(FLOOR * (weighed / (float(self._weights @ size) + weighed + 1e-300)) ** 0.5, HIGHEST_FLOOR)
 
     @cached_property
     def simplex(self) -> Simplex | None:
