@@ -175,7 +175,7 @@ def _start_guardian(owner: int) -> int:
     os.close(reading)
     # A forked child that held the pipe open would hide the solver's death.
     inherited = [writing]
-    os.register_at_fork(after_in_child=lambda: inherited and os.close(inherited.pop()))
+    os.register_at_fork(after_in_child=lambda: os.close(inherited.pop()) if inherited else None)
     return writing
 
 

@@ -61,7 +61,7 @@ class Instructions:
             if continued and self._rows:
                 self._rows[-1] += steps
             elif steps and steps[0].kind not in ("marker", "lines"):
-                raise ProblemError(f"{name}, line {number}: begin with a marker, l1 or &.")
+                raise ProblemError(f"{name}, line {number}: begin with a marker, a line advance or &.")
             elif steps:
                 self._rows.append(steps)
         self.names = [step.text for row in self._rows for step in row if step.observes]
@@ -77,8 +77,8 @@ class Instructions:
                 if 1 <= first <= last:
                     return _Step(kind, word, line, parts.get("text", ""), first, last)
         raise ProblemError(
-            f"{self._name}, line {line}: {_logs.excerpt(word)!r} is no instruction. Use {marker}text{marker}, "
-            "l2, w, t10, [name]1:8, (name)1:8 or !name!, with lines and columns counted from 1."
+            f"{self._name}, line {line}: {_logs.excerpt(word)!r} is no instruction. Use l2, w, t10, "
+            f"{marker}text{marker}, [name]1:8, (name)1:8 or !name!, with lines and columns counted from 1."
         )
 
     def read(self, path: Path) -> dict[str, Found]:

@@ -38,10 +38,16 @@ def found(numbers: Sequence[Printed], source: str, *, vector: bool = False) -> F
     return Found(value, max(each.unit for each in numbers), source)
 
 
+def files_in(folder: Path) -> list[str]:
+    """The names in a call's folder, the newest first."""
+    paths = [path for path in folder.iterdir() if path.name not in (STDOUT, STDERR)]
+    return [path.name for path in sorted(paths, key=lambda path: (-path.lstat().st_mtime, path.name))]
+
+
 def written(folder: Path, name: str) -> Path:
     """A file that the call should have left."""
     if not (folder / name).is_file():
-        others = [path.name for path in folder.iterdir() if path.name not in (STDOUT, STDERR)]
+        others = files_in(folder)
         raise CallFailed(
             f"the command wrote no file {name!r}" + (f". {suggest(name, others)}" if others else "")
         )

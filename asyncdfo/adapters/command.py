@@ -10,7 +10,7 @@ from asyncdfo._text import read_text
 from asyncdfo.adapters import _fields, _settings
 from asyncdfo.adapters._driver import Driver, Prepared
 from asyncdfo.adapters._numbers import DecimalMark
-from asyncdfo.adapters._outputs import Found, Output
+from asyncdfo.adapters._outputs import Found, Output, files_in
 from asyncdfo.adapters._program import CommandLine, Program, beside, home
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.errors import CallFailed, ProblemError
@@ -117,8 +117,20 @@ class Command(Driver):
             try:
                 outputs[name] = output.read(folder, self._decimal)
             except CallFailed as error:
-                raise CallFailed(f"cannot read {name!r}: {error}") from None
+                advice = "" if output.file else self._file_advice(name, folder)
+                raise CallFailed(f"cannot read {name!r}: {error}{advice}") from None
         return outputs
+
+    def _file_advice(self, output: str, folder: Path) -> str:
+        """Many simulators report to a file, and print little or nothing."""
+        given = {*self._decks, *(path.name for path in self.sources())}
+        made = [name for name in files_in(folder) if name not in given and (folder / name).is_file()]
+        if not made:
+            return ""
+        return (
+            f".\nThe command wrote {', '.join(map(repr, made[:8]))}. To read from a file, set "
+            f"outputs.{output} = {{ file = {made[0]!r}, pattern = '...' }}"
+        )
 
     def _expected(self) -> str:
         places = "; ".join(f"{name} as {output}" for name, output in self._outputs.items())

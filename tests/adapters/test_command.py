@@ -119,6 +119,12 @@ def test_every_kind_of_failure_keeps_its_folder(tmp_path, text, cause):
     assert len(list(tmp_path.glob("*/repeat.sh"))) == 1
 
 
+def test_a_program_that_reports_to_a_file_gets_the_remedy(tmp_path):
+    write(tmp_path / "deck", "1")
+    message = failure(Command("cp deck report.txt", template="deck", folder=tmp_path))
+    assert "wrote 'report.txt'. To read from a file, set outputs.cost = { file = 'report.txt'" in message
+
+
 def test_other_exit_codes_may_mean_success():
     assert cost(Command("sh -c 'echo 2; exit 1'", exit_codes=[0, 1])) == 2
 
