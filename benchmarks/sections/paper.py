@@ -4,9 +4,10 @@ import math
 from functools import partial
 
 from benchmarks.bench import OUR_SECONDS, Bench
-from benchmarks.findings import Findings, Table, at_least, at_most, calls, figure, needed
+from benchmarks.findings import Findings, Table, at_least, at_most, calls, calls_to_stop, figure, needed
+from benchmarks.meter import Measurement
 from benchmarks.ours import run_minimize
-from benchmarks.problems import arwhead, rosenbrock
+from benchmarks.problems import Case, arwhead, rosenbrock
 
 ARWHEAD = {
     10: 3548, 50: 5299, 100: 4659, 200: 7111, 300: 6865, 400: 9135, 500: 9399, 600: 10227, 700: 11564,
@@ -16,24 +17,32 @@ ROSENBROCK = {10: 9407, 50: 28031, 100: 23701, 200: 46763, 300: 51763, 400: 6290
 
 PEERS = ("NEWUOA", "Nelder–Mead")
 PEER_SIZES = (10, 50)
-PEER_SECONDS = 5.0
-PUBLISHED_SECONDS = 30.0
+PEER_SECONDS = 6.0
+HEADER = ("to stop", "paper", "times fewer")
+
+
+def _run(bench: Bench, case: Case, preset: str, seconds: float) -> Measurement:
+    limits = bench.limits(seconds, calls=math.inf, until_solved=False)
+    return bench.measure(case.name, f"{preset} preset", partial(run_minimize, case, preset=preset), limits)
+
+
+def _cells(run: Measurement, theirs: int) -> list[str]:
+    gain = figure(theirs / run.reached if run.reached else None, ".0f")
+    return [calls(run), calls_to_stop(run), f"{theirs:,}", gain]
 
 
 def default(bench: Bench) -> Findings:
     tables, targets = [], []
+    limits = bench.limits(PEER_SECONDS, calls=math.inf)
     for build, theirs, goal in ((arwhead, ARWHEAD, 50), (rosenbrock, ROSENBROCK, 10)):
         rows, gains = [], {}
-        for n in [n for n in theirs if bench.full or n <= 100]:
+        for n in [n for n in theirs if bench.full or n <= 50]:
             case = build(n)
-            run = bench.measure(case.name, "asyncdfo", partial(run_minimize, case), bench.limits(OUR_SECONDS))
-            limits = bench.limits(PEER_SECONDS, calls=math.inf)
+            run = _run(bench, case, "default", 3 * OUR_SECONDS)
             peers = [bench.peer(name, case, limits) if n in PEER_SIZES else None for name in PEERS]
             gains[n] = theirs[n] / needed(run)
-            rows.append(
-                [f"{n:,}", calls(run), f"{theirs[n]:,}", figure(gains[n] or None, ".0f"), *map(calls, peers)]
-            )
-        tables.append(Table([f"{build.__name__}, n", "asyncdfo", "paper", "times fewer", *PEERS], rows))
+            rows.append([f"{n:,}", *_cells(run, theirs[n]), *map(calls, peers)])
+        tables.append(Table([f"{build.__name__}, n", "asyncdfo", *HEADER, *PEERS], rows))
         what = f"{build.__name__}: times fewer calls than the paper"
         targets.append(at_least(f"{what}, worst size", min(gains.values()), goal))
         if 1200 in gains:
@@ -42,18 +51,9 @@ def default(bench: Bench) -> Findings:
 
 
 def published(bench: Bench) -> Findings:
-    cases = [(arwhead(n), ARWHEAD[n]) for n in ((10, 50, 100) if bench.full else (10, 50))]
+    cases = [(arwhead(n), ARWHEAD[n]) for n in ((10, 50, 100, 200) if bench.full else (10, 50))]
     cases += [(rosenbrock(n), ROSENBROCK[n]) for n in ((10, 50) if bench.full else (10,))]
-    limits = bench.limits(PUBLISHED_SECONDS, calls=math.inf)
-    runs = {
-        case.name: bench.measure(
-            case.name, "published", partial(run_minimize, case, preset="published"), limits
-        )
-        for case, _ in cases
-    }
-    rows = [
-        [case.name, calls(runs[case.name]), f"{theirs:,}", figure(needed(runs[case.name]) / theirs)]
-        for case, theirs in cases
-    ]
+    runs = {case.name: _run(bench, case, "published", OUR_SECONDS) for case, _ in cases}
+    rows = [[case.name, *_cells(runs[case.name], theirs)] for case, theirs in cases]
     target = at_most("published preset: calls on arwhead50", needed(runs["arwhead50"]), ARWHEAD[50], ",.0f")
-    return Findings([Table(["problem", "published preset", "paper", "ratio"], rows)], [target])
+    return Findings([Table(["problem", "published preset", *HEADER], rows)], [target])

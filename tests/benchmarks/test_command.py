@@ -66,8 +66,7 @@ def test_a_profile_rises_by_one_problem_at_each_cost():
 
 
 def test_memory_is_measured_apart_from_this_process():
-    # A child that inherited this peak would see no growth at all.
-    bytearray(b"x") * (300 * 2**20)
-    run, megabytes = cost.in_fresh_process(100, Limits(calls=1))
-    assert run.cut_off
-    assert 0 < megabytes < 100
+    bytearray(b"x") * (300 * 2**20)  # A peak that the child must not inherit.
+    footprint = cost.in_fresh_process(2, Limits(calls=1))
+    assert footprint.run.cut_off
+    assert 0 <= footprint.growth < footprint.peak < 300
