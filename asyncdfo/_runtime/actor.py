@@ -35,6 +35,8 @@ class Shared:
     seats: Seats | None
     journal: Journal | None
     workspace: Path | None
+    watched: bool
+    """Whether anyone listens for the events that neither the history nor the journal keeps."""
 
 
 class Actor:
@@ -62,12 +64,14 @@ class Actor:
         self, orders: MemoryObjectReceiveStream[Order], gate: MemoryObjectSendStream[tuple[int, Report]]
     ) -> None:
         stream, name = self._shared.stream, self._block.name
-        async for order in orders:
+        while True:
+            order = await orders.receive()
             work, self._unfinished = self._unfinished or self._searcher.obey(order), None
             report = await self._carry_out(work)
-            stream.emit(
-                BlockArrived(block=name, radius=report.radius, reason=report.reason, time=stream.now())
-            )
+            if self._shared.watched:
+                stream.emit(
+                    BlockArrived(block=name, radius=report.radius, reason=report.reason, time=stream.now())
+                )
             gate.send_nowait((self._block.brief.number, report))
 
     async def _carry_out(self, work: Work) -> Report:
@@ -104,7 +108,8 @@ class Actor:
         if shared.seats is not None:
             await shared.seats.take(self._block.block.pool, self._tally.seconds or math.inf)
         started = stream.now()
-        stream.emit(CallStarted(block=name, number=number, time=started))
+        if shared.watched:
+            stream.emit(CallStarted(block=name, number=number, time=started))
         outcome = await self._outcome(self._as_call(number, request.inputs))
         finished = CallFinished(
             block=name,

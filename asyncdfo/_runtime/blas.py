@@ -22,14 +22,21 @@ class _OneThread:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._depth = 0
+        self._threaded: list[Any] = []
         self._lowered: list[tuple[Any, int]] = []
+
+    def survey(self) -> None:
+        """Before a run, find the libraries that have more than one thread. The others then cost nothing."""
+        with self._lock:
+            if not self._depth:
+                self._threaded = [library for library in _libraries() if (library.num_threads or 1) > 1]
 
     def __enter__(self) -> None:
         with self._lock:
             self._depth += 1
-            for library in _libraries():
-                if (threads := library.get_num_threads() or 1) > 1:
-                    self._lowered.append((library, threads))
+            if self._depth == 1:
+                for library in self._threaded:
+                    self._lowered.append((library, library.get_num_threads()))
                     library.set_num_threads(1)
 
     def __exit__(self, *_: object) -> None:

@@ -32,6 +32,13 @@ def running_library() -> str | None:
     return None
 
 
+def clock() -> Callable[[], float]:
+    """`anyio.current_time`, less the search for the running loop on each of several readings a call."""
+    if running_library() == "trio":
+        return anyio.current_time
+    return asyncio.get_running_loop().time
+
+
 def poster() -> Post:
     """A way for any thread to have a function called on the running loop.
 

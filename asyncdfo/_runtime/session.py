@@ -8,18 +8,18 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import anyio
 from anyio.lowlevel import checkpoint
 
 from asyncdfo import __version__
 from asyncdfo._runtime import local
 from asyncdfo._runtime.actor import Actor, Shared
+from asyncdfo._runtime.blas import one_thread
 from asyncdfo._runtime.coordinator import Callback, Coordinator, Solver
 from asyncdfo._runtime.description import Source, describe, outline_of
 from asyncdfo._runtime.fingerprint import Fingerprints
 from asyncdfo._runtime.journal import Journal, Reader
 from asyncdfo._runtime.local import Evaluate
-from asyncdfo._runtime.loop import Interrupt, first_error
+from asyncdfo._runtime.loop import Interrupt, clock, first_error
 from asyncdfo._runtime.past import Past, no_value
 from asyncdfo._runtime.records import Record
 from asyncdfo._runtime.resuming import OnChange, Resumption, options_now
@@ -79,7 +79,8 @@ class _Session:
             options = options_now(self._past, setup.source, setup.options)
         self._compiled = compiled = compile_problem(setup.problem, options)
         self._simulators = [as_simulator(block.block.simulator) for block in compiled.blocks]
-        self._stream = Stream([block.name for block in compiled.blocks], (), anyio.current_time)
+        self._stream = Stream([block.name for block in compiled.blocks], (), clock())
+        one_thread.survey()
         self._fingerprints = Fingerprints()
         self._description = describe(compiled, self._simulators, self._fingerprints) if setup.folder else {}
 
@@ -198,7 +199,8 @@ class _Session:
         limited = workers is not None or any(block.block.pool is not None for block in compiled.blocks)
         seats = Seats(workers, compiled.problem.pools) if limited else None
         workspace = None if setup.folder is None else setup.folder / "calls"
-        shared = Shared(self._stream, self._interrupt, seats, self._journal, workspace)
+        watched = setup.display or setup.on_event is not None
+        shared = Shared(self._stream, self._interrupt, seats, self._journal, workspace, watched)
         actors = []
         for number, (block, evaluate) in enumerate(zip(compiled.blocks, evaluators, strict=True)):
             actor = Actor(block, solver.searchers[number], self._watched(number, evaluate), shared)
