@@ -22,10 +22,13 @@ def input_names(block: Block, variables: Collection[str], place: str) -> list[st
     if block.inputs is not None:
         names = checks.sequence(block.inputs, f"{place}: 'inputs'", "a list of variables' names")
     elif not (names := own):
-        raise ProblemError(
-            f"{place} takes no variable, as far as its signature or placeholders tell. "
-            "List its variables under 'inputs'."
+        remedy = (
+            "Put {name} in its command, name its input deck under 'template', or list"
+            if hasattr(block.simulator, "select_inputs")
+            and block.simulator.select_inputs(variables) is not None
+            else "List"
         )
+        raise ProblemError(f"{place} takes no variable. {remedy} its variables under 'inputs'.")
     needed = own if _function(block.simulator) is None else []
     for name in (*names, *needed):
         if not isinstance(name, str) or name not in variables:

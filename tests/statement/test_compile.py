@@ -13,6 +13,7 @@ from asyncdfo import (
     L1,
     Block,
     Box,
+    Command,
     MatrixProblem,
     NonNegative,
     Options,
@@ -54,12 +55,27 @@ class Driver:
         (Variable(1e-4, 0), 1e-4),
         (Variable(0.3), 1),
         (Variable(0), 1),
+        (Variable(np.cos(np.pi / 2)), 1),
         (Variable(0, 1e-9), 1),
         (Variable(-1e-9, 0), 1),
     ],
 )
 def test_scale(variable, scale):
     assert compiled({"x": variable}, {"f": lambda x: 0}).form.scale == [scale]
+
+
+@pytest.mark.parametrize(
+    ("start", "scale"),
+    [
+        ([0.5, -0.8, 0.004, 2], [1, 1, 1, 2]),
+        ([0.005, -0.008, 0.0004, 0.02], [1, 1, 1, 1]),
+        ([0.5, -0.8, 1e-4, 2], [1, 1, 1e-4, 2]),
+        ([-1e-4, 1e4, 1e-4, 1e4, 1e-4], [1e-4, 1e4, 1e-4, 1e4, 1e-4]),
+        ([0.5, 0.8, 0.004], [1, 1, 0.004]),
+    ],
+)
+def test_an_entry_that_is_small_by_chance_does_not_set_its_scale(start, scale):
+    assert compiled({"x": Variable(start)}, {"f": lambda x: 0}).form.scale.tolist() == scale
 
 
 @given(st.lists(st.floats(-1e6, 1e6, allow_subnormal=False), min_size=3, max_size=3, unique=True).map(sorted))
@@ -238,6 +254,7 @@ def f(x): ...
         ({"blocks": {"b": Block(3.0)}}, "without calling it"),
         ({"blocks": {"b": lambda X: 0}}, "Block 'b' takes 'X'.*Did you mean 'x'"),
         ({"blocks": {"b": lambda **inputs: 0}}, "under 'inputs'"),
+        ({"blocks": {"b": Command("{python} deck.in")}}, "under 'template'"),
         ({"blocks": {"b": Block(f, inputs="x")}}, "must be a list"),
         ({"blocks": {"b": Block(f, inputs=["x", "x"])}}, "'x' twice"),
         ({"blocks": {"b": Block(lambda a, b: 0, inputs=["x"])}}, r"cannot be called with \(x\)"),
