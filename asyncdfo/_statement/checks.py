@@ -79,8 +79,15 @@ def named(value: object, what: str) -> Mapping[str, Any]:
     return value
 
 
+def is_list(value: Any) -> bool:
+    """Whether it holds items in a fixed order. A sparse matrix is iterable, but is never meant as a list."""
+    return np.iterable(value) and not (
+        isinstance(value, str | bytes | Mapping | set | frozenset) or hasattr(value, "nnz")
+    )
+
+
 def sequence(value: Any, what: str, wanted: str) -> list[Any]:
-    if isinstance(value, str | bytes | Mapping) or not np.iterable(value):
+    if not is_list(value):
         raise ProblemError(f"{what} must be {wanted}, not {show(value)}.")
     return list(value)
 

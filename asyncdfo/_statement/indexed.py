@@ -58,7 +58,7 @@ def indexed_problem(
 
 def for_each(value: Any, count: int, what: str) -> list[Any]:
     """A setting for each block, from one for all or one for each."""
-    if isinstance(value, str | Mapping) or not np.iterable(value):
+    if not checks.is_list(value):
         return [value] * count
     if len(values := list(value)) != count:
         raise ProblemError(
@@ -123,7 +123,7 @@ def _by_name(constraints: Any) -> Mapping[str, Any]:
     # A mapping with a "fun" is one of SciPy's old-style constraints, and gets its own error.
     if isinstance(constraints, Mapping) and not callable(constraints.get("fun")):
         return constraints
-    several = np.iterable(constraints) and not isinstance(constraints, str | Mapping)
+    several = checks.is_list(constraints)
     return {
         f"constraint{number}": each for number, each in enumerate(constraints if several else [constraints])
     }

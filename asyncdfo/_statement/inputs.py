@@ -88,6 +88,12 @@ def callable_by_name(simulator: Any, names: Sequence[str], place: str) -> Any:
         with suppress(TypeError):
             signature.bind(**dict.fromkeys(names))
             return simulator
+        for name, parameter in zip(names, signature.parameters, strict=False):
+            if name != parameter and name in signature.parameters:
+                raise ProblemError(
+                    f"{place}: 'inputs' does not fit the function's parameters by name, and in order {name!r} "
+                    f"would go to {parameter!r}. Reorder 'inputs', or rename the parameter {name!r}."
+                )
     return in_order(simulator, names, place)
 
 

@@ -255,6 +255,8 @@ def f(x): ...
         ({"blocks": {"b": lambda X: 0}}, "Block 'b' takes 'X'.*Did you mean 'x'"),
         ({"blocks": {"b": lambda **inputs: 0}}, "under 'inputs'"),
         ({"blocks": {"b": Command("{python} deck.in")}}, "under 'template'"),
+        ({"blocks": {"b": Block(f, inputs={"x"})}}, "must be a list"),
+        ({"blocks": {"b": Block(lambda y, x: 0, inputs=["x"])}}, "in order 'x' would go to 'y'"),
         ({"blocks": {"b": Block(f, inputs="x")}}, "must be a list"),
         ({"blocks": {"b": Block(f, inputs=["x", "x"])}}, "'x' twice"),
         ({"blocks": {"b": Block(lambda a, b: 0, inputs=["x"])}}, r"cannot be called with \(x\)"),

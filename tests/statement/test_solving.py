@@ -274,6 +274,7 @@ def test_a_matrix_problem_with_bounds_and_no_xbar():
     [
         ({"A": [np.eye(2)]}, "A has 1 entries, but f has 2"),
         ({"A": [np.eye(2), np.eye(3)]}, r"A\[1\] has 3 rows"),
+        ({"A": sparse.eye_array(2)}, "A must be a list"),
         ({"B": np.eye(3)}, "B has 3 rows"),
         ({"b": [1, 2, 3]}, "b has 3 entries where 2"),
         ({"x0": [[0, 0], [0, 0, 0]]}, r"x0\[1\]"),
