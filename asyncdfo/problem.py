@@ -38,7 +38,7 @@ class Block:
     retries: int = 0
     """How often a failed call is tried again."""
     fail_above: float = 1e20
-    """A cost of this size or more marks a failed call."""
+    """A cost this high or higher marks a failed call."""
     max_parallel: int | None = None
     """The most calls of this block that run at once."""
     pool: str | None = None

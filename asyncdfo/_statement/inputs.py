@@ -91,8 +91,8 @@ def callable_by_name(simulator: Any, names: Sequence[str], place: str) -> Any:
         for name, parameter in zip(names, signature.parameters, strict=False):
             if name != parameter and name in signature.parameters:
                 raise ProblemError(
-                    f"{place}: 'inputs' does not fit the function's parameters by name, and in order {name!r} "
-                    f"would go to {parameter!r}. Reorder 'inputs', or rename the parameter {name!r}."
+                    f"{place}: 'inputs' does not fit the parameters by name, and in order {name!r} would go "
+                    f"to {parameter!r}. Reorder 'inputs', or rename the parameter {name!r}."
                 )
     return in_order(simulator, names, place)
 

@@ -11,6 +11,7 @@ from asyncdfo.testing._invariants import (
     check_gradient_bound,
     check_invariants,
     check_multipliers,
+    check_readings,
     check_repeatable,
 )
 from asyncdfo.testing._run import Run, record
@@ -18,5 +19,5 @@ from asyncdfo.testing._strategies import cases, delays
 
 __all__ = [
     "Case", "Run", "Term", "cases", "check_calls", "check_descent", "check_gate", "check_gradient_bound",
-    "check_invariants", "check_multipliers", "check_repeatable", "delays", "record",
+    "check_invariants", "check_multipliers", "check_readings", "check_repeatable", "delays", "record",
 ]  # fmt: skip

@@ -164,6 +164,19 @@ def check_repeatable(first: Run, second: Run) -> None:
     )
 
 
+def check_readings(run: Run, *, rtol: float = 1e-12) -> None:
+    """Every call that succeeded gave the true outputs. This tests an adapter, not the method."""
+    terms = dict(zip(run.result.calls, run.case.terms, strict=True))
+    for call in run.events:
+        if isinstance(call, CallFinished) and call.outputs is not None:
+            for name, true in terms[call.block](np.ravel(call.inputs["x"])).items():
+                read = call.outputs.get(name)
+                _require(
+                    read is not None and np.allclose(read, true, rtol=rtol, atol=0),
+                    f"Call {call.number} of block {call.block!r} gave {name} = {read!r}, not {true!r}.",
+                )
+
+
 def _calls(run: Run) -> dict[str, list[tuple[float, ...]]]:
     """Each block's points, in the order it asked for them."""
     firsts = [event for event in run.events if isinstance(event, CallFinished) and event.attempt == 0]

@@ -27,7 +27,7 @@ class Service:
 
 
 class ServiceAdapter:
-    """What is under test. Round its numbers or reverse its inputs, and the checks fail."""
+    """What is under test. Round its numbers or reverse its inputs, and a check fails."""
 
     def __init__(self, service: Service) -> None:
         self.service = service
@@ -48,6 +48,7 @@ def connect(term: testing.Term) -> Block:
 @given(testing.cases(convex=True))
 def test_the_adapter_keeps_the_invariants_and_reaches_the_optimum(case: testing.Case) -> None:
     run = testing.record(case, wrap=connect, batch=2)
+    testing.check_readings(run)
     testing.check_invariants(run)
     assert run.result.success
     assert case.optimum is not None and np.isclose(run.result.fun, case.optimum, rtol=1e-5, atol=0)
