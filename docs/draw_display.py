@@ -7,6 +7,7 @@ import io
 import re
 from pathlib import Path
 
+from rich.color import parse_rgb_hex
 from rich.console import Console
 from rich.terminal_theme import TerminalTheme
 from rich.text import Text
@@ -42,7 +43,7 @@ def main() -> None:
     moments = frames()
     console = Console(file=io.StringIO(), record=True, width=WIDTH)
     console.print(moments[len(moments) // 2])
-    rgb = [tuple(bytes.fromhex(colour[1:])) for colour in COLOURS]
+    rgb: list[tuple[int, int, int]] = [parse_rgb_hex(colour[1:]) for colour in COLOURS]
     theme = TerminalTheme(rgb[0], rgb[7], rgb[:8], [rgb[8], *rgb[1:8]])
     picture = console.export_svg(title="asyncdfo run examples/plant/problem.toml", theme=theme, unique_id="t")
     # The picture must not fetch a font.

@@ -68,18 +68,19 @@ class Output:
         # A log has no width, and a path or a figure that is broken over two lines cannot be searched for.
         return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
 
-    def show(self, renderable: "RenderableType") -> None:
+    def show(self, renderable: "RenderableType", *, wrap: bool = True) -> None:
+        # Rich would end the program if it met a broken pipe itself.
+        self.flush()
         with self.console.capture() as captured:
-            self.console.print(renderable)
-        self._write("\n".join(line.rstrip() for line in captured.get().splitlines()))
+            self.console.print(renderable, soft_wrap=not wrap)
+        with suppress(OSError):
+            print("\n".join(line.rstrip(" ") for line in captured.get().split("\n")), end="", flush=True)
 
     def say(self, text: str = "", style: str = "") -> None:
         """Lines that are not wrapped, so that a command or a path in them can be copied."""
         from rich.text import Text
 
-        with self.console.capture() as captured:
-            self.console.print(Text(_visible(text), style), soft_wrap=True, end="")
-        self._write(captured.get())
+        self.show(Text(_visible(text), style), wrap=False)
 
     def emit(self, status: str, message: str, **fields: Any) -> None:
         """The JSON object, if one is wanted. It has the same keys however the command ends."""
@@ -114,7 +115,3 @@ class Output:
             except OSError:
                 # Python would try again as it exits, and change the exit code.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-
-    def _write(self, text: str) -> None:
-        with suppress(OSError):
-            print(text, flush=True)

@@ -46,7 +46,7 @@ class Desk:
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         process = subprocess.Popen(
             [sys.executable, "-m", "asyncdfo", *map(str, words)],
-            env={**os.environ, "TMPDIR": str(self.folder), **dict(env)},
+            env={**os.environ, "TMPDIR": str(self.folder), "PYTHONUNBUFFERED": "", **dict(env)},
             encoding="utf-8",
             start_new_session=True,
             **{"cwd": self.folder, **pipes, **options},

@@ -5,8 +5,9 @@ import sys
 
 import pytest
 
-from asyncdfo import ProblemError
+from asyncdfo import ProblemError, solve
 from asyncdfo._cli.problem_file.functions import Functions
+from asyncdfo._cli.problem_file.loader import ProblemFile
 
 
 @pytest.fixture
@@ -47,6 +48,19 @@ def test_a_function_and_its_siblings_work_in_and_out_of_process(desk, project):
     ended = desk("run", "project/problem.toml", "--json")
     assert ended.code == 0, ended.err
     assert ended.json["variables"]["x"] == pytest.approx(10, abs=1e-4)
+
+
+def test_async_functions_and_inputs_by_position_work_in_and_out_of_process(desk):
+    desk.write("unit.py", "async def cost(first, second):\n    return (first - 1) ** 2 + (second - 2) ** 2")
+    path = desk.write(
+        "problem.toml",
+        """
+        variables = { a = 0, b = 0, c = 0, d = 0 }
+        blocks.here = { function = "unit.py:cost", inputs = ["a", "b"] }
+        blocks.there = { function = "unit.py:cost", inputs = ["d", "c"], isolated = true }
+        """,
+    )
+    assert solve(ProblemFile(path).problem, max_evals=100).x == pytest.approx([1, 2, 2, 1], abs=1e-4)
 
 
 def test_a_function_takes_along_what_it_needs_and_no_more(project):

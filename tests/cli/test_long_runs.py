@@ -82,8 +82,7 @@ def test_a_killed_run_with_a_torn_journal_resumes_to_the_answer_of_an_unbroken_o
     assert "Another process" in second.err
     process.kill()
     process.wait()
-    if alive(descendant):
-        os.kill(descendant, signal.SIGKILL)
+    desk.wait_until(lambda: not alive(descendant))
     with open(desk.folder / "my run/journal.jsonl", "a") as journal:
         journal.write('{"type":"call","blo')
 

@@ -13,7 +13,6 @@ from asyncdfo._statement.compile import Compiled
 
 CALLS_AN_INPUT = (5, 30)
 """Times one more than the inputs of the largest block: the range that most of the benchmark falls in."""
-ROUGH_FACTOR = 3
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
         return
     if probe.idle:
         names = listed(labels[probe.block.entries[index]] for index in probe.idle)
-        remedy = "See that the value reaches the simulator, or take the input out of the block."
+        remedy = "See that the value reaches the simulator and enough digits come back, or drop the input."
         yield Finding(False, f"{subject} shows no effect of {names}. {remedy}")
     for name in outputs:
         effect, noise = probe.spread(name, moved), probe.noise(name) or 0.0
@@ -94,19 +93,18 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
                 "If a time or a counter is read by mistake, pick the right number with `outputs`. Otherwise "
                 "tighten the simulator's tolerances, fix its random seed, or raise the variables' `scale`.",
             )
-        elif effect < 100 * unit:
+        elif (step := probe.spread(name, list(probe.steps.values())) or effect) < 100 * unit:
             yield Finding(
                 False,
                 f"{subject} prints {name!r} in steps of {unit:g}, and a tenth of the inputs' range "
-                f"changes it by only {effect:.1g}. The answer will be rough: have it print more digits.",
+                f"changes it by only {step:.1g}. The answer will be rough: have it print more digits.",
             )
 
 
 def expected_calls(compiled: Compiled) -> tuple[int, int]:
     """A block's calls follow the largest block's, since all move together."""
     size = max(block.entries.size for block in compiled.blocks) + 1
-    factor = 1 if all(block.brief.smooth for block in compiled.blocks) else ROUGH_FACTOR
-    return CALLS_AN_INPUT[0] * size * factor, CALLS_AN_INPUT[1] * size * factor
+    return CALLS_AN_INPUT[0] * size, CALLS_AN_INPUT[1] * size
 
 
 def round_seconds(probes: Sequence[Probe], compiled: Compiled) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from asyncdfo._cli.checking.findings import expected_calls, round_seconds, used_outputs
-from asyncdfo._cli.checking.probe import Probe
+from asyncdfo._cli.checking.probe import NOISE_POINTS, Probe
 from asyncdfo._report.words import count, duration, entries
 from asyncdfo._statement.checks import listed
 from asyncdfo._statement.compile import Compiled
@@ -53,8 +53,12 @@ def _accuracy(probe: Probe, output: str) -> str:
         if (unit := reading.digits.get(output)) and (magnitude := np.abs(reading.outputs[output]).max())
     ]
     parts = [f"{count(max(digits), 'digit')} printed" if digits else "full precision"]
-    if (noise := probe.noise(output)) is not None:
-        parts.append(f"noise about {noise:.0e}" if noise > 1e-11 * size else "no noise seen")
+    if (noise := probe.noise(output) or 0.0) > 1e-11 * size:
+        parts.append(f"noise about {noise:.0e}")
+    elif len(probe.line) < NOISE_POINTS:
+        parts.append("noise not measured")
+    else:
+        parts.append("no noise in them" if digits else "no noise seen")
     if probe.repeat is not None and probe.repeat.reading is not None:
         parts.append(
             "differs from call to call" if probe.spread(output, [probe.repeat]) else "repeats exactly"
@@ -84,13 +88,19 @@ def coupling_lines(compiled: Compiled) -> Iterator[str]:
         for name in block.input_names:
             takers[name].append(block.name)
     free = {name for name, index in compiled.table.columns.items() if compiled.kept[index].any()}
-    shared = {name: blocks for name, blocks in takers.items() if len(blocks) > 1 and name in free}
+    by_takers: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for name, sharers in takers.items():
+        if len(sharers) > 1 and name in free:
+            by_takers[tuple(sharers)].append(name)
+    shared = {
+        f"{listed(names)} {'are' if names[1:] else 'is'}": list(key) for key, names in by_takers.items()
+    }
     tied: dict[str, list[str]] = {}
     for name, constraint in compiled.constraints.items():
         terms = [node for node in walk(constraint.relation.body) if isinstance(node, Name)]
         blocks = [[term.block] if term.block else takers.get(term.name, []) for term in terms]
         tied[name] = list(dict.fromkeys(block for each in blocks for block in each))
-    for links, verb in ((shared, "is shared by"), (tied, "constrains")):
+    for links, verb in ((shared, "shared by"), (tied, "constrains")):
         for name, names in list(links.items())[:MOST_LINES]:
             yield f"  {name} {verb} {listed(names or ['no block'])}"
         if len(links) > MOST_LINES:

@@ -10,6 +10,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -29,7 +30,7 @@ _importing = threading.RLock()
 _modules: dict[str, ModuleType] = {}
 """By the digest of their bundle."""
 _owners: dict[str, tuple[Path, bytes]] = {}
-"""For each name in `sys.modules` that a user's file stands for, that file and what it held."""
+"""For each module of a user's in `sys.modules`, the folder it was imported from and its source."""
 _copies: list[TemporaryDirectory[str]] = []
 
 
@@ -181,22 +182,8 @@ def _imports(source: bytes, package: tuple[str, ...]) -> Iterator[tuple[str, boo
 
 
 def _import(bundle: Bundle) -> ModuleType:
-    moved = _on_this_machine(bundle)
-    script = moved[bundle.script]
-    for name, path in bundle.siblings.items():
-        # Another folder's file of this name, or an earlier run's on a worker that lives on, must make way.
-        owner = moved[path], bundle.contents[path]
-        if name in _owners and _owners[name] != owner:
-            for stale in [
-                each for each in _owners if _owners[each][0].is_relative_to(_owners[name][0].parent)
-            ]:
-                sys.modules.pop(stale, None)
-                sys.modules.pop(stale.partition(".")[0], None)
-    for name, path in bundle.siblings.items():
-        if name not in sys.modules:
-            _owners[name] = moved[path], bundle.contents[path]
-    sys.path[:] = [str(script.parent), *(entry for entry in sys.path if entry != str(script.parent))]
-    importlib.invalidate_caches()
+    script = _on_this_machine(bundle)
+    _make_way(script.parent, {name: bundle.contents[path] for name, path in bundle.siblings.items()})
     name = script.stem
     if name in sys.modules:
         if getattr(sys.modules[name], "__file__", None) == str(script):
@@ -213,20 +200,34 @@ def _import(bundle: Bundle) -> ModuleType:
     return module
 
 
-def _on_this_machine(bundle: Bundle) -> dict[Path, Path]:
-    """The files themselves if they are here and unchanged, and otherwise copies."""
-    try:
+def _make_way(folder: Path, sources: Mapping[str, bytes]) -> None:
+    """Forget another folder's modules of these names, or an earlier run's on a worker that lives on."""
+    stale = {
+        _owners[name][0]
+        for name in sources.keys() & _owners.keys()
+        if _owners[name] != (folder, sources[name])
+    }
+    for name in [name for name, (home, _) in _owners.items() if home in stale]:
+        del _owners[name]
+        sys.modules.pop(name, None)
+        sys.modules.pop(name.partition(".")[0], None)
+    _owners.update({name: (folder, source) for name, source in sources.items() if name not in sys.modules})
+    sys.path[:] = [str(folder), *(entry for entry in sys.path if entry != str(folder))]
+    importlib.invalidate_caches()
+
+
+def _on_this_machine(bundle: Bundle) -> Path:
+    """The script itself if all files are here and unchanged, and otherwise a copy among copies."""
+    with suppress(OSError):
         if all(path.read_bytes() == data for path, data in bundle.contents.items()):
-            return {path: path for path in bundle.contents}
-    except OSError:
-        pass
+            return bundle.script
     _copies.append(TemporaryDirectory(prefix="asyncdfo-function-", ignore_cleanup_errors=True))
     root = os.path.commonpath([path.parent for path in bundle.contents])
-    moved = {path: Path(_copies[-1].name, path.relative_to(root)) for path in bundle.contents}
-    for path, copy in moved.items():
+    for path, data in bundle.contents.items():
+        copy = Path(_copies[-1].name, path.relative_to(root))
         copy.parent.mkdir(parents=True, exist_ok=True)
-        copy.write_bytes(bundle.contents[path])
-    return moved
+        copy.write_bytes(data)
+    return Path(_copies[-1].name, bundle.script.relative_to(root))
 
 
 def _import_failure(script: Path, error: BaseException) -> str:
