@@ -163,3 +163,10 @@ def test_blocks_that_share_a_random_stream_depend_on_timing(case, monkeypatch):
     testing.check_repeatable(runs[0], runs[1])
     with pytest.raises(AssertionError, match="differs between the runs"):
         testing.check_repeatable(runs[0], runs[2])
+
+
+def test_an_adapter_that_rounds_breaks_the_readings(case):
+    rounded = run(case, wrap=lambda term: lambda x: float(f"{term(x)['cost']:.6g}"))
+    testing.check_readings(rounded, rtol=1e-5)
+    with pytest.raises(AssertionError, match=r"Call 1 of block 'term\d' gave cost"):
+        testing.check_readings(rounded)

@@ -27,64 +27,13 @@ def distance_to(*target):
 
 
 def test_the_public_names():
-    assert sorted(asyncdfo.__all__) == sorted(
-        [
-            "AsyncDFOError",
-            "Block",
-            "Box",
-            "Call",
-            "CallFailed",
-            "ClusterError",
-            "Command",
-            "Dakota",
-            "FMU",
-            "History",
-            "Isolated",
-            "L1",
-            "MatrixProblem",
-            "MatrixResult",
-            "Nomad",
-            "NonNegative",
-            "Options",
-            "OutputConstraint",
-            "Pest",
-            "Problem",
-            "ProblemError",
-            "Prox",
-            "Reading",
-            "Result",
-            "Ridge",
-            "RunFolderError",
-            "Simulator",
-            "SimulatorError",
-            "Status",
-            "Variable",
-            "Worker",
-            "load",
-            "minimize",
-            "resume",
-            "resume_async",
-            "solve",
-            "solve_async",
-        ]
-    )
-    assert sorted(testing.__all__) == sorted(
-        [
-            "Case",
-            "Run",
-            "Term",
-            "cases",
-            "check_calls",
-            "check_descent",
-            "check_gate",
-            "check_gradient_bound",
-            "check_invariants",
-            "check_multipliers",
-            "check_repeatable",
-            "delays",
-            "record",
-        ]
-    )
+    top = """AsyncDFOError Block Box Call CallFailed ClusterError Command Dakota FMU History Isolated L1
+    MatrixProblem MatrixResult Nomad NonNegative Options OutputConstraint Pest Problem ProblemError Prox
+    Reading Result Ridge RunFolderError Simulator SimulatorError Status Variable Worker load minimize resume
+    resume_async solve solve_async"""
+    for_tests = """Case Run Term cases check_calls check_descent check_gate check_gradient_bound
+    check_invariants check_multipliers check_readings check_repeatable delays record"""
+    assert (sorted(asyncdfo.__all__), sorted(testing.__all__)) == (top.split(), for_tests.split())
     for module in (asyncdfo, testing):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
