@@ -1,15 +1,17 @@
 """Dask. Its client stays on its own loop, so the run may be on any loop, and the client be the user's."""
 
 import asyncio
+import logging
 import math
 import os
 import pickle
+import re
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from concurrent.futures import CancelledError
 from contextlib import asynccontextmanager, suppress
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import anyio
 
@@ -35,6 +37,7 @@ T = TypeVar("T")
 Resources: TypeAlias = Mapping[str, Mapping[str, float] | None]
 
 _CONNECT = 10.0
+_MOMENT = 0.004
 _GO_ON = "A run with a folder can be resumed, on this machine or on another cluster."
 
 
@@ -55,7 +58,28 @@ async def connected(scheduler: Any, run: Run, resources: Resources, stream: Stre
             await cluster.on_workers(_in_thread, host.dismiss, run.key)
         if ours:
             with anyio.move_on_after(0.3, shield=True), suppress(Exception):
-                await in_daemon(client.close)
+                await in_daemon(client.close_quietly)
+
+
+class _OwnClient(distributed.Client):  # type: ignore[misc]
+    def __del__(self) -> None:
+        """Dask's waits 20 s at exit for a client that could not be closed, and then prints a traceback."""
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except Exception:
+            self.close()
+            raise
+
+    def close_quietly(self) -> None:
+        logging.getLogger("distributed.client").addFilter(_is_no_cancellation)
+        self.close()
+
+
+def _is_no_cancellation(record: logging.LogRecord) -> bool:
+    """Closing a client that has lost its scheduler cancels its reconnection, which Dask logs as an error."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
 def _connect(scheduler: Any) -> Any:
@@ -68,7 +92,7 @@ def _connect(scheduler: Any) -> Any:
     # Dask waits 30 s by default, which is long to learn of a mistyped address.
     timeout = _seconds("distributed.comm.timeouts.connect")
     try:
-        return distributed.Client(
+        return _OwnClient(
             address,
             security=getattr(scheduler, "security", None),
             timeout=_CONNECT if timeout == 30 else timeout,
@@ -76,7 +100,7 @@ def _connect(scheduler: Any) -> Any:
             name="asyncdfo",
         )
     except Exception as error:
-        cause = str(error.__cause__ or error).strip().partition("\n")[0]
+        cause = re.sub(r"^in <.*?>: ", "", str(error.__cause__ or error).strip().partition("\n")[0])
         raise ClusterError(
             f"Cannot reach a Dask scheduler at {address} ({cause}). Check the address, that the scheduler "
             "runs, and for tls:// the certificates in Dask's configuration."
@@ -92,29 +116,31 @@ async def _in_thread(function: Callable[..., None], *arguments: object) -> None:
     await asyncio.to_thread(function, *arguments)
 
 
+class _Kind(NamedTuple):
+    """What jobs must have in common to be submitted together."""
+
+    resources: tuple[tuple[str, float], ...]
+    worker: str | None
+    priority: int
+    """Higher for slower blocks, in steps of a fifth of their time."""
+
+
 class _Cluster:
     def __init__(self, client: Any, run: Run, resources: Resources) -> None:
         self._client, self._run, self._resources = client, run, resources
         self._address = client.scheduler.address
         self._sending: dict[str | None, anyio.Lock] = defaultdict(anyio.Lock)
+        self._gathering: dict[_Kind, dict[asyncio.Future[Any], bytes]] = defaultdict(dict)
         self._sent: dict[tuple[str | None, str], float] = {}
 
     async def submit(self, job: Job, worker: str | None, seconds: float) -> Reply | Missing | None:
         return await self._on_its_loop(partial(self._task, job, worker, seconds))
 
     async def _task(self, job: Job, worker: str | None, seconds: float) -> Reply | Missing | None:
-        resources = self._resources[job.call.block]
+        resources = tuple((self._resources[job.call.block] or {}).items())
         # The worker that was just sent the files is preferred. Dask would loosen the resources with it.
-        place = {"workers": [worker], "allow_other_workers": True} if worker and not resources else {}
-        future = self._client.submit(
-            host.perform,
-            pickle.dumps(job),
-            key=f"asyncdfo-{os.urandom(16).hex()}",
-            pure=False,
-            priority=seconds,
-            resources=dict(resources) if resources else None,
-            **place,
-        )
+        kind = _Kind(resources, None if resources else worker, round(4 * math.log2(seconds + 0.01)))
+        future = await self._submitted(kind, pickle.dumps(job))
         try:
             reply: Reply | Missing | None = await future
         except distributed.KilledWorker:
@@ -124,6 +150,34 @@ class _Cluster:
         finally:
             future.release()
         return reply
+
+    async def _submitted(self, kind: _Kind, job: bytes) -> Any:
+        """Jobs that come within a moment go as one graph, which costs the scheduler far less than many."""
+        loop = asyncio.get_running_loop()
+        if kind not in self._gathering:
+            loop.call_later(_MOMENT, self._submit_all, kind)
+        self._gathering[kind][waiter := loop.create_future()] = job
+        return await waiter
+
+    def _submit_all(self, kind: _Kind) -> None:
+        jobs = {waiter: job for waiter, job in self._gathering.pop(kind).items() if not waiter.done()}
+        try:
+            futures = self._client.map(
+                host.perform,
+                list(jobs.values()),
+                key=[f"asyncdfo-{os.urandom(16).hex()}" for _ in jobs],
+                pure=False,
+                priority=kind.priority,
+                resources=dict(kind.resources) or None,
+                workers=kind.worker and [kind.worker],
+                allow_other_workers=kind.worker is not None,
+            )
+        except Exception as error:
+            for waiter in jobs:
+                waiter.set_exception(error)
+        else:
+            for waiter, future in zip(jobs, futures, strict=True):
+                waiter.set_result(future)
 
     async def supply(self, missing: Missing, depot: Depot, asked: float) -> Mapping[str, bytes]:
         worker = missing.worker

@@ -1,6 +1,7 @@
 """A problem as the journal describes it, and what has changed since."""
 
 import os
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,7 @@ from asyncdfo._runtime.fingerprint import Fingerprints
 from asyncdfo._runtime.records import Outline, Record, encode
 from asyncdfo._statement.compile import Compiled
 
+_DIGEST = re.compile(r"(?<![.\w])[0-9a-f]{16}\b")
 _VARIABLE = {"start": "start", "lower": "lower bound", "upper": "upper bound", "scale": "scale"}
 
 
@@ -122,10 +124,10 @@ def _differences(old: Mapping[str, str], new: Mapping[str, str]) -> Iterator[tup
         elif name not in new:
             yield name, "is gone"
         elif old[name] != new[name]:
-            hidden = any(len(text) == 16 and text.isalnum() for text in (old[name], new[name]))
+            hidden = any(_DIGEST.search(text) for text in (old[name], new[name]))
             yield name, "changed" if hidden else f"changed from {old[name]} to {new[name]}"
 
 
-def listed(texts: Sequence[str], limit: int = 12) -> str:
-    more = [f"and {len(texts) - limit:,} more"] if len(texts) > limit else []
-    return "".join(f"\n  - {text}" for text in [*texts[:limit], *more])
+def listed(texts: Sequence[str], *, inline: bool = False) -> str:
+    shown = [*texts[:12], *([f"and {len(texts) - 12:,} more"] if len(texts) > 12 else [])]
+    return "; ".join(shown) if inline else "".join(f"\n  - {text}" for text in shown)

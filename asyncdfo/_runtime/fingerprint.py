@@ -5,7 +5,7 @@ import inspect
 import json
 import os
 import sysconfig
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from numbers import Number
 from pathlib import Path
@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 _DEPTH = 8
-_LARGE = 1000
+_LONG, _LARGE = 50, 1000
 _OURS = str(Path(__file__).parents[1])
-_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_STANDARD = os.path.join(sysconfig.get_path("stdlib"), "")
 
 
 def digest(data: bytes | str) -> str:
@@ -60,19 +60,19 @@ class Fingerprints:
                 text = json.dumps(value, ensure_ascii=False, default=str)
                 parts[name] = text if len(text) <= 200 else digest(text)
         elif function is None:
-            self._walk("simulator", simulator, parts, set(), 0)
+            self._walk("simulator", simulator, parts, {}, 0)
         if _is_ours(type(function)) and hasattr(function, "files"):
             paths += map(Path, function.files)  # type: ignore[union-attr]
             parts["function"] = getattr(function, "__name__", "")
         elif function is not None:
-            self._walk("function", function, parts, set(), 0)
+            self._walk("function", function, parts, {}, 0)
         for name, path in files_under(dict.fromkeys(paths)):
             _note(parts, f"file {name}", self.file(path))
         return parts
 
     def data(self, value: object) -> str:
         parts: dict[str, str] = {}
-        self._walk("", value, parts, set(), -4 * _DEPTH)
+        self._walk("", value, parts, {}, -4 * _DEPTH)
         return digest(repr(parts))
 
     def file(self, path: Path) -> str:
@@ -85,36 +85,54 @@ class Fingerprints:
             return "unreadable"
         return self._files[key]
 
-    def _walk(self, name: str, thing: Any, parts: dict[str, str], seen: set[int], depth: int) -> None:
+    def _walk(
+        self, name: str, thing: Any, parts: dict[str, str], seen: dict[int, object], depth: int
+    ) -> None:
         if (text := self._plain(thing)) is not None:
             _note(parts, f"value {name}", digest(text))
             return
         if id(thing) in seen or depth > _DEPTH:
             return
-        seen.add(id(thing))
+        # The thing is held, or a later one might get its id.
+        seen[id(thing)] = thing
         if isinstance(thing, FunctionType) and not _is_ours(thing):
             _note(parts, f"code of {thing.__name__}", _code_digest(thing.__code__))
         for label, member in _members(name, thing):
             self._walk(label, member, parts, seen, depth + 1)
 
     def _plain(self, thing: Any) -> str | None:
-        """The content of a number, a text, an array or a long list, as text."""
+        """The content of a number, a text, an array, a table or a long container, as text."""
         if thing is None or isinstance(thing, Number | str | bytes | np.generic | slice | range):
             return repr(thing.item() if isinstance(thing, np.generic) else thing)
-        if id(thing) in self._large:
-            return self._large[id(thing)][1]
-        if isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
-            size, text = thing.size, f"{thing.shape} {digest(thing.tobytes())}"
-        elif isinstance(thing, list | tuple) and len(thing) > _LARGE:
-            size, text = len(thing), digest(repr([self._plain(item) for item in list(thing)]))
-        elif hasattr(type(thing), "tocoo"):
-            matrix = thing.tocoo()
-            size, text = matrix.nnz, repr([self._plain(part) for part in (matrix.data, *matrix.coords)])
-        else:
-            return None
-        if size > 100 * _LARGE or (size > _LARGE and not isinstance(thing, list)):
-            self._large[id(thing)] = thing, text
-        return text
+        if isinstance(thing, list | tuple | dict):
+            return f"{len(thing)} {self._once(thing, self._items)}" if len(thing) > _LONG else None
+        if isinstance(thing, np.ndarray) and thing.size <= _LARGE:
+            return self._numbers(thing)
+        if isinstance(thing, np.ndarray) or hasattr(type(thing), "to_numpy") or hasattr(type(thing), "tocoo"):
+            return self._once(thing, self._numbers)
+        return None
+
+    def _once(self, thing: object, content: Callable[[Any], str]) -> str:
+        if id(thing) not in self._large:
+            # The first entry ends the walk of a container that leads back to itself.
+            self._large[id(thing)] = thing, ""
+            self._large[id(thing)] = thing, content(thing)
+        return self._large[id(thing)][1]
+
+    def _items(self, container: Any) -> str:
+        parts: dict[str, str] = {}
+        seen: dict[int, object] = {}
+        for _, item in _members("", container):
+            self._walk("", item, parts, seen, 0)
+        return digest(repr(parts))
+
+    def _numbers(self, table: Any) -> str:
+        if hasattr(table, "tocoo"):
+            matrix = table.tocoo()
+            return repr([self._numbers(part) for part in (matrix.data, matrix.row, matrix.col)])
+        array = np.asarray(table)
+        content = self._items(array.ravel().tolist()) if array.dtype.hasobject else digest(array.tobytes())
+        return f"{array.shape} {content}"
 
 
 def _note(parts: dict[str, str], key: str, value: str) -> None:
@@ -125,7 +143,7 @@ def _members(name: str, thing: Any) -> list[tuple[str, object]]:
     """What else decides the values of a thing. Libraries are taken on trust."""
     if isinstance(thing, list | tuple):
         return [(name, item) for item in list(thing)]
-    if isinstance(thing, Mapping):
+    if isinstance(thing, dict):
         return [(name, item) for pair in list(thing.items()) for item in pair]
     if isinstance(thing, partial):
         return [(name, thing.func), ("of an argument", thing.args), *thing.keywords.items()]
@@ -177,7 +195,7 @@ def _names(code: CodeType) -> tuple[str, ...]:
 
 
 def _code_digest(code: CodeType) -> str:
-    if code.co_filename.startswith(_LIBRARIES):
+    if _is_installed(code.co_filename):
         return digest(code.co_qualname)
     return _source_digest(code)
 
@@ -198,7 +216,12 @@ def _home(thing: object) -> str:
     module = thing if isinstance(thing, ModuleType) else inspect.getmodule(thing)
     if module is None or module.__name__ == "__main__":
         return ""
-    return getattr(module, "__file__", None) or _LIBRARIES[0]
+    return getattr(module, "__file__", None) or _STANDARD
+
+
+@cache
+def _is_installed(file: str) -> bool:
+    return file.startswith((_STANDARD, "<frozen ")) or "site-packages" in file or "dist-packages" in file
 
 
 def _is_ours(thing: object) -> bool:
@@ -206,12 +229,10 @@ def _is_ours(thing: object) -> bool:
 
 
 def _is_library(thing: object) -> bool:
-    return _home(thing).startswith(_LIBRARIES) and not _is_ours(thing)
+    return _is_installed(_home(thing)) and not _is_ours(thing)
 
 
 def is_users(module: object) -> bool:
     """Whether a module is Python source that is not installed."""
     file = vars(module).get("__file__") if type(module) is ModuleType else None
-    return (
-        isinstance(file, str) and file.endswith(".py") and not file.startswith((*_LIBRARIES, _OURS + os.sep))
-    )
+    return isinstance(file, str) and file.endswith(".py") and not (_is_library(module) or _is_ours(module))

@@ -223,7 +223,7 @@ class Reader:
                     f"{self.folder} is in format {header['format']}, and this asyncdfo reads up to format "
                     f"{FORMAT}. Upgrade asyncdfo."
                 )
-            self.outline = Outline(header["variables"], header["blocks"], header["labels"])
+            self.outline = Outline({**header["variables"]}, {**header["blocks"]}, header["labels"])
 
     def records(self, wanted: Callable[[bytes], bool] | None = None) -> Iterator[Record]:
         with open(self.folder / NAME, "rb") as file:
@@ -253,7 +253,7 @@ class Reader:
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise RunFolderError(
                 f"Line {self.line} of {self.folder / NAME} is damaged ({type(error).__name__}: {error}). "
-                "Restore the file, or delete that line: if it held a call, the call is made again."
+                "Restore the file, or delete that line: the run can go on without it."
             ) from None
 
     def events(self) -> Iterator[Event]:
@@ -272,7 +272,7 @@ class Reader:
                             kind=record["kind"],
                             blocks=names,
                             tolerance=record["tolerance"],
-                            time=record["time"],
+                            time=float(record["time"]),
                         )
                     case "iterate":
                         x = np.array(record["x"], dtype=float) if "x" in record else x

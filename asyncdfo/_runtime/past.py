@@ -34,8 +34,10 @@ class Past:
         """Where the solver last started afresh, if not at the problem's own start."""
         self.restart_line = 0
         """Calls before this line were given to that solver as known. Those after it are replayed."""
-        self.discarded: dict[int, int] = {}
+        self._discarded: dict[int, int] = {}
         """For each block, the line before which its calls do not hold any more."""
+        self._forgiven: dict[int, int] = {}
+        """Likewise, for its failures alone."""
         self.spare: dict[int, int] = {}
         """For each block, the calls since the restart that its search no longer asks for."""
         self.result: Result | None = None
@@ -50,12 +52,11 @@ class Past:
     def _take(self, record: Record, line: int) -> None:
         match record["type"]:
             case "begin":
-                self.problem, self.options = record.get("problem", self.problem), record["options"]
+                self.problem, self.options = record.get("problem", self.problem), {**record["options"]}
                 self.file_options = record.get("source", {}).get("options", self.file_options)
                 self.spare = dict(record.get("spare", ()))
                 if "restart" in record:
-                    self.start, self.restart_line = record["restart"]["x"], line
-                    self.discarded |= dict.fromkeys(record["restart"]["discard"], line)
+                    self.restart(record["restart"], line)
                 if self.result is not None:
                     self.result = replace(self.result, status=Status.UNFINISHED)
             case "volatile":
@@ -64,6 +65,17 @@ class Past:
                 self.x = record.get("x", self.x)
             case "best" | "result":
                 self.result = records.to_result(record, self.outline)
+
+    def restart(self, restart: Record, line: int) -> None:
+        self.start, self.restart_line, self.spare = restart["x"], line, {}
+        self._discarded |= dict.fromkeys(restart["discard"], line)
+        self._forgiven |= dict.fromkeys(restart["forgive"], line)
+
+    def holds(self, call: Record, line: int) -> bool:
+        """Whether a recorded call still says something about its simulator."""
+        if "error" in call and line < self._forgiven.get(call["block"], 0):
+            return False
+        return line > self._discarded.get(call["block"], 0)
 
     def best(self) -> Result:
         result = self.result or no_value(self.outline, np.array(self.problem["start"], dtype=float))

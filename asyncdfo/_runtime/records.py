@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -62,6 +62,12 @@ def _value(value: Any) -> Value:
     return np.array(value, dtype=float) if type(value) is list else float(value)
 
 
+def _count(value: object) -> int:
+    if type(value) is not int or not 0 <= value < 2**32:
+        raise ValueError(f"{value!r} is not a count")
+    return value
+
+
 def _values(values: Mapping[str, Any]) -> dict[str, Value]:
     return {name: _value(value) for name, value in values.items()}
 
@@ -92,11 +98,11 @@ def to_call(record: Record, outline: Outline) -> CallFinished:
     error = record.get("error")
     return CallFinished(
         block=outline.names[record["block"]],
-        number=int(record["number"]),
+        number=_count(record["number"]),
         inputs=outline.inputs(record, "used" if "used" in record else "inputs"),
         outputs=_values(record["outputs"]) if error is None else None,
         error=error,
-        attempt=record.get("attempt", 0),
+        attempt=_count(record.get("attempt", 0)),
         started=float(record["started"]),
         time=float(record["time"]),
         replayed=True,
@@ -110,7 +116,10 @@ def to_outcome(record: Record, outline: Outline) -> Reading | str:
     return Reading(_values(record["outputs"]), record.get("digits", {}), used)
 
 
-_ITERATE = ("kind", "outer", "inner", "nit", "fun", "lagrangian", "residuals", "tolerances")
+_ITERATE: Mapping[str, Callable[[Any], object]] = {
+    "kind": str, "outer": int, "inner": int, "nit": int, "fun": float, "lagrangian": float,
+    "residuals": _values, "tolerances": _values,
+}  # fmt: skip
 
 
 def from_iterate(iterate: Iterate, *, with_x: bool) -> Record:
@@ -120,8 +129,8 @@ def from_iterate(iterate: Iterate, *, with_x: bool) -> Record:
 
 
 def to_iterate(record: Record, x: Array, nfev: Sequence[int]) -> Iterate:
-    fields = {name: record[name] for name in _ITERATE}
-    return Iterate(**fields, x=x, nfev=np.array(nfev, dtype=np.intp), time=record["time"])
+    fields: Record = {name: kind(record[name]) for name, kind in _ITERATE.items()}
+    return Iterate(**fields, x=x, nfev=np.array(nfev, dtype=np.intp), time=float(record["time"]))
 
 
 _RESULT = ("status", "message", "x", "fun", "prices", "active_bounds", "violations", "noise")

@@ -77,7 +77,7 @@ class Recording:
                 if record["type"] != "call":
                     continue
                 block, self.iterates_after = record["block"], 0
-                if reader.line < past.discarded.get(block, 0):
+                if not past.holds(record, reader.line):
                     self.void[block] += 1
                     continue
                 inputs, outcome = reader.outline.inputs(record), records.to_outcome(record, reader.outline)

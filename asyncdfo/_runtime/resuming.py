@@ -21,6 +21,7 @@ from asyncdfo.result import Status
 OnChange: TypeAlias = Literal["refuse", "keep", "discard"]
 
 _HARMLESS = ("workers", "keep_folders")
+_BROKEN = 5
 _CUT_SHORT = (Status.UNFINISHED, Status.INTERRUPTED, Status.STOPPED, Status.FAILED)
 
 
@@ -43,12 +44,41 @@ class Resumption:
     record: Record = field(default_factory=dict)
     """What the journal must say, for the next resume to arrive at the same solver."""
     _discard: set[int] = field(default_factory=set)
+    _forgive: set[int] = field(default_factory=set)
     _restart = False
     _same = True
 
     def compare(self, problem: Record, on_change: OnChange) -> None:
         """Refuse a changed problem, unless told what to do about it."""
-        past, options = self.past, asdict(self.compiled.options)
+        past, found = self.past, self._changes(problem)
+        texts, status = [change.text for change in found], past.best().status
+        marks = _marks(past) if found or status is Status.FAILED else {}
+        # Where a block has no value on record, there is nothing to mix new ones with.
+        if on_change == "refuse" and any(each.block is None or marks[each.block].values for each in found):
+            raise RunFolderError(
+                f"The problem has changed since the run in {past.reader.folder}:{listed(texts)}\n"
+                "Undo that, or say what becomes of the recorded calls: `--on-change keep` trusts them all, "
+                "and `--on-change discard` drops those of the changed simulators. In Python, pass "
+                'on_change="keep" or "discard".'
+            )
+        changed = {change.block for change in found if change.block is not None}
+        self._discard = {block for block in changed if on_change == "discard" or not marks[block].values}
+        if status in (Status.FAILED, Status.STALLED):
+            # Replayed, the failures that ended the run would end it again, whatever was mended since.
+            self._forgive = {n for n, mark in marks.items() if mark.failures and (found or mark.broken)}
+        self._restart = bool(self._discard or self._forgive) or any(each.block is None for each in found)
+        if found:
+            self._same = False
+            fate = "The changed blocks' calls are dropped" if self._discard else "The recorded calls are kept"
+            self.notices.append(f"{fate}, after these changes: {listed(texts, inline=True)}.")
+        if self._forgive:
+            names = listed([repr(past.outline.names[block]) for block in sorted(self._forgive)], inline=True)
+            self.notices.append(f"Points that failed before may be tried again, in {names}.")
+        if problem != past.problem:
+            self.record["problem"] = problem
+
+    def _changes(self, problem: Record) -> list[Change]:
+        past = self.past
         if broken := outline_changes(past.outline, outline_of(self.compiled)):
             raise RunFolderError(
                 f"This is not the problem of the run in {past.reader.folder}:{listed(broken)}\n"
@@ -56,34 +86,14 @@ class Resumption:
             )
         with past.reader.guarded():
             found = list(changes(past.problem, problem, past.outline, past.volatile))
-        for name, value in options.items():
+        for name, value in asdict(self.compiled.options).items():
             if (before := past.options.get(name, value)) != value and name not in _HARMLESS:
                 self._same = False
                 if name == "maximize":
                     found.append(Change(f"maximize changed from {before} to {value}"))
                 else:
                     self.notices.append(f"The option {name} is now {value}. It was {before}.")
-        # Where a block has no value on record, there is nothing to mix new ones with.
-        fruitless = self._without_values() if found or past.best().status is Status.FAILED else set()
-        if on_change == "refuse" and any(change.block not in fruitless for change in found):
-            raise RunFolderError(
-                f"The problem has changed since the run in {past.reader.folder}:"
-                f"{listed([change.text for change in found])}\n"
-                "Undo that, or say what becomes of the recorded calls: `--on-change keep` trusts them all, "
-                "and `--on-change discard` drops those of the changed simulators. In Python, pass "
-                'on_change="keep" or "discard".'
-            )
-        changed = {change.block for change in found if change.block is not None}
-        self._discard = changed if on_change == "discard" else changed & fruitless
-        if past.best().status is Status.FAILED:
-            self._discard |= fruitless
-        self._restart = bool(self._discard) or any(change.block is None for change in found)
-        if found:
-            self._same = False
-            fate = "The changed blocks' calls are dropped" if self._discard else "The recorded calls are kept"
-            self.notices.append(f"{fate}, after these changes:{listed([change.text for change in found])}")
-        if problem != past.problem:
-            self.record["problem"] = problem
+        return found
 
     @property
     def is_over(self) -> bool:
@@ -108,9 +118,13 @@ class Resumption:
                 f"{budget} calls. Raise max_evals."
             )
         past = self.past
-        past.start, past.restart_line, past.spare = past.x or past.start, past.lines + 1, {}
-        past.discarded |= dict.fromkeys(self._discard, past.restart_line)
-        self.record["restart"] = {"x": past.start, "discard": sorted(self._discard)}
+        restart = {
+            "x": past.x or past.start,
+            "discard": sorted(self._discard),
+            "forgive": sorted(self._forgive),
+        }
+        self.record["restart"] = restart
+        past.restart(restart, past.lines + 1)
         return (await self._replay())[0]
 
     async def _follow(self, most: int) -> Solver | None:
@@ -138,16 +152,30 @@ class Resumption:
             compiled = compile_problem(compiled.problem, compiled.options, np.array(start, dtype=float))
         return await replay(self.past, compiled)
 
-    def _without_values(self) -> set[int]:
-        blocks, reader = set(range(len(self.compiled.blocks))), self.past.reader
-        with reader.guarded():
-            for record in reader.records():
-                if record["type"] == "call" and "outputs" in record:
-                    if reader.line > self.past.discarded.get(record["block"], 0):
-                        blocks.discard(record["block"])
-                    if not blocks:
-                        break
-        return blocks
+
+@dataclass
+class _Mark:
+    """How a block's recorded calls went."""
+
+    values: int = 0
+    failures: int = 0
+    failures_at_the_end: int = 0
+
+    @property
+    def broken(self) -> bool:
+        return not self.values or self.failures_at_the_end >= _BROKEN
+
+
+def _marks(past: Past) -> dict[int, _Mark]:
+    marks, reader = {block: _Mark() for block in range(len(past.outline.names))}, past.reader
+    with reader.guarded():
+        for record in reader.records():
+            if record["type"] == "call" and past.holds(record, reader.line):
+                mark, failed = marks[record["block"]], "error" in record
+                mark.values += not failed
+                mark.failures += failed
+                mark.failures_at_the_end = mark.failures_at_the_end + 1 if failed else 0
+    return marks
 
 
 def _few(left_over: Counter[int], most: int) -> bool:

@@ -237,7 +237,8 @@ class _Session:
         return replace(best, status=status, message=message)
 
     def _finish(self, result: Result) -> Result:
-        result = self._compiled.finish(self._stream.counted(result, self._setup.folder))
+        folder = None if self._journal is None else self._journal.folder
+        result = self._compiled.finish(self._stream.counted(result, folder))
         time = self._stream.now()
         if self._journal is not None and self._begun:
             # Every call is recorded, so a result that finds no room is no reason to withhold it.

@@ -1,13 +1,18 @@
+import copy
+import json
 import math
 import multiprocessing
 import os
 import shutil
 import signal
 import time
+from contextlib import suppress
 
 import anyio
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import asyncdfo
 from asyncdfo import Block, CallFailed, Problem, Reading, RunFolderError, Status, Variable
@@ -32,6 +37,11 @@ def unbroken(tmp_path_factory):
     result = asyncdfo.solve(flaky(), folder=tmp_path_factory.mktemp("run"), batch=2)
     assert result.success
     return result
+
+
+@pytest.fixture(scope="module")
+def short(tmp_path_factory):
+    return records(asyncdfo.solve(bowls(1), folder=tmp_path_factory.mktemp("run"), max_evals=8).folder)
 
 
 def copy_of(result, folder, size):
@@ -220,6 +230,24 @@ def test_damage_in_the_middle_names_its_line(unbroken, tmp_path, damage):
     for read in (asyncdfo.load, lambda path: asyncdfo.resume(path, flaky())):
         with pytest.raises(RunFolderError, match="Line 10 of"):
             read(tmp_path)
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_no_damaged_record_gives_a_traceback(tmp_path_factory, short, data):
+    damaged = copy.deepcopy(short)
+    kind = data.draw(st.sampled_from(sorted({record["type"] for record in damaged})))
+    record = data.draw(st.sampled_from([record for record in damaged if record["type"] == kind]))
+    key = data.draw(st.sampled_from(sorted(record)))
+    record[key] = data.draw(st.sampled_from([None, -1, 7.5, "x", [], [[1, 2]], {}, {"cost": "x"}]))
+    if data.draw(st.booleans()):
+        del record[key]
+    folder = tmp_path_factory.mktemp("damaged")
+    lines = [json.dumps(record, separators=(",", ":")) + "\n" for record in damaged]
+    (folder / "journal.jsonl").write_text("".join(lines))
+    for read in (asyncdfo.load, lambda path: asyncdfo.resume(path, bowls(1), max_evals=10)):
+        with suppress(asyncdfo.AsyncDFOError):
+            assert isinstance(read(folder), asyncdfo.Result)
 
 
 def test_a_later_format_is_refused_and_later_records_are_passed_over(unbroken, tmp_path):

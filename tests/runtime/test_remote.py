@@ -1,6 +1,7 @@
 """Executors, and Dask with a real scheduler and real workers on loopback."""
 
 import json
+import logging
 import multiprocessing
 import os
 import signal
@@ -143,9 +144,8 @@ def every_kind(folder, starts):
         "def cost(own, shared, centre):\n"
         "    return (own - centre) ** 2 + (shared - own / 2) ** 2 + 0.1 * (shared - 1) ** 4\n"
     )
-    (folder / "solver").write_text(
-        f"#!/bin/sh\nexec '{sys.executable}' -S -c 'from formula import *; print(eval(open(\"deck\").read()))'\n"
-    )
+    code = 'from formula import *; print(eval(open("deck").read()))'
+    (folder / "solver").write_text(f"#!/bin/sh\nexec '{sys.executable}' -S -c '{code}'\n")
     (folder / "solver").chmod(0o755)
     (folder / "deck.tpl").write_text("cost({u1}, {s}, 1.5)")
     (folder / "server.py").write_text(SERVER)
@@ -301,7 +301,7 @@ def test_an_unreachable_scheduler_is_named_and_no_run_begins(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-def test_a_run_over_tls_loses_its_scheduler_and_resumes_locally(tmp_path, program):
+def test_a_run_over_tls_loses_its_scheduler_and_resumes_locally(tmp_path, program, caplog):
     key, certificate = str(tmp_path / "key.pem"), str(tmp_path / "cert.pem")
     request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=cluster"
     arguments = [program("openssl"), *request.split(), "-keyout", key, "-out", certificate]
@@ -314,6 +314,7 @@ def test_a_run_over_tls_loses_its_scheduler_and_resumes_locally(tmp_path, progra
         cluster.scheduler.kill()
         until(lambda: not alive(pids), 30)
 
+    logging.getLogger("distributed.client").addHandler(caplog.handler)
     try:
         cluster.staff(plain=[])
         assert cluster.address.startswith("tls://")
@@ -331,7 +332,16 @@ def test_a_run_over_tls_loses_its_scheduler_and_resumes_locally(tmp_path, progra
             )
     finally:
         cluster.close()
+        logging.getLogger("distributed.client").removeHandler(caplog.handler)
+    assert not any(record.exc_info for record in caplog.records)
     (tmp_path / "hang").unlink()
     result = asyncdfo.resume(tmp_path / "run", commands(tmp_path), on_event=(log := Log()))
     assert 0 < len(log.fresh()) < result.nfev.sum()
     assert_same_run(result, asyncdfo.solve(commands(tmp_path), max_evals=BUDGET))
+
+
+def test_an_address_that_dask_rejects_leaves_nothing_running():
+    before = set(threading.enumerate())
+    with pytest.raises(ClusterError, match="unknown address scheme"):
+        asyncdfo.solve(bowls(), scheduler="tpc://127.0.0.1")
+    until(lambda: not any(thread.name == "IO loop" for thread in set(threading.enumerate()) - before), 20)

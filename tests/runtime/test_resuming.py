@@ -172,6 +172,19 @@ def test_a_run_that_could_not_start_tries_again(tmp_path, unbroken):
     assert result.success and result.fun == pytest.approx(unbroken.fun, abs=1e-8)
 
 
+def test_a_run_that_a_failing_block_ended_goes_on_once_that_is_mended(tmp_path, unbroken):
+    async def licence_expires(call):
+        if call.number > 7:
+            raise CallFailed("No licence.")
+
+    first = asyncdfo.solve(problem_of([Bowl(0), Bowl(1, licence_expires), Bowl(2)]), folder=tmp_path)
+    assert first.status is Status.FAILED
+    result = asyncdfo.resume(tmp_path, bowls())
+    assert result.success and result.fun == pytest.approx(unbroken.fun, abs=1e-8)
+    assert result.failures == first.failures
+    assert_resumable(tmp_path, result, bowls())
+
+
 def test_options_edited_in_the_problem_file_apply_and_the_others_stay(tmp_path):
     file = tmp_path / "plant.toml"
     asyncdfo.solve(bowls(), folder=tmp_path, max_evals=5, source=Source(file, {"max_evals": 500}))
@@ -201,7 +214,12 @@ def test_a_function_is_known_by_its_code_and_its_data(monkeypatch):
     def scaled(factor):
         return lambda x: factor * helper(x)
 
-    for make in (scaled, lambda k: partial(np.multiply, k), lambda k: Model(np.full(5000, k))):
+    def in_a_circle(k):
+        rows = [{"weight": k}] * 100
+        rows.append(lambda x: rows[0]["weight"] * x)
+        return rows[-1]
+
+    for make in (scaled, in_a_circle, lambda k: partial(np.multiply, k), lambda k: Model(np.full(5000, k))):
         assert parts(make(1.0)) == parts(make(1.0)) != parts(make(1.5))
     before = parts(scaled(1.0))
     monkeypatch.setitem(globals(), "RATE", 3.0)

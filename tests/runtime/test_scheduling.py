@@ -16,7 +16,6 @@ from tests.runtime.support import (
     Log,
     assert_same_run,
     bowls,
-    calls_of,
     functions,
     on_virtual_clock,
     problem_of,
@@ -131,7 +130,7 @@ def test_retries_stay_within_the_budget_and_leave_the_last_call(budget, batch):
     assert not result.success and result.nfev.max() <= budget
     for events in rounds(log):
         assert all(call.number < budget or events[0].kind == "final" for call in events.of(CallFinished))
-    assert budget < 10 or any(attempt for _, attempt in calls_of(result)["b0"].values())
+    assert budget < 10 or any(call.attempt for call in log.fresh())
 
 
 def test_fail_above_turns_a_cost_into_a_failure():
