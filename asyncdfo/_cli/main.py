@@ -10,7 +10,7 @@ from importlib import import_module
 
 from asyncdfo._cli.arguments import parse
 from asyncdfo._cli.output import Exit, Output
-from asyncdfo.errors import AsyncDFOError
+from asyncdfo.errors import AsyncDFOError, ProblemError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,6 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         code: Exit = command.main(arguments, output)
     except (AsyncDFOError, OSError, KeyboardInterrupt) as error:
         code = output.fail(error)
+    except UnicodeEncodeError as error:
+        cause = f"This system's locale cannot spell {error.object[:200]!r} in a path or a command."
+        code = output.fail(ProblemError(f"{cause} Use a UTF-8 locale, or set PYTHONUTF8=1."))
     output.flush()
     if code == Exit.INTERRUPTED and sum(not thread.daemon for thread in threading.enumerate()) > 1:
         # Python would wait for the threads that a user's function has started.

@@ -138,6 +138,11 @@ def test_names_survive_a_locale_that_has_only_ascii(desk, bowls):
     assert ended.code == 0, ended.err
     assert "r\\xe9acteur" in ended.out
 
+    bowls.write_text(bowls.read_text(encoding="utf-8").replace("{t}", "{t} é"), encoding="utf-8")
+    refused = desk("run", "problem.toml", env=ascii_only)
+    assert refused.code == 2
+    assert "PYTHONUTF8=1" in refused.err
+
 
 def test_each_run_gets_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
