@@ -100,7 +100,9 @@ def _connect(scheduler: Any) -> Any:
             name="asyncdfo",
         )
     except Exception as error:
-        cause = re.sub(r"^in <.*?>: ", "", str(error.__cause__ or error).strip().partition("\n")[0])
+        cause = re.sub(
+            r"^in <.*?>: ", "", (str(error.__cause__ or "") or str(error)).strip().partition("\n")[0]
+        )
         raise ClusterError(
             f"Cannot reach a Dask scheduler at {address} ({cause}). Check the address, that the scheduler "
             "runs, and for tls:// the certificates in Dask's configuration."

@@ -1,8 +1,8 @@
 """One sitting of a run: sets up the folder, the simulators and the actors, and takes them down again."""
 
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -28,7 +28,7 @@ from asyncdfo._runtime.seats import Seats
 from asyncdfo._runtime.stream import Listener, Stream
 from asyncdfo._statement.compile import compile_problem
 from asyncdfo.adapters import as_simulator
-from asyncdfo.errors import AsyncDFOError, RunFolderError
+from asyncdfo.errors import AsyncDFOError, ClusterError, RunFolderError
 from asyncdfo.events import Notice, RunFinished, RunStarted
 from asyncdfo.options import build_options
 from asyncdfo.problem import Problem
@@ -106,42 +106,51 @@ class _Session:
         return self._finish(result or self._best(Status.INTERRUPTED, "The run was interrupted."))
 
     async def _solve(self) -> Result:
-        setup, compiled = self._setup, self._compiled
-        resumption = None
-        if self._past is not None and setup.on_change is not None:
-            resumption = Resumption(self._past, compiled)
-            resumption.compare(self._description, setup.on_change)
-            if resumption.is_over:
-                await self._announce()
-                return self._past.best()
+        if self._past is not None and self._setup.on_change is not None:
+            return await self._resume(self._past, self._setup.on_change)
+        try:
+            async with self._reach_simulators() as evaluators:
+                await self._open()
+                solver = Solver.of(self._compiled, [Searcher(block) for block in self._compiled.blocks])
+                return await self._act(solver, evaluators)
+        except ClusterError:
+            # A scheduler that cannot be reached leaves a run to resume, as a lost one does.
+            if not self._begun:
+                await self._open()
+            raise
+
+    async def _open(self) -> None:
+        if (folder := self._setup.folder) is not None:
+            self._journal = self._stack.enter_context(
+                Journal(folder, outline_of(self._compiled), create=True)
+            )
+        self._begin({"problem": self._description})
+        await self._announce()
+        for text in self._compiled.notices:
+            self._stream.emit(Notice(text=text))
+
+    async def _resume(self, past: Past, on_change: OnChange) -> Result:
+        resumption = Resumption(past, self._compiled)
+        resumption.compare(self._description, on_change)
+        await self._announce()
+        if resumption.is_over:
+            return past.best()
+        solver = await resumption.catch_up(self._stream)
+        self._begin(resumption.record)
+        for text in resumption.notices:
+            self._stream.emit(Notice(text=text))
         async with self._reach_simulators() as evaluators:
-            if resumption is None:
-                if setup.folder is not None:
-                    journal = Journal(setup.folder, outline_of(compiled), create=True)
-                    self._journal = self._stack.enter_context(journal)
-                self._begin({"problem": self._description})
-                await self._announce()
-                solver = Solver.of(compiled, [Searcher(block) for block in compiled.blocks])
-            else:
-                await self._announce()
-                solver = await resumption.catch_up(self._stream)
-                self._begin(resumption.record)
-            for text in compiled.notices if resumption is None else resumption.notices:
-                self._stream.emit(Notice(text=text))
-            self._solver = solver
             return await self._act(solver, evaluators)
 
-    @asynccontextmanager
-    async def _reach_simulators(self) -> AsyncIterator[Sequence[Evaluate]]:
-        setup, blocks = self._setup, self._compiled.blocks
+    def _reach_simulators(self) -> AbstractAsyncContextManager[Sequence[Evaluate]]:
+        setup, compiled = self._setup, self._compiled
         if setup.executor is None and setup.scheduler is None:
-            place = local.calling(self._simulators, self._compiled.options.workers)
-        else:
-            from asyncdfo._runtime import remote
+            return local.calling(self._simulators, compiled.options.workers)
+        from asyncdfo._runtime import remote
 
-            place = remote.calling(blocks, self._simulators, setup.executor, setup.scheduler, self._stream)
-        async with place as evaluators:
-            yield evaluators
+        return remote.calling(
+            compiled.blocks, self._simulators, setup.executor, setup.scheduler, self._stream
+        )
 
     async def _announce(self) -> None:
         setup, compiled, stream = self._setup, self._compiled, self._stream
@@ -190,7 +199,7 @@ class _Session:
 
     async def _act(self, solver: Solver, evaluators: Sequence[Evaluate]) -> Result:
         setup, compiled = self._setup, self._compiled
-        workers = compiled.options.workers
+        self._solver, workers = solver, compiled.options.workers
         if workers is None and setup.executor is None and setup.scheduler is None:
             workers = local.crowd_limit(self._simulators, compiled.options.batch)
         elif workers is None:

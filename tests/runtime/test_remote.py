@@ -292,13 +292,13 @@ def test_a_worker_killed_mid_call_changes_no_call_and_no_answer(cluster, tmp_pat
     assert_same_run(result, reference)
 
 
-def test_an_unreachable_scheduler_is_named_and_no_run_begins(tmp_path):
+def test_an_unreachable_scheduler_is_named_and_the_run_resumes_without_it(tmp_path, reference):
     with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "300ms"}):
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
         with pytest.raises(ClusterError, match=f"Cannot reach a Dask scheduler at {address}"):
-            asyncdfo.solve(bowls(), scheduler=address, folder=tmp_path / "run")
-    assert not (tmp_path / "run").exists()
+            asyncdfo.solve(bowls(2), scheduler=address, folder=tmp_path, max_evals=BUDGET)
+    assert_same_run(asyncdfo.resume(tmp_path, bowls(2)), reference)
 
 
 def test_a_run_over_tls_loses_its_scheduler_and_resumes_locally(tmp_path, program, caplog):

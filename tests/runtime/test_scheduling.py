@@ -130,7 +130,8 @@ def test_retries_stay_within_the_budget_and_leave_the_last_call(budget, batch):
     assert not result.success and result.nfev.max() <= budget
     for events in rounds(log):
         assert all(call.number < budget or events[0].kind == "final" for call in events.of(CallFinished))
-    assert budget < 10 or any(call.attempt for call in log.fresh())
+    # Six values, a batch that fails and the reserve come before the first retry.
+    assert budget <= 6 + batch + 1 or any(call.attempt for call in log.fresh())
 
 
 def test_fail_above_turns_a_cost_into_a_failure():
