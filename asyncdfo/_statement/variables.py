@@ -18,6 +18,8 @@ from asyncdfo.problem import Variable
 WIDEST_RANGE = 1000.0
 """Bounds further apart than this many starts only say "any size", and tell nothing of the scale."""
 SMALL_START = 0.01
+SCATTER = 8
+"""The fewest entries in which a scatter can be told from a mix of units."""
 DUST = 1e-15
 """A start below this is what rounding left of a zero."""
 
@@ -124,7 +126,7 @@ def choose_scaling(variables: Variables, lower: Array, upper: Array) -> Scaling:
     # Neither 0 moved to a bound of 1e-9, nor -1e-9 moved to 0, is a variable of that size.
     size = np.maximum(_size(start), _size(variables.start))
     for entries in variables.columns.values():
-        if entries.size > 2:
+        if entries.size >= SCATTER:
             size[entries] = np.maximum(size[entries], _scatter(start[entries]))
     scale = np.where(np.isnan(variables.scale), np.where(bounded, width, size), variables.scale)
     return Scaling(scale, start, lower, upper)
@@ -139,7 +141,7 @@ def _scatter(start: Array) -> Array:
     """The least size of each entry. Among starts scattered around zero, some are small by chance."""
     size = np.abs(start)
     typical = np.median(size)
-    if not start.min() < 0 < start.max() or size.max() > 10 * typical:
+    if min((start < 0).mean(), (start > 0).mean()) < 0.2 or size.max() > 10 * typical:
         return np.zeros(size.size)
     return np.where(size >= typical / WIDEST_RANGE, np.minimum(_size(size.max()), 1.0), 0.0)
 

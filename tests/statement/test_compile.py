@@ -71,11 +71,12 @@ def test_scale(variable, scale):
         ([0.005, -0.008, 0.0004, 0.02], [1, 1, 1, 1]),
         ([0.5, -0.8, 1e-4, 2], [1, 1, 1e-4, 2]),
         ([-1e-4, 1e4, 1e-4, 1e4, 1e-4], [1e-4, 1e4, 1e-4, 1e4, 1e-4]),
-        ([0.5, 0.8, 0.004], [1, 1, 0.004]),
+        ([0.5, 0.8, 0.004, 1], [1, 1, 0.004, 1]),
+        ([0.5, 0.8, -0.004], [1, 1, 0.004]),
     ],
 )
 def test_an_entry_that_is_small_by_chance_does_not_set_its_scale(start, scale):
-    assert compiled({"x": Variable(start)}, {"f": lambda x: 0}).form.scale.tolist() == scale
+    assert compiled({"x": Variable(start * 2)}, {"f": lambda x: 0}).form.scale.tolist() == scale * 2
 
 
 @given(st.lists(st.floats(-1e6, 1e6, allow_subnormal=False), min_size=3, max_size=3, unique=True).map(sorted))
