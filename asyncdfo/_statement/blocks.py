@@ -1,6 +1,6 @@
 """Which variables a block takes, its checked settings, and the way between its points and its inputs."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -92,8 +92,6 @@ def read_blocks(stated: object, pools: object, variables: Variables) -> list[Sta
             names = input_names(block, variables.columns, place)
             columns = {each: variables.columns[each] for each in names}
             block = replace(block, simulator=callable_by_name(block.simulator, names, place))
-        if (outputs := output_names(block)) is not None:
-            check_noise(name, block, outputs)
         entries = dict.fromkeys(entry for index in columns.values() for entry in index.ravel().tolist())
         result.append(StatedBlock(name, block, columns, np.fromiter(entries, np.intp)))
     return result
@@ -148,26 +146,21 @@ def output_names(block: Block) -> Sequence[str] | None:
     return getattr(block.simulator, "output_names", None) if is_simulator(block.simulator) else None
 
 
-def check_noise(name: str, block: Block, outputs: Collection[str]) -> None:
-    for output in block.noise if isinstance(block.noise, Mapping) else ():
-        if output not in outputs:
-            raise ProblemError(
-                f"Block {name!r}: 'noise' names {output!r}, which is no output. {suggest(output, outputs)}"
-            )
+def noise_notices(blocks: Sequence[CompiledBlock]) -> list[str]:
+    return [
+        f"Block {block.name!r}: the noise of {output!r} has no effect, since no constraint uses that output. "
+        + suggest(output, ("cost", *block.brief.outputs))
+        for block in blocks
+        for output in block.brief.noise
+        if output not in ("cost", *block.brief.outputs)
+    ]
 
 
-def check_outputs(blocks: Sequence[CompiledBlock], outputs: Sequence[Values]) -> None:
-    """A misnamed cost would count as zero, and the run would report success on another problem."""
-    some_cost = any("cost" in given for given in outputs)
-    for block, given in zip(blocks, outputs, strict=True):
-        check_noise(block.name, block.block, given)
-        loose = [name for name in given if name not in block.brief.outputs]
-        misspelt = [name for name in loose if name.strip().casefold() in ("cost", "costs")]
-        if "cost" not in given and (misspelt or not (some_cost or block.brief.outputs)):
-            raise ProblemError(
-                f"Block {block.name!r} has no output named 'cost', and no constraint uses "
-                f"{checks.show(misspelt or loose)}. Name the output to optimize 'cost'."
-            )
+def check_cost(block: CompiledBlock, outputs: Values) -> None:
+    """A misspelt cost would count as zero, and the run would report success on another problem."""
+    for name in () if "cost" in outputs else outputs:
+        if name.strip().casefold() in ("cost", "costs") and name not in block.brief.outputs:
+            raise ProblemError(f"Block {block.name!r} gives {name!r}, which nothing uses. Name it 'cost'.")
 
 
 def compile_block(stated: StatedBlock, scaling: Scaling, make_brief: Callable[..., Brief]) -> CompiledBlock:

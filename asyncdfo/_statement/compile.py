@@ -9,7 +9,14 @@ import numpy as np
 from asyncdfo._admm.form import Form
 from asyncdfo._messages import Brief
 from asyncdfo._statement import checks
-from asyncdfo._statement.blocks import CompiledBlock, StatedBlock, check_outputs, compile_block, read_blocks
+from asyncdfo._statement.blocks import (
+    CompiledBlock,
+    StatedBlock,
+    check_cost,
+    compile_block,
+    noise_notices,
+    read_blocks,
+)
 from asyncdfo._statement.constraints import (
     Constraint,
     ConstraintReader,
@@ -125,12 +132,12 @@ class Compiled:
         )
 
     def with_outputs(self, outputs: Sequence[Values], scales: Sequence[Array]) -> "Compiled":
-        check_outputs(self.blocks, outputs)
         size = count = len(self.labels)
         given = {block.name: values for block, values in zip(self.blocks, outputs, strict=True)}
         columns: dict[tuple[str, str], Indices] = {}
         starts, output_columns = [], []
         for block in self.blocks:
+            check_cost(block, given[block.name])
             first = count
             for output in block.brief.outputs:
                 if output in given[block.name]:
@@ -230,7 +237,7 @@ def compile_problem(problem: Problem, options: Options, start: Array | None = No
         problem=problem,
         options=options,
         blocks=blocks,
-        notices=tuple(notices),
+        notices=(*notices, *noise_notices(blocks)),
         table=table,
         penalties=penalties,
         constraints=constraints,

@@ -114,6 +114,12 @@ def test_a_variable_that_nothing_uses_stays_at_its_start_with_a_notice():
     assert len(problem.notices) == 1 and "spare" in problem.notices[0]
 
 
+def test_noise_on_an_output_that_nothing_uses_gets_a_notice():
+    block = Block(lambda x: 0, noise={"cots": 1, "steam": 1})
+    (notice,) = compiled({"x": Variable(0)}, {"f": block}, {"c": "f.steam <= 1"}).notices
+    assert "'cots'" in notice and "Did you mean 'cost'?" in notice
+
+
 def test_resuming_moves_the_start_and_keeps_the_scale():
     problem = Problem({"x": Variable(100.0)}, {"f": lambda x: 0})
     form = compile_problem(problem, Options(), start=np.array([5.0])).form
@@ -164,7 +170,6 @@ def test_a_simulators_own_limits_become_constraints():
         ("unit.v[2] <= 1", {"cost": 0.0, "v": np.ones(2)}, "Constraint 'c'.*numbered 0 to 1"),
         ("unit.v == x", {"cost": 0.0, "v": np.ones(2)}, "Constraint 'c'.*2 entries meets one of 3"),
         ("unit.steam <= 1", {"Cost": 0.0, "steam": 1.0}, "Block 'unit'.*'Cost'"),
-        ("x <= 1", {"profit": 0.0}, "Block 'unit' has no output named 'cost'"),
     ],
 )
 def test_mistakes_that_only_the_first_outputs_show(constraint, outputs, advice):
@@ -270,10 +275,6 @@ def f(x): ...
         ({"blocks": {"b": Block(f, resources={"gpu": 0})}}, "resource 'gpu'"),
         ({"blocks": {"b": Block(f, pool="aspn")}, "pools": {"aspen": 2}}, "Did you mean 'aspen'"),
         ({"pools": {"aspen": 0}}, "Pool 'aspen'"),
-        (
-            {"blocks": {"b": Block(Driver(inputs=["x"], output_names=["cost"]), noise={"cots": 1})}},
-            "mean 'cost'",
-        ),
         (
             {
                 "blocks": {"b": Driver(inputs=["x"], output_names=["steam"])},
