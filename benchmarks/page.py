@@ -53,7 +53,7 @@ def write(folder: Path, section: str, findings: Findings, command: str) -> None:
         picture = f"profile-{section}.png"
         draw_profile(findings.profile, f"Data profile: {section}").savefig(folder / picture, dpi=110)
         parts.append(f"![Share of the problems solved against calls]({picture})")
-    parts.append(f"<sub>`{command}`, {date.today()}, {_machine()}</sub>")
+    parts.append(f"<sub>`{command}`, {date.today()}, {machine()}</sub>")
     path = folder / PAGE.name
     page = path.read_text(encoding="utf-8") if path.exists() else "# Benchmarks\n"
     path.write_text(replace_between_markers(page, section, "\n\n".join(parts)), encoding="utf-8")
@@ -78,7 +78,7 @@ def draw_profile(profile: Mapping[str, Sequence[float]], title: str) -> Figure:
     return figure
 
 
-def _machine() -> str:
+def machine() -> str:
     listing = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
     processor = model[1] if model else platform.processor() or platform.machine()

@@ -7,7 +7,7 @@ from datetime import date
 from pathlib import Path
 
 from benchmarks.findings import Findings
-from benchmarks.page import PAGE, _machine, markdown, replace_between_markers, target_table
+from benchmarks.page import PAGE, machine, markdown, replace_between_markers, target_table
 
 
 def progress(text: str) -> None:
@@ -30,6 +30,6 @@ def main(name: str, page: str, sections: Mapping[str, Callable[[bool], Findings]
         text = "\n\n".join(map(markdown, [*targets, *findings.tables]))
         print(f"\n{text}\n", flush=True)
         if not arguments.quick:
-            text += f"\n\n<sub>`{command} {section}`, {date.today()}, {_machine()}</sub>"
+            text += f"\n\n<sub>`{command} {section}`, {date.today()}, {machine()}</sub>"
             old = arguments.page.read_text(encoding="utf-8") if arguments.page.exists() else ""
             arguments.page.write_text(replace_between_markers(old, section, text), encoding="utf-8")
