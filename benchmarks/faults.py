@@ -25,8 +25,8 @@ from benchmarks import standalone
 from benchmarks.findings import Findings, Table, Target, at_most, figure, geometric_mean, needed
 from benchmarks.meter import Limits
 from benchmarks.ours import run_minimize
-from benchmarks.problems import SMOOTH, Case, arwhead, rosenbrock
-from benchmarks.problems.case import Array, Function
+from benchmarks.problems import SMOOTH, Case, arwhead
+from benchmarks.problems.case import Array, Function, Term
 
 # A fork starts at once, so the kills fall in the run and not in Python's imports.
 FORK = multiprocessing.get_context("fork")
@@ -70,22 +70,32 @@ def _path(result: asyncdfo.Result) -> Any:
     return result.status, result.x.tolist(), sorted(calls)
 
 
+def _killed(case: Case, folder: Path, random: Random) -> bool:
+    """Kill a sitting some way into its new calls, or one time in five before them. False if it ends first."""
+
+    def heard() -> int:
+        return (folder / "heard").read_text().count("\n") if (folder / "heard").exists() else 0
+
+    goal = heard() + (0 if random.random() < 0.2 else random.randint(1, 150))
+    (child := FORK.Process(target=_sitting, args=(case, folder))).start()
+    while child.is_alive() and heard() < goal:
+        time.sleep(0.005)
+    child.join(random.uniform(0, 0.1))
+    child.kill()
+    child.join()
+    if child.exitcode not in (0, -9):
+        raise SystemExit("A run of the benchmark failed.")
+    return child.exitcode == -9
+
+
 def kills(quick: bool) -> Findings:
     wanted, case, random = 10 if quick else 100, arwhead(50), Random(0)
     counts: Counter[str] = Counter()
     with tempfile.TemporaryDirectory() as scratch:
-        began = time.monotonic()
         unbroken = _sitting(case, Path(scratch, "unbroken"))
-        seconds = time.monotonic() - began
         while counts["kills"] < wanted:
             folder = Path(scratch, str(counts["runs"]))
-            while counts["kills"] < wanted:
-                (child := FORK.Process(target=_sitting, args=(case, folder))).start()
-                child.join(random.uniform(0, seconds / 2))
-                child.kill()
-                child.join()
-                if child.exitcode != -9:
-                    break
+            while counts["kills"] < wanted and _killed(case, folder, random):
                 counts["kills"] += 1
             result = _sitting(case, folder)
             counts.update(runs=1, changed=_path(result) != _path(unbroken), calls=int(result.nfev.sum()))
@@ -138,6 +148,17 @@ def failures(quick: bool) -> Findings:
 
 class _Enough(Exception):
     pass
+
+
+def _endless(count: int) -> Case:
+    """Blocks that each follow a winding valley downhill, for as many calls as they are given."""
+
+    def valley(u: Array) -> float:
+        along, across, shared = u.tolist()
+        return float(100 * (across - math.sin(along)) ** 2 - 0.1 * along + 0.01 * (shared - across) ** 2)
+
+    terms: list[Term] = [(valley, [2 * k, 2 * k + 1, 2 * count]) for k in range(count)]
+    return Case("valleys", terms, np.linspace(0, 1, 2 * count + 1), -math.inf)
 
 
 def _long_run(case: Case, folder: Path, on_event: Callable[[Event], None], *, resume: bool) -> None:
@@ -193,14 +214,14 @@ def _in_child(work: Callable[..., None], *arguments: Any) -> tuple[list[Any], in
 
 
 def resume(quick: bool) -> Findings:
-    sizes, case = ((2_000, 20_000), rosenbrock(180)) if quick else ((100_000, 1_000_000), rosenbrock(1500))
+    sizes, case = ((2_000, 20_000), _endless(20)) if quick else ((100_000, 1_000_000), _endless(300))
     # Loads every module, so that the children's time and memory hold none of that.
     asyncdfo.minimize(case.terms[:1], case.x0, max_evals=20)
     rows, seconds, memory = [], [], []
     with tempfile.TemporaryDirectory() as scratch:
         recorded, _ = _in_child(_record, case, Path(scratch), sizes)
         if len(recorded) < len(sizes):
-            raise SystemExit(f"{case.name} converged within {sizes[-1]:,} calls. Choose a larger problem.")
+            raise SystemExit(f"The long run ended by itself within {sizes[-1]:,} calls.")
         for size, (run_seconds, run_peak) in zip(sizes, recorded, strict=True):
             folder = Path(scratch, str(size))
             disk = os.path.getsize(folder / "journal.jsonl")
@@ -208,7 +229,7 @@ def resume(quick: bool) -> Findings:
             seconds.append(taken)
             memory.append(peak / run_peak)
             cells = disk / 1e6, run_seconds, taken, run_peak / 1e6, peak / 1e6
-            rows.append([f"{size:,}", *(figure(cell, ",.0f") for cell in cells)])
+            rows.append([f"{size:,}", *(figure(cell, ",.1f") for cell in cells)])
             standalone.progress("  ".join(rows[-1]))
     header = ["calls", "journal, MB", "run, CPU s", "resume, CPU s", "run, peak MB", "resume, peak MB"]
     targets = [

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,37 @@ class Change:
     text: str
     block: int | None = None
     """The block whose recorded values it puts in doubt."""
+
+
+class Volatile:
+    """The parts of a description that the simulators' own calls change, such as a log or a counter."""
+
+    def __init__(self) -> None:
+        self.files: set[str] = set()
+        """Blocks may share a log, so these hold for all. A file in a folder stands for the folder too."""
+        self._values: set[tuple[int, str]] = set()
+
+    def add(self, block: int, parts: Iterable[str]) -> None:
+        for part in parts:
+            if part.startswith("file "):
+                self.files |= {part, part.partition("/")[0]}
+            else:
+                self._values.add((block, part))
+
+    def covers(self, block: int, part: str) -> bool:
+        return part.partition("/")[0] in self.files or (block, part) in self._values
+
+
+def newcomers(old: Record, new: Record) -> list[tuple[int, list[str]]]:
+    """For each block, the files that an unchanged command names but that did not exist before: its logs."""
+    found = []
+    for number, (before, after) in enumerate(zip(old["blocks"], new["blocks"], strict=True)):
+        before, after = before["simulator"], after["simulator"]
+        known = {part.partition("/")[0] for part in before}
+        parts = [part for part in after if part.startswith("file ") and part.partition("/")[0] not in known]
+        if parts and "command" in after and before.get("command") == after["command"]:
+            found.append((number, parts))
+    return found
 
 
 def outline_of(compiled: Compiled) -> Outline:
@@ -88,9 +119,7 @@ def outline_changes(old: Outline, new: Outline) -> list[str]:
     return found
 
 
-def changes(
-    old: Record, new: Record, outline: Outline, volatile: Mapping[int, Collection[str]]
-) -> Iterator[Change]:
+def changes(old: Record, new: Record, outline: Outline, volatile: Volatile) -> Iterator[Change]:
     for key, what in _VARIABLE.items():
         # The scale follows from the bounds and the start, unless it is stated.
         for entry in np.flatnonzero(np.array(old[key]) != np.array(new[key])).tolist():
@@ -105,16 +134,10 @@ def changes(
         for name, how in _differences(before["search"], after["search"]):
             yield Change(f"{place}: {name} {how}")
         for name, how in _differences(before["simulator"], after["simulator"]):
-            if not _own_doing(name, before["simulator"], volatile.get(number, ())):
+            # A value that is new under unchanged code has come from the calls, as into an empty list.
+            filled = name.startswith("value ") and name not in before["simulator"]
+            if not filled and not volatile.covers(number, name):
                 yield Change(f"{place}: {name} {how}", number)
-
-
-def _own_doing(part: str, before: Collection[str], volatile: Collection[str]) -> bool:
-    """Whether the simulator's calls explain a change, as of a log that its command names, or a counter."""
-    folder, inside, _ = part.partition("/")
-    if inside:
-        return any(each.startswith(folder + "/") for each in volatile)
-    return part in volatile or (part not in before and part.startswith(("file ", "value ")))
 
 
 def _differences(old: Mapping[str, str], new: Mapping[str, str]) -> Iterator[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """The journal of a run folder: one JSON record a line, only ever appended to."""
 
+import errno
 import json
 import os
 from collections.abc import Callable, Iterator
@@ -61,6 +62,7 @@ class Journal:
                 f"Cannot write to the run folder {folder}: {error.strerror}. Choose another folder."
             ) from None
         _open_files.add(self._file)
+        self._links = os.fstat(self._file.fileno()).st_nlink
         try:
             self._claim(create)
         except BaseException:
@@ -114,8 +116,13 @@ class Journal:
     def _sync(self, descriptor: int) -> int:
         written = self._written
         with self._writing():
-            os.fsync(descriptor)
-            if not os.fstat(descriptor).st_nlink:
+            try:
+                os.fsync(descriptor)
+            except OSError as error:
+                # Some network file systems cannot sync, which is no reason to refuse to run there.
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                    raise
+            if self._links and not os.fstat(descriptor).st_nlink:
                 raise RunFolderError(
                     f"{self.folder / NAME} was deleted during the run, so calls can no longer be recorded."
                 )
@@ -159,7 +166,10 @@ class Journal:
                 "or choose another folder."
             )
         with self._writing():
-            self._file.truncate(0) if create else self._mend()
+            if create:
+                self._file.truncate(0)
+            else:
+                self._mend()
         if create:
             self.add({"type": "run", "format": FORMAT, **asdict(self._outline)})
             for folder in (self.folder, self.folder.parent):

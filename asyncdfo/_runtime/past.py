@@ -1,13 +1,13 @@
 """What a run folder says of its run, apart from the calls."""
 
 import math
-from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from asyncdfo._runtime import records
+from asyncdfo._runtime.description import Volatile
 from asyncdfo._runtime.journal import Reader
 from asyncdfo._runtime.records import Outline, Record
 from asyncdfo._runtime.stream import Stream
@@ -26,8 +26,7 @@ class Past:
         self.options: Record = {}
         self.file_options: Record = {}
         """Those that the problem file stated."""
-        self.volatile: dict[int, set[str]] = defaultdict(set)
-        """The parts of each block's description that its own calls change, such as a log."""
+        self.volatile = Volatile()
         self.x: list[float] | None = None
         """The last iterate."""
         self.start: list[float] | None = None
@@ -55,12 +54,14 @@ class Past:
                 self.problem, self.options = record.get("problem", self.problem), {**record["options"]}
                 self.file_options = record.get("source", {}).get("options", self.file_options)
                 self.spare = dict(record.get("spare", ()))
+                for block, parts in record.get("volatile", ()):
+                    self.volatile.add(block, parts)
                 if "restart" in record:
                     self.restart(record["restart"], line)
                 if self.result is not None:
                     self.result = replace(self.result, status=Status.UNFINISHED)
             case "volatile":
-                self.volatile[record["block"]].update(record["parts"])
+                self.volatile.add(record["block"], record["parts"])
             case "iterate":
                 self.x = record.get("x", self.x)
             case "best" | "result":

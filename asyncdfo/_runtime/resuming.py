@@ -8,7 +8,15 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from asyncdfo._runtime.coordinator import Solver
-from asyncdfo._runtime.description import Change, Source, changes, listed, outline_changes, outline_of
+from asyncdfo._runtime.description import (
+    Change,
+    Source,
+    changes,
+    listed,
+    newcomers,
+    outline_changes,
+    outline_of,
+)
 from asyncdfo._runtime.past import Past
 from asyncdfo._runtime.records import Record
 from asyncdfo._runtime.replay import replay
@@ -61,7 +69,8 @@ class Resumption:
                 "and `--on-change discard` drops those of the changed simulators. In Python, pass "
                 'on_change="keep" or "discard".'
             )
-        changed = {change.block for change in found if change.block is not None}
+        called = {block for block, mark in marks.items() if mark.values or mark.failures}
+        changed = called.intersection(change.block for change in found)
         self._discard = {block for block in changed if on_change == "discard" or not marks[block].values}
         if status in (Status.FAILED, Status.STALLED):
             # Replayed, the failures that ended the run would end it again, whatever was mended since.
@@ -85,6 +94,10 @@ class Resumption:
                 "Undo that, or start a new run from the best point of this one."
             )
         with past.reader.guarded():
+            if logs := newcomers(past.problem, problem):
+                self.record["volatile"] = logs
+            for block, parts in logs:
+                past.volatile.add(block, parts)
             found = list(changes(past.problem, problem, past.outline, past.volatile))
         for name, value in asdict(self.compiled.options).items():
             if (before := past.options.get(name, value)) != value and name not in _HARMLESS:

@@ -70,6 +70,7 @@ class _Session:
         self._past: Past | None = None
         self._solver: Solver | None = None
         self._begun = False
+        self._logs: set[str] = set()
         if setup.on_change is None or setup.folder is None:
             options = build_options(setup.options)
         else:
@@ -130,7 +131,7 @@ class _Session:
             self._stream.emit(Notice(text=text))
 
     async def _resume(self, past: Past, on_change: OnChange) -> Result:
-        resumption = Resumption(past, self._compiled)
+        resumption, self._logs = Resumption(past, self._compiled), past.volatile.files
         resumption.compare(self._description, on_change)
         await self._announce()
         if resumption.is_over:
@@ -212,29 +213,43 @@ class _Session:
         shared = Shared(self._stream, self._interrupt, seats, self._journal, workspace, watched)
         actors = []
         for number, (block, evaluate) in enumerate(zip(compiled.blocks, evaluators, strict=True)):
-            actor = Actor(block, solver.searchers[number], self._watched(number, evaluate), shared)
+            actor = Actor(
+                block, solver.searchers[number], self._noting_side_effects(number, evaluate), shared
+            )
             actor.take_over(solver.unfinished.get(number), solver.readings.get(number))
             actors.append(actor)
         return await Coordinator(solver, shared, setup.callback).run(actors)
 
-    def _watched(self, number: int, evaluate: Evaluate) -> Evaluate:
-        """Note what a block's first call changes in its own description: a log, or a counter of calls."""
+    def _noting_side_effects(self, number: int, evaluate: Evaluate) -> Evaluate:
+        """Record what a block's first call changes in its own description: a log, or a counter of calls."""
         journal, first = self._journal, True
         if journal is None:
             return evaluate
 
-        async def watched(call: Call) -> Reading:
+        async def noting(call: Call) -> Reading:
             nonlocal first
             try:
                 return await evaluate(call)
             finally:
                 if first:
-                    first, before = False, self._description["blocks"][number]["simulator"]
-                    after = self._fingerprints.of(self._simulators[number])
-                    if parts := [name for name, value in after.items() if before.get(name) != value]:
-                        journal.add({"type": "volatile", "block": number, "parts": parts})
+                    first = False
+                    self._note_side_effects(journal, number)
 
-        return watched
+        return noting
+
+    def _note_side_effects(self, journal: Journal, number: int) -> None:
+        before = self._description["blocks"][number]["simulator"]
+        after = self._fingerprints.of(self._simulators[number])
+        if parts := [name for name, value in after.items() if before.get(name) != value]:
+            journal.add({"type": "volatile", "block": number, "parts": parts})
+        # It may have been the user who changed a file just then, and they must know what that leads to.
+        for part in parts:
+            if part.startswith("file ") and part in before and part not in self._logs:
+                self._logs.add(part)
+                text = (
+                    f"The {part} changed during a call, so it is taken for a log: resume will not compare it."
+                )
+                self._stream.emit(Notice(text=text))
 
     def _best(self, status: Status, message: str) -> Result:
         if self._solver is not None and (best := self._solver.best(status, message)) is not None:

@@ -153,12 +153,24 @@ def test_what_a_simulator_itself_writes_is_no_change(tmp_path):
     (tmp_path / "sim.sh").write_text('echo $3 >> "$1"; touch "$2/$3"; echo 1')
     problem = problem_of([Command("sh sim.sh calls.log ./marks {u0} {s}", folder=tmp_path)])
     asyncdfo.solve(problem, folder=tmp_path / "a", max_evals=3)
-    assert asyncdfo.resume(tmp_path / "a", problem, max_evals=5).nfev.max() > 3
+    result = asyncdfo.resume(tmp_path / "a", problem, max_evals=5)
+    assert result.nfev.max() > 3 and any("calls.log changed" in text for text in result.history.notices)
 
     counter = {"calls": 0}
     problem = functions(before=lambda: counter.update(calls=counter["calls"] + 1))
     asyncdfo.solve(problem, folder=tmp_path / "b", max_evals=3)
     assert asyncdfo.resume(tmp_path / "b", problem, max_evals=5).nfev.max() > 3
+
+
+def test_a_log_that_the_first_sitting_created_is_no_change_in_later_ones(tmp_path):
+    def problem():
+        return problem_of([Command(["sh", "sim.sh", tmp_path / "calls.log", "{u0}", "{s}"], folder=tmp_path)])
+
+    (tmp_path / "sim.sh").write_text('echo $2 >> "$1"; echo 1')
+    asyncdfo.solve(problem(), folder=tmp_path / "run", max_evals=3)
+    asyncdfo.resume(tmp_path / "run", problem(), seed=1)
+    (tmp_path / "calls.log").write_text("more")
+    assert asyncdfo.resume(tmp_path / "run", problem(), max_evals=5).nfev.max() > 3
 
 
 def test_a_run_that_could_not_start_tries_again(tmp_path, unbroken):
