@@ -19,6 +19,7 @@ MOST_STIFFNESS = 1e7
 NEGLIGIBLE = 0.01
 FIRST = 1.0
 UPDATES = 30
+KINK_GAIN = 0.1
 IDLE_GATES = 10
 EPSILON = float(np.finfo(float).eps)
 
@@ -32,8 +33,8 @@ class Accelerated:
         self._resolution = max(FIRST * radius, self._final)
         self._radii = np.full(self._wiring.blocks, radius)
         self._shifts = np.zeros(self._wiring.blocks)
-        slope, curvature = self._models.sizes()
-        self._unit = _typical(np.maximum(slope, curvature))
+        self._first_sizes = np.maximum(*self._models.sizes())
+        self._unit = _typical(self._first_sizes)
         """The size of a block's change in cost over one scale of its variables."""
         self._updates = 0
         self._last_excess = np.inf
@@ -57,7 +58,7 @@ class Accelerated:
             elif progress.calls == calls:
                 idle_gates += 1
                 if (inner_test_met and self._slack_is_met()) or idle_gates > IDLE_GATES:
-                    return self._verdict(proposal)
+                    return self._verdict(proposal, inner_test_met)
 
     # The outer loop
 
@@ -130,10 +131,18 @@ class Accelerated:
         allowed = max(self._resolution, float(self._models.floors.max()))
         return all((size <= allowed).all() for size in sizes)
 
-    def _verdict(self, proposal: Proposal) -> verdicts.Halt:
-        if walled := self._models.walled(proposal.solution.piece_weights):
-            return verdicts.hemmed_in([self._progress.form.layout[number].name for number in walled])
-        return self._progress.verdict(self._final)
+    def _verdict(self, proposal: Proposal, inner_test_met: bool) -> verdicts.Halt:
+        progress, models = self._progress, self._models
+        if walled := models.walled(proposal.solution.piece_weights, 1e-4 * self._unit):
+            return verdicts.hemmed_in([progress.form.layout[number].name for number in walled])
+        # At a kink, a quadratic model's curvature grows as the radius shrinks, so that no step seems to help.
+        curvature = np.where(models.kink_slopes() > 0, 0.0, models.sizes()[1])
+        kinked = curvature > max(1e3, 1e-2 / self._final) * np.maximum(self._first_sizes, self._unit)
+        if kinked.any() or not inner_test_met:
+            return verdicts.not_stationary(
+                progress.names(kinked if kinked.any() else curvature == curvature.max())
+            )
+        return progress.verdict(self._final)
 
     # The joint steps
 
@@ -187,9 +196,9 @@ class Accelerated:
             if excess > 1.0 and self._excess(proposal.forecast.slack) < 0.5 * excess:
                 return False
         curvature = min(_typical(self._models.sizes()[1]), self._unit)
-        return not long.any() or proposal.gain <= max(
-            self._noise(long), 0.01 * curvature * self._resolution**2
-        )
+        at_kinks = KINK_GAIN * float(self._models.kink_slopes()[long].max(initial=0.0)) * self._resolution
+        least = max(self._noise(long), 0.01 * curvature * self._resolution**2, at_kinks)
+        return not long.any() or proposal.gain <= least
 
     def _without_idle_blocks(self, proposal: Proposal) -> tuple[Proposal, Mask]:
         """A block whose part is negligible makes no call, unless holding it back costs much of the gain."""
@@ -238,7 +247,9 @@ class Accelerated:
             )
             score = radii.scores(errors, stakes, moving, proposal.gain)
             blamed = score < radii.POOR
-            resized = radii.updated(self._radii, proposal.lengths, score, ratio)
+            resized = radii.updated(
+                self._radii, proposal.lengths, score, (self._models.kink_slopes() > 0) | np.isinf(errors)
+            )
             self._radii = np.maximum(np.where(moving, resized, self._radii), smallest)
         improve = blamed & (ratio < IMPROVE_BELOW)
         orders = {

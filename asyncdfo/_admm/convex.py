@@ -111,6 +111,7 @@ class _Polyhedral:
         total = size + self._sets
         curvature = float(np.median(program.hessian[program.pattern.diagonal]))
         charged = pieces.sets >= 0
+        self._charged = charged
         slopes = np.abs(pieces.matrix[np.flatnonzero(charged)].data).max(initial=0.0)
         self._size = max(float(np.abs(gradient).max()), curvature * unit, slopes, 1e-300)
 
@@ -190,7 +191,9 @@ class _Polyhedral:
         prices[self._equal], prices[~self._equal] = result.y, duals[:count]
         prices[np.abs(prices) < 1e-8] = 0.0
         own = 0 if program.pieces is None else len(program.pieces.offset)
-        return Solution(point, 0.0 - self._size * prices, duals[count : count + own])
+        return Solution(
+            point, 0.0 - self._size * prices, (duals[count:] * np.where(self._charged, 1.0, self._size))[:own]
+        )
 
 
 def _solver() -> piqp.SparseSolver:

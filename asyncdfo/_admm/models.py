@@ -4,7 +4,7 @@ Each block's inputs follow x̄ exactly, so a step leaves no slack on them. An ou
 for less what its model predicts.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,9 +95,12 @@ class Models:
                 else:
                     store[number] = rows
 
-    @property
-    def has_cuts(self) -> bool:
-        return bool(self._cuts)
+    def kink_slopes(self) -> Array:
+        """For each block, the steepest of its cuts, or zero if it is smooth."""
+        slopes = np.zeros(self._wiring.blocks)
+        for number, cuts in self._cuts.items():
+            slopes[number] = np.abs(cuts[:, 1:]).max()
+        return slopes
 
     def forecast(self, coupling: Coupling, point: Array) -> Forecast:
         wiring = self._wiring
@@ -188,9 +191,7 @@ class Models:
         for group in self._groups:
             slope[group.members] = np.abs(group.gradient[:, 0]).max(axis=1, initial=0.0)
             curvature[group.members] = np.abs(group.hessian[:, 0]).max(axis=(1, 2), initial=0.0)
-        for number, cuts in self._cuts.items():
-            slope[number] += np.abs(cuts[:, 1:]).max()
-        return slope, curvature
+        return slope + self.kink_slopes(), curvature
 
     def _piecewise(self) -> list[tuple[int, int, Array]]:
         """The block, the set and the rows of all cuts and then all walls."""
@@ -213,23 +214,21 @@ class Models:
         parts = (np.concatenate(slopes), np.concatenate(columns), np.cumsum([0, *widths]))
         return Pieces(csr_array(parts, (len(sets), wiring.size)), np.concatenate(offsets), np.array(sets))
 
-    def mixtures(self, weights: Array) -> dict[int, Array]:
-        """The weights that the QP gave each block's cuts."""
-        ends = np.cumsum([len(cuts) for cuts in self._cuts.values()], dtype=np.intp)
-        return dict(zip(self._cuts, np.split(weights, ends), strict=False)) if len(weights) else {}
+    def _weighted(self, weights: Array) -> Iterator[tuple[int, int, Array, Array]]:
+        """`_piecewise`, with the multipliers that a QP gave the rows."""
+        first = 0
+        for number, place, rows in self._piecewise() if len(weights) else ():
+            yield number, place, rows, weights[first : (first := first + len(rows))]
 
     def subgradient(self, weights: Array) -> Array:
-        """The cuts' part of the gradient, by slot."""
+        """The part of the gradient that cuts and walls make up, by slot."""
         by_slot = np.zeros(len(self._wiring.slot_entry))
-        for number, mixture in self.mixtures(weights).items():
-            by_slot[self._wiring.slots[number]] = mixture @ self._cuts[number][:, 1:]
+        for number, _, rows, own in self._weighted(weights):
+            by_slot[self._wiring.slots[number]] += own @ rows[:, 1:]
         return by_slot
 
-    def walled(self, weights: Array) -> list[int]:
-        """The blocks whose walls hold the step back."""
-        first, held = sum(len(cuts) for cuts in self._cuts.values()), []
-        for number, walls in self._walls.items():
-            if weights[first : first + len(walls)].max(initial=0.0) > 1e-6:
-                held.append(number)
-            first += len(walls)
-        return held
+    def walled(self, weights: Array, force: float) -> list[int]:
+        """The blocks whose walls hold the step back with more than this force."""
+        return [
+            number for number, place, _, own in self._weighted(weights) if place < 0 and own.max() > force
+        ]

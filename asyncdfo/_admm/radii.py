@@ -7,6 +7,7 @@ from asyncdfo._types import Array, Mask
 POOR, GOOD = 0.1, 0.7
 GROW, SHRINK = 2.0, 0.5
 KEEP = 0.5
+SHRINK_CUT = 0.75
 EVEN = 0.5
 
 
@@ -22,9 +23,9 @@ def scores(errors: Array, stakes: Array, moving: Mask, gain: float) -> Array:
     return np.where(moving, 1.0 - errors / np.where(moving, shares, 1.0), 1.0)
 
 
-def updated(radii: Array, lengths: Array, score: Array, ratio: float) -> Array:
-    """`ratio` is the whole step's. While that is good, one block's error is the price of the others' gain."""
+def updated(radii: Array, lengths: Array, score: Array, cut_off: Mask) -> Array:
+    """`cut_off` marks the blocks that answer a bad step with a cut or a wall, and so need shrink only a little."""
     grown = np.maximum(KEEP * radii, GROW * lengths)
     kept = np.maximum(KEEP * radii, lengths)
-    poor = score < POOR
-    return np.where(poor, SHRINK * lengths, np.where(score >= GOOD, grown, kept))
+    shrunk = np.where(cut_off, np.maximum(KEEP * radii, SHRINK_CUT * lengths), SHRINK * lengths)
+    return np.where(score < POOR, shrunk, np.where(score >= GOOD, grown, kept))

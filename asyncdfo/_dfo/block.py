@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from asyncdfo._dfo.directions import DirectionSearch
+from asyncdfo._dfo.kinked import KinkedSearch
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search
 from asyncdfo._dfo.smooth import SmoothSearch
@@ -17,6 +19,12 @@ KEEP = 3.0
 
 def _capacity(size: int) -> int:
     return min(int(KEEP * (size + 1) * (size + 2) / 2), 120 + 6 * size)
+
+
+def _search_for(brief: Brief) -> type[Search]:
+    if brief.smooth:
+        return SmoothSearch
+    return DirectionSearch if brief.options.preset == "published" else KinkedSearch
 
 
 class BlockSearch:
@@ -55,7 +63,7 @@ class BlockSearch:
         size, count = len(sample.point), len(sample.values)
         if not size:
             return self._report(sample, Model(np.zeros((count, 0)), np.zeros((count, 0, 0))))
-        search = self._search = SmoothSearch(self._samples, sample, order.radius)
+        search = self._search = _search_for(self._brief)(self._samples, sample, order.radius)
         yield from search.first_samples()
         return self._report(sample, search.model())
 

@@ -8,6 +8,7 @@ import numpy as np
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.steps import length
 from asyncdfo._dfo.subproblem import Subproblem
+from asyncdfo._dfo.walls import find_wall
 from asyncdfo._messages import Asking, Model, Settle, Try
 from asyncdfo._types import Array
 from asyncdfo.events import Reason
@@ -23,8 +24,9 @@ class Search(ABC):
         self.samples = samples
         self.brief = samples.brief
         self.centre = centre
-        self.radius = radius
-        self._rescues = 0
+        self.radius = self.first_radius = radius
+        self._rescued = self._in_vain = 0
+        self._failed: list[Array] = []
         self._stated_noise = self._flatten_noise()
 
     @abstractmethod
@@ -94,14 +96,22 @@ class Search(ABC):
             return sample
         back = self.centre.point - point
         distance = length(back)
-        for nudge in (1e-9, 2e-9, 1e-3 * distance)[: max(1, 3 + self._rescues)]:
-            shift = min(max(nudge, 3.0 * self.samples.rounding) / distance, 0.5)
-            sample = yield from self.samples.run_one(point + shift * back)
-            if sample is not None:
-                self._rescues = min(self._rescues + 1, 3)
-                return sample
-        self._rescues = max(self._rescues - 1, -3)
+        if self._in_vain < 2 + 2 * self._rescued and distance > 0:
+            for nudge in (1e-9, 2e-9, 1e-3 * distance)[: 3 if self._rescued or not self._in_vain else 1]:
+                shift = min(max(nudge, 3.0 * self.samples.rounding) / distance, 0.5)
+                if sample := (yield from self.samples.run_one(point + shift * back)):
+                    self._rescued += 1
+                    return sample
+            self._in_vain += 1
+        if self.samples.left > 0:
+            self._failed = [*self._failed[-200:], point]
         return None
+
+    def walls(self) -> Array | None:
+        if not self._failed:
+            return None
+        centre = self.centre.point
+        return find_wall(self.samples.points - centre, np.array(self._failed) - centre, self.radius)
 
     def _flatten_noise(self) -> Array:
         stated, outputs = self.brief.noise, self.centre.outputs

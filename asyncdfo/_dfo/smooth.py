@@ -1,8 +1,11 @@
 """Algorithm 1: the trust-region search of a smooth block."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from asyncdfo._dfo import certificate
+from asyncdfo._dfo.piecewise import max_linear_step
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search, axis_point
 from asyncdfo._dfo.steps import box_step, length
@@ -22,7 +25,6 @@ BATCH_SPREAD = 0.3
 class SmoothSearch(Search):
     def __init__(self, samples: Samples, centre: Sample, radius: float) -> None:
         super().__init__(samples, centre, radius)
-        self._first_radius = radius
         self._surrogate: Surrogate | None = None
         self._weights = np.eye(1, len(centre.values))[0]
 
@@ -44,7 +46,8 @@ class SmoothSearch(Search):
         return self.surrogate.noise
 
     def model(self) -> Model:
-        return self.surrogate.model
+        walls = self.walls()
+        return self.surrogate.model if walls is None else replace(self.surrogate.model, walls=walls)
 
     def first_samples(self) -> Asking[None]:
         size = len(self.centre.point)
@@ -77,7 +80,7 @@ class SmoothSearch(Search):
         return self.surrogate.most_telling(spare, distance, trial, self._weights)
 
     def _downhill(self) -> Array:
-        return -self._weights @ self.model().gradient
+        return -self._weights @ self.surrogate.model.gradient
 
     def _improve(self, distance: float) -> Asking[None]:
         count = self.brief.options.batch
@@ -109,7 +112,7 @@ class SmoothSearch(Search):
         return certificate.is_stationary(gradient, curvature, *self.room(), radius)
 
     def reach(self, subproblem: Subproblem) -> Asking[tuple[float, Reason]]:
-        tolerance = min(subproblem.order.tolerance, self._first_radius)
+        tolerance = min(subproblem.order.tolerance, self.first_radius)
         poise = certificate.poise(len(self.centre.point))
         resolution = tolerance
         exhausted = False  # whether a step as short as the resolution has failed
@@ -120,10 +123,10 @@ class SmoothSearch(Search):
             radius = max(tolerance, self.floor)
             resolution = max(resolution, self.floor)
             self.radius = max(self.radius, resolution)
-            gradient, hessian = subproblem.quadratic(self.centre, self.model())
-            step = box_step(gradient, hessian, self.radius, *self.room())
-            predicted = -float(step @ (gradient + 0.5 * hessian @ step))
+            step, predicted, walled = self._step(subproblem)
             critical = exhausted or length(step) < 0.5 * resolution or predicted <= 0.0
+            if critical and walled:
+                return radius, "failures"
             poised = critical and self.surrogate.is_poised(poise * resolution)
             if poised and radius > subproblem.order.tolerance:
                 return radius, "noise"
@@ -139,6 +142,18 @@ class SmoothSearch(Search):
                     return radius, ("noise" if self.floor else "misfit") if poised else "failures"
                 resolution, exhausted = 0.2 * resolution, False
                 self.radius = resolution
+
+    def _step(self, subproblem: Subproblem) -> tuple[Array, float, bool]:
+        """Step 2: the step, the fall that the model predicts, and whether a wall is in the way."""
+        model = self.model()
+        gradient, hessian = subproblem.quadratic(self.centre, model)
+        step = box_step(gradient, hessian, self.radius, *self.room())
+        walled = model.walls is not None and bool((model.walls @ np.append(1.0, step) > 0).any())
+        if walled:
+            step = max_linear_step(
+                np.append(0.0, gradient)[None], hessian, self.radius, *self.room(), model.walls
+            )[0]
+        return step, -float(step @ (gradient + 0.5 * hessian @ step)), walled
 
     def _take(self, subproblem: Subproblem, step: Array, predicted: float, resolution: float) -> Asking[bool]:
         """Steps 3 to 5 of Algorithm 1. Returns whether the step failed with no smaller radius left to try."""

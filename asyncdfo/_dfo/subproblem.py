@@ -16,11 +16,16 @@ class Subproblem:
     def _exposed(self, sample: Sample) -> Array:
         return np.concatenate([sample.point[self.order.shared], sample.values[1:]])
 
-    def fall(self, old: Sample, new: Sample) -> float:
-        """How much lower the subproblem is at `new`, computed so that large terms cancel first."""
-        before, after = self._exposed(old), self._exposed(new)
-        middle = 0.5 * (before + after) - self.order.target
-        return float(old.values[0] - new.values[0] + self.order.penalty @ ((before - after) * middle))
+    def rises(self, centre: Sample, offsets: Array, changes: Array) -> Array:
+        """How much higher the subproblem is at each of these samples, computed so that large terms cancel first."""
+        moves = np.hstack([offsets[:, self.order.shared], changes[:, 1:]])
+        middles = self._exposed(centre) - self.order.target + 0.5 * moves
+        return np.asarray(changes[:, 0] + (moves * middles) @ self.order.penalty)
+
+    def fall(self, centre: Sample, new: Sample) -> float:
+        return -float(
+            self.rises(centre, (new.point - centre.point)[None], (new.values - centre.values)[None])[0]
+        )
 
     def gradient(self, centre: Sample, gradients: Array) -> tuple[Array, Array]:
         """The subproblem's gradient from those of the values, and each value's weight in it."""

@@ -1,0 +1,169 @@
+"""The default search of a block with kinks: Algorithm 2's max-linear model, with measured gradients as its cuts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from asyncdfo._dfo.cuts import Bundle, Tangent
+from asyncdfo._dfo.piecewise import max_linear_fall, max_linear_step
+from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.search import Search
+from asyncdfo._dfo.steps import length
+from asyncdfo._dfo.subproblem import Subproblem
+from asyncdfo._dfo.surrogate import EPSILON, HIGHEST_FLOOR
+from asyncdfo._messages import Asking, Model, Settle, Try
+from asyncdfo._types import Array
+from asyncdfo.events import Reason
+
+# Steps end on kinks, where differences would mix the pieces. So a gradient is taken a little aside, in a random
+# direction, with differences much shorter than that. Both are fractions of the step.
+ASIDE = 0.01
+SPACING = 1e-4
+# The spacing is long enough that noise makes up no more than this share of a gradient.
+GRADIENT_NOISE = 0.01
+NEGLIGIBLE = 0.1
+
+
+class KinkedSearch(Search):
+    def __init__(self, samples: Samples, centre: Sample, radius: float) -> None:
+        super().__init__(samples, centre, radius)
+        self._bundle = Bundle(len(centre.point), len(centre.values))
+        self._random = np.random.default_rng([self.brief.options.seed, self.brief.number])
+        self._measured_noise = np.zeros(len(centre.values))
+        self._slopes = np.zeros(len(centre.values))
+        self._tried: tuple[Sample, float] | None = None
+        self._null_steps = 0
+
+    @property
+    def noise(self) -> Array:
+        return np.maximum(self.known_noise(), self._measured_noise)
+
+    @property
+    def floor(self) -> float:
+        return min(self._least_spacing(self.noise), HIGHEST_FLOOR)
+
+    def _least_spacing(self, noise: Array) -> float:
+        ratio = (noise / np.where(self._slopes > 0, self._slopes, np.inf)).max()
+        return max(float(ratio) / GRADIENT_NOISE, 10.0 * self.samples.rounding)
+
+    def model(self) -> Model:
+        return replace(self._bundle.model(self.centre), walls=self.walls())
+
+    def move(self, sample: Sample) -> None:
+        super().move(sample)
+        self._null_steps = 0
+
+    def first_samples(self) -> Asking[None]:
+        """A first gradient over a wide spacing, which no rounding hides, then the noise, then a true one."""
+        wide = yield from self._tangent(self.centre, 0.1 * self.radius)
+        if wide is not None:
+            self._slopes = np.linalg.norm(wide.gradients, axis=1)
+        if not self.known_noise().any():
+            yield from self._measure_noise()
+        for _ in range(5):
+            if not self._bundle.tangents:
+                yield from self._add_cut(self.centre, self.radius)
+
+    def _measure_noise(self) -> Asking[None]:
+        """Along a short line beside the centre, whatever a parabola leaves unexplained is noise."""
+        direction = self._inward(self.centre.point, 1e-3)
+        places = 1.0 + 0.02 * np.sort(self._random.random(6))
+        samples = yield from self.samples.run([self.centre.point + place * direction for place in places])
+        values = np.array([sample.values for sample in samples if sample is not None])
+        if len(values) > 4 and not self.samples.rounding:
+            basis = np.vander((places[[sample is not None for sample in samples]] - 1.01) / 0.01, 3)
+            changes = values - values[0]
+            residuals = changes - basis @ np.linalg.lstsq(basis, changes)[0]
+            noise = np.sqrt((residuals**2).sum(axis=0) / (len(values) - 3))
+            self._measured_noise = np.where(noise > 1e-11 * self._slopes, noise, 0.0)
+
+    def _inward(self, point: Array, distance: float) -> Array:
+        """A random step that is well away from zero in every entry, and points away from near bounds."""
+        size = len(point)
+        step = self._random.uniform(0.3, 1.0, size) * self._random.choice([-1.0, 1.0], size)
+        step *= distance / length(step)
+        outside = (point + 2.0 * step < self.brief.lower) | (point + 2.0 * step > self.brief.upper)
+        return np.where(outside, -step, step)
+
+    def _tangent(self, base: Sample, spacing: float) -> Asking[Tangent | None]:
+        """Forward differences, taken backward where there is more room or a call fails."""
+        point, size = base.point, len(base.point)
+        above, below = self.brief.upper - point, point - self.brief.lower
+        steps = np.diag(np.where((above >= spacing) | (above >= below), spacing, -spacing))
+        samples = yield from self.samples.run(list(point + steps))
+        for axis in range(size):
+            for factor in (-1.0, 0.5, -0.5):
+                if samples[axis] is None and not self.obstacle:
+                    samples[axis] = yield from self.samples.run_one(point + factor * steps[axis])
+        found = [sample for sample in samples if sample is not None]
+        if len(found) < size:
+            return None
+        moves = np.array([sample.point for sample in found]).diagonal() - point
+        changes = np.array([sample.values for sample in found]) - base.values
+        return Tangent(base, changes.T / np.where(moves == 0, np.inf, moves))
+
+    def _add_cut(self, near: Sample, distance: float) -> Asking[None]:
+        noise = np.maximum(self.noise, 1e3 * EPSILON * np.abs(near.values))
+        spacing = max(
+            SPACING * distance, self._least_spacing(noise), 1e-10 * (1.0 + np.abs(near.point).max())
+        )
+        spacing = min(spacing, HIGHEST_FLOOR)
+        base = None
+        for _ in range(3):
+            aside = self._inward(near.point, max(ASIDE * distance, 5.0 * spacing))
+            base = base or (yield from self.samples.run_one(near.point + aside))
+        tangent = (yield from self._tangent(base, spacing)) if base else None
+        if tangent is not None:
+            self._bundle.add(tangent, self.centre)
+            self._slopes = np.maximum(0.9 * self._slopes, np.linalg.norm(tangent.gradients, axis=1))
+
+    def attempt(self, order: Try) -> Asking[Sample | None]:
+        fresh, distance = order.point not in self.samples, length(order.point - self.centre.point)
+        sample = yield from self.run_near(order.point)
+        self._tried = (sample, distance) if fresh and sample else None
+        return sample
+
+    def settle(self, order: Settle) -> Asking[None]:
+        tried, self._tried = self._tried, None
+        if tried is not None and (order.move or order.improve):
+            yield from self._learn(*tried)
+
+    def _learn(self, sample: Sample, distance: float) -> Asking[None]:
+        """A step that failed still gives a cut, which keeps the next one from failing the same way."""
+        self._null_steps += sample is not self.centre
+        if self._null_steps <= len(sample.point) + 5:
+            yield from self._add_cut(sample, distance)
+
+    def reach(self, subproblem: Subproblem) -> Asking[tuple[float, Reason]]:
+        tolerance = subproblem.order.tolerance
+        self._null_steps = 0
+        while (model := self.model()).cuts is not None:
+            resolution = max(tolerance, self.floor)
+            self.radius = max(self.radius, resolution)
+            gradient, hessian = subproblem.quadratic(self.centre, model)
+            cuts = model.cuts + np.append(0.0, gradient)
+            step = max_linear_step(cuts, hessian, self.radius, *self.room(), model.walls)[0]
+            predicted, distance = max_linear_fall(cuts, hessian, step), length(step)
+            trial = self.destination(step)
+            stuck = self.radius <= resolution and (trial in self.samples or self._null_steps > len(step) + 5)
+            if (
+                stuck
+                or distance < 0.5 * resolution
+                or predicted <= NEGLIGIBLE * self._bundle.slope * resolution
+            ):
+                return resolution, "noise" if resolution > tolerance else "reached"
+            if self.obstacle:
+                break
+            fresh = trial not in self.samples
+            sample = yield from self.run_near(trial)
+            fall = -np.inf if sample is None else subproblem.fall(self.centre, sample)
+            self.radius = max(self.radius, 2.0 * distance) if fall > 0.7 * predicted else self.radius
+            if sample is not None and fall > 0.0:
+                self.move(sample)
+            if fall < 0.1 * predicted:
+                self.radius = 0.6 * distance
+            if sample is None:
+                self._null_steps += 1
+            elif fresh:
+                yield from self._learn(sample, distance)
+        return self.radius, self.obstacle or "failures"
