@@ -18,6 +18,7 @@ ROSENBROCK = {10: 9407, 50: 28031, 100: 23701, 200: 46763, 300: 51763, 400: 6290
 PEERS = ("NEWUOA", "Nelder–Mead")
 PEER_SIZES = (10, 50)
 PEER_SECONDS = 6.0
+PUBLISHED_SECONDS = 10.0
 HEADER = ("to stop", "paper", "times fewer")
 
 
@@ -53,7 +54,7 @@ def default(bench: Bench) -> Findings:
 def published(bench: Bench) -> Findings:
     cases = [(arwhead(n), ARWHEAD[n]) for n in ((10, 50, 100, 200) if bench.full else (10, 50))]
     cases += [(rosenbrock(n), ROSENBROCK[n]) for n in ((10, 50) if bench.full else (10,))]
-    runs = {case.name: _run(bench, case, "published", OUR_SECONDS) for case, _ in cases}
+    runs = {case.name: _run(bench, case, "published", PUBLISHED_SECONDS) for case, _ in cases}
     rows = [[case.name, *_cells(runs[case.name], theirs)] for case, theirs in cases]
     target = at_most("published preset: calls on arwhead50", needed(runs["arwhead50"]), ARWHEAD[50], ",.0f")
     return Findings([Table(["problem", "published preset", *HEADER], rows)], [target])

@@ -109,10 +109,12 @@ def train(features: Array, labels: Array, *, seed: int, **keywords: Any) -> tupl
     deviation = features[training].std(axis=0)
     features = (features - features[training].mean(axis=0)) / np.where(deviation > 0, deviation, 1)
 
+    # The two units start as mirror images, which makes the network linear. From unrelated weights one unit
+    # often dies, and the run ends in a local minimum that knows only one label.
+    mirrored = np.outer(random.normal(0, 0.5, FEATURES), [1, -1])
     problem = asyncdfo.Problem(
         variables={
-            "hidden": asyncdfo.Variable(random.normal(0, 0.5, FEATURES * HIDDEN), scale=1),
-            # One unit starts on each label's side: with equal signs the network could give only one label.
+            "hidden": asyncdfo.Variable(mirrored.ravel(), scale=1),
             "output": asyncdfo.Variable([0.5, -0.5], scale=1),
         },
         blocks={
