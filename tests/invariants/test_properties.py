@@ -52,7 +52,7 @@ def test_coupled_outputs(case):
 
 
 @settings(max_examples=15)
-@given(cases(smooth=False, max_blocks=3))
+@given(cases(smooth=False, outputs=None, regularized=None, max_blocks=3))
 def test_kinks(case):
     assert_solved(checked(case), 1e-3)
 
