@@ -68,6 +68,6 @@ def test_without_a_path_it_says_where_the_data_are(capsys):
 
 def test_ten_agents_learn_to_tell_the_notes_apart(path, capsys):
     path.write_text(CSV)
-    assert example.main([str(path), "--max-evals", "80"]) == 0
+    assert example.main([str(path)]) == 0
     accuracy = capsys.readouterr().out.rpartition("Validation accuracy: ")[2]
     assert float(accuracy.strip("%\n")) >= 90
