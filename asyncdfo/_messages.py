@@ -51,6 +51,8 @@ class Start:
 
     point: Array
     radius: float
+    stretch: Array
+    """From now on, the scales of the block's inputs are this many times those of its brief."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from asyncdfo._admm import radii, verdicts
+from asyncdfo._admm import radii, scales, verdicts
 from asyncdfo._admm.joint import JointProblem, Proposal, merit_changes
 from asyncdfo._admm.progress import Progress, Steps
 from asyncdfo._messages import Order, Settle, Try
 from asyncdfo._types import Array, Mask
 
-TOLERANCE = 1e-6
 TIGHTEN = 0.1
 INPUT_STIFFNESS = 100.0
 OUTPUT_STIFFNESS = 10.0
@@ -19,17 +18,18 @@ MOST_STIFFNESS = 1e7
 NEGLIGIBLE = 0.01
 FIRST = 1.0
 UPDATES = 30
+REVIEW = 5
 KINK_GAIN = 0.1
 IDLE_GATES = 10
 EPSILON = float(np.finfo(float).eps)
 
 
 class Accelerated:
-    def __init__(self, progress: Progress, radius: float) -> None:
+    def __init__(self, progress: Progress, radius: float, tolerance: float) -> None:
         self._progress, self._coupling = progress, progress.coupling
         self._models, self._wiring = progress.models, progress.wiring
-        self._final = progress.options.tolerance or TOLERANCE
-        self._first_radius = radius
+        self._final = tolerance
+        self._first_radius, self._origin = radius, progress.anchor
         self._resolution = max(FIRST * radius, self._final)
         self._radii = np.full(self._wiring.blocks, radius)
         self._shifts = np.zeros(self._wiring.blocks)
@@ -38,6 +38,7 @@ class Accelerated:
         """The size of a block's change in cost over one scale of its variables."""
         self._updates = 0
         self._last_excess = np.inf
+        self._next_review = self._review_after(progress.iterations)
 
     def solve(self) -> Steps[verdicts.Halt]:
         progress, coupling, wiring = self._progress, self._coupling, self._wiring
@@ -106,14 +107,13 @@ class Accelerated:
             proposal.solution.piece_weights
         )
         multiplier[~wiring.row_is_output] = gradient[wiring.slot_shared]
-        if not self._progress.options.penalty:
-            stiff = INPUT_STIFFNESS * models.sizes()[1][wiring.row_block]
-            penalty = np.where(wiring.row_is_output, penalty, np.maximum(penalty, stiff))
         excess = self._excess(proposal.forecast.slack)
         if excess > max(1.0, SLACK_DECAY * self._last_excess):
             raised = np.clip(self._penalty_cap(), penalty, OUTPUT_GROWTH * penalty)
             penalty = np.where(wiring.row_is_output, raised, penalty)
         self._last_excess = excess
+        stiff = INPUT_STIFFNESS * models.stiffness(multiplier, penalty)[wiring.row_block]
+        penalty = np.where(wiring.row_is_output, penalty, np.maximum(penalty, stiff))
         yield from self._progress.open_outer(multiplier, penalty)
 
     def _gate(self, proposal: Proposal) -> Steps[bool]:
@@ -153,8 +153,28 @@ class Accelerated:
             self._progress.prices = proposal.solution.prices
             if self._is_short(proposal):
                 return proposal
-            if not (yield from self._step(*self._without_idle_blocks(proposal))):
+            promising = yield from self._step(*self._without_idle_blocks(proposal))
+            self._check_scales(proposal)
+            if not promising:
                 return self._problem().solve(self._shifts)
+
+    def _check_scales(self, proposal: Proposal) -> None:
+        progress, count = self._progress, len(self._progress.statement.free)
+        factors = np.ones(count)
+        if self._radii.max() > scales.OUTGROWN:
+            factors = scales.for_outgrown(progress.form, (progress.anchor - self._origin)[:count])
+        elif progress.iterations >= self._next_review:
+            # New scales cost fresh samples, so only a run that drags on is reviewed, and ever more rarely.
+            self._next_review = self._review_after(progress.iterations)
+            slopes, curvatures = self._models.along_axes(self._output_multipliers(proposal))
+            factors = scales.for_stiff(slopes[:count], curvatures[:count])
+        if (factors != 1.0).any():
+            raise scales.Rescale(factors)
+
+    def _review_after(self, iterations: int) -> float:
+        return 1.3 * iterations + REVIEW * (
+            1 + max(len(block.inputs) for block in self._progress.form.layout)
+        )
 
     def _smallest_radii(self) -> Array:
         return np.maximum(self._models.floors, self._resolution)
@@ -211,7 +231,7 @@ class Accelerated:
             if lean.gain >= 0.9 * proposal.gain:
                 proposal = lean
                 break
-        away = self._wiring.lengths(proposal.forecast.steps) > 0
+        away = self._wiring.lengths(proposal.forecast.steps) > 1e-11
         return proposal, away & (proposal.lengths > 0)
 
     def _step(self, proposal: Proposal, moving: Mask) -> Steps[bool]:

@@ -79,6 +79,14 @@ class Blocks:
         other.update(reports)
         return other
 
+    def as_run(self, consensus: Array) -> Array:
+        """x̄ as the decks rounded it, in the entries that all their blocks rounded alike."""
+        entries, rounded = self._wiring.slot_entry, consensus.copy()
+        rounded[entries] = self.points
+        disputed = entries[rounded[entries] != self.points]
+        rounded[disputed] = consensus[disputed]
+        return rounded
+
     def mirrored(self, consensus: Array) -> Array:
         """x̄ with its private entries taken from the blocks."""
         private = ~self._wiring.slot_shared
@@ -90,11 +98,11 @@ class Blocks:
 class Coupling:
     """x_i, x̄, z, y, λ and β. Arrays are replaced and never changed in place, so events may keep them."""
 
-    def __init__(self, form: Form, wiring: Wiring, blocks: Blocks, consensus: Array, penalty: Array) -> None:
+    def __init__(self, form: Form, wiring: Wiring, blocks: Blocks, consensus: Array) -> None:
         self.form, self.wiring, self.blocks = form, wiring, blocks
         self.consensus = consensus
-        self.penalty = penalty
-        self.slack_multiplier = np.zeros(len(penalty))
+        self.penalty = np.ones(len(wiring.row_entry))
+        self.slack_multiplier = np.zeros(len(wiring.row_entry))
         self.prices = np.zeros(len(form.low))
         self.close()
 

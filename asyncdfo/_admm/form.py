@@ -58,6 +58,9 @@ class Statement(Protocol):
     def with_outputs(self, outputs: Sequence[Values], scales: Sequence[Array]) -> "Statement":
         """Add the coupled outputs, given each block's first outputs and a scale for each coupled entry."""
 
+    def stretched(self, factors: Array) -> "Statement":
+        """The same problem, with the scales of x̄ multiplied by these."""
+
     def x(self, consensus: Array) -> Array:
         """All variables in the user's units. Bounds and starts come back exactly."""
 

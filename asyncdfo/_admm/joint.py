@@ -153,7 +153,9 @@ class JointProblem:
         response = np.bincount(wiring.slot_block, move * solve(push)[wiring.slot_entry], wiring.blocks)
         squares = (ratios * self._radii) ** 2
         stiffness = np.where(
-            response > 0, squares / np.where(response > 0, response, 1.0), shifts + self._curvature
+            response > 1e-250 * squares,
+            squares / np.where(response > 1e-250 * squares, response, 1.0),
+            shifts + self._curvature,
         )
         stiffness = np.where(ratios > 1.0, np.maximum(stiffness, 0.3 * shifts), stiffness)
         return np.where(active, np.maximum(shifts + (ratios - 1.0) * stiffness, 0.0), 0.0)

@@ -4,11 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from asyncdfo._admm import convex, published, verdicts
+from asyncdfo._admm import convex, published, scales, verdicts
 from asyncdfo._admm.accelerated import Accelerated
-from asyncdfo._admm.coupling import Blocks, Coupling, Wiring
 from asyncdfo._admm.form import Form, Statement
-from asyncdfo._admm.models import Models
 from asyncdfo._admm.outcome import Candidate, make_result
 from asyncdfo._admm.progress import Progress, Steps
 from asyncdfo._admm.verdicts import Halt
@@ -20,6 +18,8 @@ from asyncdfo.options import Options
 from asyncdfo.result import Result, Status
 
 RADIUS = 0.2
+TOLERANCE, FINEST = 1e-6, 3e-8
+RESCALINGS = 12
 
 
 class Method:
@@ -27,17 +27,28 @@ class Method:
         self._statement, self._options = statement, options
         # An odd radius gives odd points, so short values show a simulator's rounding and nothing else.
         self._radius = max(options.radius or RADIUS, options.tolerance or 0.0) * 0.5 ** (1 / 61)
+        self._stretch = np.ones(len(statement.form.start))
         self._progress: Progress | None = None
 
     def run(self) -> Steps[Result]:
-        progress = self._progress = yield from self._start()
-        try:
-            if self._options.preset == "published":
-                halt = yield from published.solve(progress)
-            else:
-                halt = yield from Accelerated(progress, self._radius).solve()
-        except Halt as raised:
-            halt = raised
+        factors = np.ones(len(self._statement.form.start))
+        point = yield from self._feasible_start()
+        while True:
+            progress = self._progress = yield from self._start(point, factors)
+            try:
+                if self._options.preset == "published":
+                    halt = yield from published.solve(progress)
+                else:
+                    halt = yield from Accelerated(progress, self._radius, self._tolerance(progress)).solve()
+            except scales.Rescale as rescale:
+                factors = rescale.factors
+                point = progress.anchor[: len(factors)] / factors
+                continue
+            except Halt as raised:
+                halt = raised
+            return (yield from self._conclude(progress, halt))
+
+    def _conclude(self, progress: Progress, halt: Halt) -> Steps[Result]:
         last = yield from self._confirm(progress)
         reported = min(filter(None, (last, progress.best)), key=lambda candidate: candidate.rank)
         if halt.status in (Status.CONVERGED, Status.NOISE_FLOOR, Status.STALLED):
@@ -60,38 +71,61 @@ class Method:
         progress = self._progress
         return progress and self._result(progress, progress.best, status, message)
 
-    def _start(self) -> Steps[Progress]:
-        statement, form = self._statement, self._statement.form
+    def _tolerance(self, progress: Progress) -> float:
+        """A larger scale must not cost a variable its accuracy, so the tolerance shrinks to make up for it."""
+        scale, asked = self._statement.form.scale, self._options.tolerance or TOLERANCE
+        natural = np.maximum(
+            np.maximum(1.0 / self._stretch, 1.0 / scale), np.abs(progress.anchor[: len(scale)])
+        )
+        return max(asked * float(natural.min(initial=1.0)), min(asked, FINEST))
+
+    def _feasible_start(self) -> Steps[Array]:
+        form = self._statement.form
         point = _projected(form, form.start, np.ones(len(form.start)))
         if np.abs(point - form.start).max(initial=0.0) > 1e-9:
-            yield Notice(
-                text="The start does not meet the linear constraints, so the run begins at the nearest point that does."
-            )
-        reports = yield from self._run_first(form, point)
-        if any(block.output_names for block in form.layout):
+            yield Notice(text=verdicts.MOVED_START)
+        return point
+
+    def _start(self, point: Array, factors: Array) -> Steps[Progress]:
+        """Begin at this point, which is in scales that are `factors` times the last ones."""
+        shrunk = None
+        for attempt in range(RESCALINGS + 1):
+            if (factors != 1.0).any():
+                self._statement, self._stretch = self._statement.stretched(factors), self._stretch * factors
+            reports = yield from self._run_first(point)
+            form = self._statement.form
+            weak = scales.for_weak(form, reports)
+            if weak.max(initial=1.0) > 1.0 or self._progress is not None:
+                factors = weak
+            else:
+                factors = shrunk = scales.for_strong(form, reports, self._radius, shrunk)
+            if (factors == 1.0).all() or attempt == RESCALINGS or self._options.preset == "published":
+                break
+            point = point / factors
+        statement = self._statement
+        if any(block.output_names for block in statement.form.layout):
             statement = statement.with_outputs(
                 [r.outputs for r in reports], [_output_scales(r) for r in reports]
             )
-            form, size = statement.form, len(point)
-            both = np.concatenate([point, form.start[size:]])
+            size, both = len(point), np.concatenate([point, statement.form.start[len(point) :]])
             # Outputs may start with any slack, but variables should stay where the blocks have run.
-            both = _projected(form, both, np.where(np.arange(len(both)) < size, 1e3, 1.0), hold=size)
+            both = _projected(
+                statement.form, both, np.where(np.arange(len(both)) < size, 1e3, 1.0), hold=size
+            )
             if (both[:size] != point).any():
-                reports = yield from self._run_first(form, both)
+                reports = yield from self._run_first(both)
             point = both
-        wiring = Wiring(form)
-        models = Models(form, wiring)
-        models.update(dict(enumerate(reports)))
-        coupling = Coupling(form, wiring, Blocks(wiring, reports), point, np.ones(len(wiring.row_entry)))
-        return Progress(statement, self._options, coupling, models)
+        return Progress(statement, self._options, reports, point, self._progress)
 
-    def _run_first(self, form: Form, point: Array) -> Steps[list[Report]]:
+    def _run_first(self, point: Array) -> Steps[list[Report]]:
+        layout = self._statement.form.layout
         orders = {
-            number: Start(point[block.inputs], self._radius) for number, block in enumerate(form.layout)
+            number: Start(point[block.inputs], self._radius, self._stretch[block.inputs])
+            for number, block in enumerate(layout)
         }
         reports = yield Round("start", orders, self._radius)
         assert reports is not None
-        for number, block in enumerate(form.layout):
+        for number, block in enumerate(layout):
             if reports[number].values is None:
                 raise verdicts.no_start(block.name, reports[number].calls, reports[number].error)
         return [reports[number] for number in orders]

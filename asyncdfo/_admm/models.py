@@ -68,6 +68,8 @@ class Models:
         self.rounding = np.zeros(wiring.blocks)
         self.noise = np.zeros(wiring.blocks)
         self.row_noise = np.zeros(len(wiring.row_entry))
+        self.row_slopes = np.ones(len(wiring.row_entry))
+        """How far each row can move when every input of its block moves by one."""
         pairs = [np.broadcast_arrays(g.entries[:, :, None], g.entries[:, None, :]) for g in self._groups]
         rows, columns = (np.concatenate([pair[k].ravel() for pair in pairs]) for k in (0, 1))
         self._own_entries = len(rows)
@@ -86,6 +88,7 @@ class Models:
                 units = group.units[place]
                 group.gradient[place] /= units[:, None]
                 group.hessian[place] /= units[:, None, None]
+                self.row_slopes[group.rows[place]] = 2.0 * np.abs(group.gradient[place, 1:]).sum(axis=1)
                 self.row_noise[group.rows[place]] = (
                     0.0 if report.noise is None else (report.noise / units)[1:]
                 )
@@ -184,6 +187,29 @@ class Models:
         for group, part in zip(self._groups, self.curvatures(pull), strict=True):
             bending[group.members] = np.einsum("bi,bij,bj->b", steps[group.slots], part, steps[group.slots])
         return bending
+
+    def stiffness(self, pull: Array, penalty: Array) -> Array:
+        """The largest curvature in each block's part of the merit, leaving out the penalty on its inputs."""
+        stiffness = np.zeros(self._wiring.blocks)
+        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
+            through_outputs = np.einsum("bk,bki->bi", penalty[group.rows], group.gradient[:, 1:] ** 2)
+            stiffness[group.members] = (np.abs(part).max(axis=2, initial=0.0) + through_outputs).max(
+                axis=1, initial=0.0
+            )
+        return stiffness
+
+    def along_axes(self, pull: Array) -> tuple[Array, Array]:
+        """For each entry of x̄, the largest slope and the largest curvature that a block has along it."""
+        slopes, curvatures = np.zeros((2, self._wiring.size))
+        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
+            entries = self._wiring.slot_entry[group.slots]
+            np.maximum.at(slopes, entries, np.abs(group.gradient[:, 0]))
+            np.maximum.at(curvatures, entries, np.abs(part.diagonal(axis1=1, axis2=2)))
+        for number, cuts in self._cuts.items():
+            np.maximum.at(
+                slopes, self._wiring.slot_entry[self._wiring.slots[number]], np.abs(cuts[:, 1:]).max(axis=0)
+            )
+        return slopes, curvatures
 
     def sizes(self) -> tuple[Array, Array]:
         """The largest entries of the gradient and of the Hessian of each block's cost."""

@@ -1,12 +1,13 @@
 """A run in progress: what both schedules do in the same way."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import replace
 from typing import Literal, TypeAlias, TypeVar
 
 import numpy as np
 
 from asyncdfo._admm import verdicts
-from asyncdfo._admm.coupling import Coupling
+from asyncdfo._admm.coupling import Blocks, Coupling, Wiring
 from asyncdfo._admm.form import Statement
 from asyncdfo._admm.models import Models
 from asyncdfo._admm.outcome import CONSISTENT, FEASIBLE, Candidate
@@ -19,16 +20,27 @@ T = TypeVar("T")
 Steps: TypeAlias = Generator[Round | Iterate | Notice, Mapping[int, Report] | None, T]
 """Yields a round and receives its reports, or yields an event and receives None."""
 
-# In scaled units. A variable this large has no optimum to reach.
-BOUNDLESS = 1e15
+# A variable that has grown by this factor has no optimum to reach.
+BOUNDLESS = 1e12
 # A noise floor within this factor of the tolerance is not worth the user's attention.
 NEAR_ENOUGH = 10.0
 
 
 class Progress:
-    def __init__(self, statement: Statement, options: Options, coupling: Coupling, models: Models) -> None:
-        self.statement, self.options, self.coupling, self.models = statement, options, coupling, models
-        self.form, self.wiring = coupling.form, coupling.wiring
+    def __init__(
+        self,
+        statement: Statement,
+        options: Options,
+        reports: Sequence[Report],
+        point: Array,
+        earlier: "Progress | None",
+    ) -> None:
+        """All blocks are at `point`. `earlier` is the part of the run that was made in other scales."""
+        self.statement, self.options, self.form = statement, options, statement.form
+        self.wiring = Wiring(self.form)
+        self.models = Models(self.form, self.wiring)
+        self.models.update(dict(enumerate(reports)))
+        coupling = self.coupling = Coupling(self.form, self.wiring, Blocks(self.wiring, reports), point)
         self.sign = -1.0 if options.maximize else 1.0
         self.latest = list(coupling.blocks.reports)
         self.calls = sum(report.calls for report in self.latest)
@@ -42,6 +54,18 @@ class Progress:
         self.prices = coupling.prices
         self.best = self.candidate()
         self._gate_tolerance = np.inf
+        variables = slice(len(statement.free))
+        self._horizon: Array = (
+            BOUNDLESS * np.maximum(self.form.scale * np.maximum(np.abs(point), 1.0), 1.0)[variables]
+        )
+        self._abyss: float = -1e5 * BOUNDLESS * max(abs(self.best.objective), 1.0)
+        if earlier is not None:
+            self.outer, self.iterations = earlier.outer, earlier.iterations
+            self._horizon, self._abyss = earlier._horizon, earlier._abyss
+            if not earlier.best.violations.any() and earlier.best.rank < self.best.rank:
+                self.best = replace(
+                    earlier.best, point=earlier.best.point * (earlier.form.scale / self.form.scale)
+                )
 
     def names(self, which: Mask) -> list[str]:
         return [self.form.layout[number].name for number in np.flatnonzero(which)]
@@ -51,15 +75,16 @@ class Progress:
 
     def allowance(self, tolerance: float) -> Array:
         """How closely each coupling row can be asked to hold, given noise and rounded inputs."""
-        wiring, models = self.wiring, self.models
-        unavoidable = (
-            np.where(wiring.row_is_output, 4.0 * models.row_noise, 0.0) + models.rounding[wiring.row_block]
-        )
+        models = self.models
+        unavoidable = 4.0 * models.row_noise + models.rounding[self.wiring.row_block] * models.row_slopes
         return np.maximum(unavoidable + 1e-14 * np.abs(self.coupling.blocks.exposed), tolerance)
 
     def candidate(self) -> Candidate:
         allowance = self.allowance(max(FEASIBLE, self.options.tolerance or 0.0))
-        return Candidate.at(self.form, self.wiring, self.coupling.blocks, self.anchor, allowance)
+        blocks, point = self.coupling.blocks, self.anchor
+        if self.models.rounding.any():
+            point = blocks.as_run(point)
+        return Candidate.at(self.form, self.wiring, blocks, point, allowance)
 
     def blocks_are_at(self, point: Array) -> bool:
         apart = np.abs(point[self.wiring.slot_entry] - self.coupling.blocks.points)
@@ -145,7 +170,8 @@ class Progress:
         )
         if self.stopping:
             raise verdicts.stopped()
-        if np.abs(coupling.consensus[: len(self.statement.free)]).max(initial=0.0) > BOUNDLESS:
+        sizes = np.abs(coupling.consensus * self.form.scale)[: len(self._horizon)]
+        if (sizes > self._horizon).any() or self.best.objective < self._abyss:
             raise verdicts.unbounded()
         if kind == "sweep":
             self.check(self.with_reason("budget") | self.with_reason("failures"))

@@ -8,6 +8,10 @@ from asyncdfo._types import Values
 from asyncdfo.errors import SimulatorError
 from asyncdfo.result import Status
 
+MOVED_START = (
+    "The start does not meet the linear constraints, so the run begins at the nearest point that does."
+)
+
 
 class Halt(Exception):
     """Leaves the three loops from any depth."""

@@ -56,7 +56,7 @@ class BlockSearch:
                 return self._report(search.centre, search.model())
 
     def _start(self, order: Start) -> Asking[Report]:
-        self._samples.recall(order.point)
+        self._samples.begin(order.point, order.stretch)
         sample = yield from self._run_or_beside(order.point, (1e-9, 1e-4, 0.3 * order.radius, order.radius))
         if sample is None:
             return self._report(None)
@@ -77,7 +77,7 @@ class BlockSearch:
         for distance in distances:
             if sample is None and random is not None:
                 step = distance * random.uniform(0.5, 1.0, len(point)) * random.choice([-1, 1], len(point))
-                outside = (point + step < self._brief.lower) | (point + step > self._brief.upper)
+                outside = (point + step < self._samples.lower) | (point + step > self._samples.upper)
                 sample = yield from self._samples.run_one(
                     point + np.where(outside, -step, step), reserve=True
                 )

@@ -44,7 +44,7 @@ class KinkedSearch(Search):
 
     def _least_spacing(self, noise: Array) -> float:
         ratio = (noise / np.where(self._slopes > 0, self._slopes, np.inf)).max()
-        return max(float(ratio) / GRADIENT_NOISE, 10.0 * self.samples.rounding)
+        return max(float(ratio) / GRADIENT_NOISE, 10.0 * self.samples.grid(self.centre.point))
 
     def model(self) -> Model:
         return replace(self._bundle.model(self.centre), walls=self.walls())
@@ -82,13 +82,13 @@ class KinkedSearch(Search):
         size = len(point)
         step = self._random.uniform(0.3, 1.0, size) * self._random.choice([-1.0, 1.0], size)
         step *= distance / length(step)
-        outside = (point + 2.0 * step < self.brief.lower) | (point + 2.0 * step > self.brief.upper)
+        outside = (point + 2.0 * step < self.samples.lower) | (point + 2.0 * step > self.samples.upper)
         return np.where(outside, -step, step)
 
     def _tangent(self, base: Sample, spacing: float) -> Asking[Tangent | None]:
         """Forward differences, taken backward where there is more room or a call fails."""
         point, size = base.point, len(base.point)
-        above, below = self.brief.upper - point, point - self.brief.lower
+        above, below = self.samples.upper - point, point - self.samples.lower
         steps = np.diag(np.where((above >= spacing) | (above >= below), spacing, -spacing))
         samples = yield from self.samples.run(list(point + steps))
         for axis in range(size):

@@ -25,11 +25,14 @@ def _key(point: Array) -> bytes:
 class Samples:
     """The only way to the simulator: it keeps to the bounds and the budget, and runs no point twice.
 
-    Models are built on a working set of bounded size, from which the farthest point leaves.
+    Models are built on a working set of bounded size, from which the farthest point leaves. The simulator is
+    always asked in the brief's scales, whatever the stretch of those that the search works in.
     """
 
     def __init__(self, brief: Brief, capacity: int, known: Sequence[Answer]) -> None:
+        self.lower, self.upper = brief.lower, brief.upper
         self.brief = brief
+        self._stretch = np.ones(len(brief.lower))
         self.calls = 0
         self.failures = 0
         self.error: str | None = None
@@ -62,28 +65,50 @@ class Samples:
         limit = self.brief.options.max_evals
         return math.inf if limit is None else limit - 1 - self.calls
 
+    def grid(self, point: Array) -> float:
+        """How finely a point near this one can be told to the simulator."""
+        return max(self.rounding, math.ulp(float(np.abs(point).max())))
+
     def __contains__(self, point: Array) -> bool:
         return _key(point) in self._seen
 
-    def recall(self, focus: Array) -> None:
-        """Take in the calls of an earlier run, keeping those nearest to `focus` for the models."""
+    def begin(self, focus: Array, stretch: Array) -> None:
+        """Turn to this point in these scales, and take in the calls of an earlier run."""
         self.focus = focus
+        if (stretch != self._stretch).any():
+            self._rescale(stretch)
         known, self._known = self._known, ()
         for answer in known:
-            self._record(answer.point, answer)
+            self._record(answer.point / stretch, answer)
         if known:
             self.failures_in_a_row = 0
 
+    def _rescale(self, stretch: Array) -> None:
+        factors, self._stretch = self._stretch / stretch, stretch
+        self.lower, self.upper = self.brief.lower / stretch, self.brief.upper / stretch
+        seen, self._seen, self._count, self.rounding = self._seen, {}, 0, 0.0
+        for key, old in seen.items():
+            asked = np.frombuffer(key) * factors
+            if old is None:
+                self._seen[_key(asked)] = None
+            else:
+                self._adopt(asked, old.point * factors, old.outputs)
+
+    def beside(self, point: Array, distance: float) -> Sample | None:
+        """A sample of the working set that lies within this distance in every entry."""
+        gaps = np.abs(self.points - point).max(axis=1)
+        return self._seen[_key(self.points[gaps.argmin()])] if gaps.min() <= distance else None
+
     def run(self, points: Sequence[Array], *, reserve: bool = False) -> Asking[list[Sample | None]]:
         """A sample for each point, or None where the call failed or the budget is spent."""
-        inside = [np.minimum(np.maximum(point, self.brief.lower), self.brief.upper) for point in points]
+        inside = [np.minimum(np.maximum(point, self.lower), self.upper) for point in points]
         keys = [_key(point) for point in inside]
         new = list(
             {key: point for key, point in zip(keys, inside, strict=True) if key not in self._seen}.values()
         )
         while new and (size := int(min(self.brief.options.batch, self.left + reserve))) > 0:
             batch, new = new[:size], new[size:]
-            answers = yield batch
+            answers = yield [point * self._stretch for point in batch]
             for asked, answer in zip(batch, answers, strict=True):
                 self._record(asked, answer)
         return [self._seen.get(key) for key in keys]
@@ -101,12 +126,15 @@ class Samples:
             self.failures_in_a_row += 1
             return
         self.failures_in_a_row = 0
-        key, real_key = _key(asked), _key(answer.point)
+        self._adopt(asked, answer.point / self._stretch, answer.outputs)
+
+    def _adopt(self, asked: Array, point: Array, outputs: Values) -> None:
+        key, real_key = _key(asked), _key(point)
         if key != real_key:
-            self.rounding = max(self.rounding, float(np.abs(asked - answer.point).max()))
+            self.rounding = max(self.rounding, float(np.abs(asked - point).max()))
         sample = self._seen.get(real_key)
         if sample is None:
-            sample = Sample(answer.point, self._stack(answer.outputs), answer.outputs)
+            sample = Sample(point, self._stack(outputs), outputs)
             self._insert(sample)
         self._seen[key] = self._seen[real_key] = sample
 

@@ -77,19 +77,21 @@ class Search(ABC):
     def room(self) -> tuple[Array, Array]:
         """The bounds, as offsets from the centre."""
         point = self.centre.point
-        return np.minimum(self.brief.lower - point, 0.0), np.maximum(self.brief.upper - point, 0.0)
+        return np.minimum(self.samples.lower - point, 0.0), np.maximum(self.samples.upper - point, 0.0)
 
     def destination(self, step: Array) -> Array:
         """The centre plus a step, exactly on a bound if the step was cut there."""
         lower, upper = self.room()
-        point = np.where(step <= lower, self.brief.lower, self.centre.point + step)
-        return np.where(step >= upper, self.brief.upper, point)
+        point = np.where(step <= lower, self.samples.lower, self.centre.point + step)
+        return np.where(step >= upper, self.samples.upper, point)
 
     def run_near(self, point: Array, extras: Sequence[Array] = ()) -> Asking[Sample | None]:
         """Run a point, and if that fails, ones just beside it: many failures are accidents.
 
         Inside a failing region that only wastes calls, so it stops once it has mostly been in vain.
         """
+        if twin := self.samples.beside(point, min(1e-10, 1e-6 * length(point - self.centre.point))):
+            return twin
         fresh = point not in self.samples
         sample = (yield from self.samples.run([point, *extras]))[0]
         if sample is not None or not fresh:

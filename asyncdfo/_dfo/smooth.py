@@ -15,7 +15,6 @@ from asyncdfo._messages import Asking, Model, Settle, Try
 from asyncdfo._types import Array
 from asyncdfo.events import Reason
 
-SIDES = 1
 POOR, GOOD = 0.1, 0.7
 IMPROVE = 20.0
 SPREAD = 1.0
@@ -33,7 +32,7 @@ class SmoothSearch(Search):
         old = self._surrogate
         if old is None or old.centre is not self.centre or old.version != self.samples.version:
             old = self._surrogate = Surrogate(
-                self.samples, self.centre, self.known_noise(), self._weights, old
+                self.samples, self.centre, self.known_noise(), self._weights, self.radius, old
             )
         return old
 
@@ -51,15 +50,19 @@ class SmoothSearch(Search):
 
     def first_samples(self) -> Asking[None]:
         size = len(self.centre.point)
-        if len(self.samples.points) > 2 * size:
-            return
-        points = [axis_point(self, axis, self.radius, side) for side in range(SIDES) for axis in range(size)]
-        yield from self.samples.run(points)
+        if not self.surrogate.is_poised(self.radius):
+            yield from self.samples.run(self._first_points(size))
         while not self.surrogate.is_poised(10.0 * self.radius) and not self.obstacle:
             if not (yield from self._mend_simplex(self.radius)):
                 self.radius *= 0.3
                 if self.radius < 1e-9:
                     break
+
+    def _first_points(self, size: int) -> list[Array]:
+        """One along each axis, and as many on the other side as fill the last batch."""
+        batch = self.brief.options.batch
+        count = min(-(-size // batch) * batch, 2 * size)
+        return [axis_point(self, k % size, self.radius, k // size) for k in range(count)]
 
     def attempt(self, order: Try) -> Asking[Sample | None]:
         self._weights = np.concatenate([[1.0], order.weights])
@@ -139,7 +142,9 @@ class SmoothSearch(Search):
             elif poised or not (yield from self._mend_simplex(resolution)):
                 # The gradient is too large for the gate, yet no step this long helps: look closer.
                 if resolution <= max(self.floor, 1e-3 * tolerance):
-                    return radius, ("noise" if self.floor else "misfit") if poised else "failures"
+                    return radius, (
+                        "noise" if resolution <= self.floor else "misfit"
+                    ) if poised else "failures"
                 resolution, exhausted = 0.2 * resolution, False
                 self.radius = resolution
 

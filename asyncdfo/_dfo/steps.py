@@ -13,7 +13,7 @@ def length(vector: Array) -> float:
 def ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
     """The minimizer of a quadratic in a ball."""
     _, newton, indefinite = dposv(hessian, -gradient)
-    if not indefinite and length(newton) <= radius:
+    if not indefinite and np.abs(newton).max() <= radius and length(newton) <= radius:
         return newton
     curvatures, axes = np.linalg.eigh(hessian)
     slopes = gradient @ axes

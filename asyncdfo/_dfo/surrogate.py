@@ -12,23 +12,35 @@ from asyncdfo._messages import Model
 from asyncdfo._types import Array
 
 EPSILON = float(np.finfo(float).eps)
+# In scales. Samples from beyond, such as those of a scale that has since shrunk, teach nothing.
+HORIZON = 30.0
 FLOOR = 2.0
 HIGHEST_FLOOR = 0.1
 # Noise is believed once it shows in this many samples, this much closer than the floor it implies. That close,
 # neither curvature nor a kink could pass for it.
 WITNESSES = 3
 CLOSE = 0.03
+CLOSEST = 1e-3
+SHORTEST = 3e-8
+"""Over a shorter distance, even full precision leaves a difference mostly rounding."""
 
 
 class Surrogate:
     """Immutable: a new sample or a new centre makes a new one, which inherits the estimates of the old."""
 
     def __init__(
-        self, samples: Samples, centre: Sample, known: Array, weights: Array, previous: "Surrogate | None"
+        self,
+        samples: Samples,
+        centre: Sample,
+        known: Array,
+        weights: Array,
+        radius: float,
+        previous: "Surrogate | None",
     ) -> None:
         """`known` is the noise that is stated or read from the digits, and `weights` how much each value counts."""
         offsets = samples.points - centre.point
-        apart = offsets.any(axis=1)
+        distances = np.abs(offsets).max(axis=1)
+        apart = (distances > 0) & (distances <= HORIZON * max(1.0, radius))
         self.centre, self.version, self._samples = centre, samples.version, samples
         self.offsets, self.changes = offsets[apart], samples.values[apart] - centre.values
         self.rounding_error = np.maximum(known, EPSILON * np.abs(centre.values))
@@ -47,7 +59,9 @@ class Surrogate:
         """The distance at which to sample, if the samples suggest noise that is not believed yet."""
         self._weigh_noise(np.array([estimate.found for estimate in self.estimates]))
         self.noise = np.maximum(known, self._believed)
-        self.floor = max(10.0 * samples.rounding, self._floor(self.noise))
+        self.floor = max(
+            10.0 * samples.grid(centre.point), self._floor(np.maximum(self.noise, self.rounding_error))
+        )
         """The radius below which noise hides the curvature."""
 
     def _weigh_noise(self, found: Array) -> None:
@@ -56,9 +70,11 @@ class Surrogate:
             return
         believed = found <= 3.0 * self._believed
         if not believed.all():
-            close = CLOSE * self._floor(np.where(believed, 0.0, found))
-            if (np.einsum("ij,ij->i", self.offsets, self.offsets) <= (2.0 * close) ** 2).sum() >= WITNESSES:
-                believed[:] = True
+            close = min(CLOSE * self._floor(np.where(believed, 0.0, found)), CLOSEST)
+            near = np.einsum("ij,ij->i", self.offsets, self.offsets) <= (2.0 * close) ** 2
+            if near.sum() >= WITNESSES:
+                scatter = self.changes[near] - self.offsets[near] @ self.model.gradient.T
+                believed |= np.abs(scatter).max(axis=0) >= 0.2 * found
             else:
                 self.probe = close
         self._believed = np.where(believed, found, self._believed)
@@ -68,20 +84,22 @@ class Surrogate:
             return 0.0
         curvature = np.sqrt((self.model.hessian**2).mean(axis=(1, 2)) * len(self.centre.point))
         size = np.maximum(curvature, np.abs(self.model.gradient).max(axis=1))
-        weighed = float(self._weights @ noise)
+        weighed = float(self._weights @ np.where(size > 0, noise, 0.0))
         return min(FLOOR * (weighed / (float(self._weights @ size) + weighed + 1e-300)) ** 0.5, HIGHEST_FLOOR)
 
     @cached_property
     def simplex(self) -> Simplex | None:
-        return best_simplex(self.offsets, self.floor)
+        return best_simplex(
+            self.offsets, max(self.floor, min(SHORTEST, self._samples.brief.options.tolerance or 1.0))
+        )
 
     def is_poised(self, error: float) -> bool:
         return self.simplex is not None and self.simplex.error <= error
 
     def _candidates(self, axes: Array, distance: float, around: Array) -> Array:
         """New points both ways along each axis. Of the two, the bounds leave one at least half its reach."""
-        brief = self._samples.brief
-        points = np.clip(around + distance * np.concatenate([axes, -axes]), brief.lower, brief.upper)
+        lower, upper = self._samples.lower, self._samples.upper
+        points = np.clip(around + distance * np.concatenate([axes, -axes]), lower, upper)
         return points[[point not in self._samples for point in points]]
 
     def most_telling(self, count: int, distance: float, around: Array, weights: Array) -> list[Array]:

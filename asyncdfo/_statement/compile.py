@@ -169,6 +169,11 @@ class Compiled:
             full.check_rows()
         return full
 
+    def stretched(self, factors: Array) -> "Compiled":
+        scale = self.scaling.scale.copy()
+        scale[self.kept] *= factors
+        return replace(self, scaling=replace(self.scaling, scale=scale))
+
     def check_rows(self) -> None:
         labels = [self.labels[entry] for entry in self.free]
         check_feasible(self._rows, self.scaling.pick(np.flatnonzero(self.kept)), labels)

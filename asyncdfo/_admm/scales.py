@@ -1,0 +1,110 @@
+"""Corrects scales that the simulators show to be far off. They are mere guesses from bounds and starts.
+
+Factors are powers of two, so that every point already run keeps its exact value.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from asyncdfo._admm.form import Form
+from asyncdfo._messages import Report
+from asyncdfo._types import Array
+
+# A scale below SMALL that came from a start, and not from bounds, is in doubt. It grows towards 1 while its
+# variable's effect is WEAK against the others', by a limited factor a time, as a difference can be small by chance.
+SMALL, WEAK, MOST_GROWTH = 0.1, 3e-2, 16.0
+# A radius this many scales wide means that some scales are too small.
+OUTGROWN = 8.0
+# A curvature this many times the typical one means that a scale is too large.
+STRONG, STILL, SHRINKAGE, QUANTILE = 100.0, 10.0, 0.125, 0.25
+STIFF, MOST_SHRINKAGE = 1e3, 256.0
+
+
+class Rescale(Exception):
+    """The run must go on with the variables' scales multiplied by these factors."""
+
+    def __init__(self, factors: Array) -> None:
+        self.factors = factors
+
+
+def _powers_of_two(factors: Array) -> Array:
+    return np.asarray(2.0 ** np.round(np.log2(factors)))
+
+
+def _effects(form: Form, reports: Sequence[Report]) -> tuple[Array, Array]:
+    """Each variable's largest effect on a cost, and on an output against that output's other inputs."""
+    on_costs, on_outputs = np.zeros((2, len(form.start)))
+    for block, report in zip(form.layout, reports, strict=True):
+        assert report.model is not None
+        slopes = np.abs(report.model.gradient)
+        if report.model.cuts is not None:
+            slopes[0] = np.abs(report.model.cuts[:, 1:]).max(axis=0)
+        on_costs[block.inputs] = np.maximum(on_costs[block.inputs], slopes[0])
+        if len(slopes) > 1 and slopes.size:
+            shares = slopes[1:] / (slopes[1:].max(axis=1, keepdims=True) + 1e-300)
+            on_outputs[block.inputs] = np.maximum(on_outputs[block.inputs], shares.max(axis=0))
+    return on_costs, on_outputs
+
+
+def _doubtful_room(form: Form, count: int) -> Array:
+    """The factor by which each scale may grow on suspicion alone."""
+    scale, width = form.scale[:count], (form.upper - form.lower)[:count]
+    return np.where((scale < SMALL) & (width > 100.0), np.minimum(width, 1.0 / scale), 1.0)
+
+
+def for_weak(form: Form, reports: Sequence[Report]) -> Array:
+    """From the first samples. An effect may be linear or quadratic in the scale: the root overshoots neither."""
+    on_costs, on_outputs = _effects(form, reports)
+    room = _doubtful_room(form, len(form.start))
+    trusted = on_costs[(on_costs > 0) & (room == 1.0)]
+    typical = float(np.median(trusted)) if len(trusted) else float(on_costs.max(initial=0.0)) + 1e-300
+    effects = np.maximum(on_costs / typical, on_outputs)
+    wanted = np.minimum(np.maximum(effects, MOST_GROWTH**-2) ** -0.5, room)
+    return _powers_of_two(np.where(effects < WEAK, wanted, 1.0))
+
+
+def for_strong(form: Form, reports: Sequence[Report], radius: float, last: Array | None) -> Array:
+    """From the first samples. `last` holds the factors that led to them.
+
+    One sample on an axis cannot tell a steep slope from an overshoot. The sample that follows a first
+    shrinkage can, and the scale shrinks further only while curvature outweighs slope.
+    """
+    slopes, bends = _effects(form, reports)[0], np.zeros(len(form.start))
+    for block, report in zip(form.layout, reports, strict=True):
+        assert report.model is not None
+        bends[block.inputs] = np.maximum(bends[block.inputs], radius * report.model.hessian[0].diagonal())
+    effects = np.maximum(slopes, bends)
+    if not effects.any():
+        return np.ones(len(effects))
+    typical = np.quantile(effects[effects > 0], QUANTILE, method="lower")
+    strong = (
+        effects > STRONG * typical
+        if last is None
+        else (last < 1) & (bends > np.maximum(slopes, STILL * typical))
+    )
+    return np.where(strong, SHRINKAGE, 1.0)
+
+
+def for_outgrown(form: Form, moves: Array) -> Array:
+    """For the variables that have moved by many times their scale, and are likely to move on.
+
+    If a doubtful scale is among them, the other doubtful scales of that size go with it.
+    """
+    far = np.abs(moves) > OUTGROWN
+    wanted = np.where(far, np.minimum(OUTGROWN * np.abs(moves), (form.upper - form.lower)[: len(moves)]), 1.0)
+    room, scale = _doubtful_room(form, len(moves)), form.scale[: len(moves)]
+    if (disproved := far & (room > 1.0)).any():
+        alike = (room > 1.0) & (scale * OUTGROWN >= scale[disproved].min())
+        common = np.clip((scale * wanted)[disproved].max() / scale, 1.0, room)
+        wanted = np.where(alike, np.maximum(common, np.where(far, np.abs(moves), 1.0)), wanted)
+    return _powers_of_two(wanted)
+
+
+def for_stiff(slopes: Array, curvatures: Array) -> Array:
+    """For the variables along which the objective bends so sharply that they hold every radius down."""
+    sizes = np.maximum(slopes, curvatures)
+    if not sizes.any():
+        return np.ones(len(sizes))
+    ratios = curvatures / np.quantile(sizes[sizes > 0], 0.5, method="lower")
+    return _powers_of_two(np.where(ratios > STIFF, np.clip(ratios, 1.0, MOST_SHRINKAGE**2) ** -0.5, 1.0))
