@@ -108,7 +108,7 @@ def kills(quick: bool) -> Findings:
         ["calls made again, killed between their return and their record", f"{counts['returned']}"],
     ]
     targets = [
-        at_most("finished calls that were made again", counts["heard"], 0, "d"),
+        at_most("calls the solver had announced that were made again", counts["heard"], 0, "d"),
         at_most("runs whose calls or answer differ from an unbroken run's", counts["changed"], 0, "d"),
     ]
     return Findings([Table(["", "count"], rows)], targets)

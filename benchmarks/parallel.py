@@ -4,6 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
 import trio
 from scipy.optimize import minimize
 from trio.testing import MockClock
@@ -61,20 +62,25 @@ def batch(quick: bool) -> Findings:
     return Findings([Table(header, rows)], [target])
 
 
-def _on_scarce_workers(case: Case, lengths: list[float]) -> tuple[float, float]:
-    """The elapsed time, and the least that any order of the same calls could take."""
-    work: dict[int, float] = dict.fromkeys(range(len(lengths)), 0.0)
+def _bound(work: Array) -> float:
+    """The least time in which the blocks could each do this much work."""
+    return float(max(work.sum() / WORKERS, work.max()))
+
+
+def _on_scarce_workers(case: Case, lengths: list[float]) -> tuple[float, float, float]:
+    """The elapsed time, the lower bound for the same calls, and that bound when each round waits its turn."""
 
     async def call(block: int, inputs: Array) -> float:
         await trio.sleep(lengths[block])
-        work[block] += lengths[block]
         return case.terms[block][0](inputs)
 
     clock = MockClock(autojump_threshold=0)
     result = trio.run(partial(asyncdfo.solve_async, as_problem(case, call), workers=WORKERS), clock=clock)
-    if not case.solved(result.x):
-        return math.inf, 1.0
-    return clock.current_time(), max(sum(work.values()) / WORKERS, *work.values())
+    calls = result.history.timeline
+    work = np.zeros((calls["round"].max() + 1, len(lengths)))
+    np.add.at(work, (calls["round"], calls["block"]), np.array(lengths)[calls["block"]])
+    elapsed = clock.current_time() if case.solved(result.x) else math.inf
+    return elapsed, _bound(work.sum(axis=0)), sum(map(_bound, work))
 
 
 def scarce(quick: bool) -> Findings:
@@ -86,14 +92,14 @@ def scarce(quick: bool) -> Findings:
     rows, ratios = [], []
     for case in [arwhead(65)] if quick else [arwhead(65), rosenbrock(49)]:
         for spread, lengths in spreads.items():
-            elapsed, bound = _on_scarce_workers(case, lengths)
+            elapsed, bound, gated = _on_scarce_workers(case, lengths)
             ratios.append(elapsed / bound)
-            rows.append(
-                [f"{case.name}, {spread}", *(figure(t, ",.0f") for t in (elapsed, bound)), figure(ratios[-1])]
-            )
+            cells = figure(elapsed, ",.0f"), figure(ratios[-1]), figure(elapsed / gated)
+            rows.append([f"{case.name}, {spread}", *cells])
             standalone.progress("  ".join(rows[-1]))
+    header = ["problem and lengths of calls", "time", "over the lower bound", "over the bound by rounds"]
     target = at_most(f"16 blocks on {WORKERS} workers, time over the lower bound (worst)", max(ratios), 1.3)
-    return Findings([Table(["problem and lengths of calls", "time", "lower bound", "ratio"], rows)], [target])
+    return Findings([Table(header, rows)], [target])
 
 
 if __name__ == "__main__":

@@ -195,19 +195,16 @@ def _names(code: CodeType) -> tuple[str, ...]:
 
 
 def _code_digest(code: CodeType) -> str:
+    """Of the code that runs. Its file may have been edited since it was loaded."""
     if _is_installed(code.co_filename):
         return digest(code.co_qualname)
-    return _source_digest(code)
+    return digest(repr((code.co_code, code.co_names, [_constant(each) for each in code.co_consts])))
 
 
-@cache
-def _source_digest(code: CodeType) -> str:
-    """Of the source where there is one, since bytecode differs between Pythons."""
-    try:
-        return digest(inspect.cleandoc(inspect.getsource(code)))
-    except (OSError, SyntaxError):
-        constants = [each for each in code.co_consts if not isinstance(each, CodeType | frozenset)]
-        return digest(repr((code.co_code, constants, code.co_names)))
+def _constant(value: object) -> object:
+    if isinstance(value, frozenset):
+        return sorted(map(repr, value))
+    return _code_digest(value) if isinstance(value, CodeType) else value
 
 
 def _home(thing: object) -> str:

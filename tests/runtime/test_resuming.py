@@ -219,6 +219,17 @@ class Model:
         return self.table[0] * x
 
 
+def test_a_function_is_known_by_what_runs_and_not_by_its_file(tmp_path):
+    def parts(text):
+        scope = {}
+        exec(compile(text, str(tmp_path / "model.py"), "exec"), scope)
+        return Fingerprints().of(as_simulator(scope["loss"]))
+
+    text = "def loss(x):\n    return sum(2 * each for each in x)\n"
+    (tmp_path / "model.py").write_text(text)
+    assert parts(text) == parts(f"# A comment.\n{text}") != parts(text.replace("2", "3"))
+
+
 def test_a_function_is_known_by_its_code_and_its_data(monkeypatch):
     def parts(function):
         return Fingerprints().of(as_simulator(function))
