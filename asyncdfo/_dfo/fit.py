@@ -62,6 +62,12 @@ class Design:
     def _monomials_of(self, offsets: Array) -> Array:
         return offsets[:, self._first] * offsets[:, self._second] * self._spread
 
+    def hessian(self, coefficients: Array) -> Array:
+        """Of the quadratic terms of this combination of the samples. It is symmetric to the last digit."""
+        triangle = np.zeros(self.relevance.shape)
+        triangle[self._first, self._second] = (coefficients @ self._monomials) * self._spread
+        return triangle + triangle.T
+
     def against(self, steps: Array) -> tuple[Products, Products]:
         """The products of the offsets with these steps, and of each step with itself."""
         stretched, monomials = steps * self._metric, self._monomials_of(steps)
@@ -108,10 +114,10 @@ class Fit:
         return solution
 
     def derivatives(self) -> tuple[Array, Array]:
-        offsets = self.design.offsets
-        coefficients = 2.0 * self._solution[: len(offsets)] * self._weights
-        hessian = (offsets.T * coefficients) @ offsets * self.design.relevance
-        return self._unit * self._solution[len(offsets) :], hessian
+        count = len(self._weights)
+        return self._unit * self._solution[count:], self.design.hessian(
+            self._solution[:count] * self._weights
+        )
 
     def misfit(self) -> float:
         """Twice the negative log-likelihood, up to a constant."""
