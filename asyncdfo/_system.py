@@ -81,17 +81,31 @@ class _Census:
     """Who descends from whom. Calls that are cancelled together share one look at the process table."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._taken = 0.0
+        self._changed = threading.Condition()
+        self._taken, self._busy = 0.0, False
         self._kin: dict[int | str, list[Any]] = {}
 
-    def members(self, families: Mapping[str, int]) -> set[Any]:
+    def _fresh(self) -> dict[int | str, list[Any]]:
+        """A look that began after now. It is taken outside the lock, so that all who wait leave together."""
         asked = time.monotonic()
-        with self._lock:
-            if self._taken <= asked:
-                self._taken = time.monotonic()
-                self._kin = self._take()
-            kin = self._kin
+        with self._changed:
+            self._changed.wait_for(lambda: self._taken > asked or not self._busy)
+            if self._taken > asked:
+                return self._kin
+            self._busy = True
+        began, kin = time.monotonic(), None
+        try:
+            kin = self._take()
+            return kin
+        finally:
+            with self._changed:
+                if kin is not None:
+                    self._taken, self._kin = began, kin
+                self._busy = False
+                self._changed.notify_all()
+
+    def members(self, families: Mapping[str, int]) -> set[Any]:
+        kin = self._fresh()
         found: set[Any] = set()
         keys: list[int | str] = [*families, *families.values()]
         while keys:
