@@ -18,6 +18,7 @@ MOST_STIFFNESS = 1e7
 NEGLIGIBLE = 0.02
 FIRST = 1.0
 UPDATES = 30
+CONFINED = 0.3
 REVIEW = 5
 KINK_GAIN = 0.1
 IDLE_GATES = 10
@@ -38,6 +39,8 @@ class Accelerated:
         """The size of a block's change in cost over one scale of its variables."""
         self._updates = 0
         self._last_excess = np.inf
+        self._setbacks = 0
+        self._patience = 10 + 3 * max(len(block.inputs) for block in progress.form.layout)
         self._next_review = self._review_after(progress.iterations)
 
     def solve(self) -> Steps[verdicts.Halt]:
@@ -89,7 +92,10 @@ class Accelerated:
 
     def _penalty_cap(self) -> Array:
         """A stiffer penalty would magnify the error of an output's model, or its noise, beyond the gain of a step."""
-        most = min(CAP * OUTPUT_STIFFNESS * self._first_radius / self._resolution, MOST_STIFFNESS)
+        most = min(
+            CAP * OUTPUT_STIFFNESS * self._first_radius / self._resolution * 1.3**self._updates,
+            MOST_STIFFNESS,
+        )
         most = MOST_STIFFNESS if self._resolution <= self._final else most
         noise = self._progress.allowance(1e-300)
         return self._unit * np.clip(1e-2 / noise, OUTPUT_STIFFNESS, max(most, OUTPUT_STIFFNESS))
@@ -148,6 +154,7 @@ class Accelerated:
 
     def _joint_steps(self) -> Steps[Proposal]:
         """Step until the models have nothing more to offer at this resolution."""
+        self._setbacks = 0
         while True:
             proposal = yield from self._propose()
             self._progress.prices = proposal.solution.prices
@@ -186,11 +193,12 @@ class Accelerated:
     def _propose(self) -> Steps[Proposal]:
         """Where the models' minimizer leaves slack on outputs, update λ first: the step becomes an SQP step."""
         proposal = self._problem().solve(self._shifts)
-        for _ in range(3):
+        for attempt in range(3):
             slack = proposal.forecast.slack
-            if proposal.confined or self._updates >= UPDATES or self._excess(slack) <= 0.1:
+            charge = 0.5 * self._coupling.penalty @ slack**2
+            if self._updates >= UPDATES or self._excess(slack) <= 0.1 or charge <= 1e-3 * proposal.gain:
                 break
-            if 0.5 * self._coupling.penalty @ slack**2 <= 1e-3 * proposal.gain:
+            if proposal.confined and (attempt or self._setbacks or proposal.gain > CONFINED * charge):
                 break
             self._updates += 1
             yield from self._open_outer(proposal)
@@ -259,7 +267,7 @@ class Accelerated:
         ratio = gain / proposal.gain if not failed else -np.inf
 
         smallest = self._smallest_radii()
-        can_shrink, blamed = self._radii > smallest, np.zeros(wiring.blocks, bool)
+        can_shrink, blamed = self._radii > 1.5 * smallest, np.zeros(wiring.blocks, bool)
         if numbers:
             stakes = (
                 np.abs(0.5 * self._models.bending(proposal.forecast.steps, pull))
@@ -282,6 +290,10 @@ class Accelerated:
             progress.set_anchor(point)
         coupling.close()
         yield from progress.announce("joint")
+        self._setbacks = 0 if ratio >= radii.POOR and numbers else self._setbacks + 1
+        within_noise = proposal.gain < 30.0 * self._noise(moving) * len(numbers) ** 0.5
+        if self._setbacks >= (3 if within_noise or not numbers else self._patience):
+            return False
         return ratio >= radii.POOR or progress.calls > calls or bool((blamed & can_shrink).any())
 
 

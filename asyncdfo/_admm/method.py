@@ -88,20 +88,9 @@ class Method:
 
     def _start(self, point: Array, factors: Array) -> Steps[Progress]:
         """Begin at this point, which is in scales that are `factors` times the last ones."""
-        shrunk = None
-        for attempt in range(RESCALINGS + 1):
-            if (factors != 1.0).any():
-                self._statement, self._stretch = self._statement.stretched(factors), self._stretch * factors
-            reports = yield from self._run_first(point)
-            form = self._statement.form
-            weak = scales.for_weak(form, reports)
-            if weak.max(initial=1.0) > 1.0 or self._progress is not None:
-                factors = weak
-            else:
-                factors = shrunk = scales.for_strong(form, reports, self._radius, shrunk)
-            if (factors == 1.0).all() or attempt == RESCALINGS or self._options.preset == "published":
-                break
-            point = point / factors
+        reports = yield from self._run_first(point, factors)
+        if self._options.preset != "published":
+            point, reports = yield from self._balance(point, reports)
         statement = self._statement
         if any(block.output_names for block in statement.form.layout):
             statement = statement.with_outputs(
@@ -113,11 +102,30 @@ class Method:
                 statement.form, both, np.where(np.arange(len(both)) < size, 1e3, 1.0), hold=size
             )
             if (both[:size] != point).any():
-                reports = yield from self._run_first(both)
+                reports = yield from self._run_first(both, np.ones(size))
             point = both
         return Progress(statement, self._options, reports, point, self._progress)
 
-    def _run_first(self, point: Array) -> Steps[list[Report]]:
+    def _balance(self, point: Array, reports: list[Report]) -> Steps[tuple[Array, list[Report]]]:
+        """Grow the scales that the first samples show to be too small, then shrink those that are too large."""
+        for _ in range(RESCALINGS):
+            if ((factors := scales.for_weak(self._statement.form, reports)) == 1.0).all():
+                break
+            reports = yield from self._run_first(point := point / factors, factors)
+        shrunk = np.ones(len(point))
+        for _ in range(RESCALINGS if self._progress is None else 0):
+            if (
+                (factors := scales.for_strong(self._statement.form, reports, self._radius, shrunk)) == 1.0
+            ).all():
+                break
+            reports = yield from self._run_first(point := point / factors, factors)
+            if ((shrunk := shrunk * factors) == 1.0).all():
+                break
+        return point, reports
+
+    def _run_first(self, point: Array, factors: Array) -> Steps[list[Report]]:
+        if (factors != 1.0).any():
+            self._statement, self._stretch = self._statement.stretched(factors), self._stretch * factors
         layout = self._statement.form.layout
         orders = {
             number: Start(point[block.inputs], self._radius, self._stretch[block.inputs])

@@ -187,5 +187,8 @@ class Progress:
             max(report.radius for report in self.coupling.blocks.reports),
         )
         if noisy.any() and radius > NEAR_ENOUGH * tolerance:
-            return verdicts.noise_floor(self.names(noisy), float(np.linalg.norm(self.models.noise)), radius)
+            at_kinks = float(self.models.kink_slopes() @ self.models.floors)
+            return verdicts.noise_floor(
+                self.names(noisy), 2.0 * float(self.models.noise.sum()) + at_kinks, radius
+            )
         return verdicts.converged(max(tolerance, radius) if noisy.any() else tolerance)

@@ -16,8 +16,9 @@ from asyncdfo._types import Array
 SMALL, WEAK, MOST_GROWTH = 0.1, 3e-2, 16.0
 # A radius this many scales wide means that some scales are too small.
 OUTGROWN = 8.0
-# A curvature this many times the typical one means that a scale is too large.
-STRONG, STILL, SHRINKAGE, QUANTILE = 100.0, 10.0, 0.125, 0.25
+# A first effect this many times the typical one may mean that a scale is too large.
+STRONG, STILL_STRONG, SHRINKAGE = 100.0, 10.0, 0.125
+# So does a curvature this many times the typical one, later in the run.
 STIFF, MOST_SHRINKAGE = 1e3, 256.0
 
 
@@ -64,26 +65,27 @@ def for_weak(form: Form, reports: Sequence[Report]) -> Array:
     return _powers_of_two(np.where(effects < WEAK, wanted, 1.0))
 
 
-def for_strong(form: Form, reports: Sequence[Report], radius: float, last: Array | None) -> Array:
-    """From the first samples. `last` holds the factors that led to them.
+def for_strong(form: Form, reports: Sequence[Report], radius: float, shrunk: Array) -> Array:
+    """From the first samples. `shrunk` is the product of the factors that this has given so far.
 
-    One sample on an axis cannot tell a steep slope from an overshoot. The sample that follows a first
-    shrinkage can, and the scale shrinks further only while curvature outweighs slope.
+    One sample on an axis cannot tell a steep slope from an overshoot. The one that follows a first shrinkage
+    can: the scale goes back if it was a slope, and shrinks further while curvature outweighs slope.
     """
-    slopes, bends = _effects(form, reports)[0], np.zeros(len(form.start))
+    (slopes, on_outputs), bends = _effects(form, reports), np.zeros(len(form.start))
     for block, report in zip(form.layout, reports, strict=True):
         assert report.model is not None
         bends[block.inputs] = np.maximum(bends[block.inputs], radius * report.model.hessian[0].diagonal())
     effects = np.maximum(slopes, bends)
-    if not effects.any():
+    peers = effects[(effects > 0) & (on_outputs < WEAK)]
+    if not len(peers):
         return np.ones(len(effects))
-    typical = np.quantile(effects[effects > 0], QUANTILE, method="lower")
-    strong = (
-        effects > STRONG * typical
-        if last is None
-        else (last < 1) & (bends > np.maximum(slopes, STILL * typical))
+    typical = np.quantile(peers, 0.25, method="lower")
+    if (shrunk == 1.0).all():
+        return np.where(effects > STRONG * typical, SHRINKAGE, 1.0)
+    further = (shrunk < 1.0) & (bends > np.maximum(slopes, STILL_STRONG * typical))
+    return np.where(
+        (shrunk == SHRINKAGE) & (bends < 0.3 * slopes), 1.0 / SHRINKAGE, np.where(further, SHRINKAGE, 1.0)
     )
-    return np.where(strong, SHRINKAGE, 1.0)
 
 
 def for_outgrown(form: Form, moves: Array) -> Array:

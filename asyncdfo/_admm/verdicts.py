@@ -36,7 +36,7 @@ def converged(tolerance: float) -> Halt:
 
 
 def noise_floor(names: list[str], objective_noise: float, radius: float) -> Halt:
-    objective = f"the objective to about ±{2 * objective_noise:.1g} and " if objective_noise else ""
+    objective = f"the objective to about ±{objective_noise:.1g} and " if objective_noise else ""
     return Halt(
         Status.NOISE_FLOOR,
         f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: {objective}the variables "

@@ -65,17 +65,29 @@ class KinkedSearch(Search):
                 yield from self._add_cut(self.centre, self.radius)
 
     def _measure_noise(self) -> Asking[None]:
-        """Along a short line beside the centre, whatever a parabola leaves unexplained is noise."""
-        direction = self._inward(self.centre.point, 1e-3)
-        places = 1.0 + 0.02 * np.sort(self._random.random(6))
-        samples = yield from self.samples.run([self.centre.point + place * direction for place in places])
-        values = np.array([sample.values for sample in samples if sample is not None])
-        if len(values) > 4 and not self.samples.rounding:
-            basis = np.vander((places[[sample is not None for sample in samples]] - 1.01) / 0.01, 3)
-            changes = values - values[0]
-            residuals = changes - basis @ np.linalg.lstsq(basis, changes)[0]
-            noise = np.sqrt((residuals**2).sum(axis=0) / (len(values) - 3))
-            self._measured_noise = np.where(noise > 1e-11 * self._slopes, noise, 0.0)
+        """Along a short line beside the centre, whatever a parabola leaves unexplained is noise.
+
+        A value that repeats along the line is rounded too coarsely to show any, so the line is lengthened.
+        """
+        direction = self._inward(self.centre.point, 0.1 * self.radius)
+        for span in (1e-3, 3e-2, 1.0):
+            places = np.arange(6) + 0.5 * self._random.random(6)
+            samples = yield from self.samples.run(
+                [self.centre.point + (1.0 - span * t / 6) * direction for t in places]
+            )
+            values = np.array([sample.values for sample in samples if sample is not None])
+            if len(values) < 5 or self.samples.rounding:
+                return
+            if not ((np.diff(values, axis=0) == 0).any(axis=0) & (self._slopes > 0)).any():
+                break
+        basis = np.vander(places[[sample is not None for sample in samples]], 3)
+        changes = values - values[0]
+        noise = np.sqrt(
+            ((changes - basis @ np.linalg.lstsq(basis, changes)[0]) ** 2).sum(axis=0) / (len(values) - 3)
+        )
+        self._measured_noise = np.where(
+            (noise > 1e-11 * self._slopes) & (np.diff(values, axis=0) != 0).any(axis=0), noise, 0.0
+        )
 
     def _inward(self, point: Array, distance: float) -> Array:
         """A random step that is well away from zero in every entry, and points away from near bounds."""
