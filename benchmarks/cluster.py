@@ -80,10 +80,11 @@ def dask(quick: bool) -> Findings:
 
 def limits(quick: bool) -> Findings:
     rows = []
+    _timed(3, 0.0)  # loads the solver
     with _cluster(8) as address, tempfile.TemporaryDirectory() as scratch:
-        for blocks in (3, 30) if quick else (3, 30, 300, 3000):
+        for blocks in (3, 30) if quick else (3, 30, 300, 1000):
             places: list[dict[str, Any]] = [{}, {"folder": f"{scratch}/{blocks}"}, {"scheduler": address}]
-            runs = [_timed(blocks, 0.0, max_evals=20, **place) for place in places]
+            runs = [_timed(blocks, 0.0, max_evals=12, **place) for place in places]
             rates = [result.nfev.sum() / seconds for seconds, result in runs]
             shortest = [figure(10 * blocks / rate, ".2g" if blocks < 300 else ".0f") for rate in rates[1:]]
             rows.append([f"{blocks:,}", *(figure(rate, ",.0f") for rate in rates), *shortest])

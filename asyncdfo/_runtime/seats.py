@@ -44,9 +44,12 @@ class Seats:
             await self._changed.wait()
             # All who are about to ask must be in the queue, or a seat would go to whoever happens to run
             # first. A block that has just left its seat takes three turns to ask again for a batch.
-            for _ in range(4):
+            quiet = 0
+            while quiet < 4:
+                if self._changed.is_set():
+                    quiet, self._changed = 0, anyio.Event()
                 await checkpoint()
-            self._changed = anyio.Event()
+                quiet += not self._changed.is_set()
             while self._workers and self._seat_one():
                 pass
 
