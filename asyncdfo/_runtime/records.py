@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -69,7 +70,8 @@ def _count(value: object) -> int:
 
 
 def _values(values: Mapping[str, Any]) -> dict[str, Value]:
-    return {name: _value(value) for name, value in values.items()}
+    # The solver keeps each call's outputs, and each line that is read brings its own copy of their names.
+    return {sys.intern(name): _value(value) for name, value in values.items()}
 
 
 def from_call(block: int, call: CallFinished, asked: Values, outcome: Reading | str) -> Record:
