@@ -26,7 +26,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FMU", "L1", "AsyncDFOError", "Block", "Box", "Call", "CallFailed", "ClusterError", "Command", "Dakota",
-    "History", "Isolated", "MatrixProblem", "MatrixResult", "Nomad", "NonNegative", "Options", "OutputConstraint", "Pest",
+    "History", "Isolated", "MatrixProblem", "MatrixResult", "Nomad", "NonNegative", "Options",
+    "OutputConstraint", "Pest",
     "Problem", "ProblemError", "Prox", "Reading", "Result", "Ridge", "RunFolderError", "Simulator",
     "SimulatorError", "Status", "Variable", "Worker", "load", "minimize", "resume", "resume_async", "solve",
     "solve_async",
@@ -48,6 +49,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("events", "plot", "testing"):
+        return import_module(f"{__name__}.{name}")
     for module, names in _HOMES.items():
         if name in names.split():
             return getattr(import_module(f"{__name__}.{module}"), name)

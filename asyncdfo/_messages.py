@@ -73,7 +73,6 @@ class Try:
     point: Array
     weights: Array
     """How much each of the block's coupled outputs counts in the merit, beside its cost."""
-    resolution: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,8 +81,7 @@ class Settle:
 
     move: bool
     radius: float
-    resolution: float
-    improve: bool = False
+    improve: bool
     """Whether to spend a call on a better model, if the model is in doubt."""
 
 

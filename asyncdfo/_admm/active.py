@@ -45,4 +45,4 @@ class Constraints:
 
     def entries(self, active: Mask) -> Array:
         """Σ a·aᵀ over these, at `rows` and `columns`."""
-        return self._products * active[self._owners]
+        return np.asarray(self._products * active[self._owners])

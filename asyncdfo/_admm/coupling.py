@@ -6,6 +6,7 @@ import numpy as np
 
 from asyncdfo._admm import convex
 from asyncdfo._admm.form import Form
+from asyncdfo._admm.symmetric import summed
 from asyncdfo._messages import Reach, Report
 from asyncdfo._types import Array, Indices
 
@@ -25,6 +26,7 @@ class Wiring:
         self.blocks, self.size = len(layout), len(form.start)
         numbers = np.arange(self.blocks)
         sizes = [len(block.inputs) for block in layout]
+        self.widest = max(sizes)
         ends = np.cumsum(sizes).tolist()
         self.slots = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
         self.slot_entry = _joined([block.inputs for block in layout])
@@ -41,7 +43,7 @@ class Wiring:
 
     def lengths(self, by_slot: Array) -> Array:
         """The length of each block's part of a vector."""
-        return np.sqrt(np.bincount(self.slot_block, by_slot**2, self.blocks))
+        return np.sqrt(summed(self.slot_block, by_slot**2, self.blocks))
 
 
 class Blocks:
@@ -147,13 +149,13 @@ class Coupling:
         wiring, rho = self.wiring, 2.0 * self.penalty
         before, slack_before = self.blocks.mirrored(self.consensus), self.slack
         pull = self.multiplier + rho * (self.slack - self.gap(self.blocks, before))
-        weights = np.bincount(wiring.row_entry, rho, wiring.size).astype(float)
+        weights = summed(wiring.row_entry, rho, wiring.size)
         # An entry that no block exposes has no penalty to hold it, so a slight one keeps the QP regular.
         weights[weights == 0] = 1e-6 * rho.min() if len(rho) else 1e-6
         solution = None
         if wiring.size:
             solution = convex.nearest(
-                self.form, before, weights, -np.bincount(wiring.row_entry, pull, wiring.size)
+                self.form, before, weights, -summed(wiring.row_entry, pull, wiring.size)
             )
         self.consensus = self.blocks.mirrored(solution.point) if solution else before
         self.prices = solution.prices if solution else self.prices
@@ -165,6 +167,6 @@ class Coupling:
         slack_change = self.slack - slack_before
         return (
             rho * (slack_change - (self.consensus - before)[wiring.row_entry]),
-            np.bincount(wiring.row_entry, rho * slack_change, wiring.size).astype(float),
+            summed(wiring.row_entry, rho * slack_change, wiring.size),
             self.slack - gap,
         )

@@ -4,16 +4,16 @@ A ball is imposed by a shift on its block's Hessian. One loop adjusts the shifts
 model more than quadratic, expands it anew about the latest point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
 
 from asyncdfo._admm import convex
-from asyncdfo._admm.convex import Program, Solution
 from asyncdfo._admm.coupling import Coupling
 from asyncdfo._admm.models import Forecast, Models
-from asyncdfo._admm.symmetric import Solve
+from asyncdfo._admm.program import Program, Solution
+from asyncdfo._admm.symmetric import Solve, summed
 from asyncdfo._types import Array, Mask
 
 PASSES = 12
@@ -33,13 +33,15 @@ class Proposal:
     confined: bool
     """Whether a radius holds the step back."""
     solution: Solution
+    solved: bool = True
+    """False if every QP failed, so that the step is zero for want of a better one."""
 
 
 def merit_changes(coupling: Coupling, costs: Array, slack: Array, point: Array) -> tuple[Array, float]:
-    """How each block's part of Φ changes with these changes of cost and this new slack, and how far Φ falls."""
+    """The change of each block's part of Φ, and the whole fall, from changes of cost and a new slack."""
     form, wiring = coupling.form, coupling.wiring
     charge = coupling.charge(slack) - coupling.charge(coupling.gap(coupling.blocks, coupling.consensus))
-    changes = costs + np.bincount(wiring.row_block, charge, wiring.blocks)
+    changes = costs + summed(wiring.row_block, charge, wiring.blocks)
     rise = convex.regularizer(form, point) - convex.regularizer(form, coupling.consensus)
     return changes, -float(changes.sum()) - rise
 
@@ -58,7 +60,7 @@ class JointProblem:
     def __init__(
         self, coupling: Coupling, models: Models, anchor: Array, radii: Array, curvature: float
     ) -> None:
-        """`anchor` is a point of the polyhedron at or next to the blocks' own; `curvature` is a typical one."""
+        """`anchor` is a point of the polyhedron at or next to the blocks' own; `curvature` is typical."""
         self._coupling, self._models, self._wiring = coupling, models, coupling.wiring
         self._anchor, self._radii, self._curvature = anchor, radii, curvature
         self._origin = models.forecast(coupling, anchor)
@@ -110,7 +112,7 @@ class JointProblem:
 
     def _spread(self, shifts: Array) -> Array:
         wiring = self._wiring
-        return np.bincount(wiring.slot_entry, shifts[wiring.slot_block], wiring.size).astype(float)
+        return summed(wiring.slot_entry, shifts[wiring.slot_block], wiring.size)
 
     def _active(self, point: Array) -> Mask:
         return self._models.constraints.active(point, 1e-8 * self._unit + 1e-13)
@@ -149,8 +151,8 @@ class JointProblem:
         """One Newton step on each 1/‖s_i‖, as if all the shifts in play changed together."""
         wiring = self._wiring
         active = (shifts > 0) | (ratios > 1.0)
-        push = np.bincount(wiring.slot_entry, move * active[wiring.slot_block], wiring.size).astype(float)
-        response = np.bincount(wiring.slot_block, move * solve(push)[wiring.slot_entry], wiring.blocks)
+        push = summed(wiring.slot_entry, move * active[wiring.slot_block], wiring.size)
+        response = summed(wiring.slot_block, move * solve(push)[wiring.slot_entry], wiring.blocks)
         squares = (ratios * self._radii) ** 2
         stiffness = np.where(
             response > 1e-250 * squares,
@@ -174,7 +176,8 @@ class JointProblem:
     def _best(self, tried: list[Proposal]) -> Proposal:
         zero = np.zeros(self._wiring.blocks)
         if not tried:
-            return self._proposal(Solution(self._anchor, self._coupling.prices), 1.0, zero, zero)
+            none = self._proposal(Solution(self._anchor, self._coupling.prices), 1.0, zero, zero)
+            return replace(none, solved=not self._wiring.size)
         best = max(reversed(tried), key=lambda proposal: proposal.gain)
         if tried[-1].gain >= 0.9 * best.gain > 0:
             return tried[-1]

@@ -1,11 +1,10 @@
 """A whole run as a generator: the start, one of the two schedules, and the reported point."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
-from asyncdfo._admm import convex, published, scales, verdicts
-from asyncdfo._admm.accelerated import Accelerated
+from asyncdfo._admm import accelerated, convex, published, scales, verdicts
 from asyncdfo._admm.form import Form, Statement
 from asyncdfo._admm.outcome import Candidate, make_result
 from asyncdfo._admm.progress import Progress, Steps
@@ -23,7 +22,7 @@ RESCALINGS = 12
 
 
 class Method:
-    def __init__(self, statement: Statement, options: Options, smooth: Sequence[bool] = ()) -> None:
+    def __init__(self, statement: Statement, options: Options) -> None:
         self._statement, self._options = statement, options
         # An odd radius gives odd points, so short values show a simulator's rounding and nothing else.
         self._radius = max(options.radius or RADIUS, options.tolerance or 0.0) * 0.5 ** (1 / 61)
@@ -39,7 +38,7 @@ class Method:
                 if self._options.preset == "published":
                     halt = yield from published.solve(progress)
                 else:
-                    halt = yield from Accelerated(progress, self._radius, self._tolerance(progress)).solve()
+                    halt = yield from accelerated.solve(progress, self._radius, self._tolerance(progress))
             except scales.Rescale as rescale:
                 factors = rescale.factors
                 point = progress.anchor[: len(factors)] / factors
@@ -69,10 +68,10 @@ class Method:
     def result(self, status: Status, message: str) -> Result | None:
         """The best point so far, with no further call."""
         progress = self._progress
-        return progress and self._result(progress, progress.best, status, message)
+        return None if progress is None else self._result(progress, progress.best, status, message)
 
     def _tolerance(self, progress: Progress) -> float:
-        """A larger scale must not cost a variable its accuracy, so the tolerance shrinks to make up for it."""
+        """A larger scale must not cost a variable its accuracy, so the tolerance makes up for it."""
         scale, asked = self._statement.form.scale, self._options.tolerance or TOLERANCE
         natural = np.maximum(
             np.maximum(1.0 / self._stretch, 1.0 / scale), np.abs(progress.anchor[: len(scale)])
@@ -107,7 +106,7 @@ class Method:
         return Progress(statement, self._options, reports, point, self._progress)
 
     def _balance(self, point: Array, reports: list[Report]) -> Steps[tuple[Array, list[Report]]]:
-        """Grow the scales that the first samples show to be too small, then shrink those that are too large."""
+        """Grow the scales that the first samples show to be too small, then shrink the too large."""
         for _ in range(RESCALINGS):
             if ((factors := scales.for_weak(self._statement.form, reports)) == 1.0).all():
                 break

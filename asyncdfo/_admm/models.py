@@ -11,10 +11,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from asyncdfo._admm.active import Constraints
-from asyncdfo._admm.convex import Pieces
 from asyncdfo._admm.coupling import Coupling, Wiring
 from asyncdfo._admm.form import Form
-from asyncdfo._admm.symmetric import Pattern
+from asyncdfo._admm.program import Pieces
+from asyncdfo._admm.symmetric import Pattern, summed
 from asyncdfo._messages import Report
 from asyncdfo._types import Array, Indices, Mask
 
@@ -133,9 +133,7 @@ class Models:
 
     def gradient(self, forecast: Forecast, pull: Array) -> Array:
         wiring = self._wiring
-        gradient = np.bincount(wiring.slot_entry, self.slot_gradient(forecast, pull), wiring.size).astype(
-            float
-        )
+        gradient = summed(wiring.slot_entry, self.slot_gradient(forecast, pull), wiring.size)
         gradient[wiring.row_entry[wiring.row_is_output]] += pull[wiring.row_is_output]
         return gradient
 
@@ -253,8 +251,9 @@ class Models:
             by_slot[self._wiring.slots[number]] += own @ rows[:, 1:]
         return by_slot
 
-    def walled(self, weights: Array, force: float) -> list[int]:
+    def walled(self, weights: Array, force: float) -> Mask:
         """The blocks whose walls hold the step back with more than this force."""
-        return [
-            number for number, place, _, own in self._weighted(weights) if place < 0 and own.max() > force
-        ]
+        walled = np.zeros(self._wiring.blocks, bool)
+        for number, place, _, own in self._weighted(weights):
+            walled[number] |= place < 0 and own.max() > force
+        return walled

@@ -176,12 +176,14 @@ class Progress:
         if kind == "sweep":
             self.check(self.with_reason("budget") | self.with_reason("failures"))
 
-    def verdict(self, tolerance: float) -> verdicts.Halt:
-        """The end of a run that has met the stopping tests, as far as its blocks could."""
+    def verdict(self, tolerance: float, *, settled: bool = True) -> verdicts.Halt:
+        """The end of a run. It is `settled` if the stopping tests are met, as far as the blocks allow."""
         if (failing := self.with_reason("failures")).any():
             return verdicts.hemmed_in(self.names(failing))
         if (unfit := self.with_reason("misfit")).any():
             return verdicts.not_stationary(self.names(unfit))
+        if not settled:
+            return verdicts.unsettled()
         noisy, radius = (
             self.with_reason("noise"),
             max(report.radius for report in self.coupling.blocks.reports),

@@ -8,11 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from asyncdfo._admm.form import Form
+from asyncdfo._admm.progress import Progress
 from asyncdfo._messages import Report
 from asyncdfo._types import Array
 
 # A scale below SMALL that came from a start, and not from bounds, is in doubt. It grows towards 1 while its
-# variable's effect is WEAK against the others', by a limited factor a time, as a difference can be small by chance.
+# variable's effect is WEAK against the others', by a limited factor a time, as a difference can be small by
+# chance.
 SMALL, WEAK, MOST_GROWTH = 0.1, 3e-2, 16.0
 # A radius this many scales wide means that some scales are too small.
 OUTGROWN = 8.0
@@ -55,7 +57,7 @@ def _doubtful_room(form: Form, count: int) -> Array:
 
 
 def for_weak(form: Form, reports: Sequence[Report]) -> Array:
-    """From the first samples. An effect may be linear or quadratic in the scale: the root overshoots neither."""
+    """From the first samples. An effect may go with the scale or its square: the root overshoots neither."""
     on_costs, on_outputs = _effects(form, reports)
     room = _doubtful_room(form, len(form.start))
     trusted = on_costs[(on_costs > 0) & (room == 1.0)]
@@ -110,3 +112,28 @@ def for_stiff(slopes: Array, curvatures: Array) -> Array:
         return np.ones(len(sizes))
     ratios = curvatures / np.quantile(sizes[sizes > 0], 0.5, method="lower")
     return _powers_of_two(np.where(ratios > STIFF, np.clip(ratios, 1.0, MOST_SHRINKAGE**2) ** -0.5, 1.0))
+
+
+class Watch:
+    """Raises Rescale when the joint steps show that a scale is far off."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._origin = progress, progress.anchor
+        self._postpone()
+
+    def _postpone(self) -> None:
+        """New scales cost fresh samples, so only a run that drags on is reviewed, and ever more rarely."""
+        self._next_review = 1.3 * self._progress.iterations + 5 * (1 + self._progress.wiring.widest)
+
+    def check(self, radii: Array, pull: Array) -> None:
+        progress, count = self._progress, len(self._progress.statement.free)
+        if radii.max() > OUTGROWN:
+            factors = for_outgrown(progress.form, (progress.anchor - self._origin)[:count])
+        elif progress.iterations >= self._next_review:
+            self._postpone()
+            slopes, curvatures = progress.models.along_axes(pull)
+            factors = for_stiff(slopes[:count], curvatures[:count])
+        else:
+            return
+        if (factors != 1.0).any():
+            raise Rescale(factors)

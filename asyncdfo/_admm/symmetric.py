@@ -16,6 +16,11 @@ Solve: TypeAlias = Callable[[Array], Array]
 DENSE = 150
 
 
+def summed(index: Indices, values: Array, size: int) -> Array:
+    """The sum of the values at each index."""
+    return np.bincount(index, values, size).astype(float, copy=False)
+
+
 class Pattern:
     """Sums entries into an upper triangle. A matrix is the array of that triangle's values."""
 
@@ -31,7 +36,7 @@ class Pattern:
 
     def assemble(self, entries: Array) -> Array:
         """`entries` follow the rows and columns that the pattern was made from."""
-        return np.bincount(self._places, entries[self._upper], len(self._keys)).astype(float, copy=False)
+        return summed(self._places, entries[self._upper], len(self._keys))
 
     def plus_diagonal(self, matrix: Array, diagonal: Array) -> Array:
         matrix = matrix.copy()

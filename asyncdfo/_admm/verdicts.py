@@ -39,9 +39,9 @@ def noise_floor(names: list[str], objective_noise: float, radius: float) -> Halt
     objective = f"the objective to about ±{objective_noise:.1g} and " if objective_noise else ""
     return Halt(
         Status.NOISE_FLOOR,
-        f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: {objective}the variables "
-        f"to about {radius:.1g} of their scales. For more accuracy, print more digits or tighten the "
-        "simulator's own tolerances.",
+        f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: {objective}the "
+        f"variables to about {radius:.1g} of their scales. For more accuracy, print more digits or tighten "
+        "the simulator's own tolerances.",
     )
 
 
@@ -59,8 +59,8 @@ def stopped() -> Halt:
 
 def no_start(name: str, calls: int, error: str | None) -> SimulatorError:
     return SimulatorError(
-        f"Block {name!r} gave no value at the start, nor next to it ({calls} calls). Mend the call, or choose a "
-        f"start where it works. The first failure:\n{error}"
+        f"Block {name!r} gave no value at the start, nor next to it ({calls} calls). Mend the call, or "
+        f"choose a start where it works. The first failure:\n{error}"
     )
 
 
@@ -75,24 +75,33 @@ def only_fails(name: str, error: str | None) -> Halt:
 def hemmed_in(names: list[str]) -> Halt:
     return Halt(
         Status.STALLED,
-        f"Stopped at the edge of a region where calls of {_blocks(names)} fail: better points may lie inside it. "
-        "Mend the simulator there, or keep the region out with bounds or constraints.",
+        f"Stopped at the edge of a region where calls of {_blocks(names)} fail: better points may lie "
+        "inside it. Mend the simulator there, or keep the region out with bounds or constraints.",
     )
 
 
 def not_stationary(names: list[str]) -> Halt:
     return Halt(
         Status.STALLED,
-        f"No step helps any more, but the models of {_blocks(names)} do not fit their values, so the point may "
-        "not be the best. Set smooth = false for a block with kinks, or state its noise.",
+        f"No step helps any more, but the models of {_blocks(names)} do not fit their values, so the point "
+        "may not be the best. Set smooth = false for a block with kinks, or state its noise.",
+    )
+
+
+def unsettled() -> Halt:
+    return Halt(
+        Status.STALLED,
+        "The steps have stopped helping, but the point could not be shown to be the best. Check the "
+        "variables' scales, state any noise, set smooth = false for a block with kinks, or start again "
+        "from this point.",
     )
 
 
 def disagreeing() -> Halt:
     return Halt(
         Status.STALLED,
-        "The blocks' copies of the shared variables no longer draw together. Raise the option 'penalty', or use "
-        "the default preset.",
+        "The blocks' copies of the shared variables no longer draw together. Raise the option 'penalty', "
+        "or use the default preset.",
     )
 
 

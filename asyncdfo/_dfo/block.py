@@ -1,4 +1,4 @@
-"""A block as the coordinator sees it: orders come in, points go out to the simulator, and a report comes back."""
+"""A block as the coordinator sees it: it takes an order, asks for points, and reports."""
 
 from collections.abc import Sequence
 
@@ -14,11 +14,10 @@ from asyncdfo._messages import Answer, Asking, Brief, Confirm, Model, Order, Rea
 from asyncdfo._types import Array
 from asyncdfo.events import Reason
 
-KEEP = 3.0
-
 
 def _capacity(size: int) -> int:
-    return min(int(KEEP * (size + 1) * (size + 2) / 2), 120 + 6 * size)
+    """Three times the coefficients of a quadratic, or for a large block what keeps a fit quick."""
+    return min(3 * (size + 1) * (size + 2) // 2, 120 + 6 * size)
 
 
 def _search_for(brief: Brief) -> type[Search]:

@@ -8,8 +8,8 @@ subproblem's gradient (1 for the cost, ρ·(h_k − target_k) for an output), an
    fully linear on the radius Δ when E ≤ κΔ, with κ = POISE·√n. Forward differences have E = Δ/2.
 2. Every other sample gives a lower bound c_k ≤ L_k, from how far it lies off that plane.
 3. With G the subproblem's gradient built from ĝ, and d_j = D_j + κ Σ |w_k| c_k, the rule is that the step
-   −G_j/d_j, cut at the bounds, is no longer than Δ in any entry. D_j is the penalty's own curvature: ρ_j for a
-   shared input, plus Σ ρ_k ‖ĝ_k‖∞² over the coupled outputs.
+   −G_j/d_j, cut at the bounds, is no longer than Δ in any entry. D_j is the penalty's own curvature: ρ_j for
+   a shared input, plus Σ ρ_k ‖ĝ_k‖∞² over the coupled outputs.
 
 So for the true gradient ∇ of the subproblem, and any D ≥ max D_j, each entry of the projected gradient obeys
 

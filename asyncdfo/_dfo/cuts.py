@@ -1,4 +1,4 @@
-"""The model of a cost with kinks: the largest of its tangent planes, plus the curvature of its smooth pieces."""
+"""The model of a cost with kinks: the largest of its tangent planes, plus its smooth pieces' curvature."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,10 @@ from asyncdfo._types import Array
 
 LOCALITY = 0.02
 """A plane from distance d is lowered by at least this times slope·d², so a far one cannot fake a minimum."""
-TRANSPORT = 0.0
+# Curvature is learnt from one of this many latest tangents, if the trapezoid rule misses by no more than
+# this.
+ERR = 1.0
+RECENT, DEFECT = 5, 0.05
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +22,8 @@ class Tangent:
     sample: Sample
     gradients: Array
     """One for each of the block's values."""
+    error: float
+    """How far noise may have turned the cost's gradient."""
 
 
 class Bundle:
@@ -49,15 +54,13 @@ class Bundle:
         slopes = np.array([tangent.gradients[0] for tangent in self.tangents])
         costs = np.array([tangent.sample.values[0] for tangent in self.tangents])
         squares = np.einsum("ij,ij->i", ways, ways)
-        bends = TRANSPORT * ways @ self._hessian[0]
-        gaps = centre.values[0] - costs - np.einsum("ij,ij->i", slopes + 0.5 * bends, ways)
+        gaps = centre.values[0] - costs - np.einsum("ij,ij->i", slopes, ways)
         # Where the cost is not convex a plane may pass above it. It is lowered by as much again.
         gaps = np.maximum(np.abs(gaps), LOCALITY * self.slope * squares)
+        gaps += ERR * np.array([tangent.error for tangent in self.tangents]) * np.sqrt(squares)
         nearest = int(squares.argmin())
         gradient[1:] = self.tangents[nearest].gradients[1:] + self._hessian[1:] @ ways[nearest]
-        return Model(
-            gradient, self._hessian.copy(), cuts=np.column_stack([gaps.min() - gaps, slopes + bends])
-        )
+        return Model(gradient, self._hessian.copy(), cuts=np.column_stack([gaps.min() - gaps, slopes]))
 
     def _learn_curvature(self, new: Tangent) -> None:
         """A secant update from the earlier tangent that most looks as if it lay on the same smooth piece."""
@@ -79,10 +82,6 @@ class Bundle:
             self._hessian[0] = _damped_bfgs(self._hessian[0], step, turn[0])
         for k in range(1, len(turn)):
             self._hessian[k] = _least_change(self._hessian[k], step, turn[k])
-
-
-RECENT = 5
-DEFECT = 0.05
 
 
 def _damped_bfgs(hessian: Array, step: Array, turn: Array) -> Array:

@@ -14,12 +14,13 @@ from asyncdfo.events import Reason
 # The paper gives no values for these.
 ACCEPT = 1e-8  # η̄₁
 FORCE, FORCE_POWER = 1e-3, 1.1  # θ̄ and p̄ + 1
-CRITICAL = 1e-3  # ε̄
-SHRINK, GROW = 0.8, 1.5  # ζ̄₁ and ζ̄₂
+CRITICAL = 10.0  # ε̄
+SHRINK, GROW = 0.7, 2.0  # ζ̄₁ and ζ̄₂
 NEAR = 10.0  # ζ̄
 LOCALITY = 1e-5  # δ
 HESSIAN_BOUND, HESSIAN_POWER = 1e3, 0.25  # M = m, and ϑ
-# A sweep begins at this many tolerances or more, or else a block that has passed one gate would pass them all.
+# A sweep begins at this many tolerances or more, or else a block that has passed one gate would pass them
+# all.
 RESTART = 10.0
 
 
@@ -50,7 +51,7 @@ class DirectionSearch(SmoothSearch):
         while self.radius > max(tolerance, self.floor):
             if self.obstacle:
                 return self.radius, self.obstacle
-            step = self._step(subproblem)
+            step = self._max_linear_step(subproblem)
             sample = (yield from self.run_near(self.destination(step))) if step.any() else None
             fall = 0.0 if sample is None else subproblem.fall(self.centre, sample)
             if sample is not None and fall > 0.0 and fall >= ACCEPT * FORCE * length(step) ** FORCE_POWER:
@@ -60,15 +61,16 @@ class DirectionSearch(SmoothSearch):
                 self.radius *= SHRINK
         return self.radius, "noise" if self.radius > tolerance else "reached"
 
-    def _step(self, subproblem: Subproblem) -> Array:
+    def _max_linear_step(self, subproblem: Subproblem) -> Array:
         """Steps 1 to 3."""
         size, surrogate = len(self.centre.point), self.surrogate
+        hessian = subproblem.quadratic(self.centre, surrogate.model)[1]
         new = self._random.standard_normal((1, size))
         self._directions = np.concatenate([self._directions[-5 * size :], new / length(new[0])])
         near = np.linalg.norm(surrogate.offsets, axis=1) <= NEAR * self.radius
         offsets = surrogate.offsets[near]
         rises = subproblem.rises(self.centre, offsets, surrogate.changes[near])
-        hessian = bounded(subproblem.quadratic(self.centre, surrogate.model)[1], self.radius)
+        hessian = bounded(hessian, self.radius)
 
         def solve() -> tuple[Array, Array]:
             cuts = np.column_stack([-displacements(self._directions, offsets, rises), self._directions])

@@ -10,14 +10,15 @@ from asyncdfo._types import Array
 FIRST_LENGTH = 2.0
 LONGEST = 16.0
 STRIDE = 1.6
-# In units of twice the log-likelihood: how much better another length, or noise where none was seen, must fit.
+# In units of twice the log-likelihood: how much better another length, or noise where none was seen, must
+# fit.
 LENGTH_EVIDENCE = 1.0
 NOISE_EVIDENCE = 12.0
 SURPRISE = 3.0
-OFF = 0.3
-CROSS = 0.1
-BASE = 0.03
-RATE = 0.5
+"""A sample that raises the fit's variance by this factor casts doubt on the settings."""
+# Relevance: at first, of an entry off the diagonal against one on it; then the shares that an entry gets from
+# its row and column, and in any case; and how fast it follows the Hessian.
+OFF, CROSS, BASE, RATE = 0.3, 0.1, 0.03, 0.5
 
 
 def _first_relevance(size: int) -> Array:
@@ -38,6 +39,10 @@ def _learnt_relevance(relevance: Array, hessian: Array) -> Array:
 
 class Estimate:
     """`known` is the noise that is stated, or due to rounding. `found` is any more that the samples show."""
+
+    fit: Fit
+    hessian: Array
+    _size: float
 
     def __init__(self, offsets: Array, changes: Array, known: float, previous: "Estimate | None") -> None:
         size = offsets.shape[1]

@@ -21,6 +21,7 @@ QUARTIC = 0.5
 REMAINDER = 0.001
 # Keeps the system regular when the near samples alone determine a quadratic.
 JITTER = 1e-12
+# The higher terms measure each input by this power of its relevance.
 METRIC = 0.25
 
 
@@ -87,7 +88,7 @@ class Fit:
         weights = self._weights = (design.squares.variance(length) + (2.0 * nugget + 1e-200)) ** -0.5
         linear = design.offsets * weights[:, None]
         reach = np.abs(linear).max(axis=1)
-        self._unit = 1.0 / reach.max()
+        self._unit = 1.0 / float(reach.max())
         linear *= self._unit
 
         system = np.zeros((count + size, count + size))
@@ -104,7 +105,7 @@ class Fit:
         right = np.zeros(count + size)
         right[:count] = changes * weights
         self._solution = self._solve(right)
-        self.freedom = count - size
+        self.freedom: int = count - size
         """The samples beyond those that the gradient takes."""
         self.variance = abs(float(right @ self._solution)) / max(self.freedom, 1) + 1e-300
         """Of the quadratic terms."""

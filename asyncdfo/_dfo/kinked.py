@@ -1,4 +1,4 @@
-"""The default search of a block with kinks: Algorithm 2's max-linear model, with measured gradients as its cuts."""
+"""The default search of a block with kinks: Algorithm 2's max-linear model, with measured cuts."""
 
 from dataclasses import replace
 
@@ -10,18 +10,19 @@ from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search
 from asyncdfo._dfo.steps import length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._dfo.surrogate import EPSILON, HIGHEST_FLOOR
+from asyncdfo._dfo.surrogate import HIGHEST_FLOOR
 from asyncdfo._messages import Asking, Model, Settle, Try
-from asyncdfo._types import Array
+from asyncdfo._types import EPSILON, Array
 from asyncdfo.events import Reason
 
-# Steps end on kinks, where differences would mix the pieces. So a gradient is taken a little aside, in a random
-# direction, with differences much shorter than that. Both are fractions of the step.
+# Steps end on kinks, where differences would mix the pieces. So a gradient is taken a little aside, in a
+# random direction, with differences much shorter than that. Both are fractions of the step.
 ASIDE = 0.01
 SPACING = 1e-4
 # The spacing is long enough that noise makes up no more than this share of a gradient.
 GRADIENT_NOISE = 0.01
 NEGLIGIBLE = 0.1
+WIDE = 5.0
 
 
 class KinkedSearch(Search):
@@ -95,7 +96,7 @@ class KinkedSearch(Search):
         step = self._random.uniform(0.3, 1.0, size) * self._random.choice([-1.0, 1.0], size)
         step *= distance / length(step)
         outside = (point + 2.0 * step < self.samples.lower) | (point + 2.0 * step > self.samples.upper)
-        return np.where(outside, -step, step)
+        return np.asarray(np.where(outside, -step, step))
 
     def _tangent(self, base: Sample, spacing: float) -> Asking[Tangent | None]:
         """Forward differences, taken backward where there is more room or a call fails."""
@@ -112,7 +113,7 @@ class KinkedSearch(Search):
             return None
         moves = np.array([sample.point for sample in found]).diagonal() - point
         changes = np.array([sample.values for sample in found]) - base.values
-        return Tangent(base, changes.T / np.where(moves == 0, np.inf, moves))
+        return Tangent(base, changes.T / np.where(moves == 0, np.inf, moves), 2.0 * self.noise[0] / spacing)
 
     def _add_cut(self, near: Sample, distance: float) -> Asking[None]:
         noise = np.maximum(self.noise, 1e3 * EPSILON * np.abs(near.values))
@@ -122,7 +123,7 @@ class KinkedSearch(Search):
         spacing = min(spacing, HIGHEST_FLOOR)
         base = None
         for _ in range(3):
-            aside = self._inward(near.point, max(ASIDE * distance, 5.0 * spacing))
+            aside = self._inward(near.point, max(ASIDE * distance, WIDE * spacing))
             base = base or (yield from self.samples.run_one(near.point + aside))
         tangent = (yield from self._tangent(base, spacing)) if base else None
         if tangent is not None:

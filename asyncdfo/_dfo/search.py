@@ -107,6 +107,13 @@ class Search(ABC):
             self._in_vain += 1
         if self.samples.left > 0:
             self._failed = [*self._failed[-200:], point]
+        if self.samples.failures_in_a_row >= PATIENCE // 3:
+            # Between two points that worked, a call tells a failing region from a simulator that has broken.
+            others = self.samples.points
+            behind = others[((others - self.centre.point) @ back).argmax()] - self.centre.point
+            yield from self.samples.run_one(
+                self.centre.point + behind * min(distance / (length(behind) + 1e-300), 0.5)
+            )
         return None
 
     def walls(self) -> Array | None:

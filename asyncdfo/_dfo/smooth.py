@@ -17,8 +17,9 @@ from asyncdfo.events import Reason
 
 POOR, GOOD = 0.1, 0.7
 IMPROVE = 20.0
-SPREAD = 1.0
-BATCH_SPREAD = 0.3
+"""After a failed step, a call goes to the geometry only if the simplex's error is this many radii or more."""
+COMPANIONS = 0.3
+"""How far from a trial point its companions in a batch lie, as a share of the step."""
 
 
 class SmoothSearch(Search):
@@ -72,18 +73,18 @@ class SmoothSearch(Search):
     def settle(self, order: Settle) -> Asking[None]:
         radius = max(self.radius, self.floor)
         if order.improve and not self.surrogate.is_poised(IMPROVE * radius):
-            yield from self._improve(SPREAD * radius)
+            yield from self._improve(radius)
 
     def _companions(self, trial: Array) -> list[Array]:
         """Points for the spare workers: those that teach most about the trial point's surroundings."""
         spare = self.brief.options.batch - 1
         if not spare or trial in self.samples:
             return []
-        distance = max(BATCH_SPREAD * length(trial - self.centre.point), self.floor)
+        distance = max(COMPANIONS * length(trial - self.centre.point), self.floor)
         return self.surrogate.most_telling(spare, distance, trial, self._weights)
 
     def _downhill(self) -> Array:
-        return -self._weights @ self.surrogate.model.gradient
+        return np.asarray(-self._weights @ self.surrogate.model.gradient)
 
     def _improve(self, distance: float) -> Asking[None]:
         count = self.brief.options.batch
@@ -154,11 +155,12 @@ class SmoothSearch(Search):
         gradient, hessian = subproblem.quadratic(self.centre, model)
         step = box_step(gradient, hessian, self.radius, *self.room())
         walled = model.walls is not None and bool((model.walls @ np.append(1.0, step) > 0).any())
+        blocked = walled and length(step) >= 5.0 * subproblem.order.tolerance
         if walled:
             step = max_linear_step(
                 np.append(0.0, gradient)[None], hessian, self.radius, *self.room(), model.walls
             )[0]
-        return step, -float(step @ (gradient + 0.5 * hessian @ step)), walled
+        return step, -float(step @ (gradient + 0.5 * hessian @ step)), blocked
 
     def _take(self, subproblem: Subproblem, step: Array, predicted: float, resolution: float) -> Asking[bool]:
         """Steps 3 to 5 of Algorithm 1. Returns whether the step failed with no smaller radius left to try."""

@@ -1,5 +1,7 @@
 """The trust-region step of one block."""
 
+import math
+
 import numpy as np
 from scipy.linalg.lapack import dposv
 
@@ -7,14 +9,14 @@ from asyncdfo._types import Array
 
 
 def length(vector: Array) -> float:
-    return float(vector @ vector) ** 0.5
+    return math.sqrt(vector @ vector)
 
 
 def ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
     """The minimizer of a quadratic in a ball."""
     _, newton, indefinite = dposv(hessian, -gradient)
     if not indefinite and np.abs(newton).max() <= radius and length(newton) <= radius:
-        return newton
+        return np.asarray(newton)
     curvatures, axes = np.linalg.eigh(hessian)
     slopes = gradient @ axes
     size = length(slopes) / radius + np.abs(curvatures).max()
@@ -42,7 +44,7 @@ def _walk(gradient: Array, hessian: Array, radius: float, lower: Array, upper: A
     while free.any() and (room := radius**2 - step[~free] @ step[~free]) > 0:
         goal = step.copy()
         slope = gradient[free] + hessian[np.ix_(free, ~free)] @ step[~free]
-        goal[free] = ball_step(slope, hessian[np.ix_(free, free)], room**0.5)
+        goal[free] = ball_step(slope, hessian[np.ix_(free, free)], math.sqrt(room))
         inside = np.clip(goal, lower, upper)
         crossing = np.flatnonzero(inside != goal)
         if not len(crossing):

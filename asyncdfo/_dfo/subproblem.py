@@ -17,7 +17,7 @@ class Subproblem:
         return np.concatenate([sample.point[self.order.shared], sample.values[1:]])
 
     def rises(self, centre: Sample, offsets: Array, changes: Array) -> Array:
-        """How much higher the subproblem is at each of these samples, computed so that large terms cancel first."""
+        """How much higher the subproblem is at each sample, computed so that large terms cancel first."""
         moves = np.hstack([offsets[:, self.order.shared], changes[:, 1:]])
         middles = self._exposed(centre) - self.order.target + 0.5 * moves
         return np.asarray(changes[:, 0] + (moves * middles) @ self.order.penalty)

@@ -9,15 +9,14 @@ from asyncdfo._dfo.estimate import Estimate
 from asyncdfo._dfo.fit import Design, Fit
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._messages import Model
-from asyncdfo._types import Array
+from asyncdfo._types import EPSILON, Array
 
-EPSILON = float(np.finfo(float).eps)
 # In scales. Samples from beyond, such as those of a scale that has since shrunk, teach nothing.
 HORIZON = 30.0
 FLOOR = 2.0
 HIGHEST_FLOOR = 0.1
-# Noise is believed once it shows in this many samples, this much closer than the floor it implies. That close,
-# neither curvature nor a kink could pass for it.
+# Noise is believed once it shows in this many samples, this much closer than the floor it implies. That
+# close, neither curvature nor a kink could pass for it.
 WITNESSES = 3
 CLOSE = 0.03
 CLOSEST = 1e-3
@@ -37,7 +36,7 @@ class Surrogate:
         radius: float,
         previous: "Surrogate | None",
     ) -> None:
-        """`known` is the noise that is stated or read from the digits, and `weights` how much each value counts."""
+        """`known` is the noise stated or read from the digits. `weights` say how much each value counts."""
         offsets = samples.points - centre.point
         distances = np.abs(offsets).max(axis=1)
         apart = (distances > 0) & (distances <= HORIZON * max(1.0, radius))
