@@ -1,9 +1,10 @@
 """The protocol between the solver and a black box. Implement it to add a way of calling one."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from asyncdfo._types import Value, Values
 
@@ -61,3 +62,8 @@ class Simulator(Protocol):
     async def evaluate(self, call: Call) -> Reading:
         """Run one call, or raise `CallFailed`. Calls may overlap, and may be cancelled."""
         ...
+
+
+def is_simulator(thing: Any) -> bool:
+    """A model with a plain `evaluate` method beside `__call__` is a function to us."""
+    return hasattr(thing, "evaluate") and (inspect.iscoroutinefunction(thing.evaluate) or not callable(thing))

@@ -17,7 +17,6 @@ from asyncdfo._runtime.retries import Outcome, Request, Searcher, Work
 from asyncdfo._runtime.seats import Seats
 from asyncdfo._runtime.stream import Stream
 from asyncdfo._statement.blocks import CompiledBlock
-from asyncdfo._types import Value
 from asyncdfo.adapters import Checker
 from asyncdfo.errors import CallFailed
 from asyncdfo.events import BlockArrived, CallFinished, CallStarted
@@ -49,7 +48,7 @@ class Actor:
             block.name,
             workspace=shared.workspace,
             keep=block.brief.options.keep_folders,
-            bounds=_bounds(block),
+            bounds=block.bounds(),
             fail_above=block.block.fail_above,
         )
         self._unfinished: Work | None = None
@@ -144,8 +143,3 @@ class Actor:
         # The signal may have reached the simulator too, so this failure says nothing about the point.
         await anyio.sleep_forever()
         raise AssertionError("An interrupt cancels every actor.")
-
-
-def _bounds(block: CompiledBlock) -> dict[str, tuple[Value, Value]]:
-    lower, upper = block.inputs(block.brief.lower), block.inputs(block.brief.upper)
-    return {name: (lower[name], upper[name]) for name in lower}

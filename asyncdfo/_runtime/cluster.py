@@ -17,11 +17,12 @@ import anyio
 
 from asyncdfo._runtime import host
 from asyncdfo._runtime.host import Job, Missing, Reply, Run
-from asyncdfo._runtime.loop import in_daemon, wait_for
+from asyncdfo._runtime.loop import wait_for
 from asyncdfo._runtime.parcel import Depot
 from asyncdfo._runtime.remote import PARTING, Workers
 from asyncdfo._runtime.stream import Stream
 from asyncdfo._statement.checks import show
+from asyncdfo.adapters._threads import in_thread
 from asyncdfo.errors import AsyncDFOError, ClusterError, ProblemError
 from asyncdfo.events import Notice
 
@@ -44,7 +45,7 @@ _GO_ON = "A run with a folder can be resumed, on this machine or on another clus
 @asynccontextmanager
 async def connected(scheduler: Any, run: Run, resources: Resources, stream: Stream) -> AsyncIterator[Workers]:
     ours = not isinstance(scheduler, distributed.Client)
-    client = await in_daemon(partial(_connect, scheduler)) if ours else scheduler
+    client = await in_thread(_connect, scheduler) if ours else scheduler
     if client.status != "running":
         raise ClusterError(f"The Dask client is {client.status}, not running. Connect a new one.")
     cluster = _Cluster(client, run, resources)
@@ -55,10 +56,10 @@ async def connected(scheduler: Any, run: Run, resources: Resources, stream: Stre
             tasks.cancel_scope.cancel()
     finally:
         with anyio.move_on_after(PARTING, shield=True), suppress(ClusterError):
-            await cluster.on_workers(_in_thread, host.dismiss, run.key)
+            await cluster.on_workers(_off_the_loop, host.dismiss, run.key)
         if ours:
             with anyio.move_on_after(0.3, shield=True), suppress(Exception):
-                await in_daemon(client.close_quietly)
+                await in_thread(client.close_quietly)
 
 
 class _OwnClient(distributed.Client):  # type: ignore[misc]
@@ -113,7 +114,7 @@ def _seconds(setting: str) -> float:
     return float(dask.utils.parse_timedelta(dask.config.get(setting)))
 
 
-async def _in_thread(function: Callable[..., None], *arguments: object) -> None:
+async def _off_the_loop(function: Callable[..., None], *arguments: object) -> None:
     """Runs on a worker's loop, which must not be held up."""
     await asyncio.to_thread(function, *arguments)
 
@@ -188,7 +189,7 @@ class _Cluster:
             due = [each for each in missing.digests if self._sent.get((worker, each), -math.inf) < asked]
             if due:
                 blobs = {digest: depot.blob(digest) for digest in due}
-                await self.on_workers(_in_thread, host.install, self._run, blobs, workers=[worker])
+                await self.on_workers(_off_the_loop, host.install, self._run, blobs, workers=[worker])
                 self._sent |= {(worker, digest): anyio.current_time() for digest in due}
         return {}
 

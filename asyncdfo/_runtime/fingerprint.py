@@ -1,6 +1,5 @@
 """What a simulator's values depend on, as named digests: its settings, its files, its code and their data."""
 
-import hashlib
 import inspect
 import json
 import os
@@ -14,16 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from asyncdfo._digests import digest, file_digest
+
 _DEPTH = 8
 _LONG, _LARGE = 50, 1000
 _OURS = str(Path(__file__).parents[1])
 _STANDARD = os.path.join(sysconfig.get_path("stdlib"), "")
-
-
-def digest(data: bytes | str) -> str:
-    if isinstance(data, str):
-        data = data.encode(errors="backslashreplace")
-    return hashlib.sha256(data).hexdigest()[:16]
 
 
 def sources(simulator: object) -> list[Path]:
@@ -79,8 +74,7 @@ class Fingerprints:
         try:
             status = path.stat()
             if (key := (path, status.st_mtime_ns, status.st_size)) not in self._files:
-                with open(path, "rb") as file:
-                    self._files[key] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+                self._files[key] = file_digest(path)
         except OSError:
             return "unreadable"
         return self._files[key]

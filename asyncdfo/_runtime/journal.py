@@ -310,11 +310,6 @@ class Reader:
         )
 
 
-def read_events(folder: str | os.PathLike[str]) -> Iterator[Event]:
-    """The recorded events of a run, in their order. `load` gives its result."""
-    return Reader(Path(folder).absolute()).events()
-
-
 def problem_file(folder: str | os.PathLike[str]) -> Path:
     """The problem file that the run was last started or resumed from."""
     reader = Reader(Path(folder).absolute())

@@ -8,28 +8,18 @@ import threading
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
-from typing import TypeAlias, TypeVar
+from typing import TypeVar
 
 import anyio
 
+from asyncdfo.adapters._threads import poster, running_library
+
 T = TypeVar("T")
-Post: TypeAlias = Callable[[Callable[[], object]], object]
 
 # A second Ctrl-C sooner than this is impatience, and must not cut short the ending of child processes.
 _GRACE = 2.0
-
-
-def running_library() -> str | None:
-    """The library whose loop runs in this thread, if any."""
-    trio = sys.modules.get("trio")
-    if trio is not None and trio.lowlevel.in_trio_task():
-        return "trio"
-    with suppress(RuntimeError):
-        asyncio.get_running_loop()
-        return "asyncio"
-    return None
 
 
 def clock() -> Callable[[], float]:
@@ -37,26 +27,6 @@ def clock() -> Callable[[], float]:
     if running_library() == "trio":
         return anyio.current_time
     return asyncio.get_running_loop().time
-
-
-def poster() -> Post:
-    """A way for any thread to have a function called on the running loop.
-
-    Unlike `anyio.from_thread`, it does not wait for the loop, and does nothing once the loop has ended.
-    """
-    schedule: Post
-    if running_library() == "trio":
-        schedule = sys.modules["trio"].lowlevel.current_trio_token().run_sync_soon
-    else:
-        schedule = asyncio.get_running_loop().call_soon_threadsafe
-
-    def post(function: Callable[[], object]) -> None:
-        try:  # noqa: SIM105 (this runs for every batch of calls, and `suppress` is slower)
-            schedule(function)
-        except RuntimeError:
-            pass
-
-    return post
 
 
 async def wait_for(future: Future[T]) -> T:
@@ -68,11 +38,6 @@ async def wait_for(future: Future[T]) -> T:
     finally:
         future.cancel()
     return future.result()
-
-
-async def in_daemon(function: Callable[[], T]) -> T:
-    """Await a blocking call. If cancelled, its thread is left behind, and does not hold up the exit."""
-    return await wait_for(_started(function))
 
 
 def _started(function: Callable[[], T]) -> Future[T]:

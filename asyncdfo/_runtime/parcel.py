@@ -1,6 +1,5 @@
 """What travels between machines that share no disk: a simulator with its files, and what a call leaves."""
 
-import hashlib
 import os
 import pickle
 import shutil
@@ -15,6 +14,7 @@ from typing import Any, ClassVar
 
 import cloudpickle
 
+from asyncdfo import _digests
 from asyncdfo._runtime.fingerprint import Fingerprints, files_under, is_users, sources
 from asyncdfo.errors import ClusterError, ProblemError
 from asyncdfo.simulator import Simulator
@@ -113,7 +113,7 @@ class Depot:
             files[path] = digest, stat.S_IMODE(status.st_mode)
         folders = tuple(path for path in paths if path.is_dir())
         blob = pickle.dumps(Parcel(block, simulator, files, folders))
-        digest = Parcel.PREFIX + hashlib.sha256(blob).hexdigest()[:16]
+        digest = Parcel.PREFIX + _digests.digest(blob)
         self._blobs[digest] = blob
         return digest
 

@@ -82,8 +82,7 @@ class Probing:
     async def _follow(self, block: CompiledBlock, evaluate: local.Evaluate, seats: Seats) -> None:
         settings, plan = block.block, self.plans[block.brief.number]
         checker = Checker(block.name, fail_above=settings.fail_above, needed=block.brief.outputs)
-        lower, upper = block.inputs(block.brief.lower), block.inputs(block.brief.upper)
-        bounds = {name: (lower[name], upper[name]) for name in lower}
+        bounds = block.bounds()
         # The first good call keeps its folder, and so tells what it ran.
         point, tries, keep = next(plan), 0, True
         with suppress(StopIteration):

@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -16,10 +15,11 @@ import anyio
 from asyncdfo._runtime import host
 from asyncdfo._runtime.host import Job, Missing, Reply, Run
 from asyncdfo._runtime.local import Evaluate, is_plain
-from asyncdfo._runtime.loop import in_daemon, wait_for
+from asyncdfo._runtime.loop import wait_for
 from asyncdfo._runtime.parcel import Depot
 from asyncdfo._runtime.stream import Stream
 from asyncdfo._statement.blocks import CompiledBlock
+from asyncdfo.adapters._threads import in_thread
 from asyncdfo.errors import AsyncDFOError, CallFailed, ClusterError
 from asyncdfo.simulator import Call, Reading, Simulator
 
@@ -143,6 +143,6 @@ async def _lent(executor: Executor, run: Run, stoppable: set[str]) -> AsyncItera
     finally:
         run.leash.unlink(missing_ok=True)
         with anyio.move_on_after(PARTING, shield=True):
-            await in_daemon(partial(host.dismiss, run.key))
+            await in_thread(host.dismiss, run.key)
             while workers.running:
                 await anyio.sleep(0.02)

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import anyio
 
-from asyncdfo._runtime.loop import poster
+from asyncdfo.adapters._threads import poster
 
 T = TypeVar("T")
 

@@ -9,11 +9,12 @@ import numpy as np
 from asyncdfo._messages import Brief
 from asyncdfo._spelling import suggest
 from asyncdfo._statement import checks
-from asyncdfo._statement.inputs import callable_by_name, input_names, is_simulator
+from asyncdfo._statement.inputs import callable_by_name, input_names
 from asyncdfo._statement.variables import Scaling, Variables, pick_values
 from asyncdfo._types import Array, Indices, Value, Values
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
+from asyncdfo.simulator import is_simulator
 
 MAX_BLOCKS = 10_000
 MAX_INPUTS = 100
@@ -58,6 +59,11 @@ class CompiledBlock:
     def inputs(self, point: Array) -> dict[str, Value]:
         """In the user's units, and exactly within the user's bounds."""
         return pick_values(np.concatenate([self.scaling.unscale(point), self.held]), self.places)
+
+    def bounds(self) -> dict[str, tuple[Value, Value]]:
+        """Of each input, in the user's units."""
+        lower, upper = self.inputs(self.brief.lower), self.inputs(self.brief.upper)
+        return {name: (lower[name], upper[name]) for name in lower}
 
     def point(self, inputs: Values) -> Array:
         x = np.empty(self.entries.size + self.held.size)

@@ -11,12 +11,12 @@ from asyncdfo._spelling import suggest
 from asyncdfo._statement import checks
 from asyncdfo._statement.blocks import StatedBlock, output_names
 from asyncdfo._statement.expand import Expanded, expand
-from asyncdfo._statement.inputs import is_simulator
 from asyncdfo._statement.parser import parse_relation
 from asyncdfo._statement.syntax import Mistake, Name, Product, Reduce, Relation, walk
 from asyncdfo._statement.variables import Variables
 from asyncdfo._types import Array, Indices, Mask, Value
 from asyncdfo.errors import ProblemError
+from asyncdfo.simulator import is_simulator
 
 ROUNDING = 1e-12
 

@@ -10,11 +10,7 @@ from asyncdfo._spelling import suggest
 from asyncdfo._statement import checks
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
-
-
-def is_simulator(thing: Any) -> bool:
-    """A model with a plain `evaluate` method beside `__call__` is a function to us."""
-    return hasattr(thing, "evaluate") and (inspect.iscoroutinefunction(thing.evaluate) or not callable(thing))
+from asyncdfo.simulator import is_simulator
 
 
 def input_names(block: Block, variables: Collection[str], place: str) -> list[str]:

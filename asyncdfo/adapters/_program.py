@@ -11,11 +11,11 @@ import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from hashlib import file_digest, sha256
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
+from asyncdfo._digests import digest, file_digest
 from asyncdfo._spelling import suggest
 from asyncdfo._system import Family
 from asyncdfo._text import path_advice
@@ -97,7 +97,7 @@ class Program:
 
     def signature(self) -> dict[str, Any]:
         # The environment may hold a licence key, which has no place in a journal.
-        env = {name: sha256(os.fsencode(value)).hexdigest()[:16] for name, value in self.env.items()}
+        env = {name: digest(os.fsencode(value)) for name, value in self.env.items()}
         return {"command": str(self), "files": list(self._copies), "env": env, "program": self._installed()}
 
     def __str__(self) -> str:
@@ -114,7 +114,7 @@ class Program:
             return None
         path = shutil.which(name, path=self.env.get("PATH"))
         try:
-            return path and _digest(path, os.stat(path).st_mtime_ns)
+            return path and _program_digest(path, os.stat(path).st_mtime_ns)
         except OSError:
             return None
 
@@ -162,9 +162,9 @@ class Program:
 
 
 @cache
-def _digest(path: str, modified: int) -> str:
-    with open(path, "rb") as file:
-        return file_digest(file, "sha256").hexdigest()[:16]
+def _program_digest(path: str, modified: int) -> str:
+    """Read once, however many blocks run the program."""
+    return file_digest(path)
 
 
 def _text_of(piece: str | Field | Path, inputs: Values) -> str:

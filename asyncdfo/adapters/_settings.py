@@ -2,12 +2,12 @@
 
 import math
 import os
-import reprlib
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import PurePath
 from typing import Any, TypeAlias
 
+from asyncdfo._statement import checks
 from asyncdfo._text import path_advice
 from asyncdfo.errors import ProblemError
 
@@ -15,7 +15,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 def wrong(key: str, value: object, wanted: str) -> ProblemError:
-    return ProblemError(f"`{key}` must be {wanted}, not {reprlib.repr(value)}.")
+    return ProblemError(f"`{key}` must be {wanted}, not {checks.show(value)}.")
 
 
 def number(key: str, value: object) -> float:
@@ -33,9 +33,7 @@ def seconds(key: str, value: object) -> float | None:
 
 
 def flag(key: str, value: object) -> bool:
-    if not isinstance(value, bool):
-        raise wrong(key, value, "true or false")
-    return value
+    return checks.flag(value, f"`{key}`")
 
 
 def text(key: str, value: object) -> str:

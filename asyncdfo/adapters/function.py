@@ -6,7 +6,7 @@ import reprlib
 import sys
 import traceback
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, cast
 
 import anyio
 import numpy as np
@@ -15,13 +15,13 @@ from asyncdfo._types import Values
 from asyncdfo.adapters._readings import as_outputs
 from asyncdfo.adapters._threads import in_thread
 from asyncdfo.errors import CallFailed, ProblemError
-from asyncdfo.simulator import Call, Reading, Simulator
+from asyncdfo.simulator import Call, Reading, Simulator, is_simulator
 
 
 def as_simulator(thing: Simulator | Callable[..., Any]) -> Simulator:
     """A simulator as it is, or a function as a simulator that passes it the inputs by name."""
-    if hasattr(thing, "evaluate") and (inspect.iscoroutinefunction(thing.evaluate) or not callable(thing)):
-        return thing
+    if is_simulator(thing):
+        return cast(Simulator, thing)
     if not callable(thing):
         raise ProblemError(
             f"{reprlib.repr(thing)} is neither a function nor a simulator. For a program, use Command(...)."

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import asyncdfo
 from asyncdfo import Block, CallFailed, Problem, Reading, RunFolderError, Status, Variable
 from asyncdfo._runtime.description import Source
-from asyncdfo._runtime.journal import problem_file, read_events
+from asyncdfo._runtime.journal import Reader, problem_file
 from asyncdfo.events import CallFinished, Iterate, RoundStarted
 from tests.runtime.support import Log, assert_same_run, bowls, calls_of, records, script
 
@@ -208,7 +208,7 @@ def test_folders_that_cannot_be_used_are_named(tmp_path):
         ("", "holds no journal"),
         ("file", "not an ex"),
     ]:
-        for read in (asyncdfo.load, read_events, problem_file, lambda path: asyncdfo.resume(path, bowls())):
+        for read in (asyncdfo.load, Reader, problem_file, lambda path: asyncdfo.resume(path, bowls())):
             with pytest.raises(RunFolderError, match=words):
                 read(tmp_path / folder)
     with pytest.raises(RunFolderError, match="Cannot write to the run folder"):
@@ -284,10 +284,10 @@ def test_vectors_digits_and_rounded_inputs_are_replayed_exactly(tmp_path):
     np.testing.assert_array_equal(asyncdfo.load(tmp_path / "cut").prices["least"], whole.prices["least"])
 
 
-def test_read_events_gives_the_calls_rounds_and_iterates_in_their_order(tmp_path):
+def test_the_reader_gives_the_calls_rounds_and_iterates_in_their_order(tmp_path):
     asyncdfo.solve(bowls(), folder=tmp_path, on_event=(log := Log()), max_evals=15)
     kinds = CallFinished | RoundStarted | Iterate
-    for read, live in zip(Log(read_events(tmp_path)).of(kinds), log.of(kinds), strict=True):
+    for read, live in zip(Log(Reader(tmp_path).events()).of(kinds), log.of(kinds), strict=True):
         assert type(read) is type(live) and read.time == pytest.approx(live.time, abs=1e-6)
         assert getattr(read, "blocks", None) == getattr(live, "blocks", None)
 
