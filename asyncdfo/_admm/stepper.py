@@ -88,7 +88,7 @@ class Stepper:
         curvature = min(typical(models.sizes()[1]), outer.unit)
         smooth = (CONFINED_GAIN if proposal.confined else SMOOTH_GAIN) * curvature * outer.resolution**2
         at_kinks = KINK_GAIN * float(models.kink_slopes()[long].max(initial=0.0)) * outer.resolution
-        return not long.any() or proposal.gain <= max(self._noise(long), smooth, at_kinks)
+        return not long.any() or proposal.gain <= max(2.0 * self._noise(long), smooth, at_kinks)
 
     def _without_idle_blocks(self, proposal: Proposal) -> tuple[Proposal, Mask]:
         """A block whose part is negligible makes no call, unless holding it back costs much of the gain."""

@@ -13,7 +13,6 @@ LOCALITY = 0.02
 """A plane from distance d is lowered by at least this times slope·d², so a far one cannot fake a minimum."""
 # Curvature is learnt from one of this many latest tangents, if the trapezoid rule misses by no more than
 # this.
-ERR = 1.0
 RECENT, DEFECT = 5, 0.05
 
 
@@ -57,7 +56,7 @@ class Bundle:
         gaps = centre.values[0] - costs - np.einsum("ij,ij->i", slopes, ways)
         # Where the cost is not convex a plane may pass above it. It is lowered by as much again.
         gaps = np.maximum(np.abs(gaps), LOCALITY * self.slope * squares)
-        gaps += ERR * np.array([tangent.error for tangent in self.tangents]) * np.sqrt(squares)
+        gaps += np.array([tangent.error for tangent in self.tangents]) * np.sqrt(squares)
         nearest = int(squares.argmin())
         gradient[1:] = self.tangents[nearest].gradients[1:] + self._hessian[1:] @ ways[nearest]
         return Model(gradient, self._hessian.copy(), cuts=np.column_stack([gaps.min() - gaps, slopes]))

@@ -20,9 +20,9 @@ from asyncdfo.events import Reason
 ASIDE = 0.01
 SPACING = 1e-4
 # The spacing is long enough that noise makes up no more than this share of a gradient.
-GRADIENT_NOISE = 0.01
+GRADIENT_NOISE = 0.003
+# A step is not worth a call if it gains less than this share of what the slope does over one resolution.
 NEGLIGIBLE = 0.1
-WIDE = 5.0
 
 
 class KinkedSearch(Search):
@@ -123,7 +123,7 @@ class KinkedSearch(Search):
         spacing = min(spacing, HIGHEST_FLOOR)
         base = None
         for _ in range(3):
-            aside = self._inward(near.point, max(ASIDE * distance, WIDE * spacing))
+            aside = self._inward(near.point, max(ASIDE * distance, 5.0 * spacing))
             base = base or (yield from self.samples.run_one(near.point + aside))
         tangent = (yield from self._tangent(base, spacing)) if base else None
         if tangent is not None:

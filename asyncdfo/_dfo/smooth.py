@@ -10,7 +10,8 @@ from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search, axis_point
 from asyncdfo._dfo.steps import box_step, length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._dfo.surrogate import CLOSE, WITNESSES, Surrogate
+from asyncdfo._dfo.surrogate import Surrogate
+from asyncdfo._dfo.witness import WITNESSES
 from asyncdfo._messages import Asking, Model, Settle, Try
 from asyncdfo._types import Array
 from asyncdfo.events import Reason
@@ -103,6 +104,14 @@ class SmoothSearch(Search):
         yield from self.samples.run([vertex, *extras])
         return True
 
+    def _seek_witnesses(self, tolerance: float) -> Asking[None]:
+        """Settle a suspicion of noise that would keep the block from this tolerance."""
+        for _ in range(2 * WITNESSES):
+            suspicion = self.surrogate.suspicion
+            if suspicion is None or suspicion.floor <= tolerance or self.obstacle:
+                return
+            yield from self._improve(suspicion.distance)
+
     def _is_stationary(self, subproblem: Subproblem, radius: float) -> bool:
         surrogate = self.surrogate
         assert surrogate.simplex is not None
@@ -120,15 +129,17 @@ class SmoothSearch(Search):
         poise = certificate.poise(len(self.centre.point))
         resolution = tolerance
         exhausted = False  # whether a step as short as the resolution has failed
-        for _ in range(2 * WITNESSES):
-            if CLOSE * tolerance < self.surrogate.probe and not self.obstacle:
-                yield from self._improve(self.surrogate.probe)
+        yield from self._seek_witnesses(tolerance)
         while True:
             radius = max(tolerance, self.floor)
             resolution = max(resolution, self.floor)
             self.radius = max(self.radius, resolution)
             step, predicted, walled = self._step(subproblem)
-            critical = exhausted or length(step) < 0.5 * resolution or predicted <= 0.0
+            critical = (
+                exhausted
+                or length(step) < 0.5 * resolution
+                or predicted <= 2.0 * np.abs(self._weights) @ self.noise
+            )
             if critical and walled:
                 return radius, "failures"
             poised = critical and self.surrogate.is_poised(poise * resolution)
@@ -152,6 +163,7 @@ class SmoothSearch(Search):
     def _step(self, subproblem: Subproblem) -> tuple[Array, float, bool]:
         """Step 2: the step, the fall that the model predicts, and whether a wall is in the way."""
         model = self.model()
+        self._weights = subproblem.gradient(self.centre, model.gradient)[1]
         gradient, hessian = subproblem.quadratic(self.centre, model)
         step = box_step(gradient, hessian, self.radius, *self.room())
         walled = model.walls is not None and bool((model.walls @ np.append(1.0, step) > 0).any())
@@ -164,7 +176,6 @@ class SmoothSearch(Search):
 
     def _take(self, subproblem: Subproblem, step: Array, predicted: float, resolution: float) -> Asking[bool]:
         """Steps 3 to 5 of Algorithm 1. Returns whether the step failed with no smaller radius left to try."""
-        self._weights = subproblem.gradient(self.centre, self.model().gradient)[1]
         trial = self.destination(step)
         sample = yield from self.run_near(trial, self._companions(trial))
         ratio = -1.0 if sample is None else subproblem.fall(self.centre, sample) / predicted

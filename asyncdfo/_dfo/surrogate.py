@@ -8,6 +8,7 @@ from asyncdfo._dfo.certificate import Simplex, best_simplex
 from asyncdfo._dfo.estimate import Estimate
 from asyncdfo._dfo.fit import Design, Fit
 from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.witness import Suspicion
 from asyncdfo._messages import Model
 from asyncdfo._types import EPSILON, Array
 
@@ -15,11 +16,6 @@ from asyncdfo._types import EPSILON, Array
 HORIZON = 30.0
 FLOOR = 2.0
 HIGHEST_FLOOR = 0.1
-# Noise is believed once it shows in this many samples, this much closer than the floor it implies. That
-# close, neither curvature nor a kink could pass for it.
-WITNESSES = 3
-CLOSE = 0.03
-CLOSEST = 1e-3
 SHORTEST = 3e-8
 """Over a shorter distance, even full precision leaves a difference mostly rounding."""
 
@@ -54,8 +50,9 @@ class Surrogate:
                 self.estimates.append(new)
         self._weights = np.abs(weights)
         self._believed: Array = previous._believed if previous else np.zeros(count)
-        self.probe = 0.0
-        """The distance at which to sample, if the samples suggest noise that is not believed yet."""
+        self.suspicion: Suspicion | None = (
+            previous.suspicion if previous and previous.centre is centre else None
+        )
         self._weigh_noise(np.array([estimate.found for estimate in self.estimates]))
         self.noise = np.maximum(known, self._believed)
         self.floor = max(
@@ -65,17 +62,17 @@ class Surrogate:
 
     def _weigh_noise(self, found: Array) -> None:
         if not found.any():
-            self._believed = np.zeros(len(self._believed))
+            self._believed, self.suspicion = np.zeros(len(self._believed)), None
             return
         believed = found <= 3.0 * self._believed
-        if not believed.all():
-            close = min(CLOSE * self._floor(np.where(believed, 0.0, found)), CLOSEST)
-            near = np.einsum("ij,ij->i", self.offsets, self.offsets) <= (2.0 * close) ** 2
-            if near.sum() >= WITNESSES:
-                scatter = self.changes[near] - self.offsets[near] @ self.model.gradient.T
-                believed |= np.abs(scatter).max(axis=0) >= 0.2 * found
-            else:
-                self.probe = close
+        if self.suspicion is None and not believed.all():
+            levels = np.where(believed, 0.0, found)
+            self.suspicion = Suspicion.of(levels, self._floor(levels), self.offsets, self.model)
+        if (
+            self.suspicion
+            and (real := self.suspicion.verdict(self.offsets, self.changes, self.model)) is not None
+        ):
+            believed, self.suspicion = believed | real, None
         self._believed = np.where(believed, found, self._believed)
 
     def _floor(self, noise: Array) -> float:
