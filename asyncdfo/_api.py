@@ -19,6 +19,7 @@ from asyncdfo._statement.checks import show
 from asyncdfo._statement.indexed import indexed_problem
 from asyncdfo.errors import ProblemError
 from asyncdfo.events import Event, Iterate
+from asyncdfo.options import given_options
 from asyncdfo.problem import Problem
 from asyncdfo.result import Result
 
@@ -45,7 +46,8 @@ def solve(
         folder: Where to record every call, so that the run can be resumed.
         executor: A `concurrent.futures.Executor` to run the calls on.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`, to run the calls on.
-        options: The fields of `Options`, such as `max_evals`, `workers` and `batch`.
+        options: The fields of `Options`, such as `max_evals`, `workers` and `batch`, one by one or together
+            as `options=`.
     """
     keywords = {"callback": callback, "on_event": on_event, "display": display, "scheduler": scheduler}
     setup = _setup(problem, folder, None, executor=executor, **keywords, **options)
@@ -124,7 +126,7 @@ def _setup(
     display: Any = False,
     executor: Any = None,
     scheduler: Any = None,
-    source: Source | None = None,
+    _source: Source | None = None,
     **options: Any,
 ) -> session.Setup:
     for name, function in (("callback", callback), ("on_event", on_event)):
@@ -145,14 +147,14 @@ def _setup(
         raise ProblemError(f"There is no option {name!r}. Pass a Dask client or cluster as scheduler=.")
     return session.Setup(
         problem=problem,
-        options=options,
+        options=given_options(options),
         callback=callback,
         on_event=on_event,
         display=bool(display),
         folder=None if folder is None else _path(folder),
         executor=executor,
         scheduler=scheduler,
-        source=source,
+        source=_source,
         on_change=on_change,
     )
 

@@ -1,7 +1,8 @@
 """The settings of a run."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal
 
 from asyncdfo._spelling import suggest
@@ -45,7 +46,9 @@ class Options:
             object.__setattr__(self, name, check(getattr(self, name), f"The option {name!r}", **limits))
 
         for name in ("max_evals", "workers"):
-            if getattr(self, name) is not None:
+            if isinstance(limit := getattr(self, name), float) and limit == math.inf:
+                object.__setattr__(self, name, None)
+            elif limit is not None:
                 tidy(name, checks.whole, least=1)
         for name in ("tolerance", "radius", "penalty"):
             if getattr(self, name) is not None:
@@ -75,3 +78,16 @@ def build_options(keywords: Mapping[str, Any]) -> Options:
                 f"There is no option {name!r}. {suggest(_ALIASES.get(name, str(name)), known)}"
             )
     return Options(**keywords)
+
+
+def given_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of a call over its `options=`. None counts as not given, where it is no value."""
+    singles = dict(keywords)
+    bundle = singles.pop("options", None)
+    if isinstance(bundle, Options):
+        bundle = asdict(bundle)
+    if bundle is not None and not isinstance(bundle, Mapping):
+        raise ProblemError(f"options must be an Options or a mapping, not {checks.show(bundle)}.")
+    defaulted = {field.name for field in fields(Options) if field.default is not None}
+    given = {**(bundle or {}), **singles}
+    return {name: value for name, value in given.items() if value is not None or name not in defaulted}

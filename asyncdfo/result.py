@@ -32,7 +32,7 @@ class Status(StrEnum):
     """Read from the folder of a run that is still going, or was killed."""
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
     """One consistent point, and what the simulators gave there. Everything is in the user's units."""
 

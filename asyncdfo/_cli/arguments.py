@@ -68,6 +68,8 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     if not words:
         parser.print_help(sys.stderr)
         parser.exit(2)
+    if words[0] == "help":
+        words = [*words[1:2], "--help"]
     if not words[0].startswith("-") and words[0] not in commands:
         advice = (
             f"Did you mean 'run {words[0]}'?" if words[0].endswith(".toml") else suggest(words[0], commands)
@@ -79,8 +81,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     if unknown:
         word = unknown[0].partition("=")[0]
         flags = [f"--{name.replace('_', '-')}" for name in vars(arguments) if name not in ("command", "path")]
+        if word in flags:
+            commands[arguments.command].error(f"put {word} after the command, {arguments.command}.")
         advice = suggest(word, flags) if word.startswith("-") else "Put a path with spaces in quotes."
-        commands[arguments.command].error(f"{arguments.command} does not take {word!r}. {advice}")
+        commands[arguments.command].error(f"the command {arguments.command} does not take {word!r}. {advice}")
     return arguments
 
 

@@ -13,6 +13,7 @@ from asyncdfo._cli.arguments import command_line
 from asyncdfo._cli.output import Exit, Output, exit_code
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._display import Display
+from asyncdfo._report.terminal import renderable
 from asyncdfo._runtime.description import Source
 from asyncdfo.errors import AsyncDFOError, SimulatorError
 from asyncdfo.events import CallFinished, Event, RunStarted
@@ -54,7 +55,7 @@ def follow(
     resume = command_line("resume", folder, arguments.scheduler)
     try:
         with Display(output.console) as display, file.placing_errors():
-            result = launch(on_event=watch, source=source, scheduler=arguments.scheduler)
+            result = launch(on_event=watch, _source=source, scheduler=arguments.scheduler)
     except (AsyncDFOError, OSError, KeyboardInterrupt) as error:
         if not starts:
             raise
@@ -66,7 +67,7 @@ def follow(
         return output.fail(error, advice, calls=calls, failures=failures, folder=str(folder.absolute()))
     output.emit(**_as_json(result, folder))
     output.say()
-    output.show(result)
+    output.show(renderable(result, notices=False))  # the display has shown them
     if result.status == Status.INTERRUPTED:
         output.say(f"To go on: {resume}", "bold")
     elif result.status == Status.MAX_EVALS:

@@ -33,10 +33,11 @@ def notebook(result: Result) -> str:
         f'<div>{table(shown)}<div style="max-width:22em;font-size:smaller">{text(shown.note)}</div></div>'
         for shown in tables.summary(result, tables.BRIEF)
     )
+    notices = "".join(f"<br>{text(notice)}" for notice in tables.notices(result))
     return (
         f'<div class="{_NO_MATHS}"><p style="white-space:pre-wrap">'
         f'<b style="color:{_COLOURS[tone]}">{lead}</b>{text(rest)}<br>'
         f"{tables.objective_name(result)}: <b>{number(result.fun, 10)}</b>, "
-        f"after {tables.effort(result)}.</p>"
+        f"after {tables.effort(result)}.{notices}</p>"
         f'<div style="display:flex;flex-wrap:wrap;gap:1em 2.5em">{panels}</div></div>'
     )

@@ -16,6 +16,7 @@ _Item = TypeVar("_Item")
 
 BRIEF = 20
 """The rows of a table in a terminal or a notebook."""
+_NOTICES = 5
 
 _VERDICTS: dict[Status, tuple[str, Tone]] = {
     Status.CONVERGED: ("Converged", "good"),
@@ -52,6 +53,13 @@ def table(title: str, headers: Sequence[str], rows: Sequence[Sequence[str]], not
         [[visible(row[column]) for column in kept] for row in rows],
         note,
     )
+
+
+def notices(result: Result) -> list[str]:
+    """Without a display, the result is the only place where a user sees them."""
+    texts = result.history.notices
+    more = [f"... and {len(texts) - _NOTICES:,} more in history.notices."] if len(texts) > _NOTICES else []
+    return [*texts[:_NOTICES], *more]
 
 
 def foremost(items: Sequence[_Item], limit: int, weight: Callable[[_Item], Any]) -> list[_Item]:

@@ -17,8 +17,8 @@ _STYLES = {"good": "bold green", "warning": "bold yellow", "bad": "bold red"}
 _RULE = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
 
 
-def renderable(result: Result) -> RenderableType:
-    return Group(*_parts(result))
+def renderable(result: Result, *, notices: bool = True) -> RenderableType:
+    return Group(*_parts(result, tables.notices(result) if notices else []))
 
 
 def plain(result: Result) -> str:
@@ -35,11 +35,12 @@ def plain(result: Result) -> str:
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
-def _parts(result: Result) -> Iterator[RenderableType]:
+def _parts(result: Result, notices: list[str]) -> Iterator[RenderableType]:
     lead, rest, tone = tables.verdict(result)
     yield Text.assemble((lead, _STYLES[tone]), visible_lines(rest))
     objective = (number(result.fun, 10), "bold")
     yield Text.assemble(f"{tables.objective_name(result)}: ", objective, f", after {tables.effort(result)}.")
+    yield from (Text(visible_lines(notice), style="yellow") for notice in notices)
     for table in tables.summary(result, tables.BRIEF):
         yield Text()
         yield _table(table)

@@ -216,6 +216,15 @@ def _parse(line: bytes) -> Record | None:
     return record if type(record) is dict and "type" in record else None
 
 
+def _where_to_look(folder: Path) -> str:
+    """Users name the folder of all runs, or a file of one."""
+    advice = "Give the folder that the run wrote to"
+    with suppress(OSError, ValueError):
+        nearby = [*folder.glob(f"*/{NAME}"), *(folder.parent.glob(NAME) if folder.is_file() else ())]
+        return f"{advice}, such as {max(nearby, key=os.path.getmtime).parent}."
+    return f"{advice}."
+
+
 @dataclass
 class Reader:
     """Reads a journal as a stream, also while it is being written."""
@@ -257,7 +266,7 @@ class Reader:
             yield
         except (FileNotFoundError, NotADirectoryError):
             cause = f"holds no {NAME}" if self.folder.is_dir() else "is not an existing folder"
-            raise RunFolderError(f"{self.folder} {cause}. Give the folder that the run wrote to.") from None
+            raise RunFolderError(f"{self.folder} {cause}. {_where_to_look(self.folder)}") from None
         except OSError as error:
             raise RunFolderError(f"Cannot read {self.folder / NAME}: {error.strerror}.") from None
         except (ValueError, LookupError, TypeError, AttributeError) as error:

@@ -26,6 +26,7 @@ from asyncdfo._runtime.resuming import OnChange, Resumption, options_now
 from asyncdfo._runtime.retries import Searcher
 from asyncdfo._runtime.seats import Seats
 from asyncdfo._runtime.stream import Listener, Stream
+from asyncdfo._statement.checks import listed
 from asyncdfo._statement.compile import compile_problem
 from asyncdfo.adapters import as_simulator
 from asyncdfo.errors import AsyncDFOError, ClusterError, RunFolderError
@@ -218,7 +219,20 @@ class _Session:
             )
             actor.take_over(solver.unfinished.get(number), solver.readings.get(number))
             actors.append(actor)
-        return await Coordinator(solver, shared, setup.callback).run(actors)
+        result = await Coordinator(solver, shared, setup.callback).run(actors)
+        if result.success:
+            self._point_out_flat_blocks()
+        return result
+
+    def _point_out_flat_blocks(self) -> None:
+        """A run that reads a version or a time in place of the cost converges all the same."""
+        if flat := [repr(name) for name, tally in self._stream.tallies.items() if tally.is_flat]:
+            text = (
+                f"Every call of block{'s' * (len(flat) > 1)} {listed(flat)} gave the same values. "
+                "See that the inputs reach the simulator, that it prints enough digits, and that the right "
+                "number is read."
+            )
+            self._stream.emit(Notice(text=text))
 
     def _noting_side_effects(self, number: int, evaluate: Evaluate) -> Evaluate:
         """Record what a block's first call changes in its own description: a log, or a counter of calls."""

@@ -7,12 +7,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from asyncdfo._types import Indices
+from asyncdfo._types import Indices, Values
 from asyncdfo.events import CallFinished, Event, Iterate
 from asyncdfo.history import History
 from asyncdfo.result import Result
 
 Listener: TypeAlias = Callable[[Event], object]
+
+
+def _differ(one: Values, other: Values) -> bool:
+    return not all(name in other and np.array_equal(value, other[name]) for name, value in one.items())
 
 
 class Tally:
@@ -22,6 +26,8 @@ class Tally:
         self.calls = self.failures = 0
         self.seconds = 0.0
         """How long its calls take: a moving mean over those that gave a value."""
+        self._first: CallFinished | None = None
+        self._moved = self._responded = False
         self._issued = 0
         self._taken: set[int] = set()
 
@@ -32,9 +38,21 @@ class Tally:
         else:
             weight = max(1 / (self.calls - self.failures), 0.25)
             self.seconds += weight * (call.time - call.started - self.seconds)
+            if not self._responded:
+                self._compare(call)
         if call.replayed:
             self._taken.add(call.number)
             self._skip_taken()
+
+    def _compare(self, call: CallFinished) -> None:
+        first = self._first = self._first or call
+        self._moved = self._moved or _differ(first.inputs, call.inputs)
+        self._responded = _differ(first.outputs or {}, call.outputs or {})
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether calls with different inputs have all given the same outputs."""
+        return self._moved and not self._responded
 
     def next_number(self) -> int:
         """The lowest unused number: a call that was cut off gets its own again."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from os import PathLike
 
 import numpy as np
 
@@ -213,10 +214,12 @@ class Compiled:
 def compile_problem(problem: Problem, options: Options, start: Array | None = None) -> Compiled:
     """Check all that can be checked without a call. `start` replaces the starts, but not the scales."""
     if not isinstance(problem, Problem):
-        raise ProblemError(
-            f"Expected a Problem or a MatrixProblem, not {checks.show(problem)}. "
-            "For a list of functions and their indices, use minimize."
+        advice = (
+            "A problem file is solved from the command line: asyncdfo run FILE."
+            if isinstance(problem, str | PathLike)
+            else "For a list of functions and their indices, use minimize."
         )
+        raise ProblemError(f"Expected a Problem or a MatrixProblem, not {checks.show(problem)}. {advice}")
     table = read_variables(problem.variables)
     stated = read_blocks(problem.blocks, problem.pools, table)
     penalties = read_penalties(problem.regularizers, table)

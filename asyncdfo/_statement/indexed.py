@@ -1,12 +1,13 @@
 """Translates the arguments of `minimize` into a Problem with one vector variable, "x"."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 from scipy.sparse import coo_array, issparse
 
 from asyncdfo._statement import checks
@@ -107,8 +108,10 @@ def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:
     if isinstance(bounds, Bounds):
         return bounds.lb, bounds.ub
     wanted = f"Bounds(lower, upper), or {size} pairs (low, high), one for each entry of x0"
-    pairs = checks.sequence(bounds, "The bounds", wanted)
-    pairs = [(None, None) if pair is None else checks.sequence(pair, "The bounds", wanted) for pair in pairs]
+    stated = [
+        (None, None) if each is None else each for each in checks.sequence(bounds, "The bounds", wanted)
+    ]
+    pairs = [list(each) if checks.is_list(each) else [] for each in stated]
     if len(pairs) not in (1, size) or any(len(pair) != 2 for pair in pairs):
         raise ProblemError(f"The bounds must be {wanted}, not {checks.show(bounds)}.")
     return (
@@ -141,6 +144,12 @@ def _relation(constraint: Any, size: int, terms: int, place: str) -> Relation | 
         raise ProblemError(
             f"{place} must be a LinearConstraint, an OutputConstraint or text, not a "
             f"{type(constraint).__name__}.{remedy}"
+        )
+    if np.any(getattr(constraint, "keep_feasible", False)):
+        warnings.warn(
+            f"{place}: keep_feasible is ignored. Only the bounds hold at every call.",
+            OptimizeWarning,
+            stacklevel=1,
         )
     parts: list[Node] = []
     if isinstance(constraint, OutputConstraint):

@@ -64,7 +64,7 @@ class Command(Driver):
         self._exit_codes = sorted(exit_codes)
 
         templates = template_paths(template)
-        self._decks = {name: read_text(beside(folder, path)) for name, path in templates.items()}
+        self._decks = read_templates(templates, folder, named=isinstance(template, Mapping))
         local = local_names(templates, self._results)
         files = _settings.texts("files", files)
         if stdin is not None:
@@ -150,6 +150,17 @@ def template_paths(template: object) -> dict[str, str]:
     if len(named) < len(paths):
         raise ProblemError('Two templates would get the same name. Name each: { "a.in" = "one/deck.in" }.')
     return named
+
+
+def read_templates(templates: Mapping[str, str], folder: Path, *, named: bool) -> dict[str, str]:
+    """A table of templates is easily written the wrong way round."""
+    for name, path in templates.items() if named else ():
+        if not os.path.exists(beside(folder, path)) and os.path.isfile(beside(folder, name)):
+            raise ProblemError(
+                f"`template` would write {name!r} from {path!r}, which is not in {folder}. The file to write "
+                f'comes first: did you mean {{ "{path}" = "{name}" }}?'
+            )
+    return {name: read_text(beside(folder, path)) for name, path in templates.items()}
 
 
 def local_names(templates: Mapping[str, str], results: Sequence[str]) -> dict[str, str]:

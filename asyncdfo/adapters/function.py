@@ -2,6 +2,7 @@
 
 import contextvars
 import inspect
+import os
 import reprlib
 import sys
 import traceback
@@ -16,6 +17,8 @@ from asyncdfo.adapters._readings import as_outputs
 from asyncdfo.adapters._threads import in_thread
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call, Reading, Simulator, is_simulator
+
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def as_simulator(thing: Simulator | Callable[..., Any]) -> Simulator:
@@ -88,10 +91,15 @@ def _as_reading(returned: object, block: str) -> Reading:
 
 
 def as_failure(error: BaseException) -> CallFailed:
-    """An exception in brief, then the end of its traceback without the frame that caught it."""
+    """An exception, then the last places in the user's code that it passed."""
     if isinstance(error, CallFailed):
         return CallFailed(str(error) or "The function raised CallFailed.")
-    frames = error.__traceback__.tb_next if error.__traceback__ else None
-    text = "".join(traceback.format_exception(type(error), error, frames, limit=-6, chain=False))
-    brief = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(": ")
-    return CallFailed(f"{brief[:300]}\n{text[-4000:].rstrip()}")
+    brief, *rest = f"{type(error).__name__}: {error}".splitlines()
+    lines = [brief.rstrip(": ")[:1000], *(line[:200] for line in rest[:20])]
+    frames = [
+        each for each in traceback.extract_tb(error.__traceback__) if not each.filename.startswith(_OURS)
+    ]
+    for frame in frames[-6:]:
+        lines.append(f"in {frame.name}, at {frame.filename}:{frame.lineno}")
+        lines += [f"    {frame.line[:200]}"] if frame.line else []
+    return CallFailed("\n".join(lines))

@@ -25,7 +25,8 @@ class Nomad(Driver):
 
     The block's `inputs` give the order of the values. `outputs` is NOMAD's `BB_OUTPUT_TYPE`, such as
     `"OBJ PB PB"`, or `{name: type}`. `OBJ` is the cost. The constraints, named `c1`, `c2` and so on unless
-    given names, become constraints of the problem. The other arguments are those of `Command`.
+    given names, become constraints of the problem. A list of names such as `["cost", "steam"]` gives plain
+    outputs. The other arguments are those of `Command`.
     """
 
     _last_arguments = (_INPUT,)
@@ -84,7 +85,11 @@ def _columns(outputs: object) -> list[tuple[str, str]]:
     if isinstance(outputs, Mapping):
         stated = [(_settings.text("outputs", k), _settings.text("outputs", v)) for k, v in outputs.items()]
     else:
-        stated = [("", kind) for kind in " ".join(_settings.texts("outputs", outputs)).split()]
+        words = " ".join(_settings.texts("outputs", outputs)).split()
+        if "cost" in words and not any(word.upper() in _TYPES for word in words):
+            stated = [(word, "OBJ" if word == "cost" else "EXTRA_O") for word in words]
+        else:
+            stated = [("", word) for word in words]
     columns: list[tuple[str, str]] = []
     constraints = 0
     for name, word in stated:

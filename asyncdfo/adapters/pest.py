@@ -16,7 +16,7 @@ from asyncdfo.adapters._instructions import Instructions, header
 from asyncdfo.adapters._outputs import STDOUT, Found, written
 from asyncdfo.adapters._program import CommandLine, Program, beside, home
 from asyncdfo.adapters._settings import PathLike
-from asyncdfo.adapters.command import local_names, template_paths
+from asyncdfo.adapters.command import local_names, read_templates, template_paths
 from asyncdfo.errors import ProblemError
 from asyncdfo.simulator import Call
 
@@ -53,7 +53,8 @@ class Pest(Driver):
             STDOUT if name == "-" else _settings.local_name("instructions", name): _settings.text(name, path)
             for name, path in _settings.table("instructions", instructions, '{ "a.out" = "a.ins" }').items()
         }
-        self._decks = {name: _template(read_text(beside(folder, p)), p) for name, p in templates.items()}
+        texts = read_templates(templates, folder, named=isinstance(template, Mapping))
+        self._decks = {name: _template(text, templates[name]) for name, text in texts.items()}
         self._readers = {name: Instructions(read_text(beside(folder, p)), p) for name, p in readers.items()}
         self._results = list(readers)
 

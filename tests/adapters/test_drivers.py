@@ -1,6 +1,7 @@
 """Drivers and files that were written for NOMAD, Dakota and PEST."""
 
 import contextlib
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from asyncdfo import CallFailed, Dakota, Nomad, Pest, ProblemError
+from asyncdfo import CallFailed, Command, Dakota, Nomad, Pest, ProblemError
 from asyncdfo.adapters._instructions import Instructions
 from asyncdfo.adapters.pest import _template
 from tests.adapters.support import cost, failure, reading, write
@@ -22,6 +23,21 @@ def test_nomad_reads_the_first_line_in_the_declared_order(tmp_path):
     assert reading(driver, INPUTS).outputs == {"c1": -2, "cost": 0.1 + 0.2, "c2": 1}
     assert driver.limits == {"c1": (-inf, 0), "c2": (-inf, 0)}
     assert Nomad("bb", outputs={"mass": "OBJ", "stress": "CSTR"}).output_names == ("cost", "stress")
+
+
+def test_nomad_outputs_by_name_have_no_limits():
+    driver = Nomad(["sh", "-c", "echo 7 2"], outputs=["steam", "cost"])
+    assert reading(driver, INPUTS).outputs == {"steam": 7, "cost": 2}
+    assert driver.limits == {}
+    with pytest.raises(ProblemError, match="Did you mean 'OBJ'"):
+        Nomad("bb", outputs="OJB PB")
+
+
+def test_a_table_of_templates_the_wrong_way_round(tmp_path):
+    write(tmp_path / "model.tpl", "ptf ~")
+    for adapter in (Command, partial(Pest, instructions={})):
+        with pytest.raises(ProblemError, match=r'did you mean { "model\.in" = "model\.tpl" }'):
+            adapter("model", template={"model.tpl": "model.in"}, folder=tmp_path)
 
 
 def test_nomad_without_redirection():

@@ -94,6 +94,8 @@ def test_suspension(tmp_path):
     folder = example("suspension", tmp_path)
     build = ["pythonfmu", "build", "-f", ROOT / "simulators" / "quarter_car.py", "-d", folder]
     subprocess.run([sys.executable, "-m", *build], check=True)
+    check = [sys.executable, "-m", "asyncdfo", "check", "problem.toml"]
+    assert "damper is shared by front and rear" in subprocess.check_output(check, cwd=folder, text=True)
 
     def discomfort(mass, spring, damper):
         """The integral to infinity, from Lyapunov's equation."""

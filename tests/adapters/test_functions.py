@@ -104,6 +104,7 @@ def test_an_exception_shows_the_end_of_its_traceback():
         message = failure(as_simulator(each), {"x": 0.0})
         assert message.startswith("ZeroDivisionError: ")
         assert "return 1 / x" in message
+        assert f"in divide, at {__file__}:" in message and "adapters/function.py" not in message
     assert failure(as_simulator(lambda: sys.exit(3))).startswith("SystemExit: 3")
     assert failure(as_simulator(lambda: next(iter(())))).startswith("StopIteration")
 

@@ -172,7 +172,7 @@ def test_help_loads_no_numerical_library():
         ("run p.toml --workers 0", "1 or more"),
         ("run p.toml --max-evals nan", "1 or more"),
         ("run missing.toml", "There is no file missing.toml"),
-        ("check .", "Is a directory"),
+        ("check .", "is a folder, not a problem file"),
         ("resume missing", "not an existing folder"),
         ("report .", "holds no journal"),
     ],
@@ -195,3 +195,36 @@ def test_init_writes_a_problem_that_runs_and_overwrites_nothing(desk, capsys):
     assert "exists already" in capsys.readouterr().err
     assert mine.read_text() == "mine"
     assert not (desk.folder / "new/problem.toml").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "advice"),
+    [
+        ("run .", "Choose from: 'problem.toml'"),
+        ("run south.py", 'function = "south.py:NAME"'),
+        ("--workers=2 run problem.toml", "Put --workers after the command"),
+        ("resume runs", "such as {}/runs/first."),
+        ("report runs/first/journal.jsonl", "such as {}/runs/first."),
+    ],
+)
+def test_the_wrong_kind_of_argument_gets_the_right_one(desk, bowls, words, advice):
+    desk.write("runs/first/journal.jsonl", "")
+    ended = desk(*words.split())
+    assert ended.code == 2
+    assert advice.format(desk.folder) in ended.err
+
+
+def test_help_is_a_command_too(desk):
+    assert desk("help", "run") == desk("run", "--help")
+
+
+def test_a_notice_is_shown_once_and_a_failing_function_without_our_frames(desk):
+    desk.write("model.py", "def f(x):\n    return x * x\ndef g(x):\n    return 1 / 0")
+    text = '[variables]\nx = {{ start = -9, lower = -1, upper = 4 }}\n[blocks.unit]\nfunction = "model.py:{}"'
+    ended = desk("run", desk.write("good.toml", text.format("f")))
+    assert ended.code == 0
+    assert (ended.out + ended.err).count("was moved inside") == 1
+    ended = desk("run", desk.write("bad.toml", text.format("g")))
+    assert ended.code == 1
+    assert f"in g, at {desk.folder}/model.py:4" in ended.err
+    assert "Traceback" not in ended.err and "functions.py" not in ended.err

@@ -1,4 +1,5 @@
 import asyncio
+import html
 import math
 import signal
 import threading
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 import trio
+from scipy.optimize import LinearConstraint, OptimizeWarning
 
 import asyncdfo
 from asyncdfo import ProblemError, Status
@@ -216,3 +218,40 @@ def test_minimize_resumes_its_own_folder(tmp_path):
     result = asyncdfo.minimize(terms, [2, 2, 2], folder=tmp_path, max_evals=200, resume=True)
     assert first.status is Status.MAX_EVALS and result.success
     assert result.fun == pytest.approx(asyncdfo.minimize(terms, [2, 2, 2]).fun, abs=1e-8)
+
+
+def test_options_come_one_by_one_or_together():
+    for keywords in (
+        {"options": asyncdfo.Options(max_evals=4)},
+        {"options": {"max_evals": 4}},
+        {"options": {"max_evals": 50}, "max_evals": 4},
+    ):
+        asyncdfo.solve(bowls(), on_event=(log := Log()), **keywords)
+        assert log.of(RunStarted)[0].max_evals == 4
+    with pytest.raises(ProblemError, match="Did you mean 'max_evals'"):
+        asyncdfo.solve(bowls(), options={"maxfev": 4})
+    with pytest.raises(ProblemError, match="an Options or a mapping"):
+        asyncdfo.solve(bowls(), options=4)
+
+
+def test_none_and_infinity_stand_for_the_defaults(reference):
+    result = asyncdfo.solve(bowls(), preset=None, seed=None, options=None, max_evals=math.inf)
+    assert_same_run(result, reference)
+    assert result in [reference, result]
+
+
+def test_a_result_shows_a_moved_start_and_a_block_that_never_responds():
+    terms = [(lambda u: (u[0] - 1) ** 2, [0]), (lambda u: 0.3, [0, 1]), (lambda u: 2.0, [2])]
+    result = asyncdfo.minimize(terms, [9, 0, 1], bounds=[(0, 3), (-1, 1), (1, 1)])
+    assert result.success
+    assert len(result.history.notices) == 2
+    for shown in (" ".join(str(result).split()), html.unescape(result._repr_html_())):
+        assert "x[0] from 9.0 to 3.0" in shown
+        assert "Every call of block 'term1' gave the same values" in shown
+
+
+def test_keep_feasible_is_not_ignored_in_silence():
+    row = LinearConstraint([1, 1], ub=1, keep_feasible=True)
+    with pytest.warns(OptimizeWarning, match="'constraint0': keep_feasible is ignored"):
+        result = asyncdfo.minimize([(lambda u: np.sum((u - 1) ** 2), [0, 1])], [0, 0], constraints=row)
+    assert result.x == pytest.approx([0.5, 0.5], abs=1e-4)

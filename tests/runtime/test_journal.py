@@ -303,7 +303,7 @@ def test_the_problem_file_is_found_after_a_move_or_a_copy(tmp_path):
     home = tmp_path / "project"
     home.mkdir()
     (home / "plant.toml").touch()
-    asyncdfo.solve(bowls(), folder=home / "run", max_evals=2, source=Source(home / "plant.toml"))
+    asyncdfo.solve(bowls(), folder=home / "run", max_evals=2, _source=Source(home / "plant.toml"))
     assert problem_file(home / "run") == home / "plant.toml"
     shutil.copytree(home, tmp_path / "copy")
     assert problem_file(tmp_path / "copy" / "run") == tmp_path / "copy" / "plant.toml"

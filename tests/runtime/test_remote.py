@@ -345,3 +345,17 @@ def test_an_address_that_dask_rejects_leaves_nothing_running():
     with pytest.raises(ClusterError, match="unknown address scheme"):
         asyncdfo.solve(bowls(), scheduler="tpc://127.0.0.1")
     until(lambda: not any(thread.name == "IO loop" for thread in set(threading.enumerate()) - before), 20)
+
+
+def test_check_tries_the_blocks_on_the_cluster(cluster, tmp_path):
+    (tmp_path / "parent.py").write_text(
+        "import os\ndef f(x):\n    return {'cost': x * x, 'pid': os.getpid()}"
+    )
+    (tmp_path / "problem.toml").write_text(
+        '[variables]\nx = 1\n[blocks.unit]\nfunction = "parent.py:f"\nresources = { licence = 1 }'
+    )
+    command = [sys.executable, "-m", "asyncdfo", "check", "problem.toml", "--scheduler", cluster.address]
+    environment = {**os.environ, "TMPDIR": str(tmp_path)}
+    text = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True, timeout=120)
+    assert f"pid = {cluster.workers['licensed'].pid}" in text
+    assert f"run problem.toml --scheduler {cluster.address}" in text

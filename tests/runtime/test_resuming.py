@@ -199,9 +199,9 @@ def test_a_run_that_a_failing_block_ended_goes_on_once_that_is_mended(tmp_path, 
 
 def test_options_edited_in_the_problem_file_apply_and_the_others_stay(tmp_path):
     file = tmp_path / "plant.toml"
-    asyncdfo.solve(bowls(), folder=tmp_path, max_evals=5, source=Source(file, {"max_evals": 500}))
-    assert asyncdfo.resume(tmp_path, bowls(), source=Source(file, {"max_evals": 500})).nfev.max() <= 5
-    assert asyncdfo.resume(tmp_path, bowls(), source=Source(file, {"max_evals": 600})).success
+    asyncdfo.solve(bowls(), folder=tmp_path, max_evals=5, _source=Source(file, {"max_evals": 500}))
+    assert asyncdfo.resume(tmp_path, bowls(), _source=Source(file, {"max_evals": 500})).nfev.max() <= 5
+    assert asyncdfo.resume(tmp_path, bowls(), _source=Source(file, {"max_evals": 600})).success
 
 
 RATE = 2.0

@@ -85,6 +85,10 @@ def _kind(document: Document, name: str, table: dict[str, Any]) -> str:
     for key in table:
         if key not in known and (homes := [_spelt(other) for other, keys in kinds.items() if key in keys]):
             message = f"{subject}: {key!r} does not go with {_spelt(kind)}, only with {' or '.join(homes)}."
+            if (kind, key) == ("function", "outputs"):
+                message += (
+                    ' A function names its outputs by returning a mapping: {"cost": ..., "steam": ...}.'
+                )
             raise document.error((*place, key), message)
     document.check_keys(place, table, known, subject)
     return kind

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from asyncdfo._cli.problem_file.blocks import read_block
 from asyncdfo._cli.problem_file.document import Document, PlacedError
 from asyncdfo._cli.problem_file.functions import Functions
 from asyncdfo._cli.problem_file.scan import Place
+from asyncdfo._spelling import suggest
 from asyncdfo._statement import checks
 from asyncdfo._statement.compile import Compiled, compile_problem
 from asyncdfo.errors import ProblemError
@@ -32,11 +34,24 @@ _SUBJECT = re.compile(
 )
 
 
+def _refuse_other_kinds(path: Path) -> None:
+    if os.path.isdir(path):
+        inside = [str(each) for each in sorted(path.glob("*.toml")) if each.name != "pyproject.toml"]
+        advice = suggest("", inside) if inside else "`asyncdfo resume` goes on with the run in a folder."
+        raise ProblemError(f"{path} is a folder, not a problem file. {advice}")
+    if path.suffix == ".py":
+        raise ProblemError(
+            f"{path} is a Python file, not a problem file. `asyncdfo init` writes one to start from, in "
+            f'which a block can call it: function = "{path.name}:NAME".'
+        )
+
+
 class ProblemFile:
     """Reading it imports the functions that it names, and calls none."""
 
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
+        _refuse_other_kinds(path)
         self._document = Document(path)
         self._functions = Functions(self.path.parent)
         tables = self._sections()
