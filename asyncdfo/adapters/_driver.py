@@ -14,6 +14,7 @@ from asyncdfo._types import Values
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._fields import changed
 from asyncdfo.adapters._folders import Launch, make_folder, no_room, remove
+from asyncdfo.adapters._missing import missing_file_advice
 from asyncdfo.adapters._outputs import STDERR, STDOUT, Found
 from asyncdfo.adapters._program import Moved, Program, start
 from asyncdfo.adapters._readings import require_usable
@@ -147,7 +148,8 @@ class Driver(External, ABC):
             outputs = self._read(launch.folder)
             reading = reading_of(outputs, call, inputs)
         except (CallFailed, OSError) as error:
-            raise launch.failure(str(error), code=code, expected=self._expected()) from None
+            advice = missing_file_advice(launch.folder, self._program.folder)
+            raise launch.failure(str(error), code=code, expected=self._expected(), advice=advice) from None
         if call.keep:
             return Reading(reading.outputs, reading.digits, reading.inputs, launch.trace(outputs))
         remove(launch.folder)

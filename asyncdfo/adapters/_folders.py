@@ -75,10 +75,13 @@ class Launch:
     def command(self) -> str:
         return shlex.join(self.arguments) + (f" < {shlex.quote(self.stdin)}" if self.stdin else "")
 
-    def failure(self, cause: str, *, code: int | None, expected: str) -> CallFailed:
+    def failure(
+        self, cause: str, *, code: int | None, expected: str, advice: str | None = None
+    ) -> CallFailed:
         """Keep the folder, and say all that is known."""
         facts = [*([] if code is None else [f"exit code: {code}"]), f"expected: {expected}"]
-        return CallFailed("\n".join([sentence(cause), self._account([*facts, *endings(self.folder)])]))
+        facts += [*endings(self.folder), *([f"likely cause: {advice}"] if advice else [])]
+        return CallFailed("\n".join([sentence(cause), self._account(facts)]))
 
     def trace(self, outputs: Mapping[str, Found]) -> str:
         """Keep the folder, and say what was read."""

@@ -59,7 +59,7 @@ class Program:
         local: Mapping[str, str],
     ) -> None:
         self._words = split(command)
-        self._folder = folder
+        self.folder = folder
         self.env = _environment(env)
         self._copies = _copies(files, folder)
         self._local = {name: name for name in self._copies} | dict(local)
@@ -78,8 +78,8 @@ class Program:
             top in self._local and rest and f"{top}/{rest}"
         ):
             return (f"./{own}" if first else option + own,)
-        path = beside(self._folder, name)
-        if os.path.isabs(name) and not path.is_relative_to(self._folder):
+        path = beside(self.folder, name)
+        if os.path.isabs(name) and not path.is_relative_to(self.folder):
             # An installed program or a shared disk: expected at the same place on every machine.
             return (option, path) if not first and os.path.isfile(path) else (word,)
         if first:
@@ -87,7 +87,7 @@ class Program:
                 os.path.isfile(path) and (os.access(path, os.X_OK) or not shutil.which(name))
             )
         else:
-            is_folder = "/" in name and os.path.isdir(path) and not self._folder.is_relative_to(path)
+            is_folder = "/" in name and os.path.isdir(path) and not self.folder.is_relative_to(path)
             found = os.path.isfile(path) or is_folder
         return (option, path) if found and path != Path(sys.executable) else (word,)
 
@@ -120,7 +120,7 @@ class Program:
 
     def relocated(self, moved: Moved) -> Self:
         other = copy.copy(self)
-        other._folder = moved(self._folder)
+        other.folder = moved(self.folder)
         other._copies = {name: moved(path) for name, path in self._copies.items()}
         other._arguments = [
             tuple(moved(piece) if isinstance(piece, Path) else piece for piece in pieces)
@@ -156,7 +156,7 @@ class Program:
             return sys.executable
         advice = "Set variables with `env`." if "=" in name else "Install it, or give its path."
         raise ProblemError(
-            f"The program {name!r} is neither in {self._folder} nor on PATH. "
+            f"The program {name!r} is neither in {self.folder} nor on PATH. "
             f"{path_advice(name) if chr(92) in name else advice}"
         )
 

@@ -15,6 +15,7 @@ from asyncdfo._types import Values
 from asyncdfo.adapters import _fields, _logs, _numbers, _settings
 from asyncdfo.adapters._driver import External, reading_of
 from asyncdfo.adapters._folders import Launch, make_folder, no_room
+from asyncdfo.adapters._missing import missing_file_advice
 from asyncdfo.adapters._outputs import JSON, STDERR, STDOUT, Found, found, json_value
 from asyncdfo.adapters._pool import Gone, Pool, Session
 from asyncdfo.adapters._program import CommandLine, Moved, Program, home
@@ -119,7 +120,8 @@ class Worker(External):
                 return None
             cause = f"the worker {error}" if isinstance(error, Gone) else str(error)
             launch = await in_thread(self._keep, call, session, line)
-            raise launch.failure(cause, code=code, expected=_EXPECTED) from None
+            advice = missing_file_advice(session.logs, self._program.folder)
+            raise launch.failure(cause, code=code, expected=_EXPECTED, advice=advice) from None
         finally:
             if reply is None:
                 await self._pool.retire(session)

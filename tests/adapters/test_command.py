@@ -266,3 +266,22 @@ def test_a_lock_is_held_until_its_file_is_closed(tmp_path):
             assert _system.lock_file(first)
             assert not _system.lock_file(second)
         assert _system.lock_file(second)
+
+
+@pytest.mark.parametrize(
+    ("command", "advice"),
+    [
+        ("sh sim.sh data/mesh.dat,", "To have data/mesh.dat copied there, list it under `files`"),
+        ("{python} -c \"open('./data/mesh.dat')\"", "To have data/mesh.dat copied there"),
+        ("{python} raector.py", "Did you mean 'reactor.py'?"),
+        ("sh sim.sh other.dat,", None),
+    ],
+)
+def test_a_file_that_the_program_misses_is_traced_to_the_fresh_folder(tmp_path, command, advice):
+    home = tmp_path / "my plant"
+    (home / "data").mkdir(parents=True)
+    (home / "data" / "mesh.dat").touch()
+    (home / "reactor.py").touch()
+    write(home / "sim.sh", 'echo "$0: cannot open $1 giving up"; exit 1')
+    message = failure(Command(command, folder=home), workspace=home / "calls")
+    assert advice in message if advice else "likely cause" not in message

@@ -1,5 +1,6 @@
 import contextlib
 import dataclasses
+import re
 import tomllib
 from importlib.resources import files
 from pathlib import Path
@@ -407,3 +408,20 @@ def test_keys_are_found_in_every_form_that_toml_allows():
         ("t", "u", "v", "w", "x"): 5, ("t", "u", "v", "y", "z"): 5, ("t", "u", "list"): 6, ("many",): 10,
         ("many", ""): 11, ("many", "last"): 12,
     }  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("variable", "options", "advice"),
+    [
+        ("start = 1, min = 0", "", "line 2: Variable 'x' has no key 'min'. Use 'lower'."),
+        ("start = 1", "timeout = 5", "line 6: 'timeout' is a setting of each block"),
+    ],
+)
+def test_a_key_from_elsewhere_is_sent_to_its_place(load, variable, options, advice):
+    with pytest.raises(ProblemError, match=re.escape(advice)):
+        load(f'[variables]\nx = {{ {variable} }}\n[blocks.a]\ncommand = "echo {{x}}"\n[options]\n{options}')
+
+
+def test_a_fixed_variable_needs_no_start(load):
+    file = load('variables.x = { lower = 2, upper = 2 }\nblocks.a.command = "echo {x}"')
+    assert file.problem.variables["x"].start == 2

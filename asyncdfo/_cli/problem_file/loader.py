@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from asyncdfo._cli.problem_file.blocks import read_block
+from asyncdfo._cli.problem_file.blocks import BLOCK_KEYS, read_block
 from asyncdfo._cli.problem_file.document import Document, PlacedError
 from asyncdfo._cli.problem_file.functions import Functions
 from asyncdfo._cli.problem_file.scan import Place
@@ -26,6 +26,14 @@ VARIABLE_KEYS = ("start", "lower", "upper", "scale", "size")
 REGULARIZER_KEYS = ("l1", "ridge", "lower", "upper", "nonnegative", "value", "prox")
 OPTION_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 MAX_SIZE = 1_000_000
+
+# What other tools call a variable's keys, which no spelling distance would find.
+_OTHER_NAMES = {
+    **dict.fromkeys(("min", "lb"), "'lower'"),
+    **dict.fromkeys(("max", "ub"), "'upper'"),
+    **dict.fromkeys(("bounds", "range"), "'lower' and 'upper'"),
+    **dict.fromkeys(("x0", "initial", "init", "value", "guess"), "'start'"),
+}
 
 # The same checks serve Python and the file. Their messages open with what they are about.
 _SUBJECT = re.compile(
@@ -56,6 +64,10 @@ class ProblemFile:
         self._functions = Functions(self.path.parent)
         tables = self._sections()
         self.options = tables["options"]
+        for key in filter((*BLOCK_KEYS, "timeout").__contains__, self.options):
+            raise self._document.error(
+                ("options", key), f"{key!r} is a setting of each block. Move it there."
+            )
         with self._document.at(("options",)):
             build_options(self.options)
         self.problem = Problem(
@@ -115,7 +127,13 @@ class ProblemFile:
     def _variable(self, name: str, value: object) -> Variable:
         place, subject = ("variables", name), f"Variable {name!r}"
         table: dict[str, Any] = dict(value) if isinstance(value, dict) else {"start": value}
+        for key in filter(_OTHER_NAMES.__contains__, table):
+            raise self._document.error(
+                (*place, key), f"{subject} has no key {key!r}. Use {_OTHER_NAMES[key]}."
+            )
         self._document.check_keys(place, table, VARIABLE_KEYS, subject)
+        if "lower" in table and table["lower"] == table.get("upper"):
+            table.setdefault("start", table["lower"])
         with self._document.at(place, subject):
             if "start" not in table:
                 raise ProblemError(" has no start. Give it your best guess, as in { start = 1.5 }.")
