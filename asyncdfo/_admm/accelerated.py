@@ -24,7 +24,7 @@ def solve(progress: Progress, radius: float, tolerance: float) -> Steps[verdicts
         calls = progress.calls
         inner_test_met = yield from _sweep(progress, outer.resolution)
         if not outer.is_last:
-            outer.tighten()
+            outer.tighten(float(proposal.lengths.max()))
             continue
         # A gate that made calls has changed the models, so the joint step gets another look.
         idle = progress.calls == calls

@@ -169,7 +169,7 @@ class JointProblem:
         )
         forecast = self._models.forecast(coupling, point)
         changes, gain = merit_changes(coupling, forecast.changes, forecast.slack, point)
-        lengths = wiring.lengths((point - self._anchor)[wiring.slot_entry])
+        lengths = wiring.lengths(forecast.steps)
         confined = bool(fraction < 1.0 or (ratios[shifts > 0] >= UNDER).any())
         return Proposal(forecast, changes, gain, lengths, shifts, confined, solution)
 

@@ -52,7 +52,7 @@ class Method:
         reported = min(filter(None, (last, progress.best)), key=lambda candidate: candidate.rank)
         if halt.status in (Status.CONVERGED, Status.NOISE_FLOOR, Status.STALLED):
             if last is None:
-                halt = verdicts.unconfirmed()
+                halt = halt if halt.status is Status.STALLED else verdicts.unconfirmed()
             elif last.violations.any() and not reported.violations.any():
                 halt = verdicts.lost_feasibility()
             elif last.violations.any():
@@ -150,6 +150,13 @@ class Method:
         return progress.candidate()
 
     def _result(self, progress: Progress, candidate: Candidate, status: Status, message: str) -> Result:
+        prices, form = progress.prices, progress.form
+        if status is Status.INFEASIBLE:
+            prices = np.full(len(prices), np.nan)
+        elif status not in (Status.CONVERGED, Status.NOISE_FLOOR):
+            # The prices are those of a step not yet taken, which may meet limits that this point does not.
+            rows = form.matrix @ candidate.point
+            prices = np.where(np.minimum(rows - form.low, form.high - rows) > 1e-3, 0.0, prices)
         return make_result(
             progress.statement,
             candidate,
@@ -157,7 +164,7 @@ class Method:
             status=status,
             message=message,
             sign=progress.sign,
-            prices=progress.prices + (np.nan if status is Status.INFEASIBLE else 0.0),
+            prices=prices,
             noise=progress.models.noise,
             iterations=progress.iterations,
         )

@@ -6,7 +6,7 @@ from asyncdfo._admm.joint import Proposal
 from asyncdfo._admm.progress import Progress, Steps
 from asyncdfo._types import Array
 
-TIGHTEN = 0.1
+TIGHTEN, MOST_TIGHTEN = 0.1, 1e-3
 # β as a multiple of the blocks' curvature. Inputs can agree exactly, so they are held stiffly. An output is
 # known only through its model, whose error a stiff penalty would magnify, so its β starts low and grows when
 # it must.
@@ -49,8 +49,9 @@ class Outer:
         self._publish_tolerances()
         yield from progress.open_outer(self._coupling.slack_multiplier, penalty)
 
-    def tighten(self) -> None:
-        self.resolution *= TIGHTEN
+    def tighten(self, step: float) -> None:
+        """If the models' next step is far shorter still, the gates in between would only cost calls."""
+        self.resolution = min(max(step, MOST_TIGHTEN * self.resolution), TIGHTEN * self.resolution)
         if self.resolution < 2.0 * self.tolerance:
             self.resolution = self.tolerance
         self._early_updates = 0

@@ -1,5 +1,7 @@
 """Joint steps: propose one, let the blocks try it, and keep it only if the true merit falls."""
 
+from itertools import count
+
 import numpy as np
 
 from asyncdfo._admm import radii
@@ -29,8 +31,8 @@ class Stepper:
     def run(self) -> Steps[Proposal]:
         """Step until the models have no more to offer at this resolution. Returns their last word."""
         progress, setbacks = self._progress, 0
-        while True:
-            proposal = yield from self._propose(eager=not setbacks)
+        for steps in count():
+            proposal = yield from self._propose(eager=not setbacks, after_gate=not steps)
             progress.prices = proposal.solution.prices
             if self._is_short(proposal):
                 break
@@ -55,9 +57,13 @@ class Stepper:
         )
         return problem.solve(shifts, idle)
 
-    def _propose(self, *, eager: bool) -> Steps[Proposal]:
+    def _propose(self, *, eager: bool, after_gate: bool) -> Steps[Proposal]:
         """Where the models' minimizer leaves slack on outputs, update λ first: that makes an SQP step."""
         proposal = self._solve(self._shifts)
+        if after_gate and not self._progress.blocks_are_at(self._progress.anchor):
+            # The sweep has profited from an error in λ. Until that is mended, no step back to x̄ would gain.
+            yield from self._outer.update(proposal, early=True)
+            proposal = self._solve(proposal.shifts)
         for attempt in range(3):
             if (proposal.confined and (attempt or not eager)) or not self._outer.is_due(proposal):
                 break
@@ -95,13 +101,12 @@ class Stepper:
         lengths = proposal.lengths
         for share in (NEGLIGIBLE, 0.03 * NEGLIGIBLE):
             idle = lengths <= share * np.maximum(lengths.max(), 10.0 * self._models.floors)
-            if not (idle & (lengths > 0)).any() or idle.all():
+            if not (idle & (lengths > 1e-11)).any() or idle.all():
                 break
             lean = self._solve(np.where(idle, 0.0, proposal.shifts), idle)
             if lean.gain >= 0.9 * proposal.gain:
-                proposal = lean
-                break
-        return proposal, (proposal.lengths > 0) & (self._wiring.lengths(proposal.forecast.steps) > 1e-11)
+                return lean, ~idle & (lean.lengths > 1e-11)
+        return proposal, lengths > 1e-11
 
     def _try(self, step: Proposal, moving: Mask) -> Steps[tuple[bool, bool]]:
         """Returns whether the step succeeded, and whether a radius or a model has changed since."""

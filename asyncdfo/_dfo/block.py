@@ -6,6 +6,7 @@ import numpy as np
 
 from asyncdfo._dfo.directions import DirectionSearch
 from asyncdfo._dfo.kinked import KinkedSearch
+from asyncdfo._dfo.nudges import SMALL, TINY
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search
 from asyncdfo._dfo.smooth import SmoothSearch
@@ -43,6 +44,7 @@ class BlockSearch:
         match order:
             case Reach():
                 radius, reason = yield from search.reach(Subproblem(order))
+                yield from search.check_alive()
                 return self._report(search.centre, search.model(), radius, reason)
             case Try():
                 self._trial = yield from search.attempt(order)
@@ -52,11 +54,12 @@ class BlockSearch:
                     search.move(self._trial)
                 search.radius, self._trial = order.radius, None
                 yield from search.settle(order)
+                yield from search.check_alive()
                 return self._report(search.centre, search.model())
 
     def _start(self, order: Start) -> Asking[Report]:
         self._samples.begin(order.point, order.stretch)
-        sample = yield from self._run_or_beside(order.point, (1e-9, 1e-4, 0.3 * order.radius, order.radius))
+        sample = yield from self._run_or_beside(order.point, (TINY, SMALL, 0.3 * order.radius, order.radius))
         if sample is None:
             return self._report(None)
         size, count = len(sample.point), len(sample.values)
@@ -67,7 +70,7 @@ class BlockSearch:
         return self._report(sample, search.model())
 
     def _confirm(self, point: Array) -> Asking[Report]:
-        return self._report((yield from self._run_or_beside(point, (1e-10, 2e-10, 1e-9))))
+        return self._report((yield from self._run_or_beside(point, (0.1 * TINY, TINY, SMALL, SMALL))))
 
     def _run_or_beside(self, point: Array, distances: Sequence[float]) -> Asking[Sample | None]:
         """Run a point that the run cannot do without. A failure may be an accident, so try its neighbours."""

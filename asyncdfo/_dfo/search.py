@@ -1,10 +1,12 @@
 """What the smooth and the nonsmooth search have in common: a centre, a radius, and ways round failures."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
+from asyncdfo._dfo.nudges import Nudger
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.steps import length
 from asyncdfo._dfo.subproblem import Subproblem
@@ -25,7 +27,7 @@ class Search(ABC):
         self.brief = samples.brief
         self.centre = centre
         self.radius = self.first_radius = radius
-        self._rescued = self._in_vain = 0
+        self._nudger = Nudger(samples)
         self._failed: list[Array] = []
         self._stated_noise = self._flatten_noise()
 
@@ -86,35 +88,25 @@ class Search(ABC):
         return np.where(step >= upper, self.samples.upper, point)
 
     def run_near(self, point: Array, extras: Sequence[Array] = ()) -> Asking[Sample | None]:
-        """Run a point, and if that fails, ones just beside it: many failures are accidents.
-
-        Inside a failing region that only wastes calls, so it stops once it has mostly been in vain.
-        """
+        """Run a point, or one just beside it. If all of those fail, the point marks a failing region."""
         if twin := self.samples.beside(point, min(1e-10, 1e-6 * length(point - self.centre.point))):
             return twin
         fresh = point not in self.samples
         sample = (yield from self.samples.run([point, *extras]))[0]
         if sample is not None or not fresh:
             return sample
-        back = self.centre.point - point
-        distance = length(back)
-        if self._in_vain < 2 + 2 * self._rescued and distance > 0:
-            for nudge in (1e-9, 2e-9, 1e-3 * distance)[: 3 if self._rescued or not self._in_vain else 1]:
-                shift = min(max(nudge, 3.0 * self.samples.rounding) / distance, 0.5)
-                if sample := (yield from self.samples.run_one(point + shift * back)):
-                    self._rescued += 1
-                    return sample
-            self._in_vain += 1
+        if sample := (yield from self._nudger.rescue(point, self.centre.point - point)):
+            return sample
         if self.samples.left > 0:
             self._failed = [*self._failed[-200:], point]
-        if self.samples.failures_in_a_row >= PATIENCE // 3:
-            # Between two points that worked, a call tells a failing region from a simulator that has broken.
-            others = self.samples.points
-            behind = others[((others - self.centre.point) @ back).argmax()] - self.centre.point
-            yield from self.samples.run_one(
-                self.centre.point + behind * min(distance / (length(behind) + 1e-300), 0.5)
-            )
         return None
+
+    def check_alive(self) -> Asking[None]:
+        """Between two points that worked, a call tells a failing region from a simulator that has broken."""
+        if self.obstacle == "failures":
+            offsets = self.samples.points - self.centre.point
+            share = 0.5 + 0.4 * math.sin(self.samples.calls)  # a new point each time
+            yield from self.samples.run_one(self.centre.point + share * offsets.mean(axis=0))
 
     def walls(self) -> Array | None:
         if not self._failed:

@@ -8,6 +8,8 @@ from asyncdfo._types import Array
 
 REACH = 20.0
 """In radii: failures farther off than this say nothing about the edge nearby."""
+# The plane stands this share of the way across the gap. Once the gap is narrow, no call goes to closing it.
+SHARE, NARROW = 0.35, 1e-5
 
 
 def find_wall(good: Array, failed: Array, radius: float) -> Array | None:
@@ -23,7 +25,9 @@ def find_wall(good: Array, failed: Array, radius: float) -> Array | None:
         normal = _between_hulls(near / extent, failed[order] / extent)
         inner, outer = (near @ normal).max(), (failed[order] @ normal).min()
         if outer - inner > 1e-9 * extent:
-            return np.append(-0.5 * (inner + outer), normal)[None]
+            return np.append(-inner - (SHARE * (outer - inner) if outer - inner > NARROW else 0.0), normal)[
+                None
+            ]
         order = order[: 2 * len(order) // 3]
     return None
 

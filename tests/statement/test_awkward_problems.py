@@ -121,7 +121,7 @@ def test_solve_inside_a_running_loop():
 
 
 @pytest.mark.parametrize("preset", ["default", "published"])
-@pytest.mark.parametrize("budget", [1, 2, 3, 5, 6, 7, 10, 15])
+@pytest.mark.parametrize("budget", [1, 2, 3, 5, 6, 7, 10, 12])
 def test_a_budget_that_ends_early(budget, preset):
     start = np.array([-1.0, 1.0, 0.5, 0.5])
     constraint = LinearConstraint([1, 1, 1, 1], 1, 1)
