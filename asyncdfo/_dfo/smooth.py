@@ -125,40 +125,45 @@ class SmoothSearch(Search):
         return certificate.is_stationary(gradient, curvature, *self.room(), radius)
 
     def reach(self, subproblem: Subproblem) -> Asking[tuple[float, Reason]]:
-        tolerance = min(subproblem.order.tolerance, self.first_radius)
+        tolerance = resolution = min(subproblem.order.tolerance, self.first_radius)
         poise = certificate.poise(len(self.centre.point))
-        resolution = tolerance
         exhausted = False  # whether a step as short as the resolution has failed
         yield from self._seek_witnesses(tolerance)
         while True:
-            radius = max(tolerance, self.floor)
-            resolution = max(resolution, self.floor)
+            radius, resolution = max(tolerance, self.floor), max(resolution, self.floor)
             self.radius = max(self.radius, resolution)
             step, predicted, walled = self._step(subproblem)
-            critical = (
-                exhausted
-                or length(step) < 0.5 * resolution
-                or predicted <= 2.0 * np.abs(self._weights) @ self.noise
-            )
+
+            # Step 1, the criticality check.
+            lost_in_noise = predicted <= 2.0 * np.abs(self._weights) @ self.noise
+            critical = exhausted or lost_in_noise or length(step) < 0.5 * resolution
+            fully_linear = critical and self.surrogate.is_poised(poise * resolution)
             if critical and walled:
                 return radius, "failures"
-            poised = critical and self.surrogate.is_poised(poise * resolution)
-            if poised and radius > subproblem.order.tolerance:
+            if fully_linear and radius > subproblem.order.tolerance:
                 return radius, "noise"
-            if poised and self._is_stationary(subproblem, radius):
+            if fully_linear and self._is_stationary(subproblem, radius):
                 return radius, "reached"
             if self.obstacle:
                 return self.radius, self.obstacle
+
             if not critical:
                 exhausted = yield from self._take(subproblem, step, predicted, resolution)
-            elif poised or not (yield from self._mend_simplex(resolution)):
-                # The gradient is too large for the gate, yet no step this long helps: look closer.
-                if resolution <= max(self.floor, 1e-3 * tolerance):
-                    return radius, (
-                        "noise" if resolution <= self.floor else "misfit"
-                    ) if poised else "failures"
-                resolution, exhausted = 0.2 * resolution, False
-                self.radius = resolution
+            elif fully_linear or not (yield from self._mend_simplex(resolution)):
+                # No step this long helps, yet the gate cannot be passed: look closer, if that can help.
+                if reason := self._dead_end(resolution, tolerance, fully_linear=fully_linear):
+                    return radius, reason
+                self.radius = resolution = 0.2 * resolution
+                exhausted = False
+
+    def _dead_end(self, resolution: float, tolerance: float, *, fully_linear: bool) -> Reason | None:
+        if self.walls() is not None:
+            return "failures"
+        if resolution > max(self.floor, 1e-3 * tolerance):
+            return None
+        if not fully_linear:
+            return "failures"
+        return "noise" if resolution <= self.floor else "misfit"
 
     def _step(self, subproblem: Subproblem) -> tuple[Array, float, bool]:
         """Step 2: the step, the fall that the model predicts, and whether a wall is in the way."""
