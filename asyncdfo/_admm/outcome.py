@@ -25,6 +25,8 @@ class Candidate:
     reports: Sequence[Report]
     objective: float
     violations: Array
+    makeshift: bool = False
+    """Whether a block failed at this start and ran beside it. Any other candidate is then better."""
 
     @classmethod
     def at(
@@ -44,8 +46,8 @@ class Candidate:
         return cls(point, tuple(blocks.reports), objective, violations)
 
     @property
-    def rank(self) -> tuple[float, float]:
-        return float(self.violations.sum()), self.objective
+    def rank(self) -> tuple[bool, float, float]:
+        return self.makeshift, float(self.violations.sum()), self.objective
 
 
 def make_result(

@@ -52,7 +52,7 @@ class Progress:
         self.anchor = coupling.consensus
         """A point of the polyhedron: the one that all blocks are at if there is one, and otherwise x̄."""
         self.prices = coupling.prices
-        self.best = self.candidate()
+        self.best = replace(self.candidate(), makeshift=not self.blocks_are_at(point))
         self._gate_tolerance = np.inf
         variables = slice(len(statement.free))
         self._horizon: Array = (

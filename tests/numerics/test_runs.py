@@ -183,3 +183,12 @@ def test_the_published_preset_keeps_to_the_papers_schedule():
     assert [event.tolerances["blocks"] for event in openings] == wanted
     penalties = np.array([event.state.penalty[0] for event in openings])
     assert penalties[0] == 20 and set(np.round(penalties[1:] / penalties[:-1], 9)) <= {1.0, 1.005}
+
+
+def test_values_from_beside_a_failing_start_are_not_reported_as_its_own():
+    def pitted(u):
+        return math.nan if abs(u[0]) < 1e-3 else -abs(u[0])
+
+    terms = [(pitted, [0]), (lambda u: 3 * abs(u[0]), [0])]
+    result = minimize(terms, [0.0], smooth=False, max_evals=40)
+    assert result.fun == pytest.approx(2 * abs(result.x[0]), rel=1e-6) and abs(result.x[0]) >= 1e-3

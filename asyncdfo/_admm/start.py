@@ -1,0 +1,116 @@
+"""Begins a run, and begins it again when its scales change: a feasible point, first samples, the outputs."""
+
+import numpy as np
+
+from asyncdfo._admm import convex, scales, verdicts
+from asyncdfo._admm.form import Form, Statement
+from asyncdfo._admm.progress import Progress, Steps
+from asyncdfo._messages import Report, Round, Start
+from asyncdfo._types import Array
+from asyncdfo.errors import ProblemError
+from asyncdfo.events import Notice
+from asyncdfo.options import Options
+
+RESCALINGS = 12
+FINEST = 3e-8
+"""A smaller tolerance than this is lost in rounding."""
+
+
+class Starter:
+    """Holds the statement in its present scales, without its outputs."""
+
+    def __init__(self, statement: Statement, options: Options, radius: float) -> None:
+        self._statement, self._options, self._radius = statement, options, radius
+        self._point = statement.form.start
+        self._stretch = np.ones(len(self._point))
+        self._reports: list[Report] = []
+
+    def begin(self) -> Steps[Progress]:
+        form = self._statement.form
+        self._point = _projected(form, form.start, np.ones(len(form.start)))
+        if np.abs(self._point - form.start).max(initial=0.0) > 1e-9:
+            yield Notice(text=verdicts.MOVED_START)
+        yield from self._sample()
+        if self._options.preset != "published":
+            yield from self._grow_weak_scales()
+            yield from self._shrink_strong_scales()
+        return (yield from self._with_outputs(None))
+
+    def again(self, earlier: Progress, factors: Array) -> Steps[Progress]:
+        self._point = earlier.anchor[: len(factors)]
+        yield from self._rescale(factors)
+        yield from self._grow_weak_scales()
+        return (yield from self._with_outputs(earlier))
+
+    def tolerance(self, asked: float) -> float:
+        """A larger scale must not cost a variable its accuracy, so the tolerance makes up for it."""
+        natural = np.max([1.0 / self._stretch, 1.0 / self._statement.form.scale, np.abs(self._point)], axis=0)
+        return max(asked * float(natural.min(initial=1.0)), min(asked, FINEST))
+
+    def _sample(self) -> Steps[None]:
+        layout = self._statement.form.layout
+        orders = {
+            number: Start(self._point[block.inputs], self._radius, self._stretch[block.inputs])
+            for number, block in enumerate(layout)
+        }
+        reports = yield Round("start", orders, self._radius)
+        assert reports is not None
+        self._reports = [reports[number] for number in orders]
+        for block, report in zip(layout, self._reports, strict=True):
+            if report.values is None:
+                raise verdicts.no_start(block.name, report.calls, report.error)
+
+    def _rescale(self, factors: Array) -> Steps[bool]:
+        """Returns whether any scale has changed."""
+        if (factors == 1.0).all():
+            return False
+        self._statement = self._statement.stretched(factors)
+        self._point, self._stretch = self._point / factors, self._stretch * factors
+        yield from self._sample()
+        return True
+
+    def _grow_weak_scales(self) -> Steps[None]:
+        for _ in range(RESCALINGS):
+            if not (yield from self._rescale(scales.for_weak(self._statement.form, self._reports))):
+                break
+
+    def _shrink_strong_scales(self) -> Steps[None]:
+        shrunk = np.ones(len(self._point))
+        for _ in range(RESCALINGS):
+            factors = scales.for_strong(self._statement.form, self._reports, self._radius, shrunk)
+            shrunk *= factors
+            if not (yield from self._rescale(factors)) or (shrunk == 1.0).all():
+                break
+
+    def _with_outputs(self, earlier: Progress | None) -> Steps[Progress]:
+        statement, point, size = self._statement, self._point, len(self._point)
+        if any(block.output_names for block in statement.form.layout):
+            outputs = [report.outputs for report in self._reports]
+            statement = statement.with_outputs(outputs, [_output_scales(report) for report in self._reports])
+            point = np.concatenate([point, statement.form.start[size:]])
+            # Outputs may start with any slack, but variables should stay where the blocks have run.
+            weights = np.where(np.arange(len(point)) < size, 1e3, 1.0)
+            point = _projected(statement.form, point, weights, hold=size)
+            if (point[:size] != self._point).any():
+                self._point = point[:size]
+                yield from self._sample()
+        return Progress(statement, self._options, self._reports, point, earlier)
+
+
+def _projected(form: Form, point: Array, weights: Array, hold: int = 0) -> Array:
+    projected = convex.project(form, point, weights, hold)
+    if projected is None:
+        raise ProblemError(
+            "No start could be found that meets the constraints and lies in the regularizers' domains. "
+            "Give a start that does, or bring the constraints' coefficients closer in size."
+        )
+    return projected
+
+
+def _output_scales(report: Report) -> Array:
+    """How much each coupled output changes over one scale of the block's inputs."""
+    assert report.model is not None and report.values is not None
+    slope = np.linalg.norm(report.model.gradient[1:], axis=1)
+    bend = np.abs(report.model.hessian[1:]).max(axis=(1, 2), initial=0.0)
+    size, change = np.abs(report.values[1:]), np.maximum(slope, 0.25 * bend)
+    return np.where(change > 1e-9 * size, change, np.where(size > 0, size, 1.0))
