@@ -11,7 +11,7 @@ from asyncdfo._dfo.search import Search, axis_point
 from asyncdfo._dfo.steps import box_step, length
 from asyncdfo._dfo.subproblem import Subproblem
 from asyncdfo._dfo.surrogate import Surrogate
-from asyncdfo._dfo.witness import WITNESSES
+from asyncdfo._dfo.witness import confirmed_noise
 from asyncdfo._messages import Asking, Model, Settle, Try
 from asyncdfo._types import Array
 from asyncdfo.events import Reason
@@ -106,11 +106,11 @@ class SmoothSearch(Search):
 
     def _seek_witnesses(self, tolerance: float) -> Asking[None]:
         """Settle a suspicion of noise that would keep the block from this tolerance."""
-        for _ in range(2 * WITNESSES):
-            suspicion = self.surrogate.suspicion
-            if suspicion is None or suspicion.floor <= tolerance or self.obstacle:
-                return
-            yield from self._improve(suspicion.distance)
+        surrogate = self.surrogate
+        if surrogate.floor_for(surrogate.suspected) > tolerance and not self.obstacle:
+            confirmed = yield from confirmed_noise(self.samples, surrogate)
+            # The next surrogate, which the witnesses call for, inherits this.
+            surrogate.believed = np.maximum(surrogate.believed, confirmed)
 
     def _is_stationary(self, subproblem: Subproblem, radius: float) -> bool:
         surrogate = self.surrogate

@@ -8,7 +8,6 @@ from asyncdfo._dfo.certificate import Simplex, best_simplex
 from asyncdfo._dfo.estimate import Estimate
 from asyncdfo._dfo.fit import Design, Fit
 from asyncdfo._dfo.samples import Sample, Samples
-from asyncdfo._dfo.witness import Suspicion
 from asyncdfo._messages import Model
 from asyncdfo._types import EPSILON, Array
 
@@ -21,7 +20,7 @@ SHORTEST = 3e-8
 
 
 class Surrogate:
-    """Immutable: a new sample or a new centre makes a new one, which inherits the estimates of the old."""
+    """A new sample or a new centre makes a new one, which inherits the estimates of the old."""
 
     def __init__(
         self,
@@ -49,33 +48,19 @@ class Surrogate:
                 self.model.gradient[k], self.model.hessian[k] = new.gradient, new.hessian
                 self.estimates.append(new)
         self._weights = np.abs(weights)
-        self._believed: Array = previous._believed if previous else np.zeros(count)
-        self.suspicion: Suspicion | None = (
-            previous.suspicion if previous and previous.centre is centre else None
+        found = (
+            np.array([estimate.found for estimate in self.estimates]) if self.estimates else np.zeros(count)
         )
-        self._weigh_noise(np.array([estimate.found for estimate in self.estimates]))
-        self.noise = np.maximum(known, self._believed)
-        self.floor = max(
-            10.0 * samples.grid(centre.point), self._floor(np.maximum(self.noise, self.rounding_error))
-        )
+        believed = previous.believed if previous else np.zeros(count)
+        self.believed: Array = np.where(found <= 3.0 * believed, found, believed)
+        """The noise that the fits have found and further samples have confirmed."""
+        self.suspected = np.where(found <= 3.0 * believed, 0.0, found)
+        self.noise = np.maximum(known, self.believed)
+        by_noise = self.floor_for(np.maximum(self.noise, self.rounding_error))
+        self.floor = max(10.0 * samples.grid(centre.point), by_noise)
         """The radius below which noise hides the curvature."""
 
-    def _weigh_noise(self, found: Array) -> None:
-        if not found.any():
-            self._believed, self.suspicion = np.zeros(len(self._believed)), None
-            return
-        believed = found <= 3.0 * self._believed
-        if self.suspicion is None and not believed.all():
-            levels = np.where(believed, 0.0, found)
-            self.suspicion = Suspicion.of(levels, self._floor(levels), self.offsets, self.model)
-        if (
-            self.suspicion
-            and (real := self.suspicion.verdict(self.offsets, self.changes, self.model)) is not None
-        ):
-            believed, self.suspicion = believed | real, None
-        self._believed = np.where(believed, found, self._believed)
-
-    def _floor(self, noise: Array) -> float:
+    def floor_for(self, noise: Array) -> float:
         if not noise.any():
             return 0.0
         curvature = np.sqrt((self.model.hessian**2).mean(axis=(1, 2)) * len(self.centre.point))

@@ -1,44 +1,42 @@
 """Tells noise from a kink or a steep wall, which look like noise from afar.
 
-Closer to the centre, what a kink leaves unexplained shrinks with the distance, and noise does not.
+Along a short ray from the centre, even those are nearly straight. Noise is not.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
-from asyncdfo._messages import Model
-from asyncdfo._types import Array, Mask
+from asyncdfo._dfo.samples import Samples
+from asyncdfo._dfo.steps import length
+from asyncdfo._dfo.surrogate import Surrogate
+from asyncdfo._messages import Asking
+from asyncdfo._types import Array
 
-WITNESSES = 3
-CLOSER = 0.05
-"""How much closer they are than the samples that raised the suspicion."""
-SHOWN = 0.25
-"""The share of the suspected noise by which they must differ among themselves."""
+PLACES = np.array([0.37, 0.61, 0.78, 1.0])
+"""Uneven, so that no periodic noise is met at one phase."""
+CLOSER = 0.15
+"""The ray's length, against the distance of the samples that raised the suspicion."""
+SHOWN = 0.15
+"""The share of the suspected noise that must show along it."""
 
 
-@dataclass(frozen=True, slots=True)
-class Suspicion:
-    """Noise that a fit has found, and that is not believed until samples at `distance` show it too."""
-
-    levels: Array
-    floor: float
-    distance: float
-
-    @classmethod
-    def of(cls, levels: Array, floor: float, offsets: Array, model: Model) -> "Suspicion":
-        nearest = float(np.sort(np.linalg.norm(offsets, axis=1))[:WITNESSES][-1])
-        # Within this distance no slope could pass for the noise, so there is no need to go closer.
-        slopes = np.linalg.norm(model.gradient, axis=1) + floor * np.linalg.norm(model.hessian, axis=(1, 2))
-        enough = float((levels / (slopes + 1e-300))[levels > 0].min())
-        return cls(levels, floor, max(CLOSER * min(max(nearest, enough), floor), 1e-10))
-
-    def verdict(self, offsets: Array, changes: Array, model: Model) -> Mask | None:
-        """For each value, whether its noise is real. None while witnesses are lacking."""
-        near = np.linalg.norm(offsets, axis=1) <= 1.5 * self.distance
-        if near.sum() < WITNESSES:
-            return None
-        scatter = np.ptp(changes[near] - offsets[near] @ model.gradient.T, axis=0)
-        # Values that do not change at all are rounded, in a way that their digits do not show.
-        unmoved = (changes[near] == 0).sum(axis=0) >= WITNESSES - 1
-        return np.asarray((self.levels > 0) & ((scatter >= SHOWN * self.levels) | unmoved))
+def confirmed_noise(samples: Samples, surrogate: Surrogate) -> Asking[Array]:
+    """The suspected noise of each value, or zero where new samples do not bear it out."""
+    levels, offsets = surrogate.suspected, surrogate.offsets
+    distances = np.linalg.norm(offsets, axis=1)
+    nearest = float(np.sort(distances)[:3][-1])
+    # A ray towards the mean of other samples stays within the bounds.
+    way = offsets[distances >= nearest].mean(axis=0)
+    reach = max(CLOSER * min(nearest, surrogate.floor_for(levels)), 1e-10)
+    way *= min(reach / (length(way) + 1e-300), 1.0)
+    witnesses = yield from samples.run([surrogate.centre.point + place * way for place in PLACES])
+    values = np.array([sample.values for sample in witnesses if sample is not None])
+    if len(values) < 3:
+        return np.zeros(len(levels))
+    line = np.vander(PLACES[[sample is not None for sample in witnesses]], 2)
+    changes = values - values[0]
+    scatter = (
+        np.linalg.norm(changes - line @ np.linalg.lstsq(line, changes)[0], axis=0) / (len(values) - 2) ** 0.5
+    )
+    # Values that repeat are rounded, in a way that their digits do not show.
+    repeats = (np.diff(values, axis=0) == 0).any(axis=0)
+    return np.where((scatter >= SHOWN * levels) | repeats, levels, 0.0)
