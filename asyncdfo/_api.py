@@ -10,12 +10,13 @@ from typing import Any, TypeAlias, get_args
 
 from numpy.typing import ArrayLike
 
-from asyncdfo._runtime import past, session
-from asyncdfo._runtime.description import Source
-from asyncdfo._runtime.loop import Interrupt, run_blocking
-from asyncdfo._runtime.resuming import OnChange
-from asyncdfo._spelling import suggest
-from asyncdfo._statement.checks import show
+from asyncdfo._base.checks import show
+from asyncdfo._base.spelling import suggest
+from asyncdfo._journal import recorded_run
+from asyncdfo._journal.description import Source
+from asyncdfo._local.event_loop import Interrupt, run_blocking
+from asyncdfo._session import sitting
+from asyncdfo._session.resuming import OnChange
 from asyncdfo._statement.indexed import indexed_problem
 from asyncdfo.errors import ProblemError
 from asyncdfo.events import Event, Iterate
@@ -51,12 +52,12 @@ def solve(
     """
     keywords = {"callback": callback, "on_event": on_event, "display": display, "scheduler": scheduler}
     setup = _setup(problem, folder, None, executor=executor, **keywords, **options)
-    return run_blocking(partial(session.run, setup))
+    return run_blocking(partial(sitting.run, setup))
 
 
 async def solve_async(problem: Problem, *, folder: Folder | None = None, **keywords: Any) -> Result:
     """`solve` on the running loop, asyncio's or Trio's. Cancel it to stop the run and its simulators."""
-    return await session.run(_setup(problem, folder, None, **keywords), Interrupt())
+    return await sitting.run(_setup(problem, folder, None, **keywords), Interrupt())
 
 
 def resume(folder: Folder, problem: Problem, *, on_change: OnChange = "refuse", **keywords: Any) -> Result:
@@ -66,14 +67,14 @@ def resume(folder: Folder, problem: Problem, *, on_change: OnChange = "refuse", 
     simulator has changed, `on_change` decides: "refuse" raises an error that names the changes, "keep" trusts
     the recorded calls, and "discard" drops those of the changed simulators.
     """
-    return run_blocking(partial(session.run, _setup(problem, _path(folder), _choice(on_change), **keywords)))
+    return run_blocking(partial(sitting.run, _setup(problem, _path(folder), _choice(on_change), **keywords)))
 
 
 async def resume_async(
     folder: Folder, problem: Problem, *, on_change: OnChange = "refuse", **keywords: Any
 ) -> Result:
     """`resume` on the running loop."""
-    return await session.run(_setup(problem, _path(folder), _choice(on_change), **keywords), Interrupt())
+    return await sitting.run(_setup(problem, _path(folder), _choice(on_change), **keywords), Interrupt())
 
 
 def minimize(
@@ -107,12 +108,12 @@ def minimize(
     )
     on_change = _choice(keywords.pop("on_change", "refuse")) if resume else None
     setup = _setup(problem, _path(folder) if resume else folder, on_change, **keywords)
-    return run_blocking(partial(session.run, setup))
+    return run_blocking(partial(sitting.run, setup))
 
 
 def load(folder: Folder) -> Result:
     """The result and the history of the run in `folder`, whether it is finished, broken off or running."""
-    return past.load(_path(folder))
+    return recorded_run.load(_path(folder))
 
 
 def _setup(
@@ -128,7 +129,7 @@ def _setup(
     scheduler: Any = None,
     _source: Source | None = None,
     **options: Any,
-) -> session.Setup:
+) -> sitting.Setup:
     for name, function in (("callback", callback), ("on_event", on_event)):
         if function is not None and not callable(function):
             raise ProblemError(f"{name} must be a function, not {show(function)}.")
@@ -145,7 +146,7 @@ def _setup(
         )
     for name in options.keys() & {"client", "cluster"}:
         raise ProblemError(f"There is no option {name!r}. Pass a Dask client or cluster as scheduler=.")
-    return session.Setup(
+    return sitting.Setup(
         problem=problem,
         options=given_options(options),
         callback=callback,

@@ -8,7 +8,7 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias, TypeVar
 
-from asyncdfo._types import Array, Indices, Values
+from asyncdfo._base.types import Array, Indices, Values
 from asyncdfo.events import Reason
 from asyncdfo.options import Options
 

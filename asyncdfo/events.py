@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
-from asyncdfo._types import Array, Indices, Mask, Values
+from asyncdfo._base.types import Array, Indices, Mask, Values
 
 if TYPE_CHECKING:
     from asyncdfo.result import Result

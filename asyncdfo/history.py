@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from asyncdfo._spelling import suggest
-from asyncdfo._types import Array, Indices, Mask, Value, Values
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.types import Array, Indices, Mask, Value, Values
 from asyncdfo.events import CallFinished, Event, Iterate, Notice, RoundStarted, RunStarted
 
 __all__ = ["History"]

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from asyncdfo._statement import checks
+from asyncdfo._base import checks
+from asyncdfo._base.types import Array
 from asyncdfo._statement.blocks import check_count
 from asyncdfo._statement.indexed import array_block, for_each, placed, read_matrix
-from asyncdfo._statement.syntax import Name, Product, Relation, Sum
-from asyncdfo._types import Array
+from asyncdfo._statement.language.syntax import Name, Product, Relation, Sum
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block, Problem, Variable
 from asyncdfo.result import Result

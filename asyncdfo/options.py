@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal
 
-from asyncdfo._spelling import suggest
-from asyncdfo._statement import checks
+from asyncdfo._base import checks
+from asyncdfo._base.spelling import suggest
 from asyncdfo.errors import ProblemError
 
 _PRESETS = ("default", "published")

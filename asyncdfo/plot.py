@@ -17,7 +17,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from asyncdfo._api import load
-from asyncdfo._report import progress
+from asyncdfo._report import iterates
 from asyncdfo._report.chart import GREY, GRID, Chart, Panel
 from asyncdfo._report.timing import Timing
 from asyncdfo.result import Result
@@ -34,17 +34,17 @@ _FORMATS = {"line": "-", "dashed": "--", "dots": "o", "crosses": "x"}
 
 def objective(run: _Run) -> "Figure":
     """The objective, and its distance from the reported value, against the calls of the busiest block."""
-    return _figure(progress.objective(_result(run)))
+    return _figure(iterates.objective(_result(run)))
 
 
 def convergence(run: _Run) -> "Figure":
     """The Lagrangian and the residuals, from blue in the first outer iteration to red in the last."""
-    return _figure(progress.convergence(_result(run)))
+    return _figure(iterates.convergence(_result(run)))
 
 
 def variables(run: _Run, *, names: str | Sequence[str] | None = None) -> "Figure":
     """The paths of the variables, or of those named, such as "T", "flow" or "flow[2]". At most twelve."""
-    return _figure(progress.variables(_result(run), [names] if isinstance(names, str) else names))
+    return _figure(iterates.variables(_result(run), [names] if isinstance(names, str) else names))
 
 
 def timeline(run: _Run) -> "Figure":

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from numpy.typing import ArrayLike
 
-from asyncdfo._types import Array
+from asyncdfo._base.types import Array
 
 
 @dataclass(frozen=True)

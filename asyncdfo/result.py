@@ -6,7 +6,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from asyncdfo._types import Array, Indices, Value, Values
+from asyncdfo._base.types import Array, Indices, Value, Values
 from asyncdfo.history import History
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
-from asyncdfo._types import Value, Values
+from asyncdfo._base.types import Value, Values
 
 
 @dataclass(frozen=True, slots=True)

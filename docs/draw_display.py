@@ -15,7 +15,7 @@ from rich.text import Text
 import asyncdfo
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._display.dashboard import dashboard
-from asyncdfo._display.progress import Progress
+from asyncdfo._display.standing import Progress
 from asyncdfo.events import BlockArrived, Event, RunStarted
 
 DOCS = Path(__file__).parent

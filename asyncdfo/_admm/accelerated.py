@@ -3,11 +3,11 @@
 import numpy as np
 
 from asyncdfo._admm import verdicts
-from asyncdfo._admm.joint import Proposal
+from asyncdfo._admm.joint.proposal import Proposal
+from asyncdfo._admm.joint_steps import Stepper
 from asyncdfo._admm.outer import Outer
-from asyncdfo._admm.progress import Progress, Steps
-from asyncdfo._admm.stepper import Stepper
-from asyncdfo._admm.symmetric import summed
+from asyncdfo._admm.qp.symmetric import summed
+from asyncdfo._admm.run_state import Progress, Steps
 
 # At the last resolution, the stopping tests get this many gates that make no call, and this many in all.
 IDLE_GATES, GATES = 10, 50

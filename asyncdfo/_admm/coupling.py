@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from asyncdfo._admm import convex
 from asyncdfo._admm.form import Form
-from asyncdfo._admm.symmetric import summed
+from asyncdfo._admm.qp import convex
+from asyncdfo._admm.qp.symmetric import summed
+from asyncdfo._base.types import Array, Indices
 from asyncdfo._messages import Reach, Report
-from asyncdfo._types import Array, Indices
 
 
 def _joined(parts: Sequence[Indices]) -> Indices:

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from scipy.sparse import csr_array
 
-from asyncdfo._types import Array, Indices, Value, Values
+from asyncdfo._base.types import Array, Indices, Value, Values
 from asyncdfo.events import Layout
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from asyncdfo._admm import accelerated, published, scales, verdicts
 from asyncdfo._admm.form import Statement
 from asyncdfo._admm.outcome import Candidate, make_result
-from asyncdfo._admm.progress import Progress, Steps
+from asyncdfo._admm.run_state import Progress, Steps
 from asyncdfo._admm.start import Starter
 from asyncdfo._admm.verdicts import Halt
 from asyncdfo._messages import Confirm, Report

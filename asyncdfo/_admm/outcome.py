@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from asyncdfo._admm import convex
 from asyncdfo._admm.coupling import Blocks, Wiring
 from asyncdfo._admm.form import Form, Statement
+from asyncdfo._admm.qp import convex
+from asyncdfo._base.types import Array
 from asyncdfo._messages import Report
-from asyncdfo._types import Array
 from asyncdfo.result import Result, Status
 
 # In scaled units: blocks this close to x̄ are at x̄, and an output this close to its limit meets it.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from asyncdfo._admm.joint import Proposal
-from asyncdfo._admm.progress import Progress, Steps
-from asyncdfo._types import Array
+from asyncdfo._admm.joint.proposal import Proposal
+from asyncdfo._admm.run_state import Progress, Steps
+from asyncdfo._base.types import Array
 
 TIGHTEN, MOST_TIGHTEN = 0.1, 1e-3
 # β as a multiple of the blocks' curvature. Inputs can agree exactly, so they are held stiffly. An output is

@@ -3,7 +3,7 @@
 import numpy as np
 
 from asyncdfo._admm import verdicts
-from asyncdfo._admm.progress import Progress, Steps
+from asyncdfo._admm.run_state import Progress, Steps
 
 TOLERANCE = 1e-5
 FIRST_PENALTY = 20.0

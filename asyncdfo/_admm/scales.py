@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from asyncdfo._admm.form import Form
-from asyncdfo._admm.progress import Progress
+from asyncdfo._admm.run_state import Progress
+from asyncdfo._base.types import Array
 from asyncdfo._messages import Report
-from asyncdfo._types import Array
 
 # A scale below SMALL that came from a start, and not from bounds, is in doubt. It grows towards 1 while its
 # variable's effect is WEAK against the others', by a limited factor a time, as a difference can be small by

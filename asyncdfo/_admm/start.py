@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from asyncdfo._admm import convex, scales, verdicts
+from asyncdfo._admm import scales, verdicts
 from asyncdfo._admm.form import Form, Statement
-from asyncdfo._admm.progress import Progress, Steps
+from asyncdfo._admm.qp import convex
+from asyncdfo._admm.run_state import Progress, Steps
+from asyncdfo._base.types import Array
 from asyncdfo._messages import Report, Round, Start
-from asyncdfo._types import Array
 from asyncdfo.errors import ProblemError
 from asyncdfo.events import Notice
 from asyncdfo.options import Options

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from asyncdfo._types import Values
+from asyncdfo._base.types import Values
 from asyncdfo.errors import SimulatorError
 from asyncdfo.result import Status
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from asyncdfo import __version__
-from asyncdfo._spelling import suggest
+from asyncdfo._base.spelling import suggest
 from asyncdfo.errors import ProblemError
 
 COMMANDS = {

@@ -12,9 +12,9 @@ from asyncdfo._cli.checking.findings import Finding, block_findings, run_finding
 from asyncdfo._cli.checking.probe import Probe, plan
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
+from asyncdfo._local.event_loop import run_blocking
 from asyncdfo._report.words import count, visible
-from asyncdfo._runtime.loop import run_blocking
-from asyncdfo._runtime.probing import Probing
+from asyncdfo._session.probing import Probing
 
 BUDGET = 20
 MOST_SHOWN = 12

@@ -7,7 +7,7 @@ from asyncdfo._api import resume
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._cli.solving import follow, overrides
-from asyncdfo._runtime.journal import problem_file
+from asyncdfo._journal.journal import problem_file
 
 
 def main(arguments: Namespace, output: Output) -> Exit:

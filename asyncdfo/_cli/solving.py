@@ -13,8 +13,8 @@ from asyncdfo._cli.arguments import command_line
 from asyncdfo._cli.output import Exit, Output, exit_code
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._display import Display
+from asyncdfo._journal.description import Source
 from asyncdfo._report.terminal import renderable
-from asyncdfo._runtime.description import Source
 from asyncdfo.errors import AsyncDFOError, SimulatorError
 from asyncdfo.events import CallFinished, Event, RunStarted
 from asyncdfo.result import Result, Status

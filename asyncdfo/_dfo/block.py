@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from asyncdfo._base.types import Array
 from asyncdfo._dfo.directions import DirectionSearch
+from asyncdfo._dfo.failures.retry_beside import SMALL, TINY
 from asyncdfo._dfo.kinked import KinkedSearch
-from asyncdfo._dfo.nudges import SMALL, TINY
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search
 from asyncdfo._dfo.smooth import SmoothSearch
 from asyncdfo._dfo.subproblem import Subproblem
 from asyncdfo._messages import Answer, Asking, Brief, Confirm, Model, Order, Reach, Report, Settle, Start, Try
-from asyncdfo._types import Array
 from asyncdfo.events import Reason
 
 

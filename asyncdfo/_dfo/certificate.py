@@ -24,7 +24,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dgeqp3, dgesv
 
-from asyncdfo._types import Array, Indices
+from asyncdfo._base.types import Array, Indices
 
 POISE = 20.0
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from asyncdfo._dfo.piecewise import max_linear_step
+from asyncdfo._base.types import Array
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.smooth import SmoothSearch
-from asyncdfo._dfo.steps import length
+from asyncdfo._dfo.steps.max_linear import max_linear_step
+from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
 from asyncdfo._messages import Asking
-from asyncdfo._types import Array
 from asyncdfo.events import Reason
 
 # The paper gives no values for these.

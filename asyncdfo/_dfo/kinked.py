@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncdfo._dfo.cuts import Bundle, Tangent
-from asyncdfo._dfo.piecewise import max_linear_fall, max_linear_step
+from asyncdfo._base.types import EPSILON, Array
+from asyncdfo._dfo.models.cuts import Bundle, Tangent
+from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search
-from asyncdfo._dfo.steps import length
+from asyncdfo._dfo.steps.max_linear import max_linear_fall, max_linear_step
+from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._dfo.surrogate import HIGHEST_FLOOR
 from asyncdfo._messages import Asking, Model, Settle, Try
-from asyncdfo._types import EPSILON, Array
 from asyncdfo.events import Reason
 
 # Steps end on kinks, where differences would mix the pieces. So a gradient is taken a little aside, in a

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from asyncdfo._dfo.digits import Digits
+from asyncdfo._base.types import Array, Values
+from asyncdfo._dfo.noise.digits import Digits
 from asyncdfo._messages import Answer, Asking, Brief
-from asyncdfo._types import Array, Values
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from asyncdfo._dfo.nudges import Nudger
+from asyncdfo._base.types import Array
+from asyncdfo._dfo.failures.failing_region import find_wall
+from asyncdfo._dfo.failures.retry_beside import Nudger
 from asyncdfo._dfo.samples import Sample, Samples
-from asyncdfo._dfo.steps import length
+from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._dfo.walls import find_wall
 from asyncdfo._messages import Asking, Model, Settle, Try
-from asyncdfo._types import Array
 from asyncdfo.events import Reason
 
 # A block whose calls fail this many times in a row is given up.

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from asyncdfo._base.types import Array
 from asyncdfo._dfo import certificate
-from asyncdfo._dfo.piecewise import max_linear_step
+from asyncdfo._dfo.models.surrogate import Surrogate
+from asyncdfo._dfo.noise.confirmation import confirmed_noise
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search, axis_point
-from asyncdfo._dfo.steps import box_step, length
+from asyncdfo._dfo.steps.max_linear import max_linear_step
+from asyncdfo._dfo.steps.quadratic import box_step, length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._dfo.surrogate import Surrogate
-from asyncdfo._dfo.witness import confirmed_noise
 from asyncdfo._messages import Asking, Model, Settle, Try
-from asyncdfo._types import Array
 from asyncdfo.events import Reason
 
 POOR, GOOD = 0.1, 0.7

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from asyncdfo._base.types import Array
 from asyncdfo._dfo.samples import Sample
 from asyncdfo._messages import Model, Reach
-from asyncdfo._types import Array
 
 
 @dataclass(frozen=True, slots=True)

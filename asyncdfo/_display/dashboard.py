@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
-from asyncdfo._display.progress import BlockProgress, Progress
+from asyncdfo._base.checks import listed
+from asyncdfo._display.standing import BlockProgress, Progress
 from asyncdfo._report.words import count, duration, visible
-from asyncdfo._statement.checks import listed
 
 PHASES = {"start": "first samples", "sweep": "sweep", "joint": "joint step", "final": "final calls"}
 RESTS = {

@@ -9,8 +9,8 @@ from typing import Self
 from rich.console import Console
 
 from asyncdfo._display.dashboard import opening_line
-from asyncdfo._display.progress import Progress
 from asyncdfo._display.screens import open_screen
+from asyncdfo._display.standing import Progress
 from asyncdfo._report.words import visible
 from asyncdfo.events import Event, Notice, RunStarted
 

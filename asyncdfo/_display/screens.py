@@ -9,7 +9,7 @@ from rich.live import Live
 from rich.text import Text
 
 from asyncdfo._display.dashboard import dashboard, status_line
-from asyncdfo._display.progress import Progress
+from asyncdfo._display.standing import Progress
 
 
 class Screen(Protocol):

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from asyncdfo._types import Array, Indices
+from asyncdfo._base.types import Array, Indices
 
 BLUE, RED, AMBER, GREEN, GREY = "#2563c9", "#d6332b", "#f3d9a4", "#1a7f37", "#7d8590"
 GRID, FAINT = "#e6e9ed", "#cdd3da"

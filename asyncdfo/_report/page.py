@@ -11,7 +11,7 @@ from pathlib import Path
 
 from asyncdfo import __version__
 from asyncdfo._api import load
-from asyncdfo._report import markup, progress, svg, tables
+from asyncdfo._report import iterates, markup, svg, tables
 from asyncdfo._report.chart import Panel
 from asyncdfo._report.limits import limits
 from asyncdfo._report.markup import text
@@ -60,11 +60,11 @@ def render(result: Result, title: str) -> str:
     timing = Timing(result.history)
     sections: dict[str, Iterable[str]] = {
         "Answer": _answer(result),
-        "Progress": _panel(progress.objective(result)),
-        "Variables": _panel(progress.variables(result)),
+        "Progress": _panel(iterates.objective(result)),
+        "Variables": _panel(iterates.variables(result)),
         "Timeline": [f"<p>{_GATE}</p>", *_panel(timing.panel()), _table(timing.table())],
         "Failures": _failures(result),
-        "Convergence": [f"<p>{_METHOD}</p>", *_panel(progress.convergence(result))],
+        "Convergence": [f"<p>{_METHOD}</p>", *_panel(iterates.convergence(result))],
     }
     links = "".join(f'<a href="#{name.lower()}">{name}</a>' for name in sections)
     body = "\n".join(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from asyncdfo._types import Values
+from asyncdfo._base.types import Values
 
 _BIDI_CONTROLS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 

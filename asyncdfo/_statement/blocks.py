@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from asyncdfo._base import checks
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.types import Array, Indices, Value, Values
 from asyncdfo._messages import Brief
-from asyncdfo._spelling import suggest
-from asyncdfo._statement import checks
 from asyncdfo._statement.inputs import callable_by_name, input_names
 from asyncdfo._statement.variables import Scaling, Variables, pick_values
-from asyncdfo._types import Array, Indices, Value, Values
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
 from asyncdfo.simulator import is_simulator

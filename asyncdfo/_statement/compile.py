@@ -8,8 +8,9 @@ from os import PathLike
 import numpy as np
 
 from asyncdfo._admm.form import Form
+from asyncdfo._base import checks
+from asyncdfo._base.types import Array, Indices, Mask, Value, Values
 from asyncdfo._messages import Brief
-from asyncdfo._statement import checks
 from asyncdfo._statement.blocks import (
     CompiledBlock,
     StatedBlock,
@@ -27,10 +28,10 @@ from asyncdfo._statement.constraints import (
     missing_output,
     stack,
 )
-from asyncdfo._statement.expand import Expanded, expand, select
 from asyncdfo._statement.feasibility import check_feasible
+from asyncdfo._statement.language.expand import Expanded, expand, select
+from asyncdfo._statement.language.syntax import Name
 from asyncdfo._statement.penalties import Penalties, read_penalties
-from asyncdfo._statement.syntax import Name
 from asyncdfo._statement.variables import (
     Scaling,
     Variables,
@@ -39,7 +40,6 @@ from asyncdfo._statement.variables import (
     pick_values,
     read_variables,
 )
-from asyncdfo._types import Array, Indices, Mask, Value, Values
 from asyncdfo.errors import ProblemError
 from asyncdfo.events import Layout
 from asyncdfo.matrix import MatrixProblem, MatrixResult

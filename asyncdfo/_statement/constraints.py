@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from asyncdfo._spelling import suggest
-from asyncdfo._statement import checks
+from asyncdfo._base import checks
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.types import Array, Indices, Mask, Value
 from asyncdfo._statement.blocks import StatedBlock, output_names
-from asyncdfo._statement.expand import Expanded, expand
-from asyncdfo._statement.parser import parse_relation
-from asyncdfo._statement.syntax import Mistake, Name, Product, Reduce, Relation, walk
+from asyncdfo._statement.language.expand import Expanded, expand
+from asyncdfo._statement.language.parser import parse_relation
+from asyncdfo._statement.language.syntax import Mistake, Name, Product, Reduce, Relation, walk
 from asyncdfo._statement.variables import Variables
-from asyncdfo._types import Array, Indices, Mask, Value
 from asyncdfo.errors import ProblemError
 from asyncdfo.simulator import is_simulator
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from asyncdfo._statement import checks
+from asyncdfo._base import checks
+from asyncdfo._base.types import Array
 from asyncdfo._statement.constraints import ROUNDING, Rows
 from asyncdfo._statement.variables import Scaling
-from asyncdfo._types import Array
 from asyncdfo.errors import ProblemError
 
 TOLERANCE = 1e-9

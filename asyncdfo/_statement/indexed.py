@@ -10,12 +10,12 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 from scipy.sparse import coo_array, issparse
 
-from asyncdfo._statement import checks
+from asyncdfo._base import checks
+from asyncdfo._base.types import Indices
 from asyncdfo._statement.blocks import ArrayBlock, as_block, check_count
 from asyncdfo._statement.inputs import in_order, input_names
+from asyncdfo._statement.language.syntax import Name, Node, Product, Relation, Sum, Times
 from asyncdfo._statement.penalties import Placed
-from asyncdfo._statement.syntax import Name, Node, Product, Relation, Sum, Times
-from asyncdfo._types import Indices
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block, OutputConstraint, Problem, Variable
 

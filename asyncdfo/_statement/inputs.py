@@ -6,8 +6,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from asyncdfo._spelling import suggest
-from asyncdfo._statement import checks
+from asyncdfo._base import checks
+from asyncdfo._base.spelling import suggest
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
 from asyncdfo.simulator import is_simulator

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from asyncdfo._admm.form import ProxTerm
-from asyncdfo._statement import checks
-from asyncdfo._statement.parser import parse_names
-from asyncdfo._statement.syntax import Mistake
+from asyncdfo._base import checks
+from asyncdfo._base.types import Array, Indices, Mask
+from asyncdfo._statement.language.parser import parse_names
+from asyncdfo._statement.language.syntax import Mistake
 from asyncdfo._statement.variables import Variables
-from asyncdfo._types import Array, Indices, Mask
 from asyncdfo.errors import ProblemError
 from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Ridge
 

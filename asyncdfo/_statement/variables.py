@@ -7,11 +7,11 @@ from numbers import Real
 
 import numpy as np
 
-from asyncdfo._spelling import suggest
-from asyncdfo._statement import checks
-from asyncdfo._statement.expand import select
-from asyncdfo._statement.syntax import Mistake, Name
-from asyncdfo._types import Array, Indices, Value
+from asyncdfo._base import checks
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.types import Array, Indices, Value
+from asyncdfo._statement.language.expand import select
+from asyncdfo._statement.language.syntax import Mistake, Name
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Variable
 

@@ -1,6 +1,6 @@
 """Ways to call a black box, one file each. Their public names are those of the `asyncdfo` package."""
 
-from asyncdfo.adapters._readings import Checker
+from asyncdfo.adapters._reading.returned import Checker
 from asyncdfo.adapters.command import Command
 from asyncdfo.adapters.dakota import Dakota
 from asyncdfo.adapters.fmu import FMU

@@ -7,8 +7,8 @@ from numbers import Real
 from pathlib import PurePath
 from typing import Any, TypeAlias
 
-from asyncdfo._statement import checks
-from asyncdfo._text import path_advice
+from asyncdfo._base import checks
+from asyncdfo._base.text import path_advice
 from asyncdfo.errors import ProblemError
 
 PathLike: TypeAlias = str | os.PathLike[str]

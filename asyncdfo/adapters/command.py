@@ -6,12 +6,13 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from asyncdfo._text import read_text
-from asyncdfo.adapters import _fields, _settings
-from asyncdfo.adapters._driver import Driver, Prepared
-from asyncdfo.adapters._numbers import DecimalMark
-from asyncdfo.adapters._outputs import Found, Output, files_in
-from asyncdfo.adapters._program import CommandLine, Program, beside, home
+from asyncdfo._base.text import read_text
+from asyncdfo.adapters import _settings
+from asyncdfo.adapters._process.driver import Driver, Prepared
+from asyncdfo.adapters._process.program import CommandLine, Program, beside, home
+from asyncdfo.adapters._reading import placeholders
+from asyncdfo.adapters._reading.numbers import DecimalMark
+from asyncdfo.adapters._reading.outputs import Found, Output, files_in
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call
@@ -83,9 +84,11 @@ class Command(Driver):
         """The command's placeholders, then those of the decks. Other braces in a deck are its own."""
         names = [field.name for field in self._program.fields]
         for deck, text in self._decks.items():
-            taken = [name for name, ours in _fields.deck_names(text).items() if ours or name in variables]
+            taken = [
+                name for name, ours in placeholders.deck_names(text).items() if ours or name in variables
+            ]
             try:
-                _fields.split_deck(text, taken)
+                placeholders.split_deck(text, taken)
             except ProblemError as error:
                 raise ProblemError(f"In the template of {deck}, {error}") from None
             names += taken
@@ -104,9 +107,9 @@ class Command(Driver):
         }
 
     def _prepare(self, call: Call) -> Prepared:
-        decks = {name: _fields.split_deck(text, call.inputs) for name, text in self._decks.items()}
-        inputs = _fields.rounded([*self._program.fields, *_fields.fields_of(*decks.values())], call)
-        return Prepared(inputs, {name: _fields.fill(pieces, inputs) for name, pieces in decks.items()})
+        decks = {name: placeholders.split_deck(text, call.inputs) for name, text in self._decks.items()}
+        inputs = placeholders.rounded([*self._program.fields, *placeholders.fields_of(*decks.values())], call)
+        return Prepared(inputs, {name: placeholders.fill(pieces, inputs) for name, pieces in decks.items()})
 
     def _succeeded(self, code: int) -> bool:
         return code in self._exit_codes

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from asyncdfo.adapters import _fields, _logs, _numbers, _settings
-from asyncdfo.adapters._driver import Driver, Prepared
-from asyncdfo.adapters._outputs import Found, found, written
-from asyncdfo.adapters._program import CommandLine, Program, home
+from asyncdfo.adapters import _settings
+from asyncdfo.adapters._process.driver import Driver, Prepared
+from asyncdfo.adapters._process.program import CommandLine, Program, home
+from asyncdfo.adapters._reading import logs, numbers, placeholders
+from asyncdfo.adapters._reading.outputs import Found, found, written
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call
@@ -72,10 +73,10 @@ class Dakota(Driver):
         return {"outputs": self._labels, "aprepro": self._aprepro, "arguments": list(self._last_arguments)}
 
     def _prepare(self, call: Call) -> Prepared:
-        inputs = _fields.rounded(self._program.fields, call)
-        fields = [_fields.Field(name, format=".15e", source="Dakota's format") for name in inputs]
+        inputs = placeholders.rounded(self._program.fields, call)
+        fields = [placeholders.Field(name, format=".15e", source="Dakota's format") for name in inputs]
         # Sixteen digits could cross a bound by a hair, yet the change is too small to tell the solver of.
-        exact = _fields.rounded(fields, Call(call.block, call.number, inputs, bounds=call.bounds))
+        exact = placeholders.rounded(fields, Call(call.block, call.number, inputs, bounds=call.bounds))
         variables = [
             (word, f"{field.name}_{entry}" if np.ndim(inputs[field.name]) else field.name)
             for field in fields
@@ -103,10 +104,10 @@ class Dakota(Driver):
 
     def _read(self, folder: Path) -> dict[str, Found]:
         name = self._results[0]
-        text = _logs.whole(written(folder, name))
+        text = logs.whole(written(folder, name))
         if text.lstrip()[:4].lower() == "fail":
             raise CallFailed(
-                f'the driver reported a failure in {name}: "{_logs.excerpt(text.split(chr(10))[0])}"'
+                f'the driver reported a failure in {name}: "{logs.excerpt(text.split(chr(10))[0])}"'
             )
         # Gradients and Hessians follow the values, in brackets. Any word that is no number is a label.
         words = re.split(r"(?<!\S)\[", text, maxsplit=1)[0].split()
@@ -114,14 +115,14 @@ class Dakota(Driver):
         if len(values) != len(self._labels):
             raise CallFailed(f"{name} has {len(values)} values, but `outputs` declares {len(self._labels)}")
         pairs = zip(self.output_names, values, strict=True)
-        return {output: found([_numbers.parse_one(word)], word) for output, word in pairs}
+        return {output: found([numbers.parse_one(word)], word) for output, word in pairs}
 
     def _expected(self) -> str:
         return f"the file {self._results[0]} with a value for each of {', '.join(self._labels)}"
 
 
 def _is_value(word: str) -> bool:
-    return any(word.startswith(token) for token in _numbers.tokens(word)[:1])
+    return any(word.startswith(token) for token in numbers.tokens(word)[:1])
 
 
 def _response(text: str) -> tuple[str, tuple[float, float] | None]:

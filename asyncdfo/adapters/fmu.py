@@ -14,14 +14,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from asyncdfo._spelling import suggest
-from asyncdfo._text import path_advice
-from asyncdfo._types import Value
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.text import path_advice
+from asyncdfo._base.types import Value
 from asyncdfo.adapters import _settings
-from asyncdfo.adapters._folders import no_room
-from asyncdfo.adapters._program import Moved, beside, home
+from asyncdfo.adapters._process.folders import no_room
+from asyncdfo.adapters._process.program import Moved, beside, home
+from asyncdfo.adapters._process.threads import in_thread
 from asyncdfo.adapters._settings import PathLike
-from asyncdfo.adapters._threads import in_thread
 from asyncdfo.adapters.isolated import Isolated
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call, Reading

@@ -12,9 +12,9 @@ from typing import Any, cast
 import anyio
 import numpy as np
 
-from asyncdfo._types import Values
-from asyncdfo.adapters._readings import as_outputs
-from asyncdfo.adapters._threads import in_thread
+from asyncdfo._base.types import Values
+from asyncdfo.adapters._process.threads import in_thread
+from asyncdfo.adapters._reading.returned import as_outputs
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call, Reading, Simulator, is_simulator
 

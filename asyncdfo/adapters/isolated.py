@@ -13,17 +13,18 @@ from typing import Any
 import anyio
 import cloudpickle
 
-from asyncdfo.adapters import _logs, _settings
-from asyncdfo.adapters._child import unwrap, wrap
-from asyncdfo.adapters._folders import Launch, no_room
-from asyncdfo.adapters._outputs import STDERR
-from asyncdfo.adapters._pool import Gone, Pool, Session
+from asyncdfo.adapters import _settings
+from asyncdfo.adapters._process.child import unwrap, wrap
+from asyncdfo.adapters._process.folders import Launch, no_room
+from asyncdfo.adapters._process.pool import Gone, Pool, Session
+from asyncdfo.adapters._reading import logs
+from asyncdfo.adapters._reading.outputs import STDERR
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call, Reading
 
 _BOOT = """import sys
 sys.path[:], sys.argv[1:] = sys.argv[1:], []
-from asyncdfo.adapters._child import serve
+from asyncdfo.adapters._process.child import serve
 serve()"""
 _pickling = threading.Lock()
 
@@ -100,7 +101,7 @@ def _launch(logs: Path) -> Launch:
 
 
 def _failure(cause: str, session: Session) -> CallFailed:
-    tail = [f"    {line}" for line in _logs.tail(session.logs / STDERR)]
+    tail = [f"    {line}" for line in logs.tail(session.logs / STDERR)]
     return CallFailed("\n".join([cause, *["its output ends:"] * bool(tail), *tail]))
 
 

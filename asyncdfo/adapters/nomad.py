@@ -5,11 +5,12 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from asyncdfo._spelling import suggest
-from asyncdfo.adapters import _fields, _logs, _numbers, _settings
-from asyncdfo.adapters._driver import Driver, Prepared
-from asyncdfo.adapters._outputs import STDOUT, Found, found
-from asyncdfo.adapters._program import CommandLine, Program, home, split
+from asyncdfo._base.spelling import suggest
+from asyncdfo.adapters import _settings
+from asyncdfo.adapters._process.driver import Driver, Prepared
+from asyncdfo.adapters._process.program import CommandLine, Program, home, split
+from asyncdfo.adapters._reading import logs, numbers, placeholders
+from asyncdfo.adapters._reading.outputs import STDOUT, Found, found
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call
@@ -59,22 +60,22 @@ class Nomad(Driver):
         return {"outputs": [list(column) for column in self._columns]}
 
     def _prepare(self, call: Call) -> Prepared:
-        inputs = _fields.rounded(self._program.fields, call)
+        inputs = placeholders.rounded(self._program.fields, call)
         return Prepared(
-            inputs, {_INPUT: " ".join(_fields.Field(name).fill(inputs) for name in inputs) + "\n"}
+            inputs, {_INPUT: " ".join(placeholders.Field(name).fill(inputs) for name in inputs) + "\n"}
         )
 
     def _read(self, folder: Path) -> dict[str, Found]:
         path = folder / (_OUTPUT if (folder / _OUTPUT).is_file() else STDOUT)
-        line = next((line for line in _logs.lines(path) if line.strip()), "")
+        line = next((line for line in logs.lines(path) if line.strip()), "")
         words = line.split()
         if len(words) != len(self._columns):
             raise CallFailed(
                 f"the first line has {len(words)} values, but `outputs` declares {len(self._columns)}: "
-                f'"{_logs.excerpt(line)}"'
+                f'"{logs.excerpt(line)}"'
             )
         columns = zip(self._columns, words, strict=True)
-        return {name: found([_numbers.parse_one(word)], word) for (name, _), word in columns if name}
+        return {name: found([numbers.parse_one(word)], word) for (name, _), word in columns if name}
 
     def _expected(self) -> str:
         return f"exit code 0, and a first line of output with {' '.join(kind for _, kind in self._columns)}"

@@ -7,14 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from asyncdfo._spelling import suggest
-from asyncdfo._text import read_text
-from asyncdfo.adapters import _fields, _settings
-from asyncdfo.adapters._driver import Driver, Prepared
-from asyncdfo.adapters._fields import Field, Pieces
-from asyncdfo.adapters._instructions import Instructions, header
-from asyncdfo.adapters._outputs import STDOUT, Found, written
-from asyncdfo.adapters._program import CommandLine, Program, beside, home
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.text import read_text
+from asyncdfo.adapters import _settings
+from asyncdfo.adapters._process.driver import Driver, Prepared
+from asyncdfo.adapters._process.program import CommandLine, Program, beside, home
+from asyncdfo.adapters._reading import placeholders
+from asyncdfo.adapters._reading.instructions import Instructions, header
+from asyncdfo.adapters._reading.outputs import STDOUT, Found, written
+from asyncdfo.adapters._reading.placeholders import Field, Pieces
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.adapters.command import local_names, read_templates, template_paths
 from asyncdfo.errors import ProblemError
@@ -84,7 +85,7 @@ class Pest(Driver):
 
     def select_inputs(self, variables: Collection[str]) -> tuple[str, ...]:
         """The templates' parameters, spelt as the variables are."""
-        fields = [*self._program.fields, *_fields.fields_of(*self._spelt(variables).values())]
+        fields = [*self._program.fields, *placeholders.fields_of(*self._spelt(variables).values())]
         return tuple(dict.fromkeys(field.name for field in fields))
 
     def _spelt(self, variables: Collection[str]) -> dict[str, Pieces]:
@@ -103,8 +104,8 @@ class Pest(Driver):
 
     def _prepare(self, call: Call) -> Prepared:
         decks = self._spelt(call.inputs)
-        inputs = _fields.rounded([*self._program.fields, *_fields.fields_of(*decks.values())], call)
-        return Prepared(inputs, {name: _fields.fill(pieces, inputs) for name, pieces in decks.items()})
+        inputs = placeholders.rounded([*self._program.fields, *placeholders.fields_of(*decks.values())], call)
+        return Prepared(inputs, {name: placeholders.fill(pieces, inputs) for name, pieces in decks.items()})
 
     def _read(self, folder: Path) -> dict[str, Found]:
         outputs: dict[str, Found] = {}

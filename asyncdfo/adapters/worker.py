@@ -10,17 +10,18 @@ from typing import Any, Self
 import anyio
 import numpy as np
 
-from asyncdfo._text import decode
-from asyncdfo._types import Values
-from asyncdfo.adapters import _fields, _logs, _numbers, _settings
-from asyncdfo.adapters._driver import External, reading_of
-from asyncdfo.adapters._folders import Launch, make_folder, no_room
-from asyncdfo.adapters._missing import missing_file_advice
-from asyncdfo.adapters._outputs import JSON, STDERR, STDOUT, Found, found, json_value
-from asyncdfo.adapters._pool import Gone, Pool, Session
-from asyncdfo.adapters._program import CommandLine, Moved, Program, home
+from asyncdfo._base.text import decode
+from asyncdfo._base.types import Values
+from asyncdfo.adapters import _settings
+from asyncdfo.adapters._process.driver import External, reading_of
+from asyncdfo.adapters._process.folders import Launch, make_folder, no_room
+from asyncdfo.adapters._process.missing_files import missing_file_advice
+from asyncdfo.adapters._process.pool import Gone, Pool, Session
+from asyncdfo.adapters._process.program import CommandLine, Moved, Program, home
+from asyncdfo.adapters._process.threads import in_thread
+from asyncdfo.adapters._reading import logs, numbers, placeholders
+from asyncdfo.adapters._reading.outputs import JSON, STDERR, STDOUT, Found, found, json_value
 from asyncdfo.adapters._settings import PathLike
-from asyncdfo.adapters._threads import in_thread
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call, Reading
 
@@ -63,13 +64,13 @@ class Worker(External):
         if request is not None and "\n" in _settings.text("request", request):
             raise _settings.wrong("request", request, "one line")
         self._request = request
-        self._pieces = _fields.split_command(request or "")
+        self._pieces = placeholders.split_command(request or "")
         self._startup = _settings.seconds("startup", startup or None) or 0.0
         self._pool = Pool()
 
     def select_inputs(self, variables: Collection[str]) -> tuple[str, ...] | None:
         """The placeholders of the request, if there is one."""
-        return tuple(dict.fromkeys(field.name for field in _fields.fields_of(self._pieces))) or None
+        return tuple(dict.fromkeys(field.name for field in placeholders.fields_of(self._pieces))) or None
 
     def _signature(self) -> dict[str, Any]:
         return {"request": self._request}
@@ -86,7 +87,7 @@ class Worker(External):
     async def evaluate(self, call: Call) -> Reading:
         """Send one request. If it fails, a folder is kept with the request and what was printed."""
         try:
-            inputs = _fields.rounded(_fields.fields_of(self._pieces), call)
+            inputs = placeholders.rounded(placeholders.fields_of(self._pieces), call)
             while (reading := await self._try(call, inputs)) is None:
                 pass
         except ProblemError as error:
@@ -97,7 +98,7 @@ class Worker(External):
 
     async def _try(self, call: Call, inputs: Values) -> Reading | None:
         """None if a process that had done its work left in good order, without taking the request."""
-        line = _fields.fill(self._pieces, inputs) or json.dumps(
+        line = placeholders.fill(self._pieces, inputs) or json.dumps(
             {name: np.asarray(value).tolist() for name, value in inputs.items()}
         )
         session = await self._pool.take(self._set_up)
@@ -145,9 +146,9 @@ class Worker(External):
 def _outputs(is_result: bool, reply: bytes) -> dict[str, Found]:
     text = decode(reply, "utf-8")
     if not is_result:
-        raise CallFailed(f"the worker reported an error: {_logs.excerpt(text)}")
+        raise CallFailed(f"the worker reported an error: {logs.excerpt(text)}")
     if not text.startswith("{"):
-        return {"cost": found([_numbers.parse_one(text)], text)}
+        return {"cost": found([numbers.parse_one(text)], text)}
     try:
         entries = JSON.decode(text)
     except (ValueError, RecursionError) as error:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from asyncdfo._types import Array, Indices
+from asyncdfo._base.types import Array, Indices
 from asyncdfo.problem import OutputConstraint
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from asyncdfo._types import Array, Indices
+from asyncdfo._base.types import Array, Indices
 from asyncdfo.problem import OutputConstraint
 from asyncdfo.testing._case import Case, Curve, Term
 

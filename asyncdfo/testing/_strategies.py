@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from asyncdfo._types import Indices
+from asyncdfo._base.types import Indices
 from asyncdfo.testing._case import Case
 from asyncdfo.testing._generate import BOUNDS, CONSTRAINTS, OUTPUTS, Outline, generate
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from asyncdfo._base.types import Array, Indices
 from asyncdfo._dfo.certificate import poise
-from asyncdfo._types import Array, Indices
 from asyncdfo.events import State
 from asyncdfo.testing._case import Case
 

@@ -11,7 +11,8 @@ import anyio
 import numpy as np
 import pytest
 
-from asyncdfo import Call, Command, ProblemError, RunFolderError, _system
+from asyncdfo import Call, Command, ProblemError, RunFolderError
+from asyncdfo._base import system
 from tests.adapters.support import alive, answers, cost, failure, reading, wait_until, write
 
 # One descendant of each kind: plain, deaf to TERM, in its own session, and orphaned as well.
@@ -142,7 +143,7 @@ def test_a_call_that_hangs_times_out(backend):
 
 
 def test_no_descendant_outlives_a_cancelled_call(wrapper, scratch, backend, monkeypatch):
-    monkeypatch.setattr(_system, "GRACE", 0.3)
+    monkeypatch.setattr(system, "GRACE", 0.3)
     command, pids = wrapper
 
     async def main():
@@ -158,9 +159,9 @@ def test_no_descendant_outlives_a_cancelled_call(wrapper, scratch, backend, monk
 
 
 def test_a_simulator_gets_time_to_hand_its_licence_back(tmp_path, monkeypatch):
-    monkeypatch.setattr(_system, "GRACE", 60)
+    monkeypatch.setattr(system, "GRACE", 60)
     write(tmp_path / "sim", "#!/bin/sh\ntrap 'sleep 0.1; touch back; exit' TERM; sleep 600 & touch out; wait")
-    family = _system.Family([str(tmp_path / "sim")], env={}, cwd=tmp_path)
+    family = system.Family([str(tmp_path / "sim")], env={}, cwd=tmp_path)
     wait_until((tmp_path / "out").exists)
     family.end()
     assert (tmp_path / "back").exists()
@@ -263,9 +264,9 @@ def test_a_workspace_that_cannot_be_written_is_no_failed_call(tmp_path):
 def test_a_lock_is_held_until_its_file_is_closed(tmp_path):
     with open(tmp_path / "lock", "w") as second:
         with open(tmp_path / "lock", "w") as first:
-            assert _system.lock_file(first)
-            assert not _system.lock_file(second)
-        assert _system.lock_file(second)
+            assert system.lock_file(first)
+            assert not system.lock_file(second)
+        assert system.lock_file(second)
 
 
 @pytest.mark.parametrize(

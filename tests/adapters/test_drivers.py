@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from asyncdfo import CallFailed, Command, Dakota, Nomad, Pest, ProblemError
-from asyncdfo.adapters._instructions import Instructions
+from asyncdfo.adapters._reading.instructions import Instructions
 from asyncdfo.adapters.pest import _template
 from tests.adapters.support import cost, failure, reading, write
 

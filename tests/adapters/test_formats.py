@@ -8,16 +8,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from asyncdfo import Call, CallFailed, Command, ProblemError
-from asyncdfo.adapters import _fields
+from asyncdfo.adapters._reading import placeholders
 from tests.adapters.support import reading, write
 
 INPUTS = {"x": 1 / 3, "v": np.array([1.0, -2.5])}
 
 
 def deck(text, inputs=INPUTS, bounds=None):
-    pieces = _fields.split_deck(text, inputs)
-    used = _fields.rounded(_fields.fields_of(pieces), Call("unit", 1, inputs, bounds=bounds))
-    return _fields.fill(pieces, used), used
+    pieces = placeholders.split_deck(text, inputs)
+    used = placeholders.rounded(placeholders.fields_of(pieces), Call("unit", 1, inputs, bounds=bounds))
+    return placeholders.fill(pieces, used), used
 
 
 @pytest.mark.parametrize(

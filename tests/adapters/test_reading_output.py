@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from asyncdfo import CallFailed, ProblemError
-from asyncdfo._text import decode, read_text
-from asyncdfo.adapters import _logs
-from asyncdfo.adapters._outputs import STDOUT, Output
+from asyncdfo._base.text import decode, read_text
+from asyncdfo.adapters._reading import logs
+from asyncdfo.adapters._reading.outputs import STDOUT, Output
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "latin-1"]
 
@@ -151,7 +151,7 @@ def test_files_as_people_save_them(read, tmp_path, encoding, newline):
     assert read(data).value == read(data, pattern=r"^coût = (\S+) °C$").value == 12.5
     (tmp_path / "a").write_bytes(data)
     assert read_text(tmp_path / "a") == text
-    assert list(_logs.lines(tmp_path / "a")) == text.splitlines()
+    assert list(logs.lines(tmp_path / "a")) == text.splitlines()
 
 
 def test_a_file_that_cannot_be_read_says_why(tmp_path):
@@ -163,8 +163,8 @@ def test_a_file_that_cannot_be_read_says_why(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_a_value_is_found_whole_wherever_the_pieces_are_cut(read, monkeypatch, encoding):
-    monkeypatch.setattr(_logs, "_WINDOW", 2048)
-    monkeypatch.setattr(_logs, "_OVERLAP", 1024)
+    monkeypatch.setattr(logs, "_WINDOW", 2048)
+    monkeypatch.setattr(logs, "_OVERLAP", 1024)
     for length in range(0, 4200, 13):
         log = "cost = 1\n" * 300 + "cost =\n-123.456e-2\n" + ("é log\n" * 700)[:length]
         data = log.encode(encoding)

@@ -18,7 +18,7 @@ from rich.console import Console
 from asyncdfo import events
 from asyncdfo._display import Display
 from asyncdfo._display.dashboard import dashboard
-from asyncdfo._display.progress import Progress
+from asyncdfo._display.standing import Progress
 
 
 def started(names, **changes):

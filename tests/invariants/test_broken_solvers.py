@@ -9,7 +9,7 @@ from hypothesis import Phase, find, settings
 
 from asyncdfo import testing
 from asyncdfo._admm.coupling import Coupling
-from asyncdfo._admm.progress import Progress
+from asyncdfo._admm.run_state import Progress
 from asyncdfo._dfo.block import BlockSearch
 from asyncdfo._dfo.smooth import SmoothSearch
 from asyncdfo._messages import Reach, Start

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from asyncdfo._dfo import certificate
-from asyncdfo._dfo.digits import Digits
 from asyncdfo._dfo.directions import HESSIAN_BOUND, HESSIAN_POWER, bounded, displacements
-from asyncdfo._dfo.estimate import Estimate
-from asyncdfo._dfo.piecewise import max_linear_step
-from asyncdfo._dfo.steps import ball_step, box_step
-from asyncdfo._dfo.walls import find_wall
+from asyncdfo._dfo.failures.failing_region import find_wall
+from asyncdfo._dfo.models.estimate import Estimate
+from asyncdfo._dfo.noise.digits import Digits
+from asyncdfo._dfo.steps.max_linear import max_linear_step
+from asyncdfo._dfo.steps.quadratic import ball_step, box_step
 
 randoms = st.integers(0, 10**6).map(np.random.default_rng)
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 from asyncdfo import plot
-from asyncdfo._report import progress, svg
+from asyncdfo._report import iterates, svg
 from asyncdfo._report.chart import BLUE, RED, Chart, dotted, line
 from asyncdfo._report.timing import Timing
 
@@ -73,7 +73,7 @@ def test_outer_iterations_go_from_blue_to_red(script):
     run = script()
     for step in range(6):
         run.iterate([step], 10.0 - step, outer=step // 2, residual=10.0**-step)
-    for chart in progress.convergence(run.result()).charts:
+    for chart in iterates.convergence(run.result()).charts:
         _, first, middle, last = (series for series in chart.series if series.style == "line")
         assert (first.colour, last.colour) == (BLUE, RED)
         assert middle.x.tolist() == [2, 3]
@@ -136,7 +136,7 @@ def test_variables_are_chosen_by_name_or_by_how_far_they_moved(script):
     run = script(labels=["T", *(f"flow[{n}]" for n in range(50))], lower=0, upper=100)
     run.iterate(np.zeros(51), 1.0)
     run.iterate(np.arange(51), 1.0)
-    titles = [chart.title for chart in progress.variables(run.result()).charts]
+    titles = [chart.title for chart in iterates.variables(run.result()).charts]
     assert titles == [f"flow[{n}]" for n in range(38, 50)]
     assert [axes.get_title("left") for axes in plot.variables(run.result(), names="T").axes] == ["T"]
     with pytest.raises(ValueError, match="Did you mean 'T'"):

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 
 import asyncdfo
 from asyncdfo import Block, CallFailed, Problem, Reading, RunFolderError, Status, Variable
-from asyncdfo._runtime.description import Source
-from asyncdfo._runtime.journal import Reader, problem_file
+from asyncdfo._journal.description import Source
+from asyncdfo._journal.journal import Reader, problem_file
 from asyncdfo.events import CallFinished, Iterate, RoundStarted
 from tests.runtime.support import Log, assert_same_run, bowls, calls_of, records, script
 

@@ -22,7 +22,7 @@ import pytest
 
 import asyncdfo
 from asyncdfo import Block, ClusterError, Command, Isolated, ProblemError, Status, Worker
-from asyncdfo._runtime import host, parcel
+from asyncdfo._cluster import shipping, worker_side
 from asyncdfo.events import Notice, RunStarted
 from tests.runtime.support import (
     Bowl,
@@ -190,7 +190,7 @@ def test_a_function_runs_in_the_executors_own_threads(reference):
     with ThreadPoolExecutor(1, thread_name_prefix="mine") as executor:
         problem = functions(2, lambda: names.add(threading.current_thread().name))
         assert_same_run(asyncdfo.solve(problem, executor=executor, max_evals=BUDGET), reference)
-    assert names == {"mine_0"} and not host._hosts
+    assert names == {"mine_0"} and not worker_side._hosts
     with pytest.raises(ClusterError, match="after shutdown"):
         asyncdfo.solve(problem, executor=executor)
 
@@ -218,12 +218,12 @@ def test_an_asynchronous_client_works_too(cluster, reference):
 
 def test_files_are_sent_once_a_worker_and_the_run_leaves_it(cluster, tmp_path, monkeypatch):
     problem, sent = commands(tmp_path / "project", 3), []
-    blob = parcel.Depot.blob
-    monkeypatch.setattr(parcel.Depot, "blob", lambda self, key: sent.append(key) or blob(self, key))
+    blob = shipping.Depot.blob
+    monkeypatch.setattr(shipping.Depot, "blob", lambda self, key: sent.append(key) or blob(self, key))
     hide = lambda event: isinstance(event, RunStarted) and (tmp_path / "project").rename(tmp_path / "hidden")  # noqa: E731
     asyncdfo.solve(problem, scheduler=cluster.address, max_evals=6, batch=2, on_event=hide)
-    assert 1 <= len([key for key in sent if not key.startswith(parcel.Parcel.PREFIX)]) <= 2
-    until(lambda: not any(cluster.client.run(lambda: len(host._hosts)).values()), 20)
+    assert 1 <= len([key for key in sent if not key.startswith(shipping.Parcel.PREFIX)]) <= 2
+    until(lambda: not any(cluster.client.run(lambda: len(worker_side._hosts)).values()), 20)
 
 
 def test_a_call_times_out_on_its_worker_and_its_folder_comes_back(cluster, tmp_path):

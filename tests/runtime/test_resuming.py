@@ -7,8 +7,8 @@ import pytest
 
 import asyncdfo
 from asyncdfo import CallFailed, Command, ProblemError, RunFolderError, SimulatorError, Status
-from asyncdfo._runtime.description import Source
-from asyncdfo._runtime.fingerprint import Fingerprints
+from asyncdfo._journal.description import Source
+from asyncdfo._journal.fingerprint import Fingerprints
 from asyncdfo.adapters import as_simulator
 from tests.runtime.support import (
     Bowl,

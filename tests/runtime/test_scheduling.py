@@ -9,8 +9,8 @@ import pytest
 
 import asyncdfo
 from asyncdfo import CallFailed, Command, Status
-from asyncdfo._runtime import local
-from asyncdfo._runtime.threads import Threads
+from asyncdfo._local import calls
+from asyncdfo._local.thread_pool import Threads
 from asyncdfo.events import BlockArrived, CallFinished, CallStarted, Iterate, RoundStarted
 from tests.runtime.support import (
     Log,
@@ -149,7 +149,7 @@ def test_slow_plain_functions_all_overlap():
 
 
 def test_a_crowd_of_blocks_runs_on_a_bounded_number_of_threads(monkeypatch):
-    monkeypatch.setattr(local, "CROWD", 5)
+    monkeypatch.setattr(calls, "CROWD", 5)
     threads = set()
     asyncdfo.solve(
         functions(40, lambda: (threads.add(threading.get_ident()), time.sleep(0.005))), max_evals=2
@@ -158,7 +158,7 @@ def test_a_crowd_of_blocks_runs_on_a_bounded_number_of_threads(monkeypatch):
 
 
 def test_a_crowd_of_commands_runs_a_bounded_number_of_processes(monkeypatch):
-    monkeypatch.setattr(local, "CROWD", 3)
+    monkeypatch.setattr(calls, "CROWD", 3)
     problem = problem_of([Command(f"echo {{u{i}}} {{s}}") for i in range(8)])
     asyncdfo.solve(problem, max_evals=2, on_event=(log := Log()))
     assert log.most_at_once() == 3

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from asyncdfo import Options, Problem, ProblemError, Variable
 from asyncdfo._statement.compile import compile_problem
-from asyncdfo._statement.parser import MAX_LENGTH, MAX_NESTING
+from asyncdfo._statement.language.parser import MAX_LENGTH, MAX_NESTING
 
 INF = np.inf
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from asyncdfo._base.checks import listed
 from asyncdfo._cli.checking.probe import Probe
 from asyncdfo._report.words import count, duration
-from asyncdfo._statement.checks import listed
 from asyncdfo._statement.compile import Compiled
 
 CALLS_AN_INPUT = (5, 30)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from asyncdfo._runtime.probing import Plan, Trial
+from asyncdfo._base.types import Array
+from asyncdfo._session.probing import Plan, Trial
 from asyncdfo._statement.blocks import CompiledBlock
-from asyncdfo._types import Array
 
 STEP = 0.1
 """Of a variable's scale."""

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from asyncdfo._base.checks import listed
+from asyncdfo._base.types import Values
 from asyncdfo._cli.checking.findings import expected_calls, round_seconds, used_outputs
 from asyncdfo._cli.checking.probe import NOISE_POINTS, Probe
 from asyncdfo._report.words import count, duration, entries
-from asyncdfo._statement.checks import listed
 from asyncdfo._statement.compile import Compiled
-from asyncdfo._statement.syntax import Name, walk
-from asyncdfo._types import Values
+from asyncdfo._statement.language.syntax import Name, walk
 
 MOST_LINES = 12
 

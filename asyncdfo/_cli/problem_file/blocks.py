@@ -7,10 +7,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from asyncdfo._base import checks
+from asyncdfo._base.spelling import suggest
 from asyncdfo._cli.problem_file.document import Document
 from asyncdfo._cli.problem_file.functions import Functions
-from asyncdfo._spelling import suggest
-from asyncdfo._statement import checks
 from asyncdfo.adapters import FMU, Command, Dakota, Isolated, Nomad, Pest, Worker
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block

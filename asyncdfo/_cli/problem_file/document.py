@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from asyncdfo._base.checks import show
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.text import MEGABYTE, read_text
 from asyncdfo._cli.problem_file.scan import Place, items, tokens
 from asyncdfo._cli.problem_file.slips import explain_refusal, silent_slip
-from asyncdfo._spelling import suggest
-from asyncdfo._statement.checks import show
-from asyncdfo._text import MEGABYTE, read_text
 from asyncdfo.errors import ProblemError
 
 MAX_BYTES = 4 * MEGABYTE

@@ -18,8 +18,8 @@ from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import Any
 
-from asyncdfo._spelling import suggest
-from asyncdfo._text import MEGABYTE
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.text import MEGABYTE
 from asyncdfo.errors import ProblemError
 
 MAX_BYTES = 64 * MEGABYTE

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from asyncdfo._base import checks
+from asyncdfo._base.spelling import suggest
 from asyncdfo._cli.problem_file.blocks import BLOCK_KEYS, read_block
 from asyncdfo._cli.problem_file.document import Document, PlacedError
 from asyncdfo._cli.problem_file.functions import Functions
 from asyncdfo._cli.problem_file.scan import Place
-from asyncdfo._spelling import suggest
-from asyncdfo._statement import checks
 from asyncdfo._statement.compile import Compiled, compile_problem
 from asyncdfo.errors import ProblemError
 from asyncdfo.options import Options, build_options

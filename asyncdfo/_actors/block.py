@@ -1,0 +1,145 @@
+"""A block: one long-lived task that obeys the coordinator's orders and awaits its simulator."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import anyio
+from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStream
+
+from asyncdfo._actors.retries import Outcome, Request, Searcher, Work
+from asyncdfo._actors.seats import Seats
+from asyncdfo._actors.stream import Stream
+from asyncdfo._journal.journal import Journal
+from asyncdfo._local.calls import Evaluate
+from asyncdfo._local.event_loop import Interrupt
+from asyncdfo._messages import Order, Report
+from asyncdfo._statement.blocks import CompiledBlock
+from asyncdfo.adapters import Checker
+from asyncdfo.errors import CallFailed
+from asyncdfo.events import BlockArrived, CallFinished, CallStarted
+from asyncdfo.simulator import Call, Reading
+
+_LONGEST_PAUSE = 60.0
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What serves all blocks of a run."""
+
+    stream: Stream
+    interrupt: Interrupt
+    seats: Seats | None
+    journal: Journal | None
+    workspace: Path | None
+    watched: bool
+    """Whether anyone listens for the events that neither the history nor the journal keeps."""
+
+
+class Actor:
+    def __init__(self, block: CompiledBlock, searcher: Searcher, evaluate: Evaluate, shared: Shared) -> None:
+        self._block, self._searcher, self._evaluate, self._shared = block, searcher, evaluate, shared
+        self._tally = shared.stream.tallies[block.name]
+        self._check = Checker(block.name, fail_above=block.block.fail_above, needed=block.brief.outputs)
+        self._as_call = partial(
+            Call,
+            block.name,
+            workspace=shared.workspace,
+            keep=block.brief.options.keep_folders,
+            bounds=block.bounds(),
+            fail_above=block.block.fail_above,
+        )
+        self._unfinished: Work | None = None
+
+    def take_over(self, work: Work | None, reading: Reading | None) -> None:
+        """Go on from a replay, with what it left of the next order and a reading that new ones must match."""
+        self._unfinished = work
+        if reading is not None:
+            self._check(reading)
+
+    async def serve(
+        self, orders: MemoryObjectReceiveStream[Order], gate: MemoryObjectSendStream[tuple[int, Report]]
+    ) -> None:
+        stream, name = self._shared.stream, self._block.name
+        while True:
+            order = await orders.receive()
+            work, self._unfinished = self._unfinished or self._searcher.obey(order), None
+            report = await self._carry_out(work)
+            if self._shared.watched:
+                stream.emit(
+                    BlockArrived(block=name, radius=report.radius, reason=report.reason, time=stream.now())
+                )
+            gate.send_nowait((self._block.brief.number, report))
+
+    async def _carry_out(self, work: Work) -> Report:
+        outcomes: Sequence[Outcome] | None = None
+        while not self._shared.interrupt.requested:
+            try:
+                requests = next(work) if outcomes is None else work.send(outcomes)
+            except StopIteration as end:
+                report: Report = end.value
+                return report
+            if len(requests) == 1:
+                outcomes = (await self._call(requests[0], self._tally.next_number()),)
+            else:
+                outcomes = await self._call_together(requests)
+        await anyio.sleep_forever()
+        raise AssertionError("An interrupt cancels every actor.")
+
+    async def _call_together(self, requests: Sequence[Request]) -> list[Outcome]:
+        numbers = [self._tally.next_number() for _ in requests]
+        outcomes: dict[int, Outcome] = {}
+
+        async def lane(due: Iterator[tuple[Request, int]]) -> None:
+            for request, number in due:
+                outcomes[number] = await self._call(request, number)
+
+        due = zip(requests, numbers, strict=True)
+        async with anyio.create_task_group() as lanes:
+            for _ in range(min(len(requests), self._block.block.max_parallel or len(requests))):
+                lanes.start_soon(lane, due)
+        return [outcomes[number] for number in numbers]
+
+    async def _call(self, request: Request, number: int) -> Outcome:
+        shared, stream, name = self._shared, self._shared.stream, self._block.name
+        if shared.seats is not None:
+            await shared.seats.take(self._block.block.pool, self._tally.seconds or math.inf)
+        started = stream.now()
+        if shared.watched:
+            stream.emit(CallStarted(block=name, number=number, time=started))
+        outcome = await self._outcome(self._as_call(number, request.inputs))
+        finished = CallFinished(
+            block=name,
+            number=number,
+            inputs=request.inputs if isinstance(outcome, str) else outcome.inputs or request.inputs,
+            outputs=None if isinstance(outcome, str) else outcome.outputs,
+            error=outcome if isinstance(outcome, str) else None,
+            attempt=request.attempt,
+            started=started,
+            time=stream.now(),
+        )
+        if shared.journal is not None:
+            shared.journal.add_call(finished, request.inputs, outcome)
+        stream.emit(finished)
+        if shared.journal is not None:
+            await shared.journal.commit()
+        if shared.seats is not None:
+            shared.seats.leave(self._block.block.pool)
+        if isinstance(outcome, str) and request.attempt < self._block.block.retries:
+            # A call that fails early may have found no licence, and one comes free about once a call.
+            await anyio.sleep(min(max(self._tally.seconds - (finished.time - started), 0), _LONGEST_PAUSE))
+        return outcome
+
+    async def _outcome(self, call: Call) -> Outcome:
+        try:
+            return self._check(await self._evaluate(call))
+        except CallFailed as failure:
+            if not self._shared.interrupt.requested:
+                return str(failure) or "The simulator gave no reason."
+        except KeyboardInterrupt:
+            self._shared.interrupt.request()
+        # The signal may have reached the simulator too, so this failure says nothing about the point.
+        await anyio.sleep_forever()
+        raise AssertionError("An interrupt cancels every actor.")

@@ -1,0 +1,157 @@
+"""The coordinator: drives the method, sends the blocks their orders, and waits at the gate."""
+
+import inspect
+import math
+from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from time import perf_counter
+from typing import Any, TypeAlias
+
+import anyio
+
+from asyncdfo._actors.blas import one_thread
+from asyncdfo._actors.block import Actor, Shared
+from asyncdfo._actors.retries import Searcher, Work
+from asyncdfo._admm.method import Method
+from asyncdfo._messages import Order, Report, Round
+from asyncdfo._statement.compile import Compiled
+from asyncdfo.events import Iterate, Notice, RoundStarted
+from asyncdfo.result import Result, Status
+from asyncdfo.simulator import Reading
+
+Step: TypeAlias = Round | Iterate | Notice | Result
+Callback: TypeAlias = Callable[[Iterate], object]
+
+
+@dataclass
+class Solver:
+    """The numerics of a run: a replay drives them as far as it can, and the actors from there."""
+
+    method: Method
+    searchers: Sequence[Searcher]
+    steps: Generator[Round | Iterate | Notice, Mapping[int, Report] | None, Result]
+    backlog: list[Step] = field(default_factory=list)
+    """Steps that a replay has taken from the method but not dealt with."""
+    unfinished: dict[int, Work] = field(default_factory=dict)
+    """Each block's part of the round in that backlog."""
+    readings: dict[int, Reading] = field(default_factory=dict)
+    """A recorded reading of each block."""
+
+    @classmethod
+    def of(cls, compiled: Compiled, searchers: Sequence[Searcher]) -> "Solver":
+        with one_thread:
+            method = Method(compiled, compiled.options)
+        return cls(method, searchers, method.run())
+
+    def step(self, reports: Mapping[int, Report] | None) -> Step:
+        if self.backlog:
+            return self.backlog.pop(0)
+        try:
+            with one_thread:
+                return self.steps.send(reports)
+        except StopIteration as end:
+            result: Result = end.value
+            return result
+
+    def best(self, status: Status, message: str) -> Result | None:
+        with one_thread:
+            return self.method.result(status, message)
+
+
+class Coordinator:
+    def __init__(self, solver: Solver, shared: Shared, callback: Callback | None) -> None:
+        self._solver, self._shared, self._stream = solver, shared, shared.stream
+        self._names = tuple(shared.stream.tallies)
+        self._callback = callback and _by_keyword_if_need_be(callback)
+        self._snapshot_due = 0.0
+
+    async def run(self, actors: Sequence[Actor]) -> Result:
+        with ExitStack() as streams:
+            gate, self._arrivals = anyio.create_memory_object_stream[tuple[int, Report]](math.inf)
+            channels = [anyio.create_memory_object_stream[Order](1) for _ in actors]
+            for end in (gate, self._arrivals, *(end for channel in channels for end in channel)):
+                streams.enter_context(end)
+            self._orders = [send for send, _ in channels]
+            async with anyio.create_task_group() as tasks:
+                if self._shared.seats is not None:
+                    tasks.start_soon(self._shared.seats.usher)
+                for actor, (_, orders) in zip(actors, channels, strict=True):
+                    tasks.start_soon(actor.serve, orders, gate)
+                result = await self._lead()
+                tasks.cancel_scope.cancel()
+        return result
+
+    async def _lead(self) -> Result:
+        reports = None
+        while not isinstance(step := self._solver.step(reports), Result):
+            reports = None
+            if isinstance(step, Round):
+                reports = await self._round(step)
+            elif isinstance(step, Iterate):
+                await self._announce(step)
+            else:
+                self._stream.emit(step)
+        return step
+
+    async def _round(self, work: Round) -> dict[int, Report]:
+        """The gate: nothing goes on until every block that has an order has reported."""
+        names = tuple(self._names[number] for number in work.orders)
+        self._stream.emit(
+            RoundStarted(kind=work.kind, blocks=names, tolerance=work.tolerance, time=self._stream.now())
+        )
+        for number, order in work.orders.items():
+            self._orders[number].send_nowait(order)
+        reports: dict[int, Report] = {}
+        while len(reports) < len(names):
+            try:
+                number, report = self._arrivals.receive_nowait()
+            except anyio.WouldBlock:
+                number, report = await self._arrivals.receive()
+            reports[number] = report
+        # In the order of the orders, so that no sum depends on who came first.
+        return {number: reports[number] for number in work.orders}
+
+    async def _announce(self, iterate: Iterate) -> None:
+        stream, moved = self._stream, iterate.kind != "outer"
+        iterate = replace(iterate, nfev=stream.nfev(), nit=stream.iterations + moved, time=stream.now())
+        stream.emit(iterate)
+        self._snapshot()
+        if moved and self._callback is not None:
+            try:
+                returned = self._callback(replace(iterate, x=iterate.x.copy()))
+                if inspect.isawaitable(returned):
+                    await returned
+            except KeyboardInterrupt:
+                self._shared.interrupt.request()
+            except (StopIteration, RuntimeError) as error:
+                # Python turns a StopIteration that leaves an `async def` into a RuntimeError.
+                if not isinstance(error, StopIteration) and not isinstance(error.__cause__, StopIteration):
+                    raise
+                self._callback = None
+                self._solver.method.stop()
+
+    def _snapshot(self) -> None:
+        """Record the best point now and then, for whoever reads the folder of a running or killed run."""
+        journal, began = self._shared.journal, perf_counter()
+        if journal is None or began < self._snapshot_due:
+            return
+        if (best := self._solver.best(Status.UNFINISHED, "")) is not None:
+            journal.add_result(best, self._stream.now())
+            self._snapshot_due = began + max(1.0, 100 * (perf_counter() - began))
+
+
+def _by_keyword_if_need_be(callback: Callable[..., object]) -> Callback:
+    """SciPy passes `intermediate_result` by name, so a callback written for it may take it no other way."""
+    try:
+        inspect.signature(callback).bind(None)
+    except TypeError:
+        return partial(_by_keyword, callback)
+    except ValueError:
+        pass
+    return callback
+
+
+def _by_keyword(callback: Callable[..., Any], iterate: Iterate) -> object:
+    return callback(intermediate_result=iterate)

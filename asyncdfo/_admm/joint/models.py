@@ -1,0 +1,259 @@
+"""All blocks' models as one model of the merit Φ, as a function of x̄.
+
+Each block's inputs follow x̄ exactly, so a step leaves no slack on them. An output's slack is what x̄ asks
+for less what its model predicts.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from asyncdfo._admm.coupling import Coupling, Wiring
+from asyncdfo._admm.form import Form
+from asyncdfo._admm.joint.active import Constraints
+from asyncdfo._admm.qp.program import Pieces
+from asyncdfo._admm.qp.symmetric import Pattern, summed
+from asyncdfo._base.types import Array, Indices, Mask
+from asyncdfo._messages import Report
+
+
+class _Group:
+    """The blocks that have the same numbers of inputs and of outputs, stacked."""
+
+    def __init__(self, form: Form, wiring: Wiring, members: list[int]) -> None:
+        def stacked(parts: list[slice]) -> Indices:
+            return np.array([np.arange(part.start, part.stop) for part in parts], dtype=np.intp)
+
+        self.members = np.array(members)
+        self.slots = stacked([wiring.slots[number] for number in members])
+        self.rows = stacked([wiring.output_rows[number] for number in members])
+        self.entries = np.hstack([wiring.slot_entry[self.slots], wiring.row_entry[self.rows]])
+        self.units = np.hstack([np.ones((len(members), 1)), wiring.row_unit[self.rows]])
+        count, size, values = len(members), self.slots.shape[1], self.units.shape[1]
+        self.gradient = np.zeros((count, values, size))
+        self.hessian = np.zeros((count, values, size, size))
+
+
+@dataclass(frozen=True, slots=True)
+class Forecast:
+    """What the models say of one x̄."""
+
+    point: Array
+    steps: Array
+    """By slot."""
+    changes: Array
+    """Of each block's cost."""
+    slack: Array
+    slopes: list[Array]
+    """The gradients of each group's values."""
+
+
+class Models:
+    def __init__(self, form: Form, wiring: Wiring) -> None:
+        self._wiring = wiring
+        shapes: dict[tuple[int, int], list[int]] = {}
+        for number, block in enumerate(form.layout):
+            shapes.setdefault((len(block.inputs), len(block.outputs)), []).append(number)
+        self._groups = [_Group(form, wiring, members) for members in shapes.values()]
+        self._place = {
+            number: (group, place)
+            for group in self._groups
+            for place, number in enumerate(group.members.tolist())
+        }
+        self._cuts: dict[int, Array] = {}
+        self._walls: dict[int, Array] = {}
+        self.floors = np.zeros(wiring.blocks)
+        self.rounding = np.zeros(wiring.blocks)
+        self.noise = np.zeros(wiring.blocks)
+        self.row_noise = np.zeros(len(wiring.row_entry))
+        self.row_slopes = np.ones(len(wiring.row_entry))
+        """How far each row can move when every input of its block moves by one."""
+        pairs = [np.broadcast_arrays(g.entries[:, :, None], g.entries[:, None, :]) for g in self._groups]
+        rows, columns = (np.concatenate([pair[k].ravel() for pair in pairs]) for k in (0, 1))
+        self._own_entries = len(rows)
+        self.constraints = Constraints(form)
+        rows, columns = np.append(rows, self.constraints.rows), np.append(columns, self.constraints.columns)
+        self.pattern = Pattern(wiring.size, rows, columns)
+
+    def update(self, reports: Mapping[int, Report]) -> None:
+        for number, report in reports.items():
+            model, (group, place) = report.model, self._place[number]
+            assert model is not None
+            group.gradient[place], group.hessian[place] = model.gradient, model.hessian
+            self.floors[number], self.rounding[number] = report.floor, report.rounding
+            self.noise[number] = 0.0 if report.noise is None else report.noise[0]
+            if group.rows.shape[1]:
+                units = group.units[place]
+                group.gradient[place] /= units[:, None]
+                group.hessian[place] /= units[:, None, None]
+                self.row_slopes[group.rows[place]] = 2.0 * np.abs(group.gradient[place, 1:]).sum(axis=1)
+                self.row_noise[group.rows[place]] = (
+                    0.0 if report.noise is None else (report.noise / units)[1:]
+                )
+            for store, rows in ((self._cuts, model.cuts), (self._walls, model.walls)):
+                if rows is None:
+                    store.pop(number, None)
+                else:
+                    store[number] = rows
+
+    def kink_slopes(self) -> Array:
+        """For each block, the steepest of its cuts, or zero if it is smooth."""
+        slopes = np.zeros(self._wiring.blocks)
+        for number, cuts in self._cuts.items():
+            slopes[number] = np.abs(cuts[:, 1:]).max()
+        return slopes
+
+    def forecast(self, coupling: Coupling, point: Array) -> Forecast:
+        wiring = self._wiring
+        steps = point[wiring.slot_entry] - coupling.blocks.points
+        changes, slack, slopes = np.empty(wiring.blocks), np.zeros(len(wiring.row_entry)), []
+        for group in self._groups:
+            step = steps[group.slots]
+            bend = np.einsum("bkij,bj->bki", group.hessian, step)
+            change = np.einsum("bki,bi->bk", group.gradient + 0.5 * bend, step)
+            changes[group.members] = change[:, 0]
+            slopes.append(group.gradient + bend)
+            if group.rows.size:
+                asked = point[wiring.row_entry[group.rows]]
+                slack[group.rows] = asked - coupling.blocks.exposed[group.rows] - change[:, 1:]
+        for number, cuts in self._cuts.items():
+            changes[number] += (cuts[:, 0] + cuts[:, 1:] @ steps[wiring.slots[number]]).max()
+        return Forecast(point, steps, changes, slack, slopes)
+
+    def slot_gradient(self, forecast: Forecast, pull: Array) -> Array:
+        """The gradient of each block's cost less `pull` times its outputs, cuts aside."""
+        by_slot = np.empty(len(forecast.steps))
+        for group, slopes in zip(self._groups, forecast.slopes, strict=True):
+            by_slot[group.slots] = slopes[:, 0]
+            if group.rows.size:
+                by_slot[group.slots] -= np.einsum("bk,bki->bi", pull[group.rows], slopes[:, 1:])
+        return by_slot
+
+    def gradient(self, forecast: Forecast, pull: Array) -> Array:
+        wiring = self._wiring
+        gradient = summed(wiring.slot_entry, self.slot_gradient(forecast, pull), wiring.size)
+        gradient[wiring.row_entry[wiring.row_is_output]] += pull[wiring.row_is_output]
+        return gradient
+
+    def curvatures(self, pull: Array) -> list[Array]:
+        """The Hessians that go with `slot_gradient`, by group."""
+        return [
+            group.hessian[:, 0] - np.einsum("bk,bkij->bij", pull[group.rows], group.hessian[:, 1:])
+            if group.rows.size
+            else group.hessian[:, 0]
+            for group in self._groups
+        ]
+
+    def hessian(self, forecast: Forecast, pull: Array, penalty: Array) -> Array:
+        parts = []
+        for group, slopes, part in zip(self._groups, forecast.slopes, self.curvatures(pull), strict=True):
+            if group.rows.size:
+                (count, outputs), size = group.rows.shape, group.slots.shape[1]
+                identity = np.broadcast_to(np.eye(outputs), (count, outputs, outputs))
+                jacobian = np.concatenate([-slopes[:, 1:], identity], axis=2)
+                whole = (jacobian.transpose(0, 2, 1) * penalty[group.rows][:, None]) @ jacobian
+                whole[:, :size, :size] += part
+                parts.append(whole.ravel())
+            else:
+                parts.append(part.ravel())
+        return self.pattern.assemble(np.concatenate([*parts, np.zeros(len(self.constraints.rows))]))
+
+    def stiffening(self, active: Mask) -> Array:
+        return self.pattern.assemble(np.append(np.zeros(self._own_entries), self.constraints.entries(active)))
+
+    def slack_after(self, forecast: Forecast, point: Array) -> Array:
+        """The slack at another x̄, to first order."""
+        slack, move = forecast.slack.copy(), point - forecast.point
+        for group, slopes in zip(self._groups, forecast.slopes, strict=True):
+            local, size = move[group.entries], group.slots.shape[1]
+            slack[group.rows] += local[:, size:] - np.einsum("bki,bi->bk", slopes[:, 1:], local[:, :size])
+        return slack
+
+    def concavity(self, pull: Array) -> Array:
+        """The shift that makes each block's own Hessian semidefinite."""
+        shifts = np.zeros(self._wiring.blocks)
+        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
+            if part.size:
+                shifts[group.members] = np.maximum(-np.linalg.eigvalsh(part)[:, 0], 0.0)
+        return shifts
+
+    def bending(self, steps: Array, pull: Array) -> Array:
+        """sᵀHs for each block."""
+        bending = np.empty(self._wiring.blocks)
+        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
+            bending[group.members] = np.einsum("bi,bij,bj->b", steps[group.slots], part, steps[group.slots])
+        return bending
+
+    def stiffness(self, pull: Array, penalty: Array) -> Array:
+        """The largest curvature in each block's part of the merit, leaving out the penalty on its inputs."""
+        stiffness = np.zeros(self._wiring.blocks)
+        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
+            through_outputs = np.einsum("bk,bki->bi", penalty[group.rows], group.gradient[:, 1:] ** 2)
+            stiffness[group.members] = (np.abs(part).max(axis=2, initial=0.0) + through_outputs).max(
+                axis=1, initial=0.0
+            )
+        return stiffness
+
+    def along_axes(self, pull: Array) -> tuple[Array, Array]:
+        """For each entry of x̄, the largest slope and the largest curvature that a block has along it."""
+        slopes, curvatures = np.zeros((2, self._wiring.size))
+        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
+            entries = self._wiring.slot_entry[group.slots]
+            np.maximum.at(slopes, entries, np.abs(group.gradient[:, 0]))
+            np.maximum.at(curvatures, entries, np.abs(part.diagonal(axis1=1, axis2=2)))
+        for number, cuts in self._cuts.items():
+            np.maximum.at(
+                slopes, self._wiring.slot_entry[self._wiring.slots[number]], np.abs(cuts[:, 1:]).max(axis=0)
+            )
+        return slopes, curvatures
+
+    def sizes(self) -> tuple[Array, Array]:
+        """The largest entries of the gradient and of the Hessian of each block's cost."""
+        slope, curvature = np.zeros((2, self._wiring.blocks))
+        for group in self._groups:
+            slope[group.members] = np.abs(group.gradient[:, 0]).max(axis=1, initial=0.0)
+            curvature[group.members] = np.abs(group.hessian[:, 0]).max(axis=(1, 2), initial=0.0)
+        return slope + self.kink_slopes(), curvature
+
+    def _piecewise(self) -> list[tuple[int, int, Array]]:
+        """The block, the set and the rows of all cuts and then all walls."""
+        cuts = [(number, place, rows) for place, (number, rows) in enumerate(self._cuts.items())]
+        return cuts + [(number, -1, rows) for number, rows in self._walls.items()]
+
+    def pieces(self, forecast: Forecast) -> Pieces | None:
+        """The cuts and the walls, as functions of a further step from the forecast's point."""
+        wiring, offsets, slopes, columns, widths, sets = self._wiring, [], [], [], [], []
+        for number, place, rows in self._piecewise():
+            slots = wiring.slots[number]
+            values = rows[:, 0] + rows[:, 1:] @ forecast.steps[slots]
+            offsets.append(values - values.max() if place >= 0 else np.minimum(values, 0.0))
+            slopes.append(rows[:, 1:].ravel())
+            columns.append(np.tile(wiring.slot_entry[slots], len(rows)))
+            widths += [rows.shape[1] - 1] * len(rows)
+            sets += [place] * len(rows)
+        if not sets:
+            return None
+        parts = (np.concatenate(slopes), np.concatenate(columns), np.cumsum([0, *widths]))
+        return Pieces(csr_array(parts, (len(sets), wiring.size)), np.concatenate(offsets), np.array(sets))
+
+    def _weighted(self, weights: Array) -> Iterator[tuple[int, int, Array, Array]]:
+        """`_piecewise`, with the multipliers that a QP gave the rows."""
+        first = 0
+        for number, place, rows in self._piecewise() if len(weights) else ():
+            yield number, place, rows, weights[first : (first := first + len(rows))]
+
+    def subgradient(self, weights: Array) -> Array:
+        """The part of the gradient that cuts and walls make up, by slot."""
+        by_slot = np.zeros(len(self._wiring.slot_entry))
+        for number, _, rows, own in self._weighted(weights):
+            by_slot[self._wiring.slots[number]] += own @ rows[:, 1:]
+        return by_slot
+
+    def walled(self, weights: Array, force: float) -> Mask:
+        """The blocks whose walls hold the step back with more than this force."""
+        walled = np.zeros(self._wiring.blocks, bool)
+        for number, place, _, own in self._weighted(weights):
+            walled[number] |= place < 0 and own.max() > force
+        return walled

@@ -1,0 +1,1 @@
+"""A convex quadratic plus g, and the ways to minimize it."""

@@ -1,0 +1,139 @@
+"""A program without a user's prox terms, as one sparse QP."""
+
+import numpy as np
+import piqp
+from scipy.sparse import csc_matrix, csr_array, vstack
+
+from asyncdfo._admm.qp.program import Pieces, Program, Solution, outside
+from asyncdfo._base.types import Array
+
+# In units of the step: an interior-point method ends this close to the bounds and kinks that hold it.
+SNAP = 1e-7
+# In the same units: a limit this far away cannot matter, and would spoil the scaling.
+FAR = 1e9
+
+
+def _with_l1(program: Program) -> Pieces:
+    """The program's own pieces, then |x| as max(x, -x) for each entry with an L1 weight."""
+    size, kinks = len(program.base), np.flatnonzero(program.form.l1)
+    own = program.pieces or Pieces(csr_array((0, size)), np.empty(0), np.empty(0, np.intp))
+    if not len(kinks):
+        return own
+    columns = np.tile(kinks, 2)
+    slopes = np.repeat([1.0, -1.0], len(kinks)) * program.form.l1[columns]
+    matrix = csr_array((slopes, columns, np.arange(len(columns) + 1)), shape=(len(columns), size))
+    values = slopes * program.base[columns]
+    sets = own.sets.max(initial=-1) + 1 + np.tile(np.arange(len(kinks)), 2)
+    offset = np.append(own.offset, values - np.abs(values))
+    return Pieces(csr_array(vstack([own.matrix, matrix])), offset, np.append(own.sets, sets))
+
+
+class Polyhedral:
+    """Minimizes the program for any gradient, and sets the QP up only if a plain Newton step will not do."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._qp: _QP | None = None
+
+    def minimize(self, gradient: Array) -> Solution | None:
+        program, form = self._program, self._program.form
+        if program.pinned is not None:
+            gradient = np.where(program.pinned, 0.0, gradient)
+        if program.pieces is None and not form.l1.any():
+            point = program.base - program.solve(gradient)
+            inside = (point >= form.lower).all() and (point <= form.upper).all()
+            if inside and (not len(form.low) or not outside(form, point)):
+                return Solution(point, np.zeros(len(form.low)))
+        self._qp = self._qp or _QP(program, gradient)
+        return self._qp.minimize(gradient)
+
+
+class _QP:
+    """Its variables are the step, over `unit`, and one more for the maximum of each set of pieces."""
+
+    def __init__(self, program: Program, gradient: Array) -> None:
+        form, pieces = program.form, _with_l1(program)
+        self._program, self._equal, self._charged = program, form.low == form.high, pieces.sets >= 0
+        self._sets = int(pieces.sets.max(initial=-1)) + 1
+        curvature = float(np.median(program.hessian[program.pattern.diagonal]))
+        slope = np.abs(pieces.matrix[np.flatnonzero(self._charged)].data).max(initial=0.0)
+        self._force = max(float(np.abs(gradient).max()), curvature * program.unit, float(slope), 1e-300)
+        """What the objective's gradient is divided by."""
+
+        self._solver = piqp.SparseSolver()
+        settings = self._solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = 1e-11
+        settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
+        settings.max_iter = 60
+        hessian = program.hessian * (program.unit / self._force)
+        hessian_matrix = csc_matrix(program.pattern.sparse(hessian, len(gradient) + self._sets))
+        self._solver.setup(hessian_matrix, self._cost(gradient), *self._rows(pieces), *self._bounds())
+
+    def _cost(self, gradient: Array) -> Array:
+        return np.append(gradient / self._force, np.ones(self._sets))
+
+    def _limits(self, *parts: Array) -> Array:
+        limits = np.concatenate(parts) / self._program.unit
+        return np.where(np.abs(limits) > FAR, np.copysign(np.inf, limits), limits)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        """A pinned variable has no gradient and no coupling left, so it stays at zero without bounds."""
+        program, free = self._program, np.full(self._sets, np.inf)
+        lower, upper = program.form.lower - program.base, program.form.upper - program.base
+        if program.pinned is not None:
+            lower[program.pinned], upper[program.pinned] = -np.inf, np.inf
+        return self._limits(lower, -free), self._limits(upper, free)
+
+    def _rows(self, pieces: Pieces) -> tuple[csc_matrix, Array, csc_matrix, Array, Array]:
+        """The equalities with their right side, and the inequalities with both of theirs."""
+        program, form, equal, charged = self._program, self._program.form, self._equal, self._charged
+        size, rows = len(program.base), form.matrix @ program.base
+        low, high = form.low - rows, form.high - rows
+        # A tiny step could not undo a rounding error without upsetting the solver, so those are let be.
+        if not program.restore and outside(form, program.base) <= 1e-9 * (1.0 + np.abs(program.base).max()):
+            low, high = np.where(equal, 0.0, np.minimum(low, 0.0)), np.maximum(high, 0.0)
+
+        moves = np.ones(size) if program.pinned is None else 1.0 - program.pinned
+        weights = np.where(charged, 1.0 / self._force, 1.0)
+        linear, own, first = form.matrix.tocoo(), pieces.matrix.tocoo(), len(rows)
+        entries = [linear.data * moves[linear.col], own.data * weights[own.row] * moves[own.col]]
+        at_rows = np.concatenate([linear.row, first + own.row, first + np.flatnonzero(charged)])
+        at_columns = np.concatenate([linear.col, own.col, size + pieces.sets[charged]])
+        matrix = csr_array(
+            (np.concatenate([*entries, -np.ones(charged.sum())]), (at_rows, at_columns)),
+            shape=(first + len(weights), size + self._sets),
+        )
+        below = self._limits(low[~equal], np.full(len(weights), -np.inf))
+        above = self._limits(high[~equal], -pieces.offset * weights)
+        above[np.isinf(below) & np.isinf(above)] = FAR  # the solver refuses a row with no limit at all
+        unequal = np.append(np.flatnonzero(~equal), first + np.arange(len(weights)))
+        return (
+            csc_matrix(matrix[np.flatnonzero(equal)]),
+            low[equal] / program.unit,
+            csc_matrix(matrix[unequal]),
+            below,
+            above,
+        )
+
+    def minimize(self, gradient: Array) -> Solution | None:
+        program = self._program
+        self._solver.update(c=self._cost(gradient))
+        status, result = self._solver.solve(), self._solver.result
+        nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < 1e-8
+        if not (status == piqp.PIQP_SOLVED or nearly) or not np.isfinite(result.x).all():
+            return None
+        duals, count = result.z_u - result.z_l, int((~self._equal).sum())
+        prices = np.empty(len(self._equal))
+        prices[self._equal], prices[~self._equal] = -result.y, -duals[:count]
+        prices[np.abs(prices) < 1e-8] = 0.0
+        weights = duals[count:] * np.where(self._charged, 1.0, self._force)
+        own = 0 if program.pieces is None else len(program.pieces.offset)
+        point = self._snapped(program.base + program.unit * result.x[: len(gradient)])
+        return Solution(point, self._force * prices, weights[:own])
+
+    def _snapped(self, point: Array) -> Array:
+        program, form, near = self._program, self._program.form, SNAP * self._program.unit
+        point = np.where((form.l1 > 0) & (np.abs(point) < near), 0.0, point)
+        point = np.where(point < form.lower + near, form.lower, point)
+        point = np.where(point > form.upper - near, form.upper, point)
+        return point if program.pinned is None else np.where(program.pinned, program.base, point)

@@ -1,0 +1,51 @@
+"""A convex quadratic plus g: what the x̄ update and the joint step both come down to."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from asyncdfo._admm.form import Form
+from asyncdfo._admm.qp.symmetric import Pattern, Solve
+from asyncdfo._base.types import Array, Indices, Mask
+
+
+@dataclass(frozen=True, slots=True)
+class Pieces:
+    """Affine functions of the step. Each set adds its maximum to the objective; set -1 is held below zero."""
+
+    matrix: csr_array
+    offset: Array
+    sets: Indices
+
+
+@dataclass(frozen=True, slots=True)
+class Program:
+    """min gradient·δ + ½ δ·hessian·δ + pieces(δ) + g(base + δ), where the caller has added g's ridge."""
+
+    form: Form
+    pattern: Pattern
+    hessian: Array
+    solve: Solve
+    base: Array
+    gradient: Array
+    unit: float
+    """The size of step to expect."""
+    pinned: Mask | None = None
+    pieces: Pieces | None = None
+    restore: bool = False
+    """Whether to undo even a rounding error by which `base` is outside the polyhedron."""
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    point: Array
+    prices: Array
+    """The change of the minimum for one more unit on each row."""
+    piece_weights: Array = field(default_factory=lambda: np.empty(0))
+
+
+def outside(form: Form, point: Array) -> float:
+    """By how much the point misses the linear constraints."""
+    rows = form.matrix @ point
+    return float(np.maximum(form.low - rows, rows - form.high).max(initial=0.0))

@@ -1,0 +1,1 @@
+"""Calls on other machines, through an executor or Dask."""

@@ -1,0 +1,1 @@
+"""Ways round the points where a simulator fails."""

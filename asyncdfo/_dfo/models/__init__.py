@@ -1,0 +1,1 @@
+"""A block's models of its values, fitted to its samples."""

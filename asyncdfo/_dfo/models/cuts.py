@@ -1,0 +1,102 @@
+"""The model of a cost with kinks: the largest of its tangent planes, plus its smooth pieces' curvature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncdfo._base.types import Array
+from asyncdfo._dfo.samples import Sample
+from asyncdfo._dfo.steps.quadratic import length
+from asyncdfo._messages import Model
+
+LOCALITY = 0.02
+"""A plane from distance d is lowered by at least this times slope·d², so a far one cannot fake a minimum."""
+# Curvature is learnt from one of this many latest tangents, if the trapezoid rule misses by no more than
+# this.
+RECENT, DEFECT = 5, 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Tangent:
+    sample: Sample
+    gradients: Array
+    """One for each of the block's values."""
+    error: float
+    """How far noise may have turned the cost's gradient."""
+
+
+class Bundle:
+    def __init__(self, size: int, values: int) -> None:
+        self.tangents: list[Tangent] = []
+        self._capacity = 4 * size + 10
+        self._hessian = np.zeros((values, size, size))
+
+    @property
+    def slope(self) -> float:
+        """A typical size of the cost's gradient."""
+        return max((length(tangent.gradients[0]) for tangent in self.tangents), default=0.0)
+
+    def add(self, new: Tangent, centre: Sample) -> None:
+        if self.tangents:
+            self._learn_curvature(new)
+        if len(self.tangents) == self._capacity:
+            older = self.model(centre).cuts
+            assert older is not None
+            del self.tangents[int(older[: self._capacity // 2, 0].argmin())]
+        self.tangents.append(new)
+
+    def model(self, centre: Sample) -> Model:
+        gradient = np.zeros(self._hessian.shape[:2])
+        if not self.tangents:
+            return Model(gradient, self._hessian.copy())
+        ways = centre.point - np.array([tangent.sample.point for tangent in self.tangents])
+        slopes = np.array([tangent.gradients[0] for tangent in self.tangents])
+        costs = np.array([tangent.sample.values[0] for tangent in self.tangents])
+        squares = np.einsum("ij,ij->i", ways, ways)
+        gaps = centre.values[0] - costs - np.einsum("ij,ij->i", slopes, ways)
+        # Where the cost is not convex a plane may pass above it. It is lowered by as much again.
+        gaps = np.maximum(np.abs(gaps), LOCALITY * self.slope * squares)
+        gaps += np.array([tangent.error for tangent in self.tangents]) * np.sqrt(squares)
+        nearest = int(squares.argmin())
+        gradient[1:] = self.tangents[nearest].gradients[1:] + self._hessian[1:] @ ways[nearest]
+        return Model(gradient, self._hessian.copy(), cuts=np.column_stack([gaps.min() - gaps, slopes]))
+
+    def _learn_curvature(self, new: Tangent) -> None:
+        """A secant update from the earlier tangent that most looks as if it lay on the same smooth piece."""
+
+        def bend(old: Tangent) -> float:
+            return length(new.gradients[0] - old.gradients[0]) / (
+                length(new.sample.point - old.sample.point) + 1e-300
+            )
+
+        old = min(self.tangents[-RECENT:], key=bend)
+        step, turn = new.sample.point - old.sample.point, new.gradients - old.gradients
+        if not step.any():
+            return
+        # On one smooth piece the trapezoid rule is nearly exact. Across a kink it is so only by chance.
+        middle = 0.5 * (new.gradients[0] + old.gradients[0]) @ step
+        defect = abs(new.sample.values[0] - old.sample.values[0] - middle)
+        limit = 10.0 * (self.slope + np.abs(self._hessian[0]).max())
+        if defect <= DEFECT * length(turn[0]) * length(step) and bend(old) <= limit:
+            self._hessian[0] = _damped_bfgs(self._hessian[0], step, turn[0])
+        for k in range(1, len(turn)):
+            self._hessian[k] = _least_change(self._hessian[k], step, turn[k])
+
+
+def _damped_bfgs(hessian: Array, step: Array, turn: Array) -> Array:
+    if not hessian.any():
+        return max(float(step @ turn), 0.0) / float(step @ step) * np.eye(len(step))
+    expected = hessian @ step
+    had, has = float(step @ expected), float(step @ turn)
+    if not had > 0:
+        return hessian
+    if has < 0.2 * had:
+        turn = expected + 0.8 * had / (had - has) * (turn - expected)
+    return np.asarray(hessian - np.outer(expected, expected) / had + np.outer(turn, turn) / (step @ turn))
+
+
+def _least_change(hessian: Array, step: Array, turn: Array) -> Array:
+    error, along = turn - hessian @ step, step / (step @ step)
+    return np.asarray(
+        hessian + np.outer(error, along) + np.outer(along, error) - (error @ step) * np.outer(along, along)
+    )

@@ -1,0 +1,1 @@
+"""How much of a value is noise."""

@@ -1,0 +1,68 @@
+"""How coarsely a simulator rounds, read from its values alone."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from asyncdfo._base.types import Array
+
+# A value that needs this many digits was not rounded in a way that matters.
+FULL = 13
+
+
+@dataclass(slots=True)
+class _Format:
+    """The most significant digits and the most decimals that one output has shown.
+
+    Those of one number say little, since `%g` drops trailing zeros. Over several numbers, the first count
+    reveals a `%g` or `%e` format and the second a `%f`. The one that does not apply errs on the fine side.
+    """
+
+    significant: int = 0
+    decimals: int = -300
+    single_precision: bool = True
+    distinct: set[float] = field(default_factory=set)
+
+    def see(self, size: float) -> None:
+        mantissa, exponent = np.format_float_scientific(size, trim="-").split("e")
+        significant = len(mantissa.replace(".", ""))
+        self.significant = max(self.significant, significant)
+        self.decimals = max(self.decimals, significant - 1 - int(exponent))
+        self.single_precision &= size < 1e38 and float(np.float32(size)) == size
+        if len(self.distinct) < 3:
+            self.distinct.add(size)
+
+    def unit(self, size: float) -> float:
+        """The value of the last place at this size. A constant or a flag shows no format."""
+        if len(self.distinct) < 3:
+            return 0.0
+        return max(
+            10.0**-self.decimals,
+            10.0 ** (math.floor(math.log10(size)) + 1 - self.significant) if size else 0.0,
+            float(np.spacing(np.float32(size))) if self.single_precision else 0.0,
+        )
+
+
+class Digits:
+    """Watches each of a block's values until it proves to have full precision."""
+
+    def __init__(self) -> None:
+        self._formats: dict[int, _Format] = {}
+        self._begun = False
+
+    def see(self, values: Array) -> None:
+        if not self._begun:
+            self._formats, self._begun = {k: _Format() for k in range(len(values))}, True
+        for k, shown in list(self._formats.items()):
+            if values[k]:
+                shown.see(abs(float(values[k])))
+            if shown.significant >= FULL and not shown.single_precision:
+                del self._formats[k]
+
+    def noise(self, values: Array) -> Array:
+        """The standard deviation of the rounding error at these values."""
+        noise = np.zeros(len(values))
+        for k, shown in self._formats.items():
+            noise[k] = shown.unit(abs(float(values[k]))) / math.sqrt(12.0)
+        return noise

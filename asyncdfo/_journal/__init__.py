@@ -1,0 +1,1 @@
+"""The run folder: its records, and what they say of a run."""

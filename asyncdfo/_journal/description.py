@@ -1,0 +1,156 @@
+"""A problem as the journal describes it, and what has changed since."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from asyncdfo._journal.fingerprint import Fingerprints
+from asyncdfo._journal.records import Outline, Record, encode
+from asyncdfo._statement.compile import Compiled
+
+_DIGEST = re.compile(r"(?<![.\w])[0-9a-f]{16}\b")
+_VARIABLE = {"start": "start", "lower": "lower bound", "upper": "upper bound", "scale": "scale"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """The file that a problem was read from, and the options it states."""
+
+    file: Path
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def record(self, folder: Path) -> Record:
+        file, folder = Path(os.path.abspath(self.file)), folder.resolve()
+        relative = os.path.relpath(file.parent.resolve() / file.name, folder)
+        return {"file": file, "relative": relative, "folder": folder, "options": self.options}
+
+
+@dataclass(frozen=True)
+class Change:
+    text: str
+    block: int | None = None
+    """The block whose recorded values it puts in doubt."""
+
+
+class Volatile:
+    """The parts of a description that the simulators' own calls change, such as a log or a counter."""
+
+    def __init__(self) -> None:
+        self.files: set[str] = set()
+        """Blocks may share a log, so these hold for all. A file in a folder stands for the folder too."""
+        self._values: set[tuple[int, str]] = set()
+
+    def add(self, block: int, parts: Iterable[str]) -> None:
+        for part in parts:
+            if part.startswith("file "):
+                self.files |= {part, part.partition("/")[0]}
+            else:
+                self._values.add((block, part))
+
+    def covers(self, block: int, part: str) -> bool:
+        return part.partition("/")[0] in self.files or (block, part) in self._values
+
+
+def newcomers(old: Record, new: Record) -> list[tuple[int, list[str]]]:
+    """For each block, the files that an unchanged command names but that did not exist before: its logs."""
+    found = []
+    for number, (before, after) in enumerate(zip(old["blocks"], new["blocks"], strict=True)):
+        before, after = before["simulator"], after["simulator"]
+        known = {part.partition("/")[0] for part in before}
+        parts = [part for part in after if part.startswith("file ") and part.partition("/")[0] not in known]
+        if parts and "command" in after and before.get("command") == after["command"]:
+            found.append((number, parts))
+    return found
+
+
+def outline_of(compiled: Compiled) -> Outline:
+    return Outline(
+        {name: list(columns.shape) for name, columns in compiled.table.columns.items()},
+        {block.name: list(block.input_names) for block in compiled.blocks},
+        list(compiled.labels),
+    )
+
+
+def describe(compiled: Compiled, simulators: Sequence[object], fingerprints: Fingerprints) -> Record:
+    size, problem = len(compiled.labels), compiled.problem
+    blocks = []
+    for compiled_block, simulator in zip(compiled.blocks, simulators, strict=True):
+        block, parts = compiled_block.block, fingerprints.of(simulator)
+        parts["fail_above"] = encode(block.fail_above)
+        if (index := getattr(block, "index", None)) is not None:
+            parts["indices"] = encode(index)
+        search = {"smooth": block.smooth, "noise": compiled_block.brief.noise, "retries": block.retries}
+        blocks.append({"simulator": parts, "search": {name: encode(value) for name, value in search.items()}})
+    return {
+        "start": compiled.scaling.start[:size].tolist(),
+        "lower": compiled.lower.tolist(),
+        "upper": compiled.upper.tolist(),
+        "scale": compiled.scaling.scale[:size].tolist(),
+        "constraints": {
+            name: encode(" ".join(each.split())) if isinstance(each, str) else fingerprints.data(each)
+            for name, each in problem.constraints.items()
+        },
+        "regularizers": {name: fingerprints.data(each) for name, each in problem.regularizers.items()},
+        "blocks": blocks,
+    }
+
+
+def outline_changes(old: Outline, new: Outline) -> list[str]:
+    found = []
+    for kind, before, after in (
+        ("variable", old.variables, new.variables),
+        ("block", old.blocks, new.blocks),
+    ):
+        what = "the shape" if kind == "variable" else "the inputs"
+        found += [f"the {kind} {name!r} is gone" for name in before if name not in after]
+        found += [f"the {kind} {name!r} is new" for name in after if name not in before]
+        found += [
+            f"{what} of the {kind} {name!r} changed from {before[name]} to {after[name]}"
+            for name in before
+            if name in after and before[name] != after[name]
+        ]
+        if before == after and list(before) != list(after):
+            found.append(f"the {kind}s are in another order")
+    return found
+
+
+def changes(old: Record, new: Record, outline: Outline, volatile: Volatile) -> Iterator[Change]:
+    for key, what in _VARIABLE.items():
+        # The scale follows from the bounds and the start, unless it is stated.
+        for entry in np.flatnonzero(np.array(old[key]) != np.array(new[key])).tolist():
+            if key != "scale" or all(old[k][entry] == new[k][entry] for k in ("start", "lower", "upper")):
+                label = outline.labels[entry]
+                yield Change(f"the {what} of {label!r} changed from {old[key][entry]} to {new[key][entry]}")
+    for key, what in (("constraints", "the constraint"), ("regularizers", "the regularizer of")):
+        for name, how in _differences(old[key], new[key]):
+            yield Change(f"{what} {name!r} {how}")
+    for number, (before, after) in enumerate(zip(old["blocks"], new["blocks"], strict=True)):
+        place = f"block {outline.names[number]!r}"
+        for name, how in _differences(before["search"], after["search"]):
+            yield Change(f"{place}: {name} {how}")
+        for name, how in _differences(before["simulator"], after["simulator"]):
+            # A value that is new under unchanged code has come from the calls, as into an empty list.
+            filled = name.startswith("value ") and name not in before["simulator"]
+            if not filled and not volatile.covers(number, name):
+                yield Change(f"{place}: {name} {how}", number)
+
+
+def _differences(old: Mapping[str, str], new: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    for name in {**old, **new}:
+        if name not in old:
+            yield name, "is new"
+        elif name not in new:
+            yield name, "is gone"
+        elif old[name] != new[name]:
+            hidden = any(_DIGEST.search(text) for text in (old[name], new[name]))
+            yield name, "changed" if hidden else f"changed from {old[name]} to {new[name]}"
+
+
+def listed(texts: Sequence[str], *, inline: bool = False) -> str:
+    shown = [*texts[:12], *([f"and {len(texts) - 12:,} more"] if len(texts) > 12 else [])]
+    return "; ".join(shown) if inline else "".join(f"\n  - {text}" for text in shown)

@@ -1,0 +1,343 @@
+"""The journal of a run folder: one JSON record a line, only ever appended to."""
+
+import errno
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import IO, Self
+from weakref import WeakSet
+
+import anyio
+import numpy as np
+
+from asyncdfo._base import system
+from asyncdfo._base.types import Array, Values
+from asyncdfo._journal import records
+from asyncdfo._journal.records import FORMAT, Outline, Record
+from asyncdfo._local.thread_pool import Threads
+from asyncdfo.errors import RunFolderError
+from asyncdfo.events import CallFinished, Event, Iterate, Notice, RoundStarted, RunStarted
+from asyncdfo.result import Result
+from asyncdfo.simulator import Reading
+
+NAME = "journal.jsonl"
+_CALL = b'{"type":"call"'
+# An iterate may hold this many entries of x, plus as many for each call since x was last written.
+_ENTRIES = 16, 8
+
+_open_files: WeakSet[IO[bytes]] = WeakSet()
+
+
+def _close_in_child() -> None:
+    """A forked child, such as a pool's worker, would hold the folder's lock for as long as it lives."""
+    for file in _open_files:
+        file.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_close_in_child)
+
+
+class Journal:
+    """The one writer. Each record goes to the system at once, so it outlives a killed process."""
+
+    def __init__(self, folder: Path, outline: Outline, *, create: bool) -> None:
+        self.folder, self._outline = folder, outline
+        self._numbers = {name: number for number, name in enumerate(outline.names)}
+        self._written = self._synced = 0
+        self._syncing: anyio.Event | None = None
+        self._threads = Threads(1)
+        self._failure: RunFolderError | None = None
+        self._x: Array | None = None
+        self._credit = 0
+        try:
+            if create:
+                folder.mkdir(parents=True, exist_ok=True)
+            self._file = open(folder / NAME, "a+b", buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise RunFolderError(
+                f"Cannot write to the run folder {folder}: {error.strerror}. Choose another folder."
+            ) from None
+        _open_files.add(self._file)
+        self._links = os.fstat(self._file.fileno()).st_nlink
+        try:
+            self._claim(create)
+        except BaseException:
+            self._file.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._threads.close()
+        with self._file, suppress(OSError):
+            os.fsync(self._file.fileno())
+
+    def __call__(self, event: Event) -> None:
+        if type(event) is RoundStarted:
+            record: Record = {"type": "round", "time": round(event.time, 6), "kind": event.kind}
+            record["tolerance"] = event.tolerance
+            if len(event.blocks) < len(self._numbers):
+                record["blocks"] = [self._numbers[name] for name in event.blocks]
+            self.add(record)
+        elif type(event) is Iterate:
+            self.add(records.from_iterate(event, with_x=self._worth_writing(event.x)))
+        elif type(event) is Notice:
+            self.add({"type": "notice", "text": event.text})
+
+    def add_call(self, call: CallFinished, asked: Values, outcome: Reading | str) -> None:
+        self._credit += _ENTRIES[1]
+        self.add(records.from_call(self._numbers[call.block], call, asked, outcome))
+
+    def add_result(self, result: Result, time: float) -> None:
+        self.add(records.from_result(result, self._outline, time))
+
+    def add(self, record: Record) -> None:
+        self._write(f"{records.encode(record)}\n".encode())
+
+    async def commit(self) -> None:
+        """Wait until all that is written so far is on the disk. Calls that finish together share one wait."""
+        wanted = self._written
+        while self._synced < wanted:
+            if self._syncing is not None:
+                await self._syncing.wait()
+                continue
+            self._syncing = done = anyio.Event()
+            try:
+                self._synced = await self._threads.run(self._sync, self._file.fileno())
+            finally:
+                self._syncing = None
+                done.set()
+
+    def _sync(self, descriptor: int) -> int:
+        written = self._written
+        with self._writing():
+            try:
+                os.fsync(descriptor)
+            except OSError as error:
+                # Some network file systems cannot sync, which is no reason to refuse to run there.
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                    raise
+            if self._links and not os.fstat(descriptor).st_nlink:
+                raise RunFolderError(
+                    f"{self.folder / NAME} was deleted during the run, so calls can no longer be recorded."
+                )
+        return written
+
+    def _write(self, data: bytes) -> None:
+        with self._writing():
+            while data:
+                data = data[self._file.write(data) :]
+        self._written += 1
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        # After a failure nothing more is written, so a torn record can only be the last.
+        if self._failure is None:
+            try:
+                yield
+                return
+            except OSError as error:
+                self._failure = RunFolderError(
+                    f"Cannot write to {self.folder / NAME}: {error.strerror}. All that was recorded is "
+                    "intact. Make room, or move the folder to another disk, and resume the run."
+                )
+        raise self._failure
+
+    def _worth_writing(self, x: Array) -> bool:
+        """Many sweeps cost no call. With thousands of variables, they would outweigh the calls."""
+        if self._x is not None and (x.size > _ENTRIES[0] + self._credit or np.array_equal(x, self._x)):
+            return False
+        self._x, self._credit = x.copy(), 0
+        return True
+
+    def _claim(self, create: bool) -> None:
+        if not system.lock_file(self._file):
+            raise RunFolderError(
+                f"Another process is running in {self.folder}. Wait for it or stop it, or use another folder."
+            )
+        if create and not _holds_no_run(self.folder / NAME):
+            raise RunFolderError(
+                f"{self.folder} already holds a run, which is never overwritten. Go on with it by `resume`, "
+                "or choose another folder."
+            )
+        with self._writing():
+            if create:
+                self._file.truncate(0)
+            else:
+                self._mend()
+        if create:
+            self.add({"type": "run", "format": FORMAT, **asdict(self._outline)})
+            for folder in (self.folder, self.folder.parent):
+                _sync_folder(folder)
+
+    def _mend(self) -> None:
+        """Cut off a torn last line, or finish one that lacks only its line break."""
+        start = last = b""
+        with open(self.folder / NAME, "rb") as file:
+            size, window = file.seek(0, os.SEEK_END), 1 << 16
+            while not start and len(last) < size:
+                file.seek(max(size - window, 0))
+                tail = file.read()
+                start = tail[: tail.rfind(b"\n", 0, -1) + 1]
+                last, window = tail[len(start) :], 4 * window
+        if _parse(last) is None:
+            self._file.truncate(size - len(last))
+        elif not last.endswith(b"\n"):
+            self._file.write(b"\n")
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a new entry outlast a power cut, on the systems that can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _holds_no_run(path: Path) -> bool:
+    """Whether the journal is empty, or was cut off within the two records that open it."""
+    with open(path, "rb") as file:
+        header, begin = file.readline(), file.readline()
+        return b'{"type":"run"'.startswith(header[:13]) and _parse(begin) is None and not file.read(1)
+
+
+def _parse(line: bytes) -> Record | None:
+    try:
+        record = json.loads(line.decode("utf-8-sig" if line[:1] == b"\xef" else "utf-8"))
+    except (ValueError, RecursionError):
+        return None
+    return record if type(record) is dict and "type" in record else None
+
+
+def _where_to_look(folder: Path) -> str:
+    """Users name the folder of all runs, or a file of one."""
+    advice = "Give the folder that the run wrote to"
+    with suppress(OSError, ValueError):
+        nearby = [*folder.glob(f"*/{NAME}"), *(folder.parent.glob(NAME) if folder.is_file() else ())]
+        return f"{advice}, such as {max(nearby, key=os.path.getmtime).parent}."
+    return f"{advice}."
+
+
+@dataclass
+class Reader:
+    """Reads a journal as a stream, also while it is being written."""
+
+    folder: Path
+    line: int = 0
+
+    def __post_init__(self) -> None:
+        with self.guarded():
+            header = next(self.records(), None)
+            if header is None or header["type"] != "run":
+                raise RunFolderError(f"{self.folder} holds no run: it never began. Start it anew.")
+            if header["format"] > FORMAT:
+                raise RunFolderError(
+                    f"{self.folder} is in format {header['format']}, and this asyncdfo reads up to format "
+                    f"{FORMAT}. Upgrade asyncdfo."
+                )
+            self.outline = Outline({**header["variables"]}, {**header["blocks"]}, header["labels"])
+
+    def records(self, wanted: Callable[[bytes], bool] | None = None) -> Iterator[Record]:
+        with open(self.folder / NAME, "rb") as file:
+            for self.line, line in enumerate(file, 1):
+                if wanted is not None and not wanted(line):
+                    continue
+                if (record := _parse(line)) is not None:
+                    yield record
+                elif not line.endswith(b"\n") or not file.peek(1):
+                    return
+                elif line.strip():
+                    raise ValueError("not a record")
+
+    def all_but_calls(self) -> Iterator[Record]:
+        return self.records(lambda line: not line.startswith(_CALL))
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Turn whatever goes wrong in reading records into an error that names the line."""
+        try:
+            yield
+        except (FileNotFoundError, NotADirectoryError):
+            cause = f"holds no {NAME}" if self.folder.is_dir() else "is not an existing folder"
+            raise RunFolderError(f"{self.folder} {cause}. {_where_to_look(self.folder)}") from None
+        except OSError as error:
+            raise RunFolderError(f"Cannot read {self.folder / NAME}: {error.strerror}.") from None
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            raise RunFolderError(
+                f"Line {self.line} of {self.folder / NAME} is damaged ({type(error).__name__}: {error}). "
+                "Restore the file, or delete that line: the run can go on without it."
+            ) from None
+
+    def events(self) -> Iterator[Event]:
+        outline, started = self.outline, False
+        nfev, x = [0] * len(outline.names), np.empty(0)
+        with self.guarded():
+            for record in self.records():
+                match record["type"]:
+                    case "call":
+                        nfev[record["block"]] += 1
+                        yield records.to_call(record, outline)
+                    case "round":
+                        numbers = record.get("blocks")
+                        names = outline.names if numbers is None else tuple(outline.names[n] for n in numbers)
+                        yield RoundStarted(
+                            kind=record["kind"],
+                            blocks=names,
+                            tolerance=record["tolerance"],
+                            time=float(record["time"]),
+                        )
+                    case "iterate":
+                        x = np.array(record["x"], dtype=float) if "x" in record else x
+                        yield records.to_iterate(record, x, nfev)
+                    case "notice":
+                        yield Notice(text=record["text"])
+                    case "begin" if not started:
+                        started = True
+                        yield self._started()
+
+    def _started(self) -> RunStarted:
+        """With the bounds and options that the run has now."""
+        problem: Record = {}
+        for record in Reader(self.folder).records(lambda line: line.startswith(b'{"type":"begin"')):
+            problem, options = record.get("problem", problem), record["options"]
+        return RunStarted(
+            blocks=self.outline.names,
+            labels=tuple(self.outline.labels),
+            lower=np.array(problem["lower"], dtype=float),
+            upper=np.array(problem["upper"], dtype=float),
+            max_evals=options["max_evals"],
+            workers=options["workers"],
+            maximize=options["maximize"],
+            folder=self.folder,
+        )
+
+
+def problem_file(folder: str | os.PathLike[str]) -> Path:
+    """The problem file that the run was last started or resumed from."""
+    reader = Reader(Path(folder).absolute())
+    with reader.guarded():
+        sources = [record["source"] for record in reader.all_but_calls() if "source" in record]
+        # Relative first: when a project is copied with its runs, they belong to the copy.
+        paths = [
+            Path(os.path.normpath(reader.folder.resolve() / source[key]))
+            for source in sources[-1:]
+            for key in ("relative", "file")
+        ]
+    if not paths:
+        raise RunFolderError(
+            f"The run in {folder} was started from Python. Go on with asyncdfo.resume(folder, problem)."
+        )
+    # The folder alone may have moved, to the side of another file of the same name.
+    if all(path.is_file() for path in paths) and not Path(sources[-1]["folder"]).exists():
+        paths.reverse()
+    for path in paths:
+        if path.is_file():
+            return path
+    raise RunFolderError(f"The problem file of this run is no longer at {paths[-1]}. Put it back there.")

@@ -1,0 +1,97 @@
+"""What a run folder says of its run, apart from the calls."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from asyncdfo._actors.stream import Stream
+from asyncdfo._base.types import Array
+from asyncdfo._journal import records
+from asyncdfo._journal.description import Volatile
+from asyncdfo._journal.journal import Reader
+from asyncdfo._journal.records import Outline, Record
+from asyncdfo.errors import RunFolderError
+from asyncdfo.result import Result, Status
+
+_UNFINISHED = "The run is still going, or was killed. If it is not running, it can be resumed."
+
+
+class Past:
+    def __init__(self, folder: Path) -> None:
+        self.reader = reader = Reader(folder)
+        self.outline = reader.outline
+        self.problem: Record = {}
+        self.options: Record = {}
+        self.file_options: Record = {}
+        """Those that the problem file stated."""
+        self.volatile = Volatile()
+        self.x: list[float] | None = None
+        """The last iterate."""
+        self.start: list[float] | None = None
+        """Where the solver last started afresh, if not at the problem's own start."""
+        self.restart_line = 0
+        """Calls before this line were given to that solver as known. Those after it are replayed."""
+        self._discarded: dict[int, int] = {}
+        """For each block, the line before which its calls do not hold any more."""
+        self._forgiven: dict[int, int] = {}
+        """Likewise, for its failures alone."""
+        self.spare: dict[int, int] = {}
+        """For each block, the calls since the restart that its search no longer asks for."""
+        self.result: Result | None = None
+        """The latest, and `Status.UNFINISHED` if the run went on after it."""
+        with reader.guarded():
+            for record in reader.all_but_calls():
+                self._take(record, reader.line)
+            self.lines = reader.line
+            if not self.problem:
+                raise RunFolderError(f"The run in {folder} never began. Start it anew.")
+
+    def _take(self, record: Record, line: int) -> None:
+        match record["type"]:
+            case "begin":
+                self.problem, self.options = record.get("problem", self.problem), {**record["options"]}
+                self.file_options = record.get("source", {}).get("options", self.file_options)
+                self.spare = dict(record.get("spare", ()))
+                for block, parts in record.get("volatile", ()):
+                    self.volatile.add(block, parts)
+                if "restart" in record:
+                    self.restart(record["restart"], line)
+                if self.result is not None:
+                    self.result = replace(self.result, status=Status.UNFINISHED)
+            case "volatile":
+                self.volatile.add(record["block"], record["parts"])
+            case "iterate":
+                self.x = record.get("x", self.x)
+            case "best" | "result":
+                self.result = records.to_result(record, self.outline)
+
+    def restart(self, restart: Record, line: int) -> None:
+        self.start, self.restart_line, self.spare = restart["x"], line, {}
+        self._discarded |= dict.fromkeys(restart["discard"], line)
+        self._forgiven |= dict.fromkeys(restart["forgive"], line)
+
+    def holds(self, call: Record, line: int) -> bool:
+        """Whether a recorded call still says something about its simulator."""
+        if "error" in call and line < self._forgiven.get(call["block"], 0):
+            return False
+        return line > self._discarded.get(call["block"], 0)
+
+    def best(self) -> Result:
+        result = self.result or no_value(self.outline, np.array(self.problem["start"], dtype=float))
+        return replace(result, message=_UNFINISHED) if result.status is Status.UNFINISHED else result
+
+
+def no_value(outline: Outline, start: Array) -> Result:
+    """The result of a run that ended before every block had given a value."""
+    record = {"status": Status.UNFINISHED, "message": "", "x": start, "fun": math.nan}
+    return records.to_result(record, outline)
+
+
+def load(folder: Path) -> Result:
+    past = Past(folder)
+    stream = Stream(past.outline.names, (), clock=lambda: 0.0)
+    for event in past.reader.events():
+        stream.emit(event)
+    return stream.counted(past.best(), folder)

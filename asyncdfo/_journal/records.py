@@ -1,0 +1,165 @@
+"""The records of a journal, as JSON objects. docs/run-folder.md describes each."""
+
+import json
+import math
+import os
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from asyncdfo._base.types import Array, Value, Values
+from asyncdfo.events import CallFinished, Iterate
+from asyncdfo.result import Result, Status
+from asyncdfo.simulator import Reading
+
+FORMAT = 1
+"""Raised only when an older release would misread a journal. Unknown records and keys are passed over."""
+
+Record: TypeAlias = dict[str, Any]
+Shapes: TypeAlias = Mapping[str, Sequence[int]]
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+
+
+encode = json.JSONEncoder(separators=(",", ":"), default=_plain, check_circular=False).encode
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What the numbers in a journal stand for. It cannot change during a run."""
+
+    variables: Shapes
+    blocks: Mapping[str, Sequence[str]]
+    """The names of each block's inputs."""
+    labels: Sequence[str]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.blocks)
+
+    def inputs(self, record: Record, key: str = "inputs") -> dict[str, Value]:
+        names = self.blocks[self.names[record["block"]]]
+        return {name: _value(value) for name, value in zip(names, record[key], strict=True)}
+
+    def split(self, x: Array) -> dict[str, Value]:
+        ends = np.cumsum([math.prod(shape) for shape in self.variables.values()], dtype=np.intp)
+        return {
+            name: part.reshape(shape) if shape else float(part[0])
+            for (name, shape), part in zip(self.variables.items(), np.split(x, ends), strict=False)
+        }
+
+
+def _value(value: Any) -> Value:
+    return np.array(value, dtype=float) if type(value) is list else float(value)
+
+
+def _count(value: object) -> int:
+    if type(value) is not int or not 0 <= value < 2**32:
+        raise ValueError(f"{value!r} is not a count")
+    return value
+
+
+def _values(values: Mapping[str, Any]) -> dict[str, Value]:
+    # The solver keeps each call's outputs, and each line that is read brings its own copy of their names.
+    return {sys.intern(name): _value(value) for name, value in values.items()}
+
+
+def from_call(block: int, call: CallFinished, asked: Values, outcome: Reading | str) -> Record:
+    record: Record = {
+        "type": "call",
+        "block": block,
+        "number": call.number,
+        "started": round(call.started, 6),
+        "time": round(call.time, 6),
+        "inputs": list(asked.values()),
+    }
+    if call.attempt:
+        record["attempt"] = call.attempt
+    if isinstance(outcome, str):
+        record["error"] = outcome
+        return record
+    record["outputs"] = outcome.outputs
+    if outcome.digits:
+        record["digits"] = outcome.digits
+    if outcome.inputs is not None:
+        record["used"] = [outcome.inputs[name] for name in asked]
+    return record
+
+
+def to_call(record: Record, outline: Outline) -> CallFinished:
+    error = record.get("error")
+    return CallFinished(
+        block=outline.names[record["block"]],
+        number=_count(record["number"]),
+        inputs=outline.inputs(record, "used" if "used" in record else "inputs"),
+        outputs=_values(record["outputs"]) if error is None else None,
+        error=error,
+        attempt=_count(record.get("attempt", 0)),
+        started=float(record["started"]),
+        time=float(record["time"]),
+        replayed=True,
+    )
+
+
+def to_outcome(record: Record, outline: Outline) -> Reading | str:
+    if "error" in record:
+        return str(record["error"])
+    used = outline.inputs(record, "used") if "used" in record else None
+    return Reading(_values(record["outputs"]), record.get("digits", {}), used)
+
+
+_ITERATE: Mapping[str, Callable[[Any], object]] = {
+    "kind": str, "outer": int, "inner": int, "nit": int, "fun": float, "lagrangian": float,
+    "residuals": _values, "tolerances": _values,
+}  # fmt: skip
+
+
+def from_iterate(iterate: Iterate, *, with_x: bool) -> Record:
+    record = {"type": "iterate", "time": round(iterate.time, 6)}
+    record |= {name: getattr(iterate, name) for name in _ITERATE}
+    return record | {"x": iterate.x} if with_x else record
+
+
+def to_iterate(record: Record, x: Array, nfev: Sequence[int]) -> Iterate:
+    fields: Record = {name: kind(record[name]) for name, kind in _ITERATE.items()}
+    return Iterate(**fields, x=x, nfev=np.array(nfev, dtype=np.intp), time=float(record["time"]))
+
+
+_RESULT = ("status", "message", "x", "fun", "prices", "active_bounds", "violations", "noise")
+
+
+def from_result(result: Result, outline: Outline, time: float) -> Record:
+    record = {"type": "best" if result.status is Status.UNFINISHED else "result", "time": round(time, 6)}
+    record |= {name: getattr(result, name) for name in _RESULT}
+    return record | {"outputs": [result.outputs.get(name, {}) for name in outline.names]}
+
+
+def to_result(record: Record, outline: Outline) -> Result:
+    """Without the counts, which follow from the other records."""
+    x = np.array(record["x"], dtype=float)
+    return Result(
+        status=Status(record["status"]),
+        message=record["message"],
+        x=x,
+        fun=record["fun"],
+        nfev=np.zeros(len(outline.names), dtype=np.intp),
+        nit=0,
+        variables=outline.split(x),
+        prices=_values(record.get("prices", {})),
+        outputs=dict(zip(outline.names, map(_values, record.get("outputs", ())), strict=False)),
+        calls={},
+        failures={},
+        active_bounds=record.get("active_bounds", {}),
+        violations=_values(record.get("violations", {})),
+        noise=record.get("noise", {}),
+    )

@@ -1,0 +1,1 @@
+"""Calls on this machine, and the edges of its event loop."""

@@ -1,0 +1,151 @@
+"""Charts of the iterates: the objective, the method's measures, and the variables' paths."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.types import Array, Indices
+from asyncdfo._report.chart import BLUE, FAINT, GREEN, GREY, Chart, Panel, Series, blue_to_red, dotted, line
+from asyncdfo._report.words import shorten
+from asyncdfo.history import History
+from asyncdfo.result import Result
+
+_CALLS = "calls of the busiest block"
+_MOST_PATHS = 12
+_MOST_SHADES = 40
+_RESIDUALS = {
+    "blocks": ("Block residual", "How far the blocks are from their own best points, given the others."),
+    "consensus": ("Consensus residual", "How much the values that the blocks agree on still move."),
+    "coupling": ("Coupling residual", "How far the blocks are from those values, beyond the slack."),
+    "slack": ("Slack", "The disagreement between blocks that is still allowed. It must vanish by the end."),
+}
+
+
+def objective(result: Result) -> Panel:
+    steps = result.history.iterates
+    calls, values = steps["calls"], steps["objective"]
+    end = line(np.array([result.nfev.max(initial=0)]), np.array([result.fun]), GREEN)
+    return Panel(
+        [
+            Chart(
+                title="Objective",
+                x_label=_CALLS,
+                y_label="higher is better" if result.history.maximize else "lower is better",
+                series=[
+                    *dotted(line(calls, values, BLUE)),
+                    replace(end, style="dots", label="reported point"),
+                ],
+                caption="On the way it can look better than the answer, while the blocks still disagree.",
+            ),
+            Chart(
+                title="Distance from the reported objective",
+                x_label=_CALLS,
+                log=True,
+                series=dotted(line(calls, np.abs(values - result.fun), BLUE, log=True)),
+                caption="What the later calls bought. Each factor of ten is one more digit.",
+                blank="The objective has not changed",
+            ),
+        ],
+        columns=2,
+    )
+
+
+def convergence(result: Result) -> Panel:
+    steps = result.history.iterates
+    never = "falls" if result.history.maximize else "rises"
+    charts = [
+        Chart(
+            title="Lagrangian",
+            x_label="step",
+            series=_by_outer(steps["outer"], steps["lagrangian"], log=False, legend=True),
+            caption=f"The objective with a charge for disagreement. In an outer iteration it never {never}.",
+        )
+    ]
+    for name, (title, caption) in _RESIDUALS.items():
+        limit = line(np.arange(len(steps["kind"])), steps[f"{name}_tolerance"], GREY, log=True)
+        series = [replace(limit, style="dashed", label="tolerance")]
+        # Only a sweep measures the three residuals. Other steps repeat the last ones.
+        measured = (steps["kind"] == "sweep") | (name == "slack")
+        series += _by_outer(steps["outer"], np.where(measured, steps[f"{name}_residual"], np.nan))
+        charts.append(
+            Chart(
+                title=title,
+                x_label="step",
+                log=True,
+                series=series,
+                caption=caption,
+                blank="No value above zero",
+            )
+        )
+    charts.append(
+        Chart(
+            title="Resolution",
+            x_label="step",
+            log=True,
+            series=_by_outer(steps["outer"], steps["radius_tolerance"]),
+            caption="How finely each block searches, as a fraction of each variable's scale.",
+        )
+    )
+    return Panel(charts, columns=3)
+
+
+def _by_outer(outer: Indices, values: Array, *, log: bool = True, legend: bool = False) -> list[Series]:
+    """A line for each outer iteration, over a faint one that joins them. It skips steps with no value."""
+    ranks = np.cumsum(np.diff(outer, prepend=outer[:1]) != 0)
+    last = int(ranks.max(initial=0))
+    shades = ranks * min(last, _MOST_SHADES) // max(last, 1)
+    steps = np.flatnonzero(values > 0 if log else np.isfinite(values))
+    series = [line(steps, values[steps], FAINT, log=log)]
+    for shade in np.unique(shades[steps]).tolist():
+        part = steps[shades[steps] == shade]
+        colour = blue_to_red(shade / max(shades[-1], 1))
+        piece = line(part, values[part], colour, log=log, most=2 + 800 * len(part) // len(steps))
+        if legend and shade in (0, shades[-1]):
+            piece = replace(piece, label=f"outer {last + 1 if shade else 1}")
+        series += dotted(piece, among=len(steps))
+    return series
+
+
+def variables(result: Result, names: Sequence[str] | None = None) -> Panel:
+    history, note = result.history, ""
+    calls, x = history.iterates["calls"], history.x
+    if len(x) and x.shape[1] == result.x.size:
+        calls, x = np.append(calls, result.nfev.max()), np.vstack([x, result.x])
+    if names is not None:
+        chosen = [column for name in names for column in _columns(history, name)]
+    else:
+        chosen = np.flatnonzero(history.lower < history.upper).tolist()
+    if len(chosen) > _MOST_PATHS:
+        note = f"The {_MOST_PATHS} variables that moved most, of {len(chosen):,}."
+        travel = _travel(history, x)
+        chosen = sorted(sorted(chosen, key=lambda column: -travel[column])[:_MOST_PATHS])
+    charts = [_path(history, column, calls, x[:, column]) for column in chosen]
+    return Panel(charts, columns=2 if len(charts) in (1, 2, 4) else 3, note=note)
+
+
+def _columns(history: History, name: str) -> list[int]:
+    found = [at for at, label in enumerate(history.labels) if label == name or label.startswith(f"{name}[")]
+    if not found:
+        raise ValueError(f"There is no variable {name!r}. {suggest(name, history.labels)}")
+    return found
+
+
+def _travel(history: History, x: Array) -> Array:
+    """How far each variable ranged, as a share of the room between its bounds or else of its own size."""
+    if not len(x):
+        return np.zeros(x.shape[1])
+    room = history.upper - history.lower
+    size = np.where(np.isfinite(room), room, np.abs(x).max(axis=0))
+    return np.asarray(np.ptp(x, axis=0) / np.where(size > 0, size, 1))
+
+
+def _path(history: History, column: int, calls: Array, values: Array) -> Chart:
+    series = dotted(line(calls, values, BLUE))
+    for side, bound in (("lower", history.lower[column]), ("upper", history.upper[column])):
+        # A distant bound would flatten the path.
+        if len(values) and np.abs(values - bound).min() <= np.ptp(values) / 2:
+            ends = np.array([calls[0], calls[-1]], dtype=float)
+            series.insert(0, Series(ends, np.full(2, bound), GREY, "dashed", f"{side} bound"))
+    return Chart(title=shorten(history.labels[column], 36), x_label=_CALLS, series=series)

@@ -1,1 +1,0 @@
-"""What runs the numerics: block actors, the coordinator, scheduling, the journal and clusters."""

@@ -1,0 +1,103 @@
+"""Calls outside a run, for `check`: blocks side by side, within the workers and the licences."""
+
+from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+import anyio
+import numpy as np
+
+from asyncdfo._actors.seats import Seats
+from asyncdfo._actors.stream import Stream
+from asyncdfo._base.types import Array
+from asyncdfo._local import calls
+from asyncdfo._local.event_loop import Interrupt, first_error
+from asyncdfo._statement.blocks import CompiledBlock
+from asyncdfo._statement.compile import Compiled
+from asyncdfo.adapters import Checker, as_simulator
+from asyncdfo.errors import CallFailed
+from asyncdfo.simulator import Call, Reading
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What came of one point, after any retries."""
+
+    point: Array
+    seconds: float
+    reading: Reading | None
+    error: str = ""
+
+    @property
+    def values(self) -> dict[str, Array]:
+        outputs = self.reading.outputs if self.reading else {}
+        return {name: np.atleast_1d(outputs[name]) for name in outputs}
+
+
+Plan: TypeAlias = Generator[Array, Trial, None]
+"""Yields points and is sent what came of them, until it ends or its block's budget is spent."""
+
+
+@dataclass(frozen=True)
+class Probing:
+    """To be run by `run_blocking`."""
+
+    compiled: Compiled
+    plans: Sequence[Plan]
+    budget: int
+    workspace: Path
+    scheduler: str | None
+    on_done: Callable[[int], None]
+    """Gets the number of each block that has finished."""
+
+    async def __call__(self, interrupt: Interrupt) -> None:
+        try:
+            with interrupt.scope():
+                await self._follow_all()
+        except BaseExceptionGroup as group:
+            raise first_error(group) from None
+        if interrupt.requested:
+            raise KeyboardInterrupt
+
+    async def _follow_all(self) -> None:
+        blocks, workers = self.compiled.blocks, self.compiled.options.workers
+        simulators = [as_simulator(block.block.simulator) for block in blocks]
+        if self.scheduler is None:
+            place = calls.calling(simulators, workers)
+        else:
+            from asyncdfo._cluster import executors
+
+            unheard = Stream((), (), anyio.current_time)
+            place = executors.calling(blocks, simulators, None, self.scheduler, unheard)
+        seats = Seats(workers or calls.CROWD, self.compiled.problem.pools)
+        async with place as evaluators, anyio.create_task_group() as ushers:
+            ushers.start_soon(seats.usher)
+            async with anyio.create_task_group() as tasks:
+                for block, evaluate in zip(blocks, evaluators, strict=True):
+                    tasks.start_soon(self._follow, block, evaluate, seats)
+            ushers.cancel_scope.cancel()
+
+    async def _follow(self, block: CompiledBlock, evaluate: calls.Evaluate, seats: Seats) -> None:
+        settings, plan = block.block, self.plans[block.brief.number]
+        checker = Checker(block.name, fail_above=settings.fail_above, needed=block.brief.outputs)
+        bounds = block.bounds()
+        # The first good call keeps its folder, and so tells what it ran.
+        point, tries, keep = next(plan), 0, True
+        with suppress(StopIteration):
+            for number in range(1, self.budget + 1):
+                inputs = block.inputs(point)
+                call = Call(block.name, number, inputs, self.workspace, keep, bounds, settings.fail_above)
+                await seats.take(settings.pool, 0.0)
+                began = anyio.current_time()
+                try:
+                    reading, error = checker(await evaluate(call)), ""
+                    keep = self.compiled.options.keep_folders
+                except CallFailed as failure:
+                    reading, error = None, str(failure)
+                seats.leave(settings.pool)
+                tries += 1
+                if reading is not None or tries > settings.retries or number == self.budget:
+                    point, tries = plan.send(Trial(point, anyio.current_time() - began, reading, error)), 0
+        self.on_done(block.brief.number)

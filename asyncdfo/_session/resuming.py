@@ -1,0 +1,195 @@
+"""How a recorded run goes on: what has changed, which calls still hold, and where the solver starts."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from asyncdfo._actors.coordinator import Solver
+from asyncdfo._actors.stream import Stream
+from asyncdfo._journal.description import (
+    Change,
+    Source,
+    changes,
+    listed,
+    newcomers,
+    outline_changes,
+    outline_of,
+)
+from asyncdfo._journal.recorded_run import Past
+from asyncdfo._journal.records import Record
+from asyncdfo._session.replay import replay
+from asyncdfo._statement.compile import Compiled, compile_problem
+from asyncdfo.errors import ProblemError, RunFolderError
+from asyncdfo.options import Options, build_options
+from asyncdfo.result import Status
+
+OnChange: TypeAlias = Literal["refuse", "keep", "discard"]
+
+_HARMLESS = ("workers", "keep_folders")
+_BROKEN = 5
+_CUT_SHORT = (Status.UNFINISHED, Status.INTERRUPTED, Status.STOPPED, Status.FAILED)
+
+
+def options_now(past: Past, source: Source | None, given: Mapping[str, Any]) -> Options:
+    """The recorded options, then what was edited in the problem file, then what is given."""
+    defaults = {option.name: option.default for option in fields(Options)}
+    options = {name: value for name, value in past.options.items() if name in defaults}
+    if source is not None:
+        for name, default in defaults.items():
+            if source.options.get(name, default) != past.file_options.get(name, default):
+                options[name] = source.options.get(name, default)
+    return build_options({**options, **given})
+
+
+@dataclass
+class Resumption:
+    past: Past
+    compiled: Compiled
+    notices: list[str] = field(default_factory=list)
+    record: Record = field(default_factory=dict)
+    """What the journal must say, for the next resume to arrive at the same solver."""
+    _discard: set[int] = field(default_factory=set)
+    _forgive: set[int] = field(default_factory=set)
+    _restart = False
+    _same = True
+
+    def compare(self, problem: Record, on_change: OnChange) -> None:
+        """Refuse a changed problem, unless told what to do about it."""
+        past, found = self.past, self._changes(problem)
+        texts, status = [change.text for change in found], past.best().status
+        marks = _marks(past) if found or status is Status.FAILED else {}
+        # Where a block has no value on record, there is nothing to mix new ones with.
+        if on_change == "refuse" and any(each.block is None or marks[each.block].values for each in found):
+            raise RunFolderError(
+                f"The problem has changed since the run in {past.reader.folder}:{listed(texts)}\n"
+                "Undo that, or say what becomes of the recorded calls: `--on-change keep` trusts them all, "
+                "and `--on-change discard` drops those of the changed simulators. In Python, pass "
+                'on_change="keep" or "discard".'
+            )
+        called = {block for block, mark in marks.items() if mark.values or mark.failures}
+        changed = called.intersection(change.block for change in found)
+        self._discard = {block for block in changed if on_change == "discard" or not marks[block].values}
+        if status in (Status.FAILED, Status.STALLED):
+            # Replayed, the failures that ended the run would end it again, whatever was mended since.
+            self._forgive = {n for n, mark in marks.items() if mark.failures and (found or mark.broken)}
+        self._restart = bool(self._discard or self._forgive) or any(each.block is None for each in found)
+        if found:
+            self._same = False
+            fate = "The changed blocks' calls are dropped" if self._discard else "The recorded calls are kept"
+            self.notices.append(f"{fate}, after these changes: {listed(texts, inline=True)}.")
+        if self._forgive:
+            names = listed([repr(past.outline.names[block]) for block in sorted(self._forgive)], inline=True)
+            self.notices.append(f"Points that failed before may be tried again, in {names}.")
+        if problem != past.problem:
+            self.record["problem"] = problem
+
+    def _changes(self, problem: Record) -> list[Change]:
+        past = self.past
+        if broken := outline_changes(past.outline, outline_of(self.compiled)):
+            raise RunFolderError(
+                f"This is not the problem of the run in {past.reader.folder}:{listed(broken)}\n"
+                "Undo that, or start a new run from the best point of this one."
+            )
+        with past.reader.guarded():
+            if logs := newcomers(past.problem, problem):
+                self.record["volatile"] = logs
+            for block, parts in logs:
+                past.volatile.add(block, parts)
+            found = list(changes(past.problem, problem, past.outline, past.volatile))
+        for name, value in asdict(self.compiled.options).items():
+            if (before := past.options.get(name, value)) != value and name not in _HARMLESS:
+                self._same = False
+                if name == "maximize":
+                    found.append(Change(f"maximize changed from {before} to {value}"))
+                else:
+                    self.notices.append(f"The option {name} is now {value}. It was {before}.")
+        return found
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the run ended by itself, and nothing gives it a reason to go on."""
+        return self._same and self.past.best().status not in _CUT_SHORT
+
+    async def catch_up(self, stream: Stream) -> Solver:
+        most = int(stream.nfev().max())
+        budget = self.compiled.options.max_evals
+        if budget is not None and budget < most:
+            raise ProblemError(f"A block has made {most} calls already, so max_evals cannot be {budget}.")
+        if not self._restart:
+            if (solver := await self._follow(most)) is not None:
+                return solver
+            self.notices.append(
+                "The solver now asks for other points than were recorded. It goes on from the last iterate, "
+                "with the recorded calls in its models."
+            )
+        if budget is not None and budget < most + 2:
+            raise ProblemError(
+                f"The solver must start afresh from the last iterate, but a block has made {most} of its "
+                f"{budget} calls. Raise max_evals."
+            )
+        past = self.past
+        restart = {
+            "x": past.x or past.start,
+            "discard": sorted(self._discard),
+            "forgive": sorted(self._forgive),
+        }
+        self.record["restart"] = restart
+        past.restart(restart, past.lines + 1)
+        return (await self._replay())[0]
+
+    async def _follow(self, most: int) -> Solver | None:
+        """The solver on the recorded path, unless it leaves that path with much of it still to go.
+
+        A run that met its budget or was stopped took a few last calls that a longer run has no use for. They
+        are charged to the budget. That may move the point where it binds, so the replay is then repeated.
+        """
+        for _ in range(2):
+            solver, left_over = await self._replay()
+            charged = Counter(self.past.spare)
+            if left_over <= charged or self.compiled.options.max_evals is None:
+                break
+            if not _few(left_over, most):
+                return None
+            self.past.spare = dict(charged | left_over)
+        else:
+            return None
+        self.record["spare"] = sorted(self.past.spare.items())
+        return solver if _few(left_over - charged, most) else None
+
+    async def _replay(self) -> tuple[Solver, Counter[int]]:
+        compiled, start = self.compiled, self.past.start
+        if start is not None:
+            compiled = compile_problem(compiled.problem, compiled.options, np.array(start, dtype=float))
+        return await replay(self.past, compiled)
+
+
+@dataclass
+class _Mark:
+    """How a block's recorded calls went."""
+
+    values: int = 0
+    failures: int = 0
+    failures_at_the_end: int = 0
+
+    @property
+    def broken(self) -> bool:
+        return not self.values or self.failures_at_the_end >= _BROKEN
+
+
+def _marks(past: Past) -> dict[int, _Mark]:
+    marks, reader = {block: _Mark() for block in range(len(past.outline.names))}, past.reader
+    with reader.guarded():
+        for record in reader.records():
+            if record["type"] == "call" and past.holds(record, reader.line):
+                mark, failed = marks[record["block"]], "error" in record
+                mark.values += not failed
+                mark.failures += failed
+                mark.failures_at_the_end = mark.failures_at_the_end + 1 if failed else 0
+    return marks
+
+
+def _few(left_over: Counter[int], most: int) -> bool:
+    return max(left_over.values(), default=0) <= max(4, most / 4)

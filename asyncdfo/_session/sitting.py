@@ -1,0 +1,286 @@
+"""One sitting of a run: sets up the folder, the simulators and the actors, and takes them down again."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from anyio.lowlevel import checkpoint
+
+from asyncdfo import __version__
+from asyncdfo._actors.blas import one_thread
+from asyncdfo._actors.block import Actor, Shared
+from asyncdfo._actors.coordinator import Callback, Coordinator, Solver
+from asyncdfo._actors.retries import Searcher
+from asyncdfo._actors.seats import Seats
+from asyncdfo._actors.stream import Listener, Stream
+from asyncdfo._base.checks import listed
+from asyncdfo._journal.description import Source, describe, outline_of
+from asyncdfo._journal.fingerprint import Fingerprints
+from asyncdfo._journal.journal import Journal, Reader
+from asyncdfo._journal.recorded_run import Past, no_value
+from asyncdfo._journal.records import Record
+from asyncdfo._local import calls
+from asyncdfo._local.calls import Evaluate
+from asyncdfo._local.event_loop import Interrupt, clock, first_error
+from asyncdfo._session.resuming import OnChange, Resumption, options_now
+from asyncdfo._statement.compile import compile_problem
+from asyncdfo.adapters import as_simulator
+from asyncdfo.errors import AsyncDFOError, ClusterError, RunFolderError
+from asyncdfo.events import Notice, RunFinished, RunStarted
+from asyncdfo.options import build_options
+from asyncdfo.problem import Problem
+from asyncdfo.result import Result, Status
+from asyncdfo.simulator import Call, Reading
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """The arguments of `solve` or `resume`, checked."""
+
+    problem: Problem
+    options: Mapping[str, Any]
+    callback: Callback | None
+    on_event: Listener | None
+    display: bool
+    folder: Path | None
+    executor: Executor | None
+    scheduler: Any
+    source: Source | None
+    on_change: OnChange | None
+    """None for a new run."""
+
+
+async def run(setup: Setup, interrupt: Interrupt) -> Result:
+    try:
+        async with AsyncExitStack() as stack:
+            return await _Session(setup, interrupt, stack).run()
+    except BaseExceptionGroup as group:
+        error = first_error(group)
+    # Outside the handler, so that the error keeps its own cause and the group is not shown as its context.
+    raise error
+
+
+class _Session:
+    def __init__(self, setup: Setup, interrupt: Interrupt, stack: AsyncExitStack) -> None:
+        self._setup, self._interrupt, self._stack = setup, interrupt, stack
+        self._journal: Journal | None = None
+        self._past: Past | None = None
+        self._solver: Solver | None = None
+        self._begun = False
+        self._logs: set[str] = set()
+        if setup.on_change is None or setup.folder is None:
+            options = build_options(setup.options)
+        else:
+            outline = Reader(setup.folder).outline
+            self._journal = stack.enter_context(Journal(setup.folder, outline, create=False))
+            self._past = Past(setup.folder)
+            options = options_now(self._past, setup.source, setup.options)
+        self._compiled = compiled = compile_problem(setup.problem, options)
+        self._simulators = [as_simulator(block.block.simulator) for block in compiled.blocks]
+        self._stream = Stream([block.name for block in compiled.blocks], (), clock())
+        one_thread.survey()
+        self._fingerprints = Fingerprints()
+        self._description = describe(compiled, self._simulators, self._fingerprints) if setup.folder else {}
+
+    async def run(self) -> Result:
+        result = None
+        try:
+            with self._interrupt.scope():
+                result = await self._solve()
+        except Exception as error:
+            cause = first_error(error)
+            if self._begun:
+                brief = str(cause) if isinstance(cause, AsyncDFOError) else f"{type(cause).__name__}: {cause}"
+                # Whatever failed may fail again here, and must not hide the first error.
+                with suppress(Exception):
+                    best = self._finish(self._best(Status.FAILED, brief))
+                    if isinstance(cause, AsyncDFOError):
+                        cause.result = best
+            raise
+        except BaseException:
+            with suppress(Exception):
+                self._finish(self._best(Status.INTERRUPTED, "The run was cancelled."))
+            raise
+        return self._finish(result or self._best(Status.INTERRUPTED, "The run was interrupted."))
+
+    async def _solve(self) -> Result:
+        if self._past is not None and self._setup.on_change is not None:
+            return await self._resume(self._past, self._setup.on_change)
+        try:
+            async with self._reach_simulators() as evaluators:
+                await self._open()
+                solver = Solver.of(self._compiled, [Searcher(block) for block in self._compiled.blocks])
+                return await self._act(solver, evaluators)
+        except ClusterError:
+            # A scheduler that cannot be reached leaves a run to resume, as a lost one does.
+            if not self._begun:
+                await self._open()
+            raise
+
+    async def _open(self) -> None:
+        if (folder := self._setup.folder) is not None:
+            self._journal = self._stack.enter_context(
+                Journal(folder, outline_of(self._compiled), create=True)
+            )
+        self._begin({"problem": self._description})
+        await self._announce()
+        for text in self._compiled.notices:
+            self._stream.emit(Notice(text=text))
+
+    async def _resume(self, past: Past, on_change: OnChange) -> Result:
+        resumption, self._logs = Resumption(past, self._compiled), past.volatile.files
+        resumption.compare(self._description, on_change)
+        await self._announce()
+        if resumption.is_over:
+            return past.best()
+        solver = await resumption.catch_up(self._stream)
+        self._begin(resumption.record)
+        for text in resumption.notices:
+            self._stream.emit(Notice(text=text))
+        async with self._reach_simulators() as evaluators:
+            return await self._act(solver, evaluators)
+
+    def _reach_simulators(self) -> AbstractAsyncContextManager[Sequence[Evaluate]]:
+        setup, compiled = self._setup, self._compiled
+        if setup.executor is None and setup.scheduler is None:
+            return calls.calling(self._simulators, compiled.options.workers)
+        from asyncdfo._cluster import executors
+
+        return executors.calling(
+            compiled.blocks, self._simulators, setup.executor, setup.scheduler, self._stream
+        )
+
+    async def _announce(self) -> None:
+        setup, compiled, stream = self._setup, self._compiled, self._stream
+        if setup.display:
+            from asyncdfo._display import Display
+
+            stream.listeners.append(self._stack.enter_context(Display()))
+        if setup.on_event is not None:
+            stream.listeners.append(setup.on_event)
+        stream.set_clock(0.0)
+        stream.emit(
+            RunStarted(
+                blocks=tuple(stream.tallies),
+                labels=compiled.labels,
+                lower=compiled.lower,
+                upper=compiled.upper,
+                max_evals=compiled.options.max_evals,
+                workers=compiled.options.workers,
+                maximize=compiled.options.maximize,
+                folder=setup.folder,
+            )
+        )
+        if self._past is not None:
+            time = 0.0
+            for count, event in enumerate(self._past.reader.events()):
+                if not isinstance(event, RunStarted):
+                    time = max(time, getattr(event, "time", 0.0))
+                    stream.emit(event)
+                if count % 1000 == 999:
+                    await checkpoint()
+            stream.set_clock(time)
+
+    def _begin(self, record: Record) -> None:
+        """From here on, events are news."""
+        self._begun = True
+        if self._journal is not None:
+            head = {
+                "type": "begin",
+                "date": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}",
+                "release": __version__,
+            }
+            if self._setup.source is not None:
+                record = {"source": self._setup.source.record(self._journal.folder), **record}
+            self._journal.add({**head, "options": asdict(self._compiled.options), **record})
+            self._stream.listeners.insert(0, self._journal)
+
+    async def _act(self, solver: Solver, evaluators: Sequence[Evaluate]) -> Result:
+        setup, compiled = self._setup, self._compiled
+        self._solver, workers = solver, compiled.options.workers
+        if workers is None and setup.executor is None and setup.scheduler is None:
+            workers = calls.crowd_limit(self._simulators, compiled.options.batch)
+        elif workers is None:
+            # Calls that queued inside the executor would start in the order they came, not the slowest first.
+            workers = getattr(setup.executor, "_max_workers", None)
+        limited = workers is not None or any(block.block.pool is not None for block in compiled.blocks)
+        seats = Seats(workers, compiled.problem.pools) if limited else None
+        workspace = None if setup.folder is None else setup.folder / "calls"
+        watched = setup.display or setup.on_event is not None
+        shared = Shared(self._stream, self._interrupt, seats, self._journal, workspace, watched)
+        actors = []
+        for number, (block, evaluate) in enumerate(zip(compiled.blocks, evaluators, strict=True)):
+            actor = Actor(
+                block, solver.searchers[number], self._noting_side_effects(number, evaluate), shared
+            )
+            actor.take_over(solver.unfinished.get(number), solver.readings.get(number))
+            actors.append(actor)
+        result = await Coordinator(solver, shared, setup.callback).run(actors)
+        if result.success:
+            self._point_out_flat_blocks()
+        return result
+
+    def _point_out_flat_blocks(self) -> None:
+        """A run that reads a version or a time in place of the cost converges all the same."""
+        if flat := [repr(name) for name, tally in self._stream.tallies.items() if tally.is_flat]:
+            text = (
+                f"Every call of block{'s' * (len(flat) > 1)} {listed(flat)} gave the same values. "
+                "See that the inputs reach the simulator, that it prints enough digits, and that the right "
+                "number is read."
+            )
+            self._stream.emit(Notice(text=text))
+
+    def _noting_side_effects(self, number: int, evaluate: Evaluate) -> Evaluate:
+        """Record what a block's first call changes in its own description: a log, or a counter of calls."""
+        journal, first = self._journal, True
+        if journal is None:
+            return evaluate
+
+        async def noting(call: Call) -> Reading:
+            nonlocal first
+            try:
+                return await evaluate(call)
+            finally:
+                if first:
+                    first = False
+                    self._note_side_effects(journal, number)
+
+        return noting
+
+    def _note_side_effects(self, journal: Journal, number: int) -> None:
+        before = self._description["blocks"][number]["simulator"]
+        after = self._fingerprints.of(self._simulators[number])
+        if parts := [name for name, value in after.items() if before.get(name) != value]:
+            journal.add({"type": "volatile", "block": number, "parts": parts})
+        # It may have been the user who changed a file just then, and they must know what that leads to.
+        for part in parts:
+            if part.startswith("file ") and part in before and part not in self._logs:
+                self._logs.add(part)
+                text = (
+                    f"The {part} changed during a call, so it is taken for a log: resume will not compare it."
+                )
+                self._stream.emit(Notice(text=text))
+
+    def _best(self, status: Status, message: str) -> Result:
+        if self._solver is not None and (best := self._solver.best(status, message)) is not None:
+            return best
+        if self._past is not None:
+            best = self._past.best()
+        else:
+            best = no_value(outline_of(self._compiled), self._compiled.x(self._compiled.form.start))
+        return replace(best, status=status, message=message)
+
+    def _finish(self, result: Result) -> Result:
+        folder = None if self._journal is None else self._journal.folder
+        result = self._compiled.finish(self._stream.counted(result, folder))
+        time = self._stream.now()
+        if self._journal is not None and self._begun:
+            # Every call is recorded, so a result that finds no room is no reason to withhold it.
+            with suppress(RunFolderError):
+                self._journal.add_result(result, time)
+        self._stream.emit(RunFinished(result=result, time=time))
+        return result

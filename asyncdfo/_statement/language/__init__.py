@@ -1,0 +1,1 @@
+"""The text of constraints: parsed to a tree, and expanded to rows."""

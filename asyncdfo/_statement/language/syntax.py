@@ -1,0 +1,80 @@
+"""A linear constraint as a tree. The sizes of outputs are not known until the simulators have run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from scipy.sparse import coo_array
+
+from asyncdfo._base.types import Array, Indices
+
+Index: TypeAlias = int | slice | Indices | None
+
+
+class Mistake(Exception):
+    """What is wrong with a constraint. Whoever catches it adds the constraint's name."""
+
+
+@dataclass(frozen=True, slots=True)
+class Name:
+    """A variable, or an output of a block."""
+
+    name: str
+    block: str | None = None
+    index: Index = None
+
+    def __str__(self) -> str:
+        return self.name if self.block is None else f"{self.block}.{self.name}"
+
+
+@dataclass(frozen=True, slots=True)
+class Constant:
+    value: Array
+
+
+@dataclass(frozen=True, slots=True)
+class Times:
+    """Entry by entry."""
+
+    factor: Array
+    operand: "Node"
+
+
+@dataclass(frozen=True, slots=True)
+class Product:
+    matrix: coo_array
+    operand: Name
+
+
+@dataclass(frozen=True, slots=True)
+class Sum:
+    operands: tuple["Node", ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Reduce:
+    """The sum or the mean of a vector's entries."""
+
+    mean: bool
+    operand: "Node"
+
+
+Node: TypeAlias = Name | Constant | Times | Product | Sum | Reduce
+
+
+@dataclass(frozen=True, slots=True)
+class Relation:
+    """low ≤ body ≤ high."""
+
+    low: Array
+    body: Node
+    high: Array
+
+
+def walk(node: Node) -> Iterator[Node]:
+    yield node
+    if isinstance(node, Sum):
+        for operand in node.operands:
+            yield from walk(operand)
+    elif not isinstance(node, Name | Constant):
+        yield from walk(node.operand)

@@ -1,0 +1,1 @@
+"""Running a simulator: its folder, its process and its children."""

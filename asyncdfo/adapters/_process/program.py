@@ -1,0 +1,273 @@
+"""A user's command: its arguments, the files it needs, and how it is started without a shell."""
+
+import copy
+import errno
+import glob
+import os
+import re
+import shlex
+import shutil
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from numbers import Real
+from pathlib import Path
+from typing import Any, Self, TypeAlias
+
+from asyncdfo._base.digests import digest, file_digest
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.system import Family
+from asyncdfo._base.text import path_advice
+from asyncdfo._base.types import Values
+from asyncdfo.adapters import _settings
+from asyncdfo.adapters._reading.placeholders import Field, fields_of, split_command
+from asyncdfo.adapters._settings import PathLike
+from asyncdfo.errors import CallFailed, ProblemError
+
+CommandLine: TypeAlias = str | Sequence[PathLike | float]
+Moved: TypeAlias = Callable[[Path], Path]
+
+_PYTHON = Field("python", source="{python}")
+
+
+def home(folder: PathLike | None) -> Path:
+    """The folder that relative paths are found from."""
+    return Path(os.path.abspath(os.curdir if folder is None else _settings.text("folder", folder)))
+
+
+def beside(folder: Path, name: str) -> Path:
+    path = folder / os.path.expanduser(name)
+    # Where ".." follows a link, only the file system knows where it leads.
+    tidy = Path(os.path.normpath(path))
+    return tidy if os.path.realpath(tidy) == os.path.realpath(path) else Path(os.path.realpath(path))
+
+
+class Program:
+    """A command line whose files are found from `folder`, wherever it runs.
+
+    `local` maps the names of files that each call has for itself to their names in the call's folder.
+    """
+
+    def __init__(
+        self,
+        command: CommandLine,
+        *,
+        files: Sequence[PathLike],
+        env: Mapping[str, str] | None,
+        folder: Path,
+        local: Mapping[str, str],
+    ) -> None:
+        self._words = split(command)
+        self.folder = folder
+        self.env = _environment(env)
+        self._copies = _copies(files, folder)
+        self._local = {name: name for name in self._copies} | dict(local)
+        self._arguments = [self._resolve(word, first=not index) for index, word in enumerate(self._words)]
+        self.fields = [field for field in fields_of(*self._arguments) if field != _PYTHON]  # type: ignore[arg-type]
+
+    def _resolve(self, word: str, *, first: bool) -> tuple[str | Field | Path, ...]:
+        pieces = split_command(word)
+        if fields_of(pieces):
+            return pieces
+        word = "".join(map(str, pieces))
+        option, name = word.split("=", 1) if re.match(r"-*\w[\w-]*=.", word) and not first else ("", word)
+        option += "=" * bool(option)
+        top, _, rest = os.path.normpath(name).partition("/")
+        if own := self._local.get(os.path.normpath(name)) or (
+            top in self._local and rest and f"{top}/{rest}"
+        ):
+            return (f"./{own}" if first else option + own,)
+        path = beside(self.folder, name)
+        if os.path.isabs(name) and not path.is_relative_to(self.folder):
+            # An installed program or a shared disk: expected at the same place on every machine.
+            return (option, path) if not first and os.path.isfile(path) else (word,)
+        if first:
+            found = "/" in name or (
+                os.path.isfile(path) and (os.access(path, os.X_OK) or not shutil.which(name))
+            )
+        else:
+            is_folder = "/" in name and os.path.isdir(path) and not self.folder.is_relative_to(path)
+            found = os.path.isfile(path) or is_folder
+        return (option, path) if found and path != Path(sys.executable) else (word,)
+
+    def sources(self) -> list[Path]:
+        named = [piece for pieces in self._arguments for piece in pieces if isinstance(piece, Path)]
+        return [path for path in dict.fromkeys([*named, *self._copies.values()]) if os.path.exists(path)]
+
+    def signature(self) -> dict[str, Any]:
+        # The environment may hold a licence key, which has no place in a journal.
+        env = {name: digest(os.fsencode(value)) for name, value in self.env.items()}
+        return {"command": str(self), "files": list(self._copies), "env": env, "program": self._installed()}
+
+    def __str__(self) -> str:
+        return shlex.join(self._words)
+
+    def _installed(self) -> str | None:
+        """A digest of the program, if it is an installed one and so not among the sources."""
+        name, *more = self._arguments[0]
+        if (
+            more
+            or not isinstance(name, str)
+            or re.fullmatch(r"python[0-9.]*|\./.*", re.sub("^/.*/", "", name))
+        ):
+            return None
+        path = shutil.which(name, path=self.env.get("PATH"))
+        try:
+            return path and _program_digest(path, os.stat(path).st_mtime_ns)
+        except OSError:
+            return None
+
+    def relocated(self, moved: Moved) -> Self:
+        other = copy.copy(self)
+        other.folder = moved(self.folder)
+        other._copies = {name: moved(path) for name, path in self._copies.items()}
+        other._arguments = [
+            tuple(moved(piece) if isinstance(piece, Path) else piece for piece in pieces)
+            for pieces in self._arguments
+        ]
+        return other
+
+    def furnish(self, folder: Path) -> None:
+        """Copy the files into a call's folder."""
+        for name, path in self._copies.items():
+            if not path.exists():
+                raise ProblemError(f"{path} is listed in `files`, but is gone. Put it back.")
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            if path.is_dir():
+                shutil.copytree(path, folder / name, dirs_exist_ok=True)
+            else:
+                shutil.copy(path, folder / name)
+
+    def arguments(self, inputs: Values) -> list[str]:
+        """The command line of a call. A vector that is a whole argument becomes one argument an entry."""
+        words: list[str] = []
+        for pieces in self._arguments:
+            if len(pieces) == 1 and isinstance(pieces[0], Field) and pieces[0] != _PYTHON:
+                words += pieces[0].words(inputs)
+            else:
+                words.append("".join(_text_of(piece, inputs) for piece in pieces))
+        return [words[0] if "/" in words[0] else self._on_path(words[0]), *words[1:]]
+
+    def _on_path(self, name: str) -> str:
+        if path := shutil.which(name, path=self.env.get("PATH")):
+            return os.path.abspath(path)
+        if name in ("python", "python3"):
+            return sys.executable
+        advice = "Set variables with `env`." if "=" in name else "Install it, or give its path."
+        raise ProblemError(
+            f"The program {name!r} is neither in {self.folder} nor on PATH. "
+            f"{path_advice(name) if chr(92) in name else advice}"
+        )
+
+
+@cache
+def _program_digest(path: str, modified: int) -> str:
+    """Read once, however many blocks run the program."""
+    return file_digest(path)
+
+
+def _text_of(piece: str | Field | Path, inputs: Values) -> str:
+    if piece == _PYTHON:
+        return sys.executable
+    return piece.fill(inputs) if isinstance(piece, Field) else str(piece)
+
+
+def split(command: object) -> list[str]:
+    """A command's arguments, as a shell would split them."""
+    if isinstance(command, os.PathLike):
+        command = [command]
+    if not isinstance(command, str):
+        if not isinstance(command, Sequence) or not command:
+            raise _settings.wrong("command", command, "a text or a list of arguments")
+        _settings.text("command", command[0])
+        return [
+            str(word) if isinstance(word, Real) or word == "" else _settings.text("command", word)
+            for word in command
+        ]
+    try:
+        words = shlex.split(_settings.text("command", command))
+    except ValueError as error:
+        if isinstance(error, ProblemError):
+            raise
+        raise ProblemError(f"The command {command!r} cannot be split: {error}. Check its quotes.") from None
+    unquoted = re.sub(r"""'[^']*'|"(?:[^"\\]|\\.)*+"|\\[^\w.]""", "_", command)
+    if "\\" in unquoted:
+        raise ProblemError(f"The command {command!r} holds a backslash. {path_advice(command)}")
+    if operator := re.search(r"(?<!\S)(?:[0-9]?>>?|<|\|\|?|&&?|;)", unquoted):
+        raise ProblemError(
+            f"The command {command!r} holds {operator[0]!r}, but no shell runs it. Standard output is read "
+            "anyway, and `stdin` names a file for standard input. For more, call a script or sh -c '...'."
+        )
+    _settings.text("command", words[0])
+    return words
+
+
+def _environment(env: object) -> dict[str, str]:
+    stated = _settings.table("env", env, '{ OMP_NUM_THREADS = "1" }')
+    for name, value in stated.items():
+        if not (name.isidentifier() and name.isascii()):
+            raise _settings.wrong("env", name, "keyed by names such as OMP_NUM_THREADS")
+        if not isinstance(value, str | Real | os.PathLike) or isinstance(value, bool) or "\0" in str(value):
+            raise _settings.wrong(f"env.{name}", value, "a text or a number")
+    return {name: str(value) for name, value in stated.items()}
+
+
+def _copies(files: object, folder: Path) -> dict[str, Path]:
+    """The files to copy, by their names in a call's folder."""
+    copies: dict[str, Path] = {}
+    for name in _settings.texts("files", files):
+        path = beside(folder, name)
+        names = [name] if os.path.exists(path) else sorted(glob.glob(name, root_dir=folder))
+        if not names:
+            raise ProblemError(f"`files` lists {name!r}, but there is no {path}. {_nearest(path)}")
+        for path in (beside(folder, each) for each in names):
+            if folder.is_relative_to(path):
+                raise ProblemError(
+                    f"`files` lists {name!r}, the whole folder. List the files that calls need."
+                )
+            local = str(path.relative_to(folder)) if path.is_relative_to(folder) else path.name
+            if copies.setdefault(local, path) != path:
+                raise ProblemError(f"`files` lists two files named {local!r}. Rename one.")
+    return copies
+
+
+def _nearest(path: Path) -> str:
+    if "\\" in str(path) or not os.path.isdir(path.parent):
+        return path_advice(str(path))
+    return suggest(path.name, sorted(os.listdir(path.parent)))
+
+
+def start(arguments: Sequence[str], env: Mapping[str, str], folder: Path, **streams: Any) -> Family:
+    """Start a program in a folder, or say why it cannot be."""
+    tries = 0
+    while True:
+        try:
+            return Family(arguments, env={"PWD": str(folder), **env}, cwd=folder, **streams)
+        except OSError as error:
+            # A program just copied is busy for the instant that another thread's child inherits its handle.
+            if error.errno != errno.ETXTBSY or (tries := tries + 1) > 20:
+                raise _not_started(folder / arguments[0], error) from None
+            time.sleep(0.005)
+        except UnicodeError:
+            raise ProblemError(
+                "The command has characters that the locale lacks. Set PYTHONUTF8=1."
+            ) from None
+
+
+def _not_started(path: Path, error: OSError) -> Exception:
+    if error.errno in (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM):
+        return CallFailed(f"The program could not be started: {error.strerror}. Lower `workers`.")
+    if not os.path.exists(path):
+        advice = f"There is no such file. {_nearest(path)}"
+    elif error.errno == errno.ENOENT:
+        advice = "The interpreter on its #! line is missing, or the script has Windows line ends (CRLF)."
+    elif error.errno == errno.EACCES:
+        advice = "Make it executable with chmod +x, or put its interpreter first, such as {python} or sh."
+    elif error.errno == errno.ENOEXEC:
+        advice = (
+            "It is for another system, or it is a script that does not begin with #!. Name its interpreter."
+        )
+    else:
+        advice = f"{error.strerror}."
+    return ProblemError(f"The program {path} cannot be started. {advice}")

@@ -1,0 +1,1 @@
+"""Text to and from a simulator: decks, numbers and outputs."""

@@ -1,0 +1,124 @@
+"""What a black box may return, and what counts as a failure."""
+
+import math
+import reprlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.types import Value, Values
+from asyncdfo.errors import CallFailed, ProblemError
+from asyncdfo.simulator import Reading
+
+_HUGE = 1e20
+
+
+def as_outputs(returned: object, block: str) -> dict[str, Value]:
+    """A function's return value as named floats and vectors."""
+    if isinstance(returned, float):
+        return {"cost": float(returned)}
+    if not isinstance(returned, Mapping):
+        return {"cost": _as_value(returned, "cost", block)}
+    if not returned or not all(isinstance(name, str) for name in returned):
+        raise ProblemError(
+            f"Block {block!r} returned {reprlib.repr(returned)}. Name each output, as in {{'cost': 1.5}}."
+        )
+    return {name: _as_value(value, name, block) for name, value in returned.items()}
+
+
+def _as_value(value: Any, name: str, block: str) -> Value:
+    if isinstance(value, float):
+        return float(value)
+    try:
+        if isinstance(value, Number) and not isinstance(value, bool | complex | np.generic):
+            return float(value)  # type: ignore[arg-type]
+        array = np.asarray(value)
+    except OverflowError:
+        return math.inf
+    except (TypeError, ValueError, RuntimeError):
+        array = np.asarray(None)
+    if array.dtype.kind == "c":
+        # A negative number to a fractional power: Python's way of leaving a function's domain.
+        if array.imag.any():
+            raise CallFailed(f"The output {name!r} is complex: {reprlib.repr(value)}.")
+        array = array.real
+    if np.ma.is_masked(value):
+        raise CallFailed(f"The output {name!r} is masked.")
+    if array.dtype.kind not in ("fiu" if name == "cost" else "fiub"):
+        advice = "Is a `return` missing?" if value is None else "Convert it, or leave it out."
+        raise ProblemError(
+            f"Block {block!r} returned {reprlib.repr(value)} as its output {name!r}, which is not a number. "
+            f"{advice} To mark a call as failed, raise an exception or return NaN."
+        )
+    if array.ndim == 0 or (name == "cost" and array.size == 1):
+        return float(array.item())
+    if name == "cost" or array.size == 0 or array.size != max(array.shape):
+        raise ProblemError(
+            f"Block {block!r} returned an array of shape {array.shape} as its output {name!r}. The cost is "
+            "one number, and other outputs are numbers or vectors: return {'cost': ..., 'flows': [...]}."
+        )
+    return array.astype(np.float64).ravel()
+
+
+def require_usable(outputs: Values, fail_above: float) -> None:
+    """Raise `CallFailed` for NaN, infinity, or a value that stands for a failure."""
+    huge = max(fail_above, _HUGE)
+    for name, value in outputs.items():
+        low, high = (value, value) if isinstance(value, float) else (float(value.min()), float(value.max()))
+        # The user's threshold is in the cost's units, so it says nothing of the outputs beside a cost.
+        limit = fail_above if name == "cost" or "cost" not in outputs else huge
+        if -huge < low and high < limit:
+            continue
+        worst = low if high < limit else high
+        reason = ", which counts as a failure (see `fail_above`)" if math.isfinite(worst) else ""
+        raise CallFailed(f"The output {name!r} is {worst:g}{reason}.")
+
+
+class Checker:
+    """Passes one block's readings if they are finite, and alike in names and sizes."""
+
+    def __init__(self, block: str, *, fail_above: float = _HUGE, needed: Sequence[str] = ()) -> None:
+        self._block = block
+        self._fail_above = fail_above
+        self._needed = needed
+        self._sizes: dict[str, int] | None = None
+
+    def __call__(self, reading: Reading) -> Reading:
+        if not isinstance(reading, Reading):
+            raise ProblemError(
+                f"The simulator of block {self._block!r} returned {reprlib.repr(reading)}. "
+                "Have `evaluate` return a Reading, such as Reading({'cost': 1.5})."
+            )
+        outputs = reading.outputs
+        if type(outputs) is not dict or type(outputs.get("cost")) is not float or len(outputs) > 1:
+            outputs = as_outputs(outputs, self._block)
+            reading = replace(reading, outputs=outputs)
+        require_usable(outputs, self._fail_above)
+        sizes = {name: 0 if isinstance(value, float) else value.size for name, value in outputs.items()}
+        if self._sizes is None:
+            self._require_needed(outputs)
+            self._sizes = sizes
+        elif sizes != self._sizes:
+            raise CallFailed(f"The outputs are {_list(sizes)}, but earlier calls gave {_list(self._sizes)}.")
+        return reading
+
+    def _require_needed(self, outputs: Values) -> None:
+        for name in self._needed:
+            if name not in outputs:
+                raise ProblemError(
+                    f"A constraint uses the output {name!r} of block {self._block!r}, which gives no such "
+                    f"output. {suggest(name, outputs)}"
+                )
+        if "cost" not in outputs and not self._needed:
+            raise ProblemError(
+                f"Block {self._block!r} gives {', '.join(map(repr, outputs))}, but no 'cost', and no "
+                "constraint uses its outputs. Name its term of the objective 'cost', or constrain an output."
+            )
+
+
+def _list(sizes: Mapping[str, int]) -> str:
+    return ", ".join(f"{name} ({size} values)" if size else name for name, size in sizes.items())
