@@ -43,6 +43,8 @@ class Brief:
     smooth: bool
     noise: Mapping[str, float]
     options: Options
+    weight: float = 1.0
+    """What the objective multiplies the block's cost by."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -32,6 +32,20 @@ class Status(StrEnum):
     """Read from the folder of a run that is still going, or was killed."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Limit:
+    """How one constraint stands at a point. A constraint on a vector, or on several cases, has arrays."""
+
+    value: Value
+    """Its left side, or the side that is not a plain number."""
+    lower: Value
+    upper: Value
+    """What `value` must lie between. A side that is open is infinite."""
+    margin: Value
+    """How far `value` is inside the nearer of the two. It is negative outside."""
+    met: bool
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
     """One consistent point, and what the simulators gave there. Everything is in the user's units."""
@@ -54,6 +68,8 @@ class Result:
     failures: Mapping[str, int]
     active_bounds: Mapping[str, str] = field(default_factory=dict)
     """"lower" or "upper", for each entry that sits on a bound, such as "T" or "flow[2]"."""
+    constraints: Mapping[str, Limit] = field(default_factory=dict)
+    """Each constraint's value and margin."""
     violations: Mapping[str, Value] = field(default_factory=dict)
     """The constraints that do not hold, and by how much."""
     noise: Mapping[str, float] = field(default_factory=dict)

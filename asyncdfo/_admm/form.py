@@ -1,7 +1,7 @@
 """The canonical form: the only statement of a problem that the method knows.
 
-x̄ holds the free variables and then the coupled outputs, each divided by its scale. There is no shift, so a
-zero stays exactly zero.
+x̄ holds the free variables, then the coupled outputs, then the values of formulas and of convex maxima, each
+divided by its scale. There is no shift, so a zero stays exactly zero.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,8 +24,22 @@ class ProxTerm:
 
 
 @dataclass(frozen=True)
+class Formula:
+    """A nonlinear function of x̄ that is known exactly. It joins the method as a block that costs no call."""
+
+    name: str
+    """The statement that it comes from, as a message names it."""
+    inputs: Indices
+    """The entries of x̄ that it takes: variables, outputs and maxima."""
+    output: int | None
+    """The entry of x̄ that stands for its value in the rows. None if it is a term of the objective."""
+    expand: Callable[[Array], tuple[float, Array, Array] | None]
+    """From its inputs, scaled: its value, not scaled, with gradient and Hessian. None where it has none."""
+
+
+@dataclass(frozen=True)
 class Form:
-    """min Σ f_i + Σ l1·|x̄| + Σ ridge/2·x̄² + Σ terms + constant, with x̄ in a polyhedron."""
+    """min Σ f_i + Σ formulas + linear·x̄ + Σ l1·|x̄| + Σ ridge/2·x̄² + Σ terms + constant, in a polyhedron."""
 
     layout: tuple[Layout, ...]
     scale: Array
@@ -41,7 +55,9 @@ class Form:
     ridge: Array
     terms: tuple[ProxTerm, ...] = ()
     constant: float = 0.0
-    """What the regularizers charge for fixed variables."""
+    """The part of the objective that no free variable changes."""
+    linear: Array | float = 0.0
+    formulas: tuple[Formula, ...] = ()
 
 
 class Statement(Protocol):

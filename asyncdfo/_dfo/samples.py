@@ -139,7 +139,7 @@ class Samples:
         self._seen[key] = self._seen[real_key] = sample
 
     def _stack(self, outputs: Values) -> Array:
-        cost = float(outputs.get("cost", 0.0))
+        cost = self.brief.weight * float(outputs.get("cost", 0.0))
         signed = [-cost if self.brief.options.maximize else cost]
         if not self.brief.outputs:
             return np.array(signed)

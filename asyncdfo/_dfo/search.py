@@ -118,7 +118,7 @@ class Search(ABC):
         stated, outputs = self.brief.noise, self.centre.outputs
         sizes = {name: np.size(outputs.get(name, ())) for name in self.brief.outputs}
         coupled = [stated.get(name, 0.0) for name, size in sizes.items() for _ in range(size)]
-        return np.array([stated.get("cost", 0.0), *coupled])
+        return np.array([abs(self.brief.weight) * stated.get("cost", 0.0), *coupled])
 
 
 def axis_point(search: Search, axis: int, distance: float, side: int) -> Array:
