@@ -1,16 +1,13 @@
 """The errors that asyncdfo raises. Each message names a cause and a remedy."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from asyncdfo.result import Result
+from typing import Any
 
 
 class AsyncDFOError(Exception):
     """The base of every error of this package."""
 
-    result: "Result | None" = None
-    """The best point so far, if the error ended a run that had begun."""
+    result: Any = None
+    """The `Result` of the best point so far if the error ended a run that had begun, and otherwise None."""
 
 
 class ProblemError(AsyncDFOError, ValueError):

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array, Indices, Mask, Value, Values
-from asyncdfo.events import CallFinished, Event, Iterate, Notice, RoundStarted, RunStarted
+from asyncdfo._events import CallFinished, Iterate, Notice, RoundStarted, RunStarted
+from asyncdfo._views import view
 
 __all__ = ["History"]
 
@@ -65,8 +66,8 @@ class History:
         self._causes: dict[str, str] = {}
         self._failures: Counter[str] = Counter()
 
-    def __call__(self, event: Event) -> None:
-        """Record one event."""
+    def __call__(self, event: object) -> None:
+        """Record one of `asyncdfo.events`."""
         if isinstance(event, CallFinished):
             self._add_call(event)
         elif isinstance(event, RoundStarted):
@@ -121,12 +122,10 @@ class History:
 
     def to_csv(self, path: str | os.PathLike[str], *, block: str | None = None) -> None:
         """Write the iterates as a CSV file, or else the calls of `block` with their inputs and outputs."""
-        from asyncdfo._report import spreadsheet
-
         if block is None:
-            spreadsheet.write_iterates(self, path)
+            view("write_iterates")(self, path)
         else:
-            spreadsheet.write_calls(list(self.calls(block)), path)
+            view("write_calls")(list(self.calls(block)), path)
 
     def _add_iterate(self, event: Iterate) -> None:
         calls = int(event.nfev.max(initial=0)), int(event.nfev.sum())

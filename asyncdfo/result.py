@@ -4,13 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from asyncdfo._base.types import Array, Indices, Value, Values
+from asyncdfo._views import view
 from asyncdfo.history import History
-
-if TYPE_CHECKING:
-    from rich.console import RenderableType
 
 
 class Status(StrEnum):
@@ -89,16 +87,10 @@ class Result:
         )
 
     def __str__(self) -> str:
-        from asyncdfo._report.terminal import plain
+        return str(view("plain")(self))
 
-        return plain(self)
-
-    def __rich__(self) -> "RenderableType":
-        from asyncdfo._report.terminal import renderable
-
-        return renderable(self)
+    def __rich__(self) -> Any:
+        return view("renderable")(self)
 
     def _repr_html_(self) -> str:
-        from asyncdfo._report.markup import notebook
-
-        return notebook(self)
+        return str(view("notebook")(self))

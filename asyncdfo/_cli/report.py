@@ -10,7 +10,8 @@ from asyncdfo._report.spreadsheet import write_all
 
 def main(arguments: Namespace, output: Output) -> Exit:
     folder = arguments.path
+    result = load(folder)
     if arguments.csv:
-        output.say(f"Wrote the history to {write_all(load(folder).history, folder / 'csv')}")
-    output.say(f"Wrote {write_report(folder)}")
+        output.say(f"Wrote the history to {write_all(result.history, folder / 'csv')}")
+    output.say(f"Wrote {write_report(result, folder)}")
     return Exit.OK

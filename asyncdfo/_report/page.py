@@ -10,7 +10,6 @@ from importlib.resources import files
 from pathlib import Path
 
 from asyncdfo import __version__
-from asyncdfo._api import load
 from asyncdfo._report import iterates, markup, svg, tables
 from asyncdfo._report.chart import Panel
 from asyncdfo._report.limits import limits
@@ -38,10 +37,10 @@ _GATE = (
 )
 
 
-def write_report(folder: str | os.PathLike[str]) -> Path:
+def write_report(result: Result, folder: str | os.PathLike[str]) -> Path:
     """Write report.html into the folder of a finished, broken or running run."""
     path = Path(folder) / "report.html"
-    page = render(load(folder), path.resolve().parent.name)
+    page = render(result, path.resolve().parent.name)
     # A browser may be reading the last report, and a full disk must not cost it.
     draft = path.with_name(f".report-{os.getpid()}.html")
     try:

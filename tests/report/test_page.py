@@ -56,12 +56,16 @@ def browse(program, tmp_path):
     return look
 
 
+def report_on(folder):
+    return write_report(asyncdfo.load(folder), folder)
+
+
 def words(page):
     return html.unescape(re.sub("<[^>]*>", "", page.read_text("utf-8")))
 
 
 def test_three_blocks_in_a_browser(small_run, browse, odd_name):
-    page = write_report(small_run.folder)
+    page = report_on(small_run.folder)
     assert page == small_run.folder / "report.html"
     seen = browse(page)
     assert {"Objective", "T", "a", "b", "c", "Calls and waits", "Lagrangian"} <= set(seen["drawn"])
@@ -85,7 +89,7 @@ def test_three_hundred_blocks_in_a_browser(browse, tmp_path):
 
     terms = [(term, [index, 300]) for index in range(300)]
     asyncdfo.minimize(terms, np.zeros(301), max_evals=12, folder=tmp_path / "run")
-    page = write_report(tmp_path / "run")
+    page = report_on(tmp_path / "run")
     seen = browse(page)
     assert {"Objective", "Calls and waits", "Calls running at once, in all blocks"} <= set(seen["drawn"])
     assert "Calls in 300 blocks" in seen["text"]
@@ -98,7 +102,7 @@ def test_a_run_that_is_still_going(small_problem, tmp_path):
 
     def report(_):
         if not pages:
-            pages.append(words(write_report(tmp_path / "run")))
+            pages.append(words(report_on(tmp_path / "run")))
 
     result = asyncdfo.solve(small_problem, folder=tmp_path / "run", callback=report)
     assert "Unfinished." in pages[0]
@@ -112,7 +116,7 @@ def test_a_run_cut_off_anywhere(small_run, tmp_path):
     for cut in np.linspace(first_call, len(journal) - 20, 12, dtype=int):
         (folder / "journal.jsonl").write_bytes(journal[:cut])
         calls = len(re.findall(rb'{"type":"call".*\n', journal[:cut]))
-        said = words(write_report(folder))
+        said = words(report_on(folder))
         assert "Unfinished." in said
         assert f"Calls in 3 blocks{calls}Failed" in said
 
@@ -123,7 +127,7 @@ def test_a_run_whose_block_never_gave_a_value(tmp_path):
 
     with pytest.raises(SimulatorError):
         asyncdfo.solve(Problem({"x": Variable(1)}, {"unit": Block(broken)}), folder=tmp_path / "run")
-    said = words(write_report(tmp_path / "run"))
+    said = words(report_on(tmp_path / "run"))
     assert "Failed." in said
     assert "There is none" in said
     assert re.search(r"unit, \d+ calls: .*no licence", said)
@@ -145,9 +149,9 @@ def test_violations_are_named_and_failures_of_one_kind_go_together(script):
 
 def test_folders_that_cannot_be_read_or_written(small_run, tmp_path):
     with pytest.raises(RunFolderError, match="missing"):
-        write_report(tmp_path / "missing")
+        report_on(tmp_path / "missing")
     folder = shutil.copytree(small_run.folder, tmp_path / "run", ignore=shutil.ignore_patterns("*.html"))
     (folder / "report.html").mkdir()
     with pytest.raises(RunFolderError, match=r"Cannot write .*report\.html"):
-        write_report(folder)
+        report_on(folder)
     assert not list(folder.glob(".report*"))

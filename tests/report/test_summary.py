@@ -1,5 +1,8 @@
 import io
+import pickle
 import re
+import subprocess
+import sys
 from xml.etree import ElementTree
 
 import numpy as np
@@ -92,3 +95,14 @@ def test_an_infeasible_run_shows_its_violations_and_no_prices(script):
     shown = str(script().result(status=Status.INFEASIBLE, prices={"pure": 5e10}, violations={"pure": 0.18}))
     assert re.search("pure +violated by 0.18", shown)
     assert "price" not in shown.lower()
+
+
+def test_a_result_that_is_unpickled_in_a_fresh_process_shows_and_exports_itself(small_run, tmp_path):
+    script = (
+        "import pickle, sys; result = pickle.load(sys.stdin.buffer); assert 'rich' not in sys.modules; "
+        "print(result, result._repr_html_()); result.history.to_csv(sys.argv[1])"
+    )
+    command = [sys.executable, "-X", "utf8", "-c", script, tmp_path / "iterates.csv"]
+    printed = subprocess.run(command, input=pickle.dumps(small_run), capture_output=True, check=True).stdout
+    assert printed.decode() == f"{small_run} {small_run._repr_html_()}\n"
+    assert (tmp_path / "iterates.csv").read_text().startswith("kind,")
