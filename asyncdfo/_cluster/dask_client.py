@@ -15,12 +15,11 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import anyio
 
-from asyncdfo._actors.stream import Stream
 from asyncdfo._base.checks import show
 from asyncdfo._cluster import worker_side
-from asyncdfo._cluster.executors import PARTING, Workers
 from asyncdfo._cluster.shipping import Depot
 from asyncdfo._cluster.worker_side import Job, Missing, Reply, Run
+from asyncdfo._cluster.workers import PARTING, Workers
 from asyncdfo._local.event_loop import wait_for
 from asyncdfo.adapters._process.threads import in_thread
 from asyncdfo.errors import AsyncDFOError, ClusterError, ProblemError
@@ -43,7 +42,9 @@ _GO_ON = "A run with a folder can be resumed, on this machine or on another clus
 
 
 @asynccontextmanager
-async def connected(scheduler: Any, run: Run, resources: Resources, stream: Stream) -> AsyncIterator[Workers]:
+async def connected(
+    scheduler: Any, run: Run, resources: Resources, notify: Callable[[Notice], None]
+) -> AsyncIterator[Workers]:
     ours = not isinstance(scheduler, distributed.Client)
     client = await in_thread(_connect, scheduler) if ours else scheduler
     if client.status != "running":
@@ -51,7 +52,7 @@ async def connected(scheduler: Any, run: Run, resources: Resources, stream: Stre
     cluster = _Cluster(client, run, resources)
     try:
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(cluster.watch, stream)
+            tasks.start_soon(cluster.watch, notify)
             yield cluster
             tasks.cancel_scope.cancel()
     finally:
@@ -205,7 +206,7 @@ class _Cluster:
 
         await self._on_its_loop(everywhere)
 
-    async def watch(self, stream: Stream) -> None:
+    async def watch(self, notify: Callable[[Notice], None]) -> None:
         """Notice a lost scheduler, tell of calls that no worker can take, and keep the workers' leases."""
         patience, told = 2 * _seconds("distributed.comm.timeouts.tcp"), set[str]()
         async with anyio.create_task_group() as tasks:
@@ -217,7 +218,7 @@ class _Cluster:
                 if silence.cancelled_caught:
                     raise self._lost(f"no answer for {patience:g} s")
                 for text in (wants := self._wants(workers)) - told:
-                    stream.emit(Notice(text=text))
+                    notify(Notice(text=text))
                 told = wants
 
     async def _renew(self) -> None:

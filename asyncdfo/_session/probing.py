@@ -10,7 +10,6 @@ import anyio
 import numpy as np
 
 from asyncdfo._actors.seats import Seats
-from asyncdfo._actors.stream import Stream
 from asyncdfo._base.types import Array
 from asyncdfo._local import calls
 from asyncdfo._local.event_loop import Interrupt, first_error
@@ -67,10 +66,9 @@ class Probing:
         if self.scheduler is None:
             place = calls.calling(simulators, workers)
         else:
-            from asyncdfo._cluster import executors
+            from asyncdfo._cluster import remote_calls
 
-            unheard = Stream((), (), anyio.current_time)
-            place = executors.calling(blocks, simulators, None, self.scheduler, unheard)
+            place = remote_calls.calling(blocks, simulators, None, self.scheduler, lambda notice: None)
         seats = Seats(workers or calls.CROWD, self.compiled.problem.pools)
         async with place as evaluators, anyio.create_task_group() as ushers:
             ushers.start_soon(seats.usher)

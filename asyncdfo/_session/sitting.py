@@ -1,8 +1,8 @@
 """One sitting of a run: sets up the folder, the simulators and the actors, and takes them down again."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, AsyncExitStack, suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -10,7 +10,6 @@ from typing import Any
 
 from anyio.lowlevel import checkpoint
 
-from asyncdfo import __version__
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._actors.block import Actor, Shared
 from asyncdfo._actors.coordinator import Callback, Coordinator, Solver
@@ -18,6 +17,7 @@ from asyncdfo._actors.retries import Searcher
 from asyncdfo._actors.seats import Seats
 from asyncdfo._actors.stream import Listener, Stream
 from asyncdfo._base.checks import listed
+from asyncdfo._base.version import __version__
 from asyncdfo._journal.description import Source, describe, outline_of
 from asyncdfo._journal.fingerprint import Fingerprints
 from asyncdfo._journal.journal import Journal, Reader
@@ -45,7 +45,8 @@ class Setup:
     options: Mapping[str, Any]
     callback: Callback | None
     on_event: Listener | None
-    display: bool
+    display: Callable[[], AbstractContextManager[Listener]] | bool | None
+    """Makes the live display, if one is wanted."""
     folder: Path | None
     executor: Executor | None
     scheduler: Any
@@ -148,15 +149,17 @@ class _Session:
         setup, compiled = self._setup, self._compiled
         if setup.executor is None and setup.scheduler is None:
             return calls.calling(self._simulators, compiled.options.workers)
-        from asyncdfo._cluster import executors
+        from asyncdfo._cluster import remote_calls
 
-        return executors.calling(
-            compiled.blocks, self._simulators, setup.executor, setup.scheduler, self._stream
+        return remote_calls.calling(
+            compiled.blocks, self._simulators, setup.executor, setup.scheduler, self._stream.emit
         )
 
     async def _announce(self) -> None:
         setup, compiled, stream = self._setup, self._compiled, self._stream
-        if setup.display:
+        if callable(setup.display):
+            stream.listeners.append(self._stack.enter_context(setup.display()))
+        elif setup.display:
             from asyncdfo._display import Display
 
             stream.listeners.append(self._stack.enter_context(Display()))
@@ -210,7 +213,7 @@ class _Session:
         limited = workers is not None or any(block.block.pool is not None for block in compiled.blocks)
         seats = Seats(workers, compiled.problem.pools) if limited else None
         workspace = None if setup.folder is None else setup.folder / "calls"
-        watched = setup.display or setup.on_event is not None
+        watched = bool(setup.display) or setup.on_event is not None
         shared = Shared(self._stream, self._interrupt, seats, self._journal, workspace, watched)
         actors = []
         for number, (block, evaluate) in enumerate(zip(compiled.blocks, evaluators, strict=True)):

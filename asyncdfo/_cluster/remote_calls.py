@@ -1,40 +1,29 @@
 """Calls on the workers of an executor or of a Dask cluster."""
 
 import os
-import pickle
 import tempfile
-from collections.abc import AsyncIterator, Mapping, Sequence
-from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from collections.abc import AsyncIterator, Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import anyio
 
-from asyncdfo._actors.stream import Stream
 from asyncdfo._cluster import worker_side
+from asyncdfo._cluster.executor_client import lent
 from asyncdfo._cluster.shipping import Depot
-from asyncdfo._cluster.worker_side import Job, Missing, Reply, Run
+from asyncdfo._cluster.worker_side import Job, Reply, Run
+from asyncdfo._cluster.workers import Workers
 from asyncdfo._local.calls import Evaluate, is_plain
-from asyncdfo._local.event_loop import wait_for
 from asyncdfo._statement.blocks import CompiledBlock
-from asyncdfo.adapters._process.threads import in_thread
-from asyncdfo.errors import AsyncDFOError, CallFailed, ClusterError
+from asyncdfo.errors import CallFailed, ClusterError
+from asyncdfo.events import Notice
 from asyncdfo.simulator import Call, Reading, Simulator
 
-PARTING = 1.5
-"""Seconds to wait for the workers to end their processes."""
 _SMALL = 4096
 _TRIES = 50
-
-
-class Workers(Protocol):
-    async def submit(self, job: Job, worker: str | None, seconds: float) -> Reply | Missing | None:
-        """Run a job, best on the given worker. It is expected to take this long."""
-
-    async def supply(self, missing: Missing, depot: Depot, asked: float) -> Mapping[str, bytes]:
-        """Send a worker what it lacked for a job submitted at `asked`, or return that to go with the job."""
 
 
 @asynccontextmanager
@@ -43,7 +32,7 @@ async def calling(
     simulators: Sequence[Simulator],
     executor: Executor | None,
     scheduler: Any,
-    stream: Stream,
+    notify: Callable[[Notice], None],
 ) -> AsyncIterator[Sequence[Evaluate]]:
     named = {block.name: simulator for block, simulator in zip(blocks, simulators, strict=True)}
     descriptor, leash = tempfile.mkstemp(prefix="asyncdfo-run-")
@@ -58,9 +47,9 @@ async def calling(
         if executor is None:
             from asyncdfo._cluster.dask_client import connected
 
-            place = connected(scheduler, run, {block.name: block.block.resources for block in blocks}, stream)
+            place = connected(scheduler, run, {block.name: block.block.resources for block in blocks}, notify)
         else:
-            place = _lent(executor, run, {name for name in named if not is_plain(named[name])})
+            place = lent(executor, run, {name for name in named if not is_plain(named[name])})
         async with place as workers:
             yield [_Caller(workers, run, depot, parcel).evaluate for parcel in parcels]
     finally:
@@ -108,41 +97,3 @@ def _reading(reply: Reply, call: Call) -> Reading:
     if isinstance(outcome, str):
         raise CallFailed(outcome)
     return outcome
-
-
-class _Executor:
-    def __init__(self, executor: Executor, stoppable: set[str]) -> None:
-        self._executor, self._stoppable = executor, stoppable
-        self.running: set[Future[Any]] = set()
-
-    async def submit(self, job: Job, worker: str | None, seconds: float) -> Reply | Missing | None:
-        try:
-            future = self._executor.submit(worker_side.perform, pickle.dumps(job))
-            if job.call.block in self._stoppable:
-                self.running.add(future)
-                future.add_done_callback(self.running.discard)
-            return await wait_for(future)
-        except AsyncDFOError:
-            raise
-        except (Exception, CancelledError) as error:
-            raise ClusterError(
-                f"The executor could not run block {job.call.block!r} ({type(error).__name__}: {error}). "
-                "Go on with another. If the function can crash its process, wrap it in Isolated."
-            ) from error
-
-    async def supply(self, missing: Missing, depot: Depot, asked: float) -> Mapping[str, bytes]:
-        return {digest: depot.blob(digest) for digest in missing.digests}
-
-
-@asynccontextmanager
-async def _lent(executor: Executor, run: Run, stoppable: set[str]) -> AsyncIterator[Workers]:
-    """The executor is the user's, and stays open."""
-    workers = _Executor(executor, stoppable)
-    try:
-        yield workers
-    finally:
-        run.leash.unlink(missing_ok=True)
-        with anyio.move_on_after(PARTING, shield=True):
-            await in_thread(worker_side.dismiss, run.key)
-            while workers.running:
-                await anyio.sleep(0.02)

@@ -1,0 +1,15 @@
+"""The result and the history of a recorded run, with no solver and no simulator."""
+
+from pathlib import Path
+
+from asyncdfo._actors.stream import Stream
+from asyncdfo._journal.recorded_run import Past
+from asyncdfo.result import Result
+
+
+def load(folder: Path) -> Result:
+    past = Past(folder)
+    stream = Stream(past.outline.names, (), clock=lambda: 0.0)
+    for event in past.reader.events():
+        stream.emit(event)
+    return stream.counted(past.best(), folder)
