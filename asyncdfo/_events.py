@@ -1,5 +1,6 @@
 """The events that a `History` is made of. `events` exports them, and adds the one that holds a `Result`."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +26,8 @@ class RunStarted:
     workers: int | None
     maximize: bool
     folder: Path | None
+    log: Mask | None = None
+    """Which entries of `x` are searched by ratios. None if none is."""
     time: float = 0.0
 
 
@@ -147,6 +150,8 @@ class Iterate:
     """Under the same names, and "radius"."""
     nit: int = 0
     """The sweeps and joint steps so far."""
+    best: float = math.nan
+    """The best objective so far at a point that all blocks have run and that meets the limits, or NaN."""
     state: State | None = None
     """None when read from a run folder."""
     time: float = 0.0

@@ -42,6 +42,8 @@ class Limit:
     margin: Value
     """How far `value` is inside the nearer of the two. It is negative outside."""
     met: bool
+    labels: tuple[str, ...] = ()
+    """What tells the entries apart, such as the names of cases. Without them, entries are numbered."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -87,7 +89,11 @@ class Result:
         )
 
     def __str__(self) -> str:
-        return str(view("plain")(self))
+        return self.summary()
+
+    def summary(self, *, details: bool = False) -> str:
+        """The text that `print` shows. With `details`, the method's own quantities follow it."""
+        return str(view("plain")(self, details=details))
 
     def __rich__(self) -> Any:
         return view("renderable")(self)

@@ -25,10 +25,14 @@ class Display:
     """
 
     def __init__(
-        self, console: Console | None = None, *, clock: Callable[[], float] = time.monotonic
+        self,
+        console: Console | None = None,
+        *,
+        details: bool = False,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._console = console or Console()
-        self._clock = clock
+        self._details, self._clock = details, clock
         self._progress: Progress | None = None
         self._heard = clock()
         self._sentences: list[tuple[str, str]] = []

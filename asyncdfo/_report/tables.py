@@ -88,10 +88,11 @@ def effort(result: Result) -> str:
     return f"{count(busiest, 'call')} of the busiest block ({total:,} in all)"
 
 
-def summary(result: Result, limit: int) -> list[Table]:
+def summary(result: Result, limit: int, *, details: bool = False) -> list[Table]:
     """The tables that have anything to say, each of at most `limit` rows."""
     parts = (variables, constraints, outputs, blocks)
-    return [made for part in parts if (made := part(result, limit)).rows]
+    made = [*(part(result, limit) for part in parts), *([method(result)] if details else [])]
+    return [each for each in made if each.rows]
 
 
 def variables(result: Result, limit: int) -> Table:
@@ -158,6 +159,21 @@ def blocks(result: Result, limit: int) -> Table:
     share = ">Profit" if result.history.maximize else ">Cost"
     headers = ["Block", share, ">Calls", ">Failed", ">Noise"]
     return table("Blocks", headers, rows, _rest(len(result.calls), limit, "calls"))
+
+
+def method(result: Result) -> Table:
+    """The method's own quantities at its last step."""
+    steps, rows = result.history.iterates, []
+    if len(steps["kind"]):
+        rows = [
+            ["outer iterations", f"{steps['outer'][-1]:,}", ""],
+            ["sweeps and joint steps", f"{result.nit:,}", ""],
+            ["Lagrangian", number(steps["lagrangian"][-1], 10), ""],
+        ]
+        for name in ("blocks", "consensus", "coupling", "slack"):
+            figures = (number(steps[f"{name}_{part}"][-1], 2) for part in ("residual", "tolerance"))
+            rows.append([f"{name} residual", *figures])
+    return table("At the last step", ["Method", ">Value", ">Tolerance"], rows)
 
 
 def _rest(total: int, limit: int, field: str) -> str:

@@ -17,11 +17,11 @@ _STYLES = {"good": "bold green", "warning": "bold yellow", "bad": "bold red"}
 _RULE = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
 
 
-def renderable(result: Result, *, notices: bool = True) -> RenderableType:
-    return Group(*_parts(result, tables.notices(result) if notices else []))
+def renderable(result: Result, *, notices: bool = True, details: bool = False) -> RenderableType:
+    return Group(*_parts(result, tables.notices(result) if notices else [], details))
 
 
-def plain(result: Result) -> str:
+def plain(result: Result, *, details: bool = False) -> str:
     text = io.StringIO()
     console = Console(
         file=text,
@@ -31,17 +31,17 @@ def plain(result: Result) -> str:
         force_jupyter=False,
         legacy_windows=False,
     )
-    console.print(renderable(result))
+    console.print(renderable(result, details=details))
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
-def _parts(result: Result, notices: list[str]) -> Iterator[RenderableType]:
+def _parts(result: Result, notices: list[str], details: bool) -> Iterator[RenderableType]:
     lead, rest, tone = tables.verdict(result)
     yield Text.assemble((lead, _STYLES[tone]), visible_lines(rest))
     objective = (number(result.fun, 10), "bold")
     yield Text.assemble(f"{tables.objective_name(result)}: ", objective, f", after {tables.effort(result)}.")
     yield from (Text(visible_lines(notice), style="yellow") for notice in notices)
-    for table in tables.summary(result, tables.BRIEF):
+    for table in tables.summary(result, tables.BRIEF, details=details):
         yield Text()
         yield _table(table)
         if table.note:
