@@ -17,9 +17,9 @@ except ModuleNotFoundError as error:
     ) from error
 
 from asyncdfo._api import load
-from asyncdfo._report import iterates
-from asyncdfo._report.chart import GREY, GRID, Chart, Panel
-from asyncdfo._report.timing import Timing
+from asyncdfo._report.charts import iterates
+from asyncdfo._report.charts.chart import GREY, GRID, Chart, Panel
+from asyncdfo._report.charts.timing import Timing
 from asyncdfo.result import Result
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from asyncdfo import __version__
 from asyncdfo._base.spelling import suggest
+from asyncdfo._base.version import __version__
 from asyncdfo.errors import ProblemError
 
 COMMANDS = {

@@ -12,6 +12,9 @@ from asyncdfo._cli.arguments import parse
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo.errors import AsyncDFOError, ProblemError
 
+_MODULES = {"run": "solving.run", "resume": "solving.resume"}
+"""The commands whose module is not simply their name."""
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else list(argv)
@@ -25,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         output.reserve_for_json(getattr(arguments, "json", False))
         _end_gently_on("SIGTERM", "SIGHUP")
         with _leaving_on_interrupt(output):
-            command = import_module(f"asyncdfo._cli.{arguments.command}")
+            command = import_module(f"asyncdfo._cli.{_MODULES.get(arguments.command, arguments.command)}")
         code: Exit = command.main(arguments, output)
     except (AsyncDFOError, OSError, KeyboardInterrupt) as error:
         code = output.fail(error)

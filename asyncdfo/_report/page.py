@@ -9,12 +9,13 @@ from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
-from asyncdfo import __version__
-from asyncdfo._report import iterates, markup, svg, tables
-from asyncdfo._report.chart import Panel
-from asyncdfo._report.limits import limits
+from asyncdfo._base.version import __version__
+from asyncdfo._report import markup, tables
+from asyncdfo._report.advice import limits
+from asyncdfo._report.charts import iterates, svg
+from asyncdfo._report.charts.chart import Panel
+from asyncdfo._report.charts.timing import Timing
 from asyncdfo._report.markup import text
-from asyncdfo._report.timing import Timing
 from asyncdfo._report.words import count, duration, entries, number, shorten
 from asyncdfo.errors import RunFolderError
 from asyncdfo.events import CallFinished

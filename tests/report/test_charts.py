@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 from asyncdfo import plot
-from asyncdfo._report import iterates, svg
-from asyncdfo._report.chart import BLUE, RED, Chart, dotted, line
-from asyncdfo._report.timing import Timing
+from asyncdfo._report.charts import iterates, svg
+from asyncdfo._report.charts.chart import BLUE, RED, Chart, dotted, line
+from asyncdfo._report.charts.timing import Timing
 
 matplotlib.use("agg")
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import asyncdfo
+from asyncdfo._report.charts.timing import Timing
 from asyncdfo._report.spreadsheet import write_all
-from asyncdfo._report.timing import Timing
 
 
 def rows_of(path, **dialect):

@@ -10,7 +10,7 @@ import numpy as np
 
 from asyncdfo._base.types import Array, Indices
 from asyncdfo._report import tables
-from asyncdfo._report.chart import AMBER, BLUE, RED, Bars, Chart, Panel, Series
+from asyncdfo._report.charts.chart import AMBER, BLUE, RED, Bars, Chart, Panel, Series
 from asyncdfo._report.words import duration, shorten, time_unit
 from asyncdfo.history import History
 

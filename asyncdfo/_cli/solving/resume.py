@@ -6,7 +6,7 @@ from functools import partial
 from asyncdfo._api import resume
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
-from asyncdfo._cli.solving import follow, overrides
+from asyncdfo._cli.solving.following import follow, overrides
 from asyncdfo._journal.journal import problem_file
 
 

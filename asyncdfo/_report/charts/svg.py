@@ -8,7 +8,7 @@ from html import escape
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._report.chart import GRID, Bars, Chart, Series
+from asyncdfo._report.charts.chart import GRID, Bars, Chart, Series
 
 _LETTER = 6.8
 """About the width of a digit, in pixels."""

@@ -11,7 +11,7 @@ from pathlib import Path
 from asyncdfo._api import solve
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
-from asyncdfo._cli.solving import follow, overrides
+from asyncdfo._cli.solving.following import follow, overrides
 from asyncdfo.errors import RunFolderError
 
 

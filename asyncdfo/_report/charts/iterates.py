@@ -7,7 +7,18 @@ import numpy as np
 
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array, Indices
-from asyncdfo._report.chart import BLUE, FAINT, GREEN, GREY, Chart, Panel, Series, blue_to_red, dotted, line
+from asyncdfo._report.charts.chart import (
+    BLUE,
+    FAINT,
+    GREEN,
+    GREY,
+    Chart,
+    Panel,
+    Series,
+    blue_to_red,
+    dotted,
+    line,
+)
 from asyncdfo._report.words import shorten
 from asyncdfo.history import History
 from asyncdfo.result import Result
