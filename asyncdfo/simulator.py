@@ -4,9 +4,15 @@ import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
 
 from asyncdfo._base.types import Value, Values
+
+Input: TypeAlias = Value | int | str | NDArray[np.int64]
+Inputs: TypeAlias = Mapping[str, Input]
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,8 +22,8 @@ class Call:
     block: str
     number: int
     """Counts the block's calls from 1, retries included."""
-    inputs: Values
-    """In the user's units and in the block's order: a float, or an array for a vector variable."""
+    inputs: Inputs
+    """In the user's units and in the block's order: a float, an int, a text, or an array for a vector."""
     workspace: Path | None = None
     """Where to make the call's folder, if it needs one. None means the system's temporary folder."""
     keep: bool = False
@@ -26,6 +32,13 @@ class Call:
     """Each input's lower and upper bound, for a simulator that has to round its inputs."""
     fail_above: float = 1e20
     """The cost from which the solver will count the call as failed."""
+    constants: Mapping[str, float | int | str] = field(default_factory=dict)
+    """The block's constants, with those of its case. They are not among `inputs`."""
+
+    @property
+    def given(self) -> Inputs:
+        """All that the simulator is to get: the inputs, then the constants."""
+        return {**self.inputs, **self.constants} if self.constants else self.inputs
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,8 +49,8 @@ class Reading:
     """The output named "cost", if there is one, is the block's term of the objective."""
     digits: Mapping[str, float] = field(default_factory=dict)
     """For outputs read from text, the value of one unit in the last printed place."""
-    inputs: Values | None = None
-    """The inputs really used, if the deck's format rounded them."""
+    inputs: Mapping[str, Any] | None = None
+    """All the call's inputs as they were really used, if the deck's format rounded any."""
     trace: str = ""
     """For people: what was run, and where each output was read. Needed only if the call has `keep`."""
 

@@ -107,7 +107,10 @@ class Command(Driver):
         }
 
     def _prepare(self, call: Call) -> Prepared:
-        decks = {name: placeholders.split_deck(text, call.inputs) for name, text in self._decks.items()}
+        decks = {name: placeholders.split_deck(text, call.given) for name, text in self._decks.items()}
+        for name, pieces in decks.items():
+            if name.endswith(".sh") or self._decks[name].startswith("#!"):
+                placeholders.require_inert(pieces, call.given)
         inputs = placeholders.rounded([*self._program.fields, *placeholders.fields_of(*decks.values())], call)
         return Prepared(inputs, {name: placeholders.fill(pieces, inputs) for name, pieces in decks.items()})
 

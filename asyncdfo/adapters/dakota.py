@@ -74,13 +74,20 @@ class Dakota(Driver):
 
     def _prepare(self, call: Call) -> Prepared:
         inputs = placeholders.rounded(self._program.fields, call)
-        fields = [placeholders.Field(name, format=".15e", source="Dakota's format") for name in inputs]
+        fields = [
+            placeholders.Field(name, None, ".15e" * (np.asarray(value).dtype.kind == "f"), "Dakota's format")
+            for name, value in inputs.items()
+        ]
+        plain = r'[^"\n\r]*' if self._aprepro else r"[^\n\r]+"
+        placeholders.require_plain(fields, inputs, plain, "a parameters file", "Reword it.")
         # Sixteen digits could cross a bound by a hair, yet the change is too small to tell the solver of.
         exact = placeholders.rounded(fields, Call(call.block, call.number, inputs, bounds=call.bounds))
+        words = {field.name: field.words(exact) for field in fields}
+        words |= {name: [self._quoted(text)] for name, text in inputs.items() if isinstance(text, str)}
         variables = [
-            (word, f"{field.name}_{entry}" if np.ndim(inputs[field.name]) else field.name)
-            for field in fields
-            for entry, word in enumerate(field.words(exact), 1)
+            (word, f"{name}_{entry}" if np.ndim(inputs[name]) else name)
+            for name in inputs
+            for entry, word in enumerate(words[name], 1)
         ]
         rows: list[tuple[object, str]] = [
             (len(variables), self._tag("variables")),
@@ -95,6 +102,9 @@ class Dakota(Driver):
         ]
         layout = " " * 20 + ("{{ {1:<15} = {0:>22} }}\n" if self._aprepro else " {0:>22} {1}\n")
         return Prepared(inputs, {self._parameters: "".join(layout.format(*row) for row in rows)})
+
+    def _quoted(self, text: str) -> str:
+        return f'"{text}"' if self._aprepro else text
 
     def _tag(self, count: str) -> str:
         return _APREPRO_TAGS[count] if self._aprepro else count

@@ -16,7 +16,6 @@ import numpy as np
 
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.text import path_advice
-from asyncdfo._base.types import Value
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._process.folders import no_room
 from asyncdfo.adapters._process.program import Moved, beside, home
@@ -24,7 +23,7 @@ from asyncdfo.adapters._process.threads import in_thread
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.adapters.isolated import Isolated
 from asyncdfo.errors import CallFailed, ProblemError
-from asyncdfo.simulator import Call, Reading
+from asyncdfo.simulator import Call, Input, Reading
 
 _extracting = threading.Lock()
 
@@ -59,7 +58,7 @@ class FMU:
         self._path = beside(home(folder), _settings.text("path", path))
         model = _describe(self._path).modelVariables
         settable = [v for v in model if v.start is not None and v.variability != "constant"]
-        reals = [v.name for v in settable if v.type in ("Real", "Float32", "Float64")]
+        reals = [v.name for v in settable if v.type not in ("Binary", "Clock")]
         if isinstance(outputs, Mapping):
             named = dict(outputs)
         else:
@@ -78,7 +77,7 @@ class FMU:
             step_size=_settings.seconds("step_size", step_size),
         )
         self._require("outputs", self._simulation.outputs.values(), [v.name for v in model], "variable")
-        self._require("variables", self._simulation.variables.values(), reals, "real parameter or input")
+        self._require("variables", self._simulation.variables.values(), reals, "parameter or input")
         self._require("parameters", self._simulation.parameters, [v.name for v in settable], "parameter")
         self._reals = [name for name in reals if name not in self._simulation.parameters]
         self._timeout = _settings.seconds("timeout", timeout)
@@ -188,7 +187,7 @@ class _Extracted:
 
         return fmpy.read_model_description(self.folder, validate=False)
 
-    def __call__(self, /, **inputs: Value) -> dict[str, Any]:
+    def __call__(self, /, **inputs: Input) -> dict[str, Any]:
         import fmpy
 
         simulation, experiment = self.simulation, self._description.defaultExperiment

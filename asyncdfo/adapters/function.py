@@ -12,11 +12,10 @@ from typing import Any, cast
 import anyio
 import numpy as np
 
-from asyncdfo._base.types import Values
 from asyncdfo.adapters._process.threads import in_thread
 from asyncdfo.adapters._reading.returned import as_outputs
 from asyncdfo.errors import CallFailed, ProblemError
-from asyncdfo.simulator import Call, Reading, Simulator, is_simulator
+from asyncdfo.simulator import Call, Inputs, Reading, Simulator, is_simulator
 
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -45,7 +44,7 @@ class Function:
 
     async def evaluate(self, call: Call, hop: Callable[..., Awaitable[object]] = in_thread) -> Reading:
         """`hop(function, argument)` runs a function in a thread."""
-        inputs = _own_copy(call.inputs)
+        inputs = _own_copy(call.given)
         returned = self._run(inputs) if self.is_async else await hop(self._run, inputs)
         if not isinstance(returned, float) and inspect.isawaitable(returned):
             returned = await _awaited(returned)
@@ -53,12 +52,12 @@ class Function:
 
     def run(self, call: Call) -> Reading:
         """Make one call in this thread, which must have no event loop running."""
-        returned = self._run(_own_copy(call.inputs))
+        returned = self._run(_own_copy(call.given))
         if inspect.isawaitable(returned):
             returned = anyio.run(_awaited, returned)
         return _as_reading(returned, call.block)
 
-    def _run(self, inputs: Values) -> object:
+    def _run(self, inputs: Inputs) -> object:
         try:
             # In a copy, so that the function's `np.seterr` reaches neither the solver nor other calls.
             return self._context.copy().run(self.function, **inputs)
@@ -81,7 +80,7 @@ def _callers_context() -> contextvars.Context:
     return context
 
 
-def _own_copy(inputs: Values) -> Values:
+def _own_copy(inputs: Inputs) -> Inputs:
     """Inputs that a function may change in place."""
     return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in inputs.items()}
 

@@ -14,7 +14,7 @@ import anyio
 import cloudpickle
 
 from asyncdfo.adapters import _settings
-from asyncdfo.adapters._process.child import unwrap, wrap
+from asyncdfo.adapters._isolated_child import unwrap, wrap
 from asyncdfo.adapters._process.folders import Launch, no_room
 from asyncdfo.adapters._process.pool import Gone, Pool, Session
 from asyncdfo.adapters._reading import logs
@@ -24,7 +24,7 @@ from asyncdfo.simulator import Call, Reading
 
 _BOOT = """import sys
 sys.path[:], sys.argv[1:] = sys.argv[1:], []
-from asyncdfo.adapters._process.child import serve
+from asyncdfo.adapters._isolated_child import serve
 serve()"""
 _pickling = threading.Lock()
 
@@ -63,7 +63,7 @@ class Isolated:
         try:
             if not session.answers:
                 await self._load(session, call.block)
-            request = wrap(pickle.dumps(Call(call.block, call.number, dict(call.inputs))))
+            request = wrap(pickle.dumps(Call(call.block, call.number, dict(call.given))))
             with anyio.move_on_after(self._timeout):
                 answer = unwrap((await session.ask(request))[1])
             if answer is None:

@@ -61,9 +61,9 @@ class Nomad(Driver):
 
     def _prepare(self, call: Call) -> Prepared:
         inputs = placeholders.rounded(self._program.fields, call)
-        return Prepared(
-            inputs, {_INPUT: " ".join(placeholders.Field(name).fill(inputs) for name in inputs) + "\n"}
-        )
+        fields = [placeholders.Field(name) for name in inputs]
+        placeholders.require_plain(fields, inputs, r"\S+", "NOMAD's line of values", "Make it one word.")
+        return Prepared(inputs, {_INPUT: " ".join(field.fill(inputs) for field in fields) + "\n"})
 
     def _read(self, folder: Path) -> dict[str, Found]:
         path = folder / (_OUTPUT if (folder / _OUTPUT).is_file() else STDOUT)

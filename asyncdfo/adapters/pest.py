@@ -103,7 +103,7 @@ class Pest(Driver):
         return {"template": list(self._decks), "outputs": list(self._results), "cost": observed or self._cost}
 
     def _prepare(self, call: Call) -> Prepared:
-        decks = self._spelt(call.inputs)
+        decks = self._spelt(call.given)
         inputs = placeholders.rounded([*self._program.fields, *placeholders.fields_of(*decks.values())], call)
         return Prepared(inputs, {name: placeholders.fill(pieces, inputs) for name, pieces in decks.items()})
 

@@ -11,7 +11,6 @@ import anyio
 import numpy as np
 
 from asyncdfo._base.text import decode
-from asyncdfo._base.types import Values
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._process.driver import External, reading_of
 from asyncdfo.adapters._process.folders import Launch, make_folder, no_room
@@ -23,7 +22,7 @@ from asyncdfo.adapters._reading import logs, numbers, placeholders
 from asyncdfo.adapters._reading.outputs import JSON, STDERR, STDOUT, Found, found, json_value
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.errors import CallFailed, ProblemError
-from asyncdfo.simulator import Call, Reading
+from asyncdfo.simulator import Call, Inputs, Reading
 
 _REQUEST = "request.txt"
 _EXPECTED = 'a line such as `@result 1.5` or `@result {"cost": 1.5}` on standard output, flushed'
@@ -96,8 +95,10 @@ class Worker(External):
             raise no_room(call, error) from None
         return reading
 
-    async def _try(self, call: Call, inputs: Values) -> Reading | None:
+    async def _try(self, call: Call, inputs: Inputs) -> Reading | None:
         """None if a process that had done its work left in good order, without taking the request."""
+        remedy = "Leave `request` out, and read the inputs as JSON."
+        placeholders.require_plain(placeholders.fields_of(self._pieces), inputs, r"\S+", "a request", remedy)
         line = placeholders.fill(self._pieces, inputs) or json.dumps(
             {name: np.asarray(value).tolist() for name, value in inputs.items()}
         )

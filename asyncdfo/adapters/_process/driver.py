@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Self
 import anyio
 
 from asyncdfo._base.system import describe_exit
-from asyncdfo._base.types import Values
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._process.folders import Launch, make_folder, no_room, remove
 from asyncdfo.adapters._process.missing_files import missing_file_advice
@@ -20,11 +19,11 @@ from asyncdfo.adapters._reading.outputs import STDERR, STDOUT, Found
 from asyncdfo.adapters._reading.placeholders import changed
 from asyncdfo.adapters._reading.returned import require_usable
 from asyncdfo.errors import CallFailed, ProblemError
-from asyncdfo.simulator import Call, Reading
+from asyncdfo.simulator import Call, Inputs, Reading
 
 
 class Prepared(NamedTuple):
-    inputs: Values
+    inputs: Inputs
     """As the simulator will read them."""
     files: Mapping[str, str]
     """The text of each input file, by its name in the call's folder."""
@@ -62,7 +61,7 @@ class External:
         return other
 
 
-def reading_of(outputs: Mapping[str, Found], call: Call, inputs: Values) -> Reading:
+def reading_of(outputs: Mapping[str, Found], call: Call, inputs: Inputs) -> Reading:
     values = {name: each.value for name, each in outputs.items()}
     require_usable(values, call.fail_above)
     return Reading(values, {name: each.unit for name, each in outputs.items()}, changed(inputs, call))
@@ -105,7 +104,7 @@ class Driver(External, ABC):
                 raise no_room(call, error) from None
             raise
 
-    def _set_up(self, call: Call, folder: Path) -> tuple[Launch, Values]:
+    def _set_up(self, call: Call, folder: Path) -> tuple[Launch, Inputs]:
         inputs, files = self._prepare(call)
         arguments = [*self._program.arguments(inputs), *self._last_arguments]
         self._program.furnish(folder)
@@ -139,7 +138,7 @@ class Driver(External, ABC):
                 family.release()
         return code
 
-    def _conclude(self, call: Call, launch: Launch, inputs: Values, code: int | None) -> Reading:
+    def _conclude(self, call: Call, launch: Launch, inputs: Inputs, code: int | None) -> Reading:
         try:
             if code is None:
                 raise CallFailed(f"the command timed out after {self._timeout:g} s")

@@ -19,16 +19,23 @@ from asyncdfo._base.digests import digest, file_digest
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.system import Family
 from asyncdfo._base.text import path_advice
-from asyncdfo._base.types import Values
 from asyncdfo.adapters import _settings
-from asyncdfo.adapters._reading.placeholders import Field, fields_of, split_command
+from asyncdfo.adapters._reading.placeholders import (
+    Field,
+    fields_of,
+    require_inert,
+    require_plain,
+    split_command,
+)
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.errors import CallFailed, ProblemError
+from asyncdfo.simulator import Inputs
 
 CommandLine: TypeAlias = str | Sequence[PathLike | float]
 Moved: TypeAlias = Callable[[Path], Path]
 
 _PYTHON = Field("python", source="{python}")
+_SCRIPT_FOLLOWS = re.compile(r"-[a-z]{0,3}c|-e|--eval|--command|--wrap")
 
 
 def home(folder: PathLike | None) -> Path:
@@ -139,13 +146,16 @@ class Program:
             else:
                 shutil.copy(path, folder / name)
 
-    def arguments(self, inputs: Values) -> list[str]:
+    def arguments(self, inputs: Inputs) -> list[str]:
         """The command line of a call. A vector that is a whole argument becomes one argument an entry."""
+        require_plain(self.fields, inputs, r"[^\0]*", "a command", "Remove the null character.")
         words: list[str] = []
         for pieces in self._arguments:
             if len(pieces) == 1 and isinstance(pieces[0], Field) and pieces[0] != _PYTHON:
                 words += pieces[0].words(inputs)
             else:
+                if words and _SCRIPT_FOLLOWS.fullmatch(words[-1]):
+                    require_inert(tuple(piece for piece in pieces if isinstance(piece, Field)), inputs)
                 words.append("".join(_text_of(piece, inputs) for piece in pieces))
         return [words[0] if "/" in words[0] else self._on_path(words[0]), *words[1:]]
 
@@ -167,7 +177,7 @@ def _program_digest(path: str, modified: int) -> str:
     return file_digest(path)
 
 
-def _text_of(piece: str | Field | Path, inputs: Values) -> str:
+def _text_of(piece: str | Field | Path, inputs: Inputs) -> str:
     if piece == _PYTHON:
         return sys.executable
     return piece.fill(inputs) if isinstance(piece, Field) else str(piece)

@@ -10,9 +10,8 @@ from typing import TypeAlias
 import numpy as np
 
 from asyncdfo._base.spelling import suggest
-from asyncdfo._base.types import Value, Values
 from asyncdfo.errors import CallFailed, ProblemError
-from asyncdfo.simulator import Call
+from asyncdfo.simulator import Call, Input, Inputs
 
 _PLACEHOLDER = r"\{(?P<name>[^\W\d][\w.-]*+)(?:\[(?P<index>-?[0-9]{1,9})\])?(?::(?P<format>[^{}\n]{0,40}))?\}"
 _IN_COMMAND = re.compile(r"(?P<escaped>\{\{|\}\})|" + _PLACEHOLDER)
@@ -38,7 +37,7 @@ class Field:
                 f"{{{self.name}:10.4f}}, or {{{self.name}:10}} for as many digits as fit ten columns."
             )
 
-    def entries(self, inputs: Values) -> Sequence[int]:
+    def entries(self, inputs: Inputs) -> Sequence[int]:
         """Which entries of its variable this field writes."""
         if self.name not in inputs:
             raise ProblemError(
@@ -52,12 +51,14 @@ class Field:
             raise ProblemError(f"{self.source} is out of range: the entries are numbered 0 to {size - 1}.")
         return [self.index % size]
 
-    def words(self, inputs: Values) -> list[str]:
+    def words(self, inputs: Inputs) -> list[str]:
         entries = self.entries(inputs)
-        values = np.ravel(inputs[self.name])
-        return [self.write(float(values[entry])) for entry in entries]
+        if isinstance(value := inputs[self.name], str):
+            return [self._padded(value)]
+        values = np.ravel(value)
+        return [self.write(values[entry].item()) for entry in entries]
 
-    def fill(self, inputs: Values) -> str:
+    def fill(self, inputs: Inputs) -> str:
         """A vector's entries fill adjacent columns if the format has a width, and are otherwise spaced."""
         return ("" if self._width else " ").join(self.words(inputs))
 
@@ -69,7 +70,15 @@ class Field:
         width = int(parts["width"] or 0)
         return width if not parts["kind"] or len(format(0.0, self.format)) <= width else 0
 
+    def _padded(self, text: str) -> str:
+        if self.format[-1:].isalpha():
+            raise ProblemError(f"{self.source} has a number format, but is given the text {text!r}. Drop it.")
+        if len(text) > self._width > 0:
+            raise ProblemError(f"{text!r} does not fit the {self._width} columns of {self.source}. Widen it.")
+        return text.rjust(self._width) if ">" in self.format else text.ljust(self._width)
+
     def write(self, value: float) -> str:
+        """An int gets a decimal point only from a format that asks for one."""
         if not self.format:
             return repr(value)
         parts = _FORMAT.fullmatch(self.format)
@@ -86,7 +95,7 @@ class Field:
                 *(format(value, f"{lead}.{n}{parts['kind']}") for n in fewer),
             ]
         else:
-            fitted = _best_fit(value, width) if width else repr(value)
+            fitted = _best_fit(value, width) if width and not isinstance(value, int) else repr(value)
             choices = [fitted.ljust(width) if "<" in parts["flags"] else fitted.rjust(width)]
         for choice in choices:
             if not width or len(choice) <= width:
@@ -160,30 +169,49 @@ def fields_of(*texts: Pieces) -> list[Field]:
     return [piece for pieces in texts for piece in pieces if isinstance(piece, Field)]
 
 
-def fill(pieces: Pieces, inputs: Values) -> str:
+def fill(pieces: Pieces, inputs: Inputs) -> str:
     return "".join(piece if isinstance(piece, str) else piece.fill(inputs) for piece in pieces)
 
 
-def rounded(fields: Iterable[Field], call: Call) -> dict[str, Value]:
-    """The inputs nearest to the call's that every field writes exactly, and that lie within the bounds."""
+def require_plain(fields: Iterable[Field], inputs: Inputs, pattern: str, place: str, remedy: str) -> None:
+    """Refuse a text that would be taken for more than a text where these fields put it."""
+    for field in fields:
+        if isinstance(text := inputs.get(field.name), str) and not re.fullmatch(pattern, text):
+            raise ProblemError(f"{field.name} = {text!r} would not stay one text in {place}. {remedy}")
+
+
+def require_inert(pieces: Pieces, inputs: Inputs) -> None:
+    """No quoting is right at every place in a script, so only what needs none may go there."""
+    remedy = """Pass it as an argument of its own, as in sh -c './sim "$1"' sh {name}."""
+    require_plain(fields_of(pieces), inputs, r"[\w@%+=:,./-]+", "a script", remedy)
+
+
+def rounded(fields: Iterable[Field], call: Call) -> dict[str, Input]:
+    """The inputs nearest to the call's that every field writes exactly, and that lie within the bounds.
+
+    The constants follow them.
+    """
+    given = call.given
     formats = defaultdict[tuple[str, int], list[Field]](list)
     for field in dict.fromkeys(fields):
-        for entry in field.entries(call.inputs):
-            if field.format:
+        for entry in field.entries(given):
+            if field.format and field.name in call.inputs and not isinstance(given[field.name], str):
                 formats[field.name, entry].append(field)
-    inputs = {name: np.array(value, dtype=float) for name, value in call.inputs.items()}
+    arrays = {name: np.array(call.inputs[name]) for name in {name for name, _ in formats}}
     for (name, entry), writers in formats.items():
-        values = inputs[name]
+        values = arrays[name]
         bounds = (call.bounds or {}).get(name, (-math.inf, math.inf))
         low, high = (float(np.broadcast_to(bound, values.shape).flat[entry]) for bound in bounds)
-        values.flat[entry] = _round(float(values.flat[entry]), writers, low, high)
-    return {name: value if value.ndim else float(value) for name, value in inputs.items()}
+        values.flat[entry] = _round(values.flat[entry].item(), writers, low, high)
+    return {**given, **{name: each if each.ndim else each.item() for name, each in arrays.items()}}
 
 
 def _round(value: float, fields: Sequence[Field], low: float, high: float) -> float:
     nearest = [float(field.write(value)) for field in fields]
     # A fixed value such as 1/3 has no exact form, and as a constant it misleads no model.
     if low == high and all(math.isclose(each, value, rel_tol=1e-5) for each in nearest):
+        return value
+    if low <= value <= high and all(each == value for each in nearest):
         return value
     beyond = [_other_side(value, each, field) for each, field in zip(nearest, fields, strict=True)]
     inside = [each for each in nearest + beyond if low <= each <= high]
@@ -212,6 +240,9 @@ def _other_side(value: float, nearest: float, field: Field) -> float:
     return nearest
 
 
-def changed(inputs: Values, call: Call) -> Values | None:
-    """The inputs if they differ from the call's."""
-    return None if all(np.array_equal(inputs[name], call.inputs[name]) for name in inputs) else inputs
+def changed(inputs: Inputs, call: Call) -> Inputs | None:
+    """The inputs, without the constants, if they differ from the call's."""
+    same = all(
+        inputs[name] is value or np.array_equal(inputs[name], value) for name, value in call.inputs.items()
+    )
+    return None if same else {name: inputs[name] for name in call.inputs}

@@ -81,7 +81,11 @@ def require_usable(outputs: Values, fail_above: float) -> None:
 class Checker:
     """Passes one block's readings if they are finite, and alike in names and sizes."""
 
-    def __init__(self, block: str, *, fail_above: float = _HUGE, needed: Sequence[str] = ()) -> None:
+    def __init__(
+        self, block: str, *, fail_above: float = _HUGE, needed: Sequence[str] = (), costless: bool = False
+    ) -> None:
+        """With `costless`, the block need give neither a cost nor a needed output."""
+        self._costless = costless
         self._block = block
         self._fail_above = fail_above
         self._needed = needed
@@ -110,10 +114,10 @@ class Checker:
         for name in self._needed:
             if name not in outputs:
                 raise ProblemError(
-                    f"A constraint uses the output {name!r} of block {self._block!r}, which gives no such "
-                    f"output. {suggest(name, outputs)}"
+                    f"A constraint or the objective uses the output {name!r} of block {self._block!r}, which "
+                    f"gives no such output. {suggest(name, outputs)}"
                 )
-        if "cost" not in outputs and not self._needed:
+        if "cost" not in outputs and not self._needed and not self._costless:
             raise ProblemError(
                 f"Block {self._block!r} gives {', '.join(map(repr, outputs))}, but no 'cost', and no "
                 "constraint uses its outputs. Name its term of the objective 'cost', or constrain an output."
