@@ -19,14 +19,14 @@ if TYPE_CHECKING:
     from asyncdfo.options import Options
     from asyncdfo.problem import Block, OutputConstraint, Problem, Variable
     from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Ridge
-    from asyncdfo.result import Result, Status
+    from asyncdfo.result import Limit, Result, Status
     from asyncdfo.simulator import Call, Reading, Simulator
 
 __version__ = "0.1.0"
 
 __all__ = [
     "FMU", "L1", "AsyncDFOError", "Block", "Box", "Call", "CallFailed", "ClusterError", "Command", "Dakota",
-    "History", "Isolated", "MatrixProblem", "MatrixResult", "Nomad", "NonNegative", "Options",
+    "History", "Isolated", "Limit", "MatrixProblem", "MatrixResult", "Nomad", "NonNegative", "Options",
     "OutputConstraint", "Pest",
     "Problem", "ProblemError", "Prox", "Reading", "Result", "Ridge", "RunFolderError", "Simulator",
     "SimulatorError", "Status", "Variable", "Worker", "load", "minimize", "resume", "resume_async", "solve",
@@ -43,7 +43,7 @@ _HOMES = {
     "options": "Options",
     "problem": "Block OutputConstraint Problem Variable",
     "regularizers": "L1 Box NonNegative Prox Ridge",
-    "result": "Result Status",
+    "result": "Limit Result Status",
     "simulator": "Call Reading Simulator",
 }
 

@@ -31,6 +31,7 @@ from asyncdfo._statement.constraints import (
 from asyncdfo._statement.feasibility import check_feasible
 from asyncdfo._statement.language.expand import Expanded, expand, select
 from asyncdfo._statement.language.syntax import Name
+from asyncdfo._statement.limits import measure_limits
 from asyncdfo._statement.penalties import Penalties, read_penalties
 from asyncdfo._statement.variables import (
     Scaling,
@@ -45,7 +46,7 @@ from asyncdfo.events import Layout
 from asyncdfo.matrix import MatrixProblem, MatrixResult
 from asyncdfo.options import Options
 from asyncdfo.problem import Problem
-from asyncdfo.result import Result
+from asyncdfo.result import Limit, Result
 
 ON_BOUND = 1e-9
 """How near a bound an entry counts as on it, in scaled units."""
@@ -207,7 +208,23 @@ class Compiled:
             for entry in np.flatnonzero((np.minimum(above, below) <= ON_BOUND) & (own.lower < own.upper))
         }
 
+    def limits(self, x: Array, outputs: Mapping[str, Values]) -> dict[str, Limit]:
+        """How each constraint stands, in the user's units. One whose outputs are missing is left out."""
+        return measure_limits(self.constraints, self.table, x, outputs)
+
+    def objective(self, x: Array, outputs: Mapping[str, Values]) -> float:
+        """In the user's units and sign. NaN where it has no value."""
+        if not all(outputs.get(block.name) for block in self.blocks):
+            return np.nan
+        costs = sum(float(outputs[block.name].get("cost", 0.0)) for block in self.blocks)
+        return costs + (-1.0 if self.options.maximize else 1.0) * self.penalties.value(x)
+
     def finish(self, result: Result) -> Result:
+        limits = self.limits(result.x, result.outputs)
+        if not np.isnan(result.fun):
+            # The solver knows the outputs' noise, so its verdict holds.
+            limits = {name: replace(each, met=name not in result.violations) for name, each in limits.items()}
+        result = replace(result, constraints=limits)
         return MatrixResult.of(result) if isinstance(self.problem, MatrixProblem) else result
 
 

@@ -40,6 +40,10 @@ class Penalties:
             mask[term.index] = True
         return mask
 
+    def value(self, x: Array) -> float:
+        own = sum(term.value(x[term.index]) for term in self.terms)
+        return float(self.l1 @ np.abs(x) + (self.ridge * x) @ x / 2 + own)
+
     def add(self, regularizer: object, entries: Indices, place: str) -> None:
         if np.unique(entries).size < entries.size:
             raise ProblemError(f"{place} names an entry twice. Name each once.")

@@ -40,6 +40,9 @@ class Affine:
     def size(self) -> int:
         return self.shape[0] if self.shape else 1
 
+    def at(self, values: Array) -> Array:
+        return np.bincount(self.rows, self.values * values[self.columns], self.size) + self.constant
+
 
 @dataclass(frozen=True, slots=True)
 class Expanded:
@@ -74,6 +77,12 @@ def expand(relation: Relation, resolve: Resolver) -> Expanded:
     if ((low > high) | (low == np.inf) | (high == -np.inf)).any():
         raise Mistake("no number lies between its lower and its upper side. Swap them, or widen the range.")
     return Expanded(low, body, high)
+
+
+def aligned(nodes: Sequence[Node], resolve: Resolver) -> list[Affine]:
+    """Each with the shape that they have together."""
+    parts = [_affine(node, resolve) for node in nodes]
+    return [_stretch(part, _common([each.shape for each in parts])) for part in parts]
 
 
 def _affine(node: Node, resolve: Resolver) -> Affine:

@@ -15,7 +15,17 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._statement.language.syntax import Constant, Mistake, Name, Node, Reduce, Relation, Sum, Times
+from asyncdfo._statement.language.syntax import (
+    Comparison,
+    Constant,
+    Mistake,
+    Name,
+    Node,
+    Reduce,
+    Relation,
+    Sum,
+    Times,
+)
 
 MAX_LENGTH = 500_000
 MAX_NESTING = 50
@@ -116,7 +126,7 @@ class _Parser:
         if (second := self.accept(*_COMPARISONS)) is None:
             body = Sum((left, Times(np.array(-1.0), right)))
             low, high = -np.inf if comparison == "<=" else 0.0, np.inf if comparison == ">=" else 0.0
-            relation = Relation(np.array(low), body, np.array(high))
+            relation: Relation = Comparison(np.array(low), body, np.array(high), left, right)
         else:
             last = self.sum()
             if not (

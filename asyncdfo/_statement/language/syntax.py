@@ -70,6 +70,24 @@ class Relation:
     body: Node
     high: Array
 
+    def sides(self) -> tuple[Node, Node, Node]:
+        """As people read it: a lower limit, the quantity that is limited, and an upper limit."""
+        return Constant(self.low), self.body, Constant(self.high)
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison(Relation):
+    """A relation written with two sides. Its body is the left one less the right one."""
+
+    left: Node
+    right: Node
+
+    def sides(self) -> tuple[Node, Node, Node]:
+        turned = isinstance(self.left, Constant)
+        value, limit = (self.right, self.left) if turned else (self.left, self.right)
+        low, high = (-self.high, -self.low) if turned else (self.low, self.high)
+        return Constant(low) if low else limit, value, Constant(high) if high else limit
+
 
 def walk(node: Node) -> Iterator[Node]:
     yield node
