@@ -41,6 +41,8 @@ class Recording:
         self._unread = self._calls()
         self._held: dict[_Key, Outcome] = {}
         self.known: dict[int, dict[_Key, Answer]] = defaultdict(dict)
+        self._earlier: dict[_Key, Outcome] = {}
+        """The known calls again, by their inputs. A search knows them by its own coordinates, which round."""
         self.void: Counter[int] = Counter()
         """For each block, the calls before the restart that it cannot use."""
         self.readings: dict[int, Reading] = {}
@@ -51,6 +53,8 @@ class Recording:
 
     def take(self, block: int, request: Request) -> Outcome | None:
         key = _key(block, request.attempt, request.inputs)
+        if key in self._earlier:
+            return self._earlier[key]
         while key not in self._held:
             if not self._read_on():
                 return None
@@ -90,6 +94,7 @@ class Recording:
 
     def _know(self, record: Record, inputs: Values, outcome: Outcome) -> None:
         number = record["block"]
+        self._earlier[_key(number, record.get("attempt", 0), inputs)] = outcome
         block = self._compiled.blocks[number]
         point = block.point(inputs)
         # Bounds may have been narrowed, or a variable fixed, since the call.

@@ -1,5 +1,6 @@
 """How a recorded run goes on: what has changed, which calls still hold, and where the solver starts."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
@@ -31,6 +32,7 @@ OnChange: TypeAlias = Literal["refuse", "keep", "discard"]
 _HARMLESS = ("workers", "keep_folders")
 _BROKEN = 5
 _CUT_SHORT = (Status.UNFINISHED, Status.INTERRUPTED, Status.STOPPED, Status.FAILED)
+_WOUND_UP = (Status.MAX_EVALS, Status.STOPPED)
 
 
 def options_now(past: Past, source: Source | None, given: Mapping[str, Any]) -> Options:
@@ -100,13 +102,19 @@ class Resumption:
                 past.volatile.add(block, parts)
             found = list(changes(past.problem, problem, past.outline, past.volatile))
         for name, value in asdict(self.compiled.options).items():
-            if (before := past.options.get(name, value)) != value and name not in _HARMLESS:
+            if (before := past.options.get(name, value)) != value and self._matters(name, before, value):
                 self._same = False
                 if name == "maximize":
                     found.append(Change(f"maximize changed from {before} to {value}"))
                 else:
                     self.notices.append(f"The option {name} is now {value}. It was {before}.")
         return found
+
+    def _matters(self, option: str, before: Any, now: Any) -> bool:
+        """More calls are no reason to go on from an answer, though a later solver might want to."""
+        if option == "max_evals" and self.past.best().success:
+            return bool((now or math.inf) < (before or math.inf))
+        return option not in _HARMLESS
 
     @property
     def is_over(self) -> bool:
@@ -141,23 +149,26 @@ class Resumption:
         return (await self._replay())[0]
 
     async def _follow(self, most: int) -> Solver | None:
-        """The solver on the recorded path, unless it leaves that path with much of it still to go.
+        """The solver on the recorded path, unless it leaves that path and so passes over recorded calls.
 
         A run that met its budget or was stopped took a few last calls that a longer run has no use for. They
         are charged to the budget. That may move the point where it binds, so the replay is then repeated.
         """
+        wound_up = self.past.best().status in _WOUND_UP
         for _ in range(2):
             solver, left_over = await self._replay()
             charged = Counter(self.past.spare)
-            if left_over <= charged or self.compiled.options.max_evals is None:
+            if left_over <= charged:
                 break
-            if not _few(left_over, most):
+            if not (wound_up and _few(left_over - charged, most)):
                 return None
             self.past.spare = dict(charged | left_over)
+            if self.compiled.options.max_evals is None:
+                break
         else:
             return None
         self.record["spare"] = sorted(self.past.spare.items())
-        return solver if _few(left_over - charged, most) else None
+        return solver
 
     async def _replay(self) -> tuple[Solver, Counter[int]]:
         compiled, start = self.compiled, self.past.start
