@@ -42,7 +42,12 @@ class Actor:
     def __init__(self, block: CompiledBlock, searcher: Searcher, evaluate: Evaluate, shared: Shared) -> None:
         self._block, self._searcher, self._evaluate, self._shared = block, searcher, evaluate, shared
         self._tally = shared.stream.tallies[block.name]
-        self._check = Checker(block.name, fail_above=block.block.fail_above, needed=block.brief.outputs)
+        self._check = Checker(
+            block.name,
+            fail_above=block.block.fail_above,
+            needed=block.brief.outputs,
+            costless=block.brief.weight == 0,
+        )
         self._as_call = partial(
             Call,
             block.name,

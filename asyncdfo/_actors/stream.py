@@ -54,6 +54,11 @@ class Tally:
         """Whether calls with different inputs have all given the same outputs."""
         return self._moved and not self._responded
 
+    @property
+    def gives_cost(self) -> bool:
+        """Whether its first value had a cost other than zero, which stands in where a driver needs one."""
+        return self._first is not None and bool(np.any((self._first.outputs or {}).get("cost", 0.0)))
+
     def next_number(self) -> int:
         """The lowest unused number: a call that was cut off gets its own again."""
         self._skip_taken()

@@ -316,6 +316,7 @@ class Reader:
             workers=options["workers"],
             maximize=options["maximize"],
             folder=self.folder,
+            log=np.array(problem["log"], dtype=bool) if "log" in problem else None,
         )
 
 

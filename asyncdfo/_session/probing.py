@@ -28,6 +28,8 @@ class Trial:
     seconds: float
     reading: Reading | None
     error: str = ""
+    calls: int = 1
+    """Retries included."""
 
     @property
     def values(self) -> dict[str, Array]:
@@ -79,7 +81,12 @@ class Probing:
 
     async def _follow(self, block: CompiledBlock, evaluate: calls.Evaluate, seats: Seats) -> None:
         settings, plan = block.block, self.plans[block.brief.number]
-        checker = Checker(block.name, fail_above=settings.fail_above, needed=block.brief.outputs)
+        checker = Checker(
+            block.name,
+            fail_above=settings.fail_above,
+            needed=block.brief.outputs,
+            costless=block.brief.weight == 0,
+        )
         bounds = block.bounds()
         # The first good call keeps its folder, and so tells what it ran.
         point, tries, keep = next(plan), 0, True
@@ -97,5 +104,6 @@ class Probing:
                 seats.leave(settings.pool)
                 tries += 1
                 if reading is not None or tries > settings.retries or number == self.budget:
-                    point, tries = plan.send(Trial(point, anyio.current_time() - began, reading, error)), 0
+                    trial = Trial(point, anyio.current_time() - began, reading, error, tries)
+                    point, tries = plan.send(trial), 0
         self.on_done(block.brief.number)

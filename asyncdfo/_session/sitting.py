@@ -16,7 +16,6 @@ from asyncdfo._actors.coordinator import Callback, Coordinator, Solver
 from asyncdfo._actors.retries import Searcher
 from asyncdfo._actors.seats import Seats
 from asyncdfo._actors.stream import Listener, Stream
-from asyncdfo._base.checks import listed
 from asyncdfo._base.version import __version__
 from asyncdfo._journal.description import Source, describe, outline_of
 from asyncdfo._journal.fingerprint import Fingerprints
@@ -26,6 +25,7 @@ from asyncdfo._journal.records import Record
 from asyncdfo._local import calls
 from asyncdfo._local.calls import Evaluate
 from asyncdfo._local.event_loop import Interrupt, clock, first_error
+from asyncdfo._session.flat_blocks import point_out_flat_blocks
 from asyncdfo._session.resuming import OnChange, Resumption, options_now
 from asyncdfo._statement.compile import compile_problem
 from asyncdfo.adapters import as_simulator
@@ -224,18 +224,8 @@ class _Session:
             actors.append(actor)
         result = await Coordinator(solver, shared, setup.callback).run(actors)
         if result.success:
-            self._point_out_flat_blocks()
+            point_out_flat_blocks(self._stream, self._simulators)
         return result
-
-    def _point_out_flat_blocks(self) -> None:
-        """A run that reads a version or a time in place of the cost converges all the same."""
-        if flat := [repr(name) for name, tally in self._stream.tallies.items() if tally.is_flat]:
-            text = (
-                f"Every call of block{'s' * (len(flat) > 1)} {listed(flat)} gave the same values. "
-                "See that the inputs reach the simulator, that it prints enough digits, and that the right "
-                "number is read."
-            )
-            self._stream.emit(Notice(text=text))
 
     def _noting_side_effects(self, number: int, evaluate: Evaluate) -> Evaluate:
         """Record what a block's first call changes in its own description: a log, or a counter of calls."""
