@@ -1,7 +1,11 @@
-"""One BLAS thread for the solver's steps, and the user's own setting for everything else.
+"""One BLAS thread for the solver's steps, and the user's own setting between them.
 
 The solver's matrices are small, so more threads only spin. They can also change the rounding, and a run must
 take the same steps on any number of cores.
+
+OpenBLAS has one setting for the whole process, so a plain function that runs in a thread beside another
+block's step shares that step's one thread. To prevent it, steps would have to wait for all calls, and the
+blocks would no longer overlap. Code on the loop and in other processes never sees the change.
 """
 
 import threading

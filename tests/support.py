@@ -17,7 +17,7 @@ import asyncdfo
 from asyncdfo import Block, Command, Problem, Variable
 from asyncdfo.events import CallFinished, CallStarted
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 
 
 def cost(own, shared, centre):
@@ -158,7 +158,7 @@ def alive(pids):
 @contextmanager
 def script(text, *arguments):
     """Python code in a process of its own, with this module's names at hand."""
-    code = f"from tests.runtime.support import *\n{text}"
+    code = f"from tests.support import *\n{text}"
     command = [sys.executable, "-c", code, *map(str, arguments)]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as process:
         try:

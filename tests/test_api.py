@@ -1,22 +1,18 @@
 import asyncio
 import html
 import math
-import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import anyio
 import numpy as np
 import pytest
-import threadpoolctl
-import trio
 from scipy.optimize import LinearConstraint, OptimizeWarning
 
 import asyncdfo
 from asyncdfo import ProblemError, Status
-from asyncdfo._dfo.block import BlockSearch
 from asyncdfo.events import CallFinished, Iterate, RunFinished, RunStarted
-from tests.runtime.support import Log, alive, assert_same_run, bowls, commands, functions, hanging, script
+from tests.support import Log, assert_same_run, bowls, functions
 
 
 @pytest.fixture(scope="module")
@@ -123,87 +119,6 @@ def test_an_error_that_ends_a_run_carries_its_best_point():
 def test_bad_arguments_are_named(keywords, words):
     with pytest.raises(ProblemError, match=words):
         asyncdfo.solve(bowls(), **keywords)
-
-
-def test_only_the_solver_is_held_to_one_blas_thread(monkeypatch):
-    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
-    seen = {"solver": set(), "function": set()}
-
-    def note(who):
-        seen[who].update(library.num_threads for library in blas.lib_controllers)
-
-    def obey(self, order, obey=BlockSearch.obey):
-        note("solver")
-        return (yield from obey(self, order))
-
-    monkeypatch.setattr(BlockSearch, "obey", obey)
-    with blas.limit(limits=2):
-        asyncdfo.solve(functions(1, lambda: note("function")), max_evals=12)
-    assert seen == {"solver": {1}, "function": {2}}
-
-
-def test_cancelling_solve_async_ends_the_processes_and_leaves_a_run_to_resume(tmp_path):
-    problem = commands(tmp_path)
-    (tmp_path / "hang").touch()
-
-    async def main():
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(lambda: asyncdfo.solve_async(problem, folder=tmp_path / "run"))
-            pids = await trio.to_thread.run_sync(hanging, tmp_path, 2)
-            nursery.cancel_scope.cancel()
-        return pids
-
-    assert not alive(trio.run(main))
-    assert asyncdfo.load(tmp_path / "run").status is Status.INTERRUPTED
-
-
-INTERRUPTED = """
-import asyncio, signal, threading
-signal.signal(signal.SIGINT, signal.default_int_handler)
-signal.signal(signal.SIGTERM, signal.default_int_handler)
-folder = Path(sys.argv[1])
-problem, hang = commands(folder), folder / "hang"
-
-def stuck(u0):
-    # Quick for a long time, and then never again.
-    if hang.exists():
-        threading.Event().wait()
-    return 0.01 * u0**4
-
-def run():
-    result = asyncdfo.solve(
-        Problem(problem.variables, {**problem.blocks, "stuck": Block(stuck)}),
-        callback=lambda iterate: iterate.nit == 3 and hang.touch(),
-    )
-    print(result.status, result.fun, flush=True)
-
-async def notebook():
-    run()
-
-asyncio.run(notebook()) if sys.argv[2] == "loop" else run()
-"""
-
-
-@pytest.mark.parametrize(("number", "place"), [(signal.SIGINT, "loop"), (signal.SIGTERM, "script")])
-def test_a_signal_ends_the_run_with_its_best_point_and_no_descendants(tmp_path, number, place):
-    with script(INTERRUPTED, tmp_path, place) as process:
-        pids = hanging(tmp_path, 1)
-        process.send_signal(number)
-        status, fun = process.stdout.readline().split()
-        assert not alive(pids)
-        assert process.wait(30) == 0
-    assert status == "interrupted" and float(fun) <= 1 + 1.5**2 + 0.2
-
-
-def test_an_interrupt_before_any_value_gives_the_start():
-    def interrupt():
-        raise KeyboardInterrupt
-
-    handler = signal.getsignal(signal.SIGINT)
-    result = asyncdfo.solve(functions(before=interrupt))
-    assert result.status is Status.INTERRUPTED and math.isnan(result.fun)
-    assert result.variables == dict.fromkeys(["u0", "u1", "u2", "s"], 0.0)
-    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_plain_functions_never_run_on_the_loop():

@@ -24,7 +24,7 @@ import asyncdfo
 from asyncdfo import Block, ClusterError, Command, Isolated, ProblemError, Status, Worker
 from asyncdfo._cluster import shipping, worker_side
 from asyncdfo.events import Notice, RunStarted
-from tests.runtime.support import (
+from tests.support import (
     Bowl,
     Log,
     alive,

@@ -19,7 +19,7 @@ from asyncdfo import Block, CallFailed, Problem, Reading, RunFolderError, Status
 from asyncdfo._journal.description import Source
 from asyncdfo._journal.journal import Reader, problem_file
 from asyncdfo.events import CallFinished, Iterate, RoundStarted
-from tests.runtime.support import Log, assert_same_run, bowls, calls_of, records, script
+from tests.support import Log, assert_same_run, bowls, calls_of, records, script
 
 
 async def sometimes_fail(call):

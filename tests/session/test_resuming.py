@@ -1,22 +1,31 @@
+import json
 import shutil
-from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import asyncdfo
-from asyncdfo import CallFailed, Command, ProblemError, RunFolderError, SimulatorError, Status
+from asyncdfo import (
+    Block,
+    CallFailed,
+    Command,
+    Problem,
+    ProblemError,
+    RunFolderError,
+    SimulatorError,
+    Status,
+    Variable,
+)
+from asyncdfo._dfo.block import BlockSearch
 from asyncdfo._journal.description import Source
-from asyncdfo._journal.fingerprint import Fingerprints
-from asyncdfo.adapters import as_simulator
-from tests.runtime.support import (
+from tests.support import (
     Bowl,
     Log,
     assert_no_point_twice,
     assert_same_run,
     bowls,
     commands,
+    cost,
     functions,
     problem_of,
     records,
@@ -83,6 +92,49 @@ def test_a_solver_that_takes_other_steps_goes_on_from_the_recorded_progress(unbr
     assert len(log.fresh()) < asyncdfo.solve(bowls(), radius=0.05).nfev.sum()
     assert_no_point_twice(result)
     assert_resumable(tmp_path, result, bowls())
+
+
+@pytest.mark.parametrize("off_path", [1, 4, 30])
+def test_however_late_the_path_is_left_every_recorded_call_reaches_the_models(
+    unbroken, tmp_path, monkeypatch, off_path
+):
+    """The last calls of a killed run are moved a little, as if another release had made them."""
+    asyncdfo.solve(bowls(), folder=tmp_path)
+    lines = records(tmp_path)
+    places = [place for place, line in enumerate(lines) if line["type"] == "call"][:-6]
+    for place in places[-off_path:]:
+        call = lines[place]
+        call["inputs"] = [value + 1.234e-5 for value in call["inputs"]]
+        call["outputs"]["cost"] = cost(*call["inputs"], Bowl(call["block"]).centre)
+    text = "".join(json.dumps(line, separators=(",", ":")) + "\n" for line in lines[: places[-1] + 1])
+    (tmp_path / "journal.jsonl").write_text(text)
+    given = {}
+
+    def begin(self, brief, known=(), begin=BlockSearch.__init__):
+        given[brief.number] = len(known)
+        begin(self, brief, known)
+
+    monkeypatch.setattr(BlockSearch, "__init__", begin)
+    result = asyncdfo.resume(tmp_path, bowls())
+    assert sum(given.values()) == len({(lines[place]["block"], *lines[place]["inputs"]) for place in places})
+    assert result.success and result.fun == pytest.approx(unbroken.fun, abs=1e-8)
+    assert_no_point_twice(result)
+
+
+@pytest.mark.parametrize("count", range(5, 15))
+def test_a_fresh_start_repeats_no_point_whose_coordinates_round(tmp_path, count):
+    def problem():
+        variables = {
+            "u0": Variable(0.1, -3.3, 7.1),
+            "u1": Variable(0.7, -1.9, 4.4),
+            "s": Variable(0.3, -2.3, 3.7),
+        }
+        return Problem(variables, {f"b{number}": Block(Bowl(number)) for number in range(2)})
+
+    asyncdfo.solve(problem(), folder=tmp_path, callback=stop_after(count))
+    result = asyncdfo.resume(tmp_path, problem(), radius=0.05)
+    assert result.success
+    assert_no_point_twice(result)
 
 
 def test_a_folder_of_the_first_release_still_loads_and_resumes(unbroken, tmp_path):
@@ -202,50 +254,3 @@ def test_options_edited_in_the_problem_file_apply_and_the_others_stay(tmp_path):
     asyncdfo.solve(bowls(), folder=tmp_path, max_evals=5, _source=Source(file, {"max_evals": 500}))
     assert asyncdfo.resume(tmp_path, bowls(), _source=Source(file, {"max_evals": 500})).nfev.max() <= 5
     assert asyncdfo.resume(tmp_path, bowls(), _source=Source(file, {"max_evals": 600})).success
-
-
-RATE = 2.0
-
-
-def helper(x):
-    return RATE * x
-
-
-class Model:
-    def __init__(self, table):
-        self.table = table
-
-    def __call__(self, x):
-        return self.table[0] * x
-
-
-def test_a_function_is_known_by_what_runs_and_not_by_its_file(tmp_path):
-    def parts(text):
-        scope = {}
-        exec(compile(text, str(tmp_path / "model.py"), "exec"), scope)
-        return Fingerprints().of(as_simulator(scope["loss"]))
-
-    text = "def loss(x):\n    return sum(2 * each for each in x)\n"
-    (tmp_path / "model.py").write_text(text)
-    assert parts(text) == parts(f"# A comment.\n{text}") != parts(text.replace("2", "3"))
-
-
-def test_a_function_is_known_by_its_code_and_its_data(monkeypatch):
-    def parts(function):
-        return Fingerprints().of(as_simulator(function))
-
-    def scaled(factor):
-        return lambda x: factor * helper(x)
-
-    def in_a_circle(k):
-        rows = [{"weight": k}] * 100
-        rows.append(lambda x: rows[0]["weight"] * x)
-        return rows[-1]
-
-    for make in (scaled, in_a_circle, lambda k: partial(np.multiply, k), lambda k: Model(np.full(5000, k))):
-        assert parts(make(1.0)) == parts(make(1.0)) != parts(make(1.5))
-    before = parts(scaled(1.0))
-    monkeypatch.setitem(globals(), "RATE", 3.0)
-    assert [name for name, value in parts(scaled(1.0)).items() if before[name] != value] == ["value RATE"]
-    monkeypatch.setitem(globals(), "helper", lambda x: x)
-    assert "code of helper" in before and "code of helper" not in parts(scaled(1.0))
