@@ -30,8 +30,8 @@ from tests.released.project import programs
 LOADED = json.loads(Path(__file__).with_name("loaded.json").read_text())
 JSON_KEYS = {
     "status": str, "message": str, "success": bool, "objective": float, "variables": dict, "prices": dict,
-    "calls": dict, "failures": dict, "outputs": dict, "active_bounds": dict, "violations": dict, "noise": dict,
-    "folder": str,
+    "calls": dict, "failures": dict, "outputs": dict, "active_bounds": dict, "violations": dict,
+    "noise": dict, "folder": str,
 }  # fmt: skip
 TANK = """
 from pythonfmu import Fmi2Causality, Fmi2Slave, Fmi2Variability, Real

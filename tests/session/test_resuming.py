@@ -104,7 +104,7 @@ def test_however_late_the_path_is_left_every_recorded_call_reaches_the_models(
     places = [place for place, line in enumerate(lines) if line["type"] == "call"][:-6]
     for place in places[-off_path:]:
         call = lines[place]
-        call["inputs"] = [value + 1.234e-5 for value in call["inputs"]]
+        call["inputs"] = [value * (1 - 1e-5) for value in call["inputs"]]
         call["outputs"]["cost"] = cost(*call["inputs"], Bowl(call["block"]).centre)
     text = "".join(json.dumps(line, separators=(",", ":")) + "\n" for line in lines[: places[-1] + 1])
     (tmp_path / "journal.jsonl").write_text(text)
@@ -116,7 +116,7 @@ def test_however_late_the_path_is_left_every_recorded_call_reaches_the_models(
 
     monkeypatch.setattr(BlockSearch, "__init__", begin)
     result = asyncdfo.resume(tmp_path, bowls())
-    assert sum(given.values()) == len({(lines[place]["block"], *lines[place]["inputs"]) for place in places})
+    assert sum(given.values()) == len(places)
     assert result.success and result.fun == pytest.approx(unbroken.fun, abs=1e-8)
     assert_no_point_twice(result)
 
