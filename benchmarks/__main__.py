@@ -1,4 +1,4 @@
-"""Run asyncdfo beside its peers, print each target with the measured figure, and write the tables."""
+"""Run asyncdfo beside its peers, print each target with the measured figure, and update the page."""
 
 import argparse
 import math
@@ -25,6 +25,11 @@ def _parse(words: Sequence[str] | None, sections: Sequence[str], docs: Path) -> 
     add = parser.add_argument
     add("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; all by default")
     add("--full", action="store_true", help="every problem and size, and not only a quick part")
+    add(
+        "--ours",
+        action="store_true",
+        help="take the peers' calls from benchmarks/peer_runs.csv, and skip cpu",
+    )
     add("--banknote", type=Path, metavar="PATH", help=f"the CSV file for the section banknote. {SOURCE}")
     add("--out", type=Path, metavar="DIR", help=f"where to write: docs with --full, or else {QUICK_FOLDER}")
     add("--patience", type=float, default=1.0, metavar="FACTOR", help="multiplies every limit of CPU time")
@@ -36,6 +41,7 @@ def _parse(words: Sequence[str] | None, sections: Sequence[str], docs: Path) -> 
     if arguments.banknote is None and "banknote" in arguments.sections:
         parser.error(f"the section banknote needs --banknote PATH. {SOURCE}")
     everything = [name for name in sections if name != "banknote" or arguments.banknote]
+    everything = [name for name in everything if name != "cpu" or not arguments.ours]
     arguments.sections = list(dict.fromkeys(arguments.sections or everything))
     arguments.out = arguments.out or (docs if arguments.full else QUICK_FOLDER)
     # Bad paths should show now, and not after minutes of measuring.
@@ -55,29 +61,29 @@ def main(words: Sequence[str] | None = None) -> int:
     _require(NEEDED)
     from threadpoolctl import threadpool_limits
 
-    from benchmarks import page
+    from benchmarks import page, peer_runs
     from benchmarks.bench import Bench
     from benchmarks.findings import Target
     from benchmarks.sections import SECTIONS
 
     arguments = _parse(words, list(SECTIONS), page.PAGE.parent)
-    _require([PEER_MODULES[name] for name in arguments.sections if name in PEER_MODULES])
-    bench = Bench(arguments.full, sys.stderr, arguments.patience, arguments.banknote)
-    flags = " --full" * bench.full + f" --patience {bench.patience:g}" * (bench.patience != 1)
+    with_peers = [name for name in arguments.sections if name == "cpu" or not arguments.ours]
+    _require([PEER_MODULES[name] for name in with_peers if name in PEER_MODULES])
+    stored = peer_runs.read() if arguments.ours else {}
+    bench = Bench(arguments.full, sys.stderr, arguments.patience, arguments.banknote, stored)
     targets: list[Target] = []
     for number, name in enumerate(arguments.sections, 1):
         print(f"Section {number} of {len(arguments.sections)}: {name}", file=sys.stderr)
         with threadpool_limits(1):
             findings = SECTIONS[name](bench)
-        data = " --banknote PATH" * (name == "banknote")
-        page.write(arguments.out, name, findings, f"python -m benchmarks {name}{flags}{data}")
+        page.write(arguments.out, name, findings)
+        if arguments.out == page.PAGE.parent:
+            peer_runs.write({**peer_runs.read(), **bench.peer_runs})
         print(f"\n## {name}", *map(page.markdown, findings.tables), sep="\n\n", end="\n\n", flush=True)
         targets += findings.targets
-    scope = "" if bench.full else ", on quick mode's part of each set"
-    print(f"## targets{scope}\n\n{page.markdown(page.target_table(targets))}\n")
-    met = sum(target.met for target in targets)
-    print(f"{met} of {len(targets)} met. The tables are in {arguments.out / page.PAGE.name}.")
-    return int(met < len(targets))
+    scope = "" if bench.full else ", for quick mode's part of each set,"
+    print(f"The figures{scope} are in {arguments.out / page.PAGE.name}.\n")
+    return page.verdict(targets)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from typing import TextIO, TypeVar
 from benchmarks.findings import calls
 from benchmarks.meter import Limits, Measurement, Task
 from benchmarks.ours import run_on_clock
+from benchmarks.peer_runs import PeerRuns
 from benchmarks.peers import run_peer
 
 T = TypeVar("T")
@@ -25,6 +26,10 @@ class Bench:
     patience: float = 1.0
     """A factor on every limit of CPU time."""
     banknote: Path | None = None
+    stored: PeerRuns = field(default_factory=dict)
+    """Runs of peers to take on trust."""
+    peer_runs: dict[tuple[str, str], Measurement] = field(default_factory=dict, init=False)
+    """Those made in this sitting. Of two under different limits, the one that got farther."""
     _runs: dict[tuple[str, str, Limits], Measurement] = field(default_factory=dict, init=False)
     _began: float = field(default_factory=time.monotonic, init=False)
 
@@ -40,8 +45,14 @@ class Bench:
         limits = self.limits(OUR_SECONDS, until_solved=False)
         return self.measure(task.name, "asyncdfo", partial(run_on_clock, task), limits)
 
-    def peer(self, name: str, task: Task, limits: Limits) -> Measurement:
-        return self.measure(task.name, name, partial(run_peer, name, task), limits)
+    def peer(self, name: str, task: Task, limits: Limits, *, timed: bool = False) -> Measurement:
+        """Times compare only within one sitting, so a `timed` run is never a stored one."""
+        key = task.name, name
+        if key in self.stored and not timed:
+            return self.stored[key]
+        run = self.measure(*key, partial(run_peer, name, task), limits)
+        self.peer_runs[key] = max(run, self.peer_runs.get(key, run), key=lambda each: each.spent)
+        return run
 
     def measure(
         self, problem: str, solver: str, run: Callable[[Limits], Measurement], limits: Limits

@@ -75,7 +75,8 @@ def dask(quick: bool) -> Findings:
     ]
     runs = ("without Dask", here, local), ("on Dask", there, remote)
     rows = [[name, figure(seconds, ".1f"), f"{result.nfev.sum():,}"] for name, seconds, result in runs]
-    return Findings([Table(["run", "seconds", "calls"], rows)], targets)
+    figures = {"cluster dask": [f"{there:.1f} s", f"without Dask: {here:.1f} s"]}
+    return Findings([Table(["run", "seconds", "calls"], rows)], targets, figures)
 
 
 def limits(quick: bool) -> Findings:
@@ -90,8 +91,9 @@ def limits(quick: bool) -> Findings:
             rows.append([f"{blocks:,}", *(figure(rate, ",.0f") for rate in rates), *shortest])
             standalone.progress("  ".join(rows[-1]))
     header = ["blocks", "calls/s", "with a journal", "on Dask", "shortest call, s", "on Dask"]
-    return Findings([Table(header, rows)], [])
+    journal, on_dask = ("; ".join(row[column] for row in rows) for column in (2, 3))
+    return Findings([Table(header, rows)], [], {"cluster limits": [journal, f"on Dask: {on_dask}"]})
 
 
 if __name__ == "__main__":
-    standalone.main("cluster", "clusters.md", {"dask": dask, "limits": limits})
+    standalone.main("cluster", {"dask": dask, "limits": limits})

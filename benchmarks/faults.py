@@ -111,7 +111,11 @@ def kills(quick: bool) -> Findings:
         at_most("calls the solver had announced that were made again", counts["heard"], 0, "d"),
         at_most("runs whose calls or answer differ from an unbroken run's", counts["changed"], 0, "d"),
     ]
-    return Findings([Table(["", "count"], rows)], targets)
+    ours = (
+        f"of {counts['calls']:,} calls, {counts['heard']} announced and {counts['returned']} just returned "
+        f"were made again; {counts['changed']} of {counts['runs']} runs differ"
+    )
+    return Findings([Table(["", "count"], rows)], targets, {"faults kills": [ours, ""]})
 
 
 def _failing(case: Case, seed: int) -> Case:
@@ -143,7 +147,8 @@ def failures(quick: bool) -> Findings:
             "calls to tolerance, over those without failures (geometric mean)", geometric_mean(ratios), 1.5
         ),
     ]
-    return Findings([Table(header, rows)], targets)
+    ours = f"{figure(geometric_mean(ratios))}; {sum(solved)} of {len(solved)} runs converge"
+    return Findings([Table(header, rows)], targets, {"faults failures": [ours, ""]})
 
 
 class _Enough(Exception):
@@ -236,8 +241,12 @@ def resume(quick: bool) -> Findings:
         at_most("time to resume ten times the calls", seconds[1] / seconds[0], 12, ".1f"),
         at_most("peak memory of the resume over that of the run", max(memory), 1.1),
     ]
-    return Findings([Table(header, rows)], targets)
+    figures = [
+        f"{taken:.0f} s, {peak / 1e6:.0f} MB",
+        f"the run itself: {run_seconds:.0f} s, {run_peak / 1e6:.0f} MB",
+    ]
+    return Findings([Table(header, rows)], targets, {"faults resume": figures})
 
 
 if __name__ == "__main__":
-    standalone.main("faults", "run-folder.md", {"kills": kills, "failures": failures, "resume": resume})
+    standalone.main("faults", {"kills": kills, "failures": failures, "resume": resume})

@@ -25,6 +25,8 @@ class Target:
 class Findings:
     tables: Sequence[Table]
     targets: Sequence[Target]
+    figures: Mapping[str, Sequence[str]]
+    """What goes on the page: the last cells of a row, by its first. The rest is for the terminal."""
     profile: Mapping[str, Sequence[float]] = field(default_factory=dict)
     """For each solver and problem, the calls in units of the largest block's size plus one."""
 

@@ -1,4 +1,4 @@
-"""Findings as Markdown and pictures, written between the marker comments of a page."""
+"""Findings as tables for the terminal, and as figures and pictures for the page."""
 
 import math
 import os
@@ -37,26 +37,33 @@ def markdown(table: Table) -> str:
     return "\n".join(lines)
 
 
-def replace_between_markers(page: str, section: str, text: str) -> str:
-    opening, closing = f"<!-- begin {section} -->", f"<!-- end {section} -->"
-    before, opened, rest = page.partition(opening)
-    _, closed, after = rest.partition(closing)
-    if not (opened and closed):
-        return f"{page}\n## {section}\n\n{opening}\n{text}\n{closing}\n"
-    return f"{before}{opening}\n{text}\n{closing}{after}"
+def with_figures(page: str, name: str, cells: Sequence[str]) -> str:
+    """Replace the last cells of the row that opens with this name. Its other cells are prose, and stay."""
+    row = re.search(rf"^\| {re.escape(name)} \|.*$", page, re.MULTILINE)
+    if row is None:
+        return f"{page}| {' | '.join([name, *cells])} |\n"
+    kept = [cell.strip() for cell in row[0].strip(" |").split("|")][: -len(cells)]
+    return f"{page[: row.start()]}| {' | '.join([*kept, *cells])} |{page[row.end() :]}"
 
 
-def write(folder: Path, section: str, findings: Findings, command: str) -> None:
-    """Put one section into `folder/benchmarks.md`, and leave the rest of that page as it is."""
-    parts = [markdown(table) for table in (target_table(findings.targets), *findings.tables)]
+def write(folder: Path, section: str, findings: Findings) -> None:
+    """Put one section's figures into `folder/benchmarks.md`, and leave the rest of that page as it is."""
     if findings.profile:
-        picture = f"profile-{section}.png"
-        draw_profile(findings.profile, f"Data profile: {section}").savefig(folder / picture, dpi=110)
-        parts.append(f"![Share of the problems solved against calls]({picture})")
-    parts.append(f"<sub>`{command}`, {date.today()}, {machine()}</sub>")
+        picture = draw_profile(findings.profile, f"Data profile: {section}")
+        picture.savefig(folder / f"profile-{section}.png", dpi=110)
     path = folder / PAGE.name
-    page = path.read_text(encoding="utf-8") if path.exists() else "# Benchmarks\n"
-    path.write_text(replace_between_markers(page, section, "\n\n".join(parts)), encoding="utf-8")
+    page = path.read_text(encoding="utf-8") if path.exists() else ""
+    for name, cells in findings.figures.items():
+        page = with_figures(page, name, [*cells, str(date.today())])
+    page = re.sub(r"^Hardware: .*$", lambda _: f"Hardware: {machine()}.", page, flags=re.MULTILINE)
+    path.write_text(page, encoding="utf-8")
+
+
+def verdict(targets: Sequence[Target]) -> int:
+    """Print the targets. Returns the exit code: 0 if every one is met, and 1 if not."""
+    met = sum(target.met for target in targets)
+    print(f"## targets\n\n{markdown(target_table(targets))}\n\n{met} of {len(targets)} met.")
+    return int(met < len(targets))
 
 
 def draw_profile(profile: Mapping[str, Sequence[float]], title: str) -> Figure:

@@ -59,7 +59,8 @@ def batch(quick: bool) -> Findings:
     )
     header = ["problem", "batch 1", f"batch {BATCH}", "differences", "over batch 1", "over differences"]
     target = at_most(f"time with batch {BATCH} over batch 1 (geometric mean)", geometric_mean(ratios), 0.5)
-    return Findings([Table(header, rows)], [target])
+    figures = [target.measured, f"differences: {figure(geometric_mean(ratios) / geometric_mean(against))}"]
+    return Findings([Table(header, rows)], [target], {"parallel batch": figures})
 
 
 def _bound(work: Array) -> float:
@@ -89,18 +90,23 @@ def scarce(quick: bool) -> Findings:
         "1 to 20, by equal factors": [20 ** (7 * k % 16 / 15) for k in range(16)],
         "one of 20, the rest 1": [1.0] * 15 + [20.0],
     }
-    rows, ratios = [], []
+    rows, ratios, by_rounds = [], [], []
     for case in [arwhead(65)] if quick else [arwhead(65), rosenbrock(49)]:
         for spread, lengths in spreads.items():
             elapsed, bound, gated = _on_scarce_workers(case, lengths)
             ratios.append(elapsed / bound)
-            cells = figure(elapsed, ",.0f"), figure(ratios[-1]), figure(elapsed / gated)
+            by_rounds.append(elapsed / gated)
+            cells = figure(elapsed, ",.0f"), figure(ratios[-1]), figure(by_rounds[-1])
             rows.append([f"{case.name}, {spread}", *cells])
             standalone.progress("  ".join(rows[-1]))
     header = ["problem and lengths of calls", "time", "over the lower bound", "over the bound by rounds"]
     target = at_most(f"16 blocks on {WORKERS} workers, time over the lower bound (worst)", max(ratios), 1.3)
-    return Findings([Table(header, rows)], [target])
+    figures = [
+        f"{figure(min(ratios))} to {figure(max(ratios))}",
+        f"by rounds: at most {figure(max(by_rounds))}",
+    ]
+    return Findings([Table(header, rows)], [target], {"parallel scarce": figures})
 
 
 if __name__ == "__main__":
-    standalone.main("parallel", "clusters.md", {"batch": batch, "scarce": scarce})
+    standalone.main("parallel", {"batch": batch, "scarce": scarce})

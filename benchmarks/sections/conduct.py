@@ -46,7 +46,12 @@ def stopping(bench: Bench) -> Findings:
     ]
     targets.append(at_most("all sets: successes reported outside the tolerance", sum(false.values()), 0, "d"))
     header = ["set", "geometric mean", "worst", "successes reported", "outside the tolerance"]
-    return Findings([Table(header, rows)], targets)
+    overruns = [overrun(run) for each in runs.values() for run in each]
+    ours = (
+        f"{figure(geometric_mean(overruns))}, at worst {figure(max(overruns))}; "
+        f"{sum(false.values())} false successes in {len(overruns)}"
+    )
+    return Findings([Table(header, rows)], targets, {"stopping": [ours, ""]})
 
 
 def units(bench: Bench) -> Findings:
@@ -67,4 +72,5 @@ def units(bench: Bench) -> Findings:
         )
         rows.append([case.name, calls(plain), *map(calls, runs), figure(changes[-1], ".0%")])
     target = at_most("other units: change in calls, worst problem", max(changes), 0.2, ".0%")
-    return Findings([Table(["problem", "as stated", *UNITS, "largest change"], rows)], [target])
+    table = Table(["problem", "as stated", *UNITS, "largest change"], rows)
+    return Findings([table], [target], {"units": [target.measured, ""]})

@@ -24,13 +24,14 @@ def cpu(bench: Bench) -> Findings:
         run = bench.measure(
             case.name, "asyncdfo in threads", partial(run_minimize, case, threads=True), limits
         )
-        peer = bench.peer("UPOQA", case, upoqa_to_its_end(bench))
+        peer = bench.peer("UPOQA", case, upoqa_to_its_end(bench), timed=True)
         ours += math.inf if run.cut_off else run.seconds
         theirs += peer.seconds
         times = figure(run.seconds), figure(peer.seconds), figure(run.seconds / peer.seconds)
         rows.append([case.name, calls_to_stop(run), calls_to_stop(peer), *times])
     header = ["problem", "our calls", "UPOQA's calls", "our seconds", "UPOQA's seconds", "ratio"]
-    return Findings([Table(header, rows)], [at_most("smooth set: CPU time over UPOQA's", ours / theirs, 0.2)])
+    target = at_most("smooth set: CPU time over UPOQA's", ours / theirs, 0.2)
+    return Findings([Table(header, rows)], [target], {"cpu": [f"{ours:.0f} s", f"UPOQA: {theirs:.0f} s"]})
 
 
 def _peak_megabytes() -> float:
@@ -93,4 +94,8 @@ def blocks(bench: Bench) -> Findings:
         growth = unfinished or many.growth / (few.growth or math.nan)
         targets.append(at_most(f"{what}: growth of memory", growth, 13, ".1f"))
     header = ["blocks", "calls", "to stop", "CPU seconds", "peak MB", "growth MB"]
-    return Findings([Table(header, rows)], targets)
+    cells = [
+        f"{count:,} blocks: {calls(each.run)} calls, {each.run.seconds:.0f} s, {each.peak:.0f} MB"
+        for count, each in zip(counts, (few, many), strict=True)
+    ]
+    return Findings([Table(header, rows)], targets, {"blocks": cells[::-1]})

@@ -29,4 +29,5 @@ def banknote(bench: Bench) -> Findings:
     return Findings(
         [Table(["seed", "validation accuracy", "loss", "calls", "status"], rows)],
         [at_least(f"banknote: median validation accuracy of {len(runs)} splits", median, 0.952, ".1%")],
+        {"banknote": [f"{median:.1%}", "the paper: 95.2%"]},
     )

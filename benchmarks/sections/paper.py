@@ -1,6 +1,7 @@
 """Beside Tables 1 and 2 of Fasiku and Tang, which give the calls of the busiest block at each size."""
 
 import math
+from collections.abc import Iterable
 from functools import partial
 
 from benchmarks.bench import OUR_SECONDS, Bench
@@ -32,23 +33,31 @@ def _cells(run: Measurement, theirs: int) -> list[str]:
     return [calls(run), calls_to_stop(run), f"{theirs:,}", gain]
 
 
+def _range(counts: Iterable[float]) -> str:
+    ordered = sorted(counts)
+    return f"{figure(ordered[0], ',.0f')} to {figure(ordered[-1], ',.0f')}"
+
+
 def default(bench: Bench) -> Findings:
-    tables, targets = [], []
+    tables, targets, figures = [], [], {}
     limits = bench.limits(PEER_SECONDS, calls=math.inf)
     for build, theirs, goal in ((arwhead, ARWHEAD, 50), (rosenbrock, ROSENBROCK, 10)):
-        rows, gains = [], {}
+        rows, gains, ours = [], {}, []
         for n in [n for n in theirs if bench.full or n <= 50]:
             case = build(n)
             run = _run(bench, case, "default", 3 * OUR_SECONDS)
             peers = [bench.peer(name, case, limits) if n in PEER_SIZES else None for name in PEERS]
+            ours.append(needed(run))
             gains[n] = theirs[n] / needed(run)
             rows.append([f"{n:,}", *_cells(run, theirs[n]), *map(calls, peers)])
         tables.append(Table([f"{build.__name__}, n", "asyncdfo", *HEADER, *PEERS], rows))
+        papers = _range(theirs[n] for n in gains)
+        figures[f"paper: {build.__name__}"] = [_range(ours), f"the paper: {papers}"]
         what = f"{build.__name__}: times fewer calls than the paper"
         targets.append(at_least(f"{what}, worst size", min(gains.values()), goal))
         if 1200 in gains:
             targets.append(at_least(f"{what}, n = 1,200", gains[1200], 100))
-    return Findings(tables, targets)
+    return Findings(tables, targets, figures)
 
 
 def published(bench: Bench) -> Findings:
@@ -57,4 +66,6 @@ def published(bench: Bench) -> Findings:
     runs = {case.name: _run(bench, case, "published", PUBLISHED_SECONDS) for case, _ in cases}
     rows = [[case.name, *_cells(runs[case.name], theirs)] for case, theirs in cases]
     target = at_most("published preset: calls on arwhead50", needed(runs["arwhead50"]), ARWHEAD[50], ",.0f")
-    return Findings([Table(["problem", "published preset", *HEADER], rows)], [target])
+    ours = " and ".join(calls(runs[name]) for name in ("arwhead50", "rosenbrock50") if name in runs)
+    figures = {"published": [ours, f"the paper: {ARWHEAD[50]:,} and {ROSENBROCK[50]:,}"]}
+    return Findings([Table(["problem", "published preset", *HEADER], rows)], [target], figures)

@@ -78,6 +78,21 @@ def _table(lines: Sequence[_Line], ratios: Sequence[float] | None = None) -> Tab
     return Table(["problem", "n", "asyncdfo", *peers, "ratio", "rounds", "to stop"], rows)
 
 
+def _figures(lines: Sequence[_Line]) -> list[str]:
+    """A set's row on the page. A problem that no peer solves has no ratio, and is left out of the means."""
+    compared = [line for line in lines if not math.isnan(line.ratio)]
+    means = [
+        geometric_mean(needed(line.ours) for line in compared),
+        geometric_mean(min(peer.at_least for peer in line.peers.values()) for line in compared),
+    ]
+    return [
+        f"{sum(line.ours.reached is not None for line in lines)} of {len(lines)}",
+        *(figure(mean, ",.0f") for mean in means),
+        figure(geometric_mean(_ratios(lines))),
+        figure(worst(_ratios(lines))),
+    ]
+
+
 def _ratios(lines: Sequence[_Line]) -> list[float]:
     return [line.ratio for line in lines]
 
@@ -108,7 +123,8 @@ def smooth(bench: Bench) -> Findings:
             at_most(f"{name}: the same, worst problem", worst(_ratios(lines)), 1.5),
             at_most(f"{name}: rounds over our calls, geometric mean", geometric_mean(rounds), 1.3),
         ]
-    return Findings([_table(standard), _table(varied)], targets, _profile(standard + varied))
+    figures = {"smooth": _figures(standard), "varied smooth": _figures(varied)}
+    return Findings([_table(standard), _table(varied)], targets, figures, _profile(standard + varied))
 
 
 def _solved_in_fewer_calls(bench: Bench, sets: Mapping[str, Sequence[Case]], *peers: str) -> Findings:
@@ -122,7 +138,8 @@ def _solved_in_fewer_calls(bench: Bench, sets: Mapping[str, Sequence[Case]], *pe
             ),
         ]
     every = [line for lines in compared.values() for line in lines]
-    return Findings([_table(lines) for lines in compared.values()], targets, _profile(every))
+    figures = {name.removesuffix(" set"): _figures(lines) for name, lines in compared.items()}
+    return Findings([_table(lines) for lines in compared.values()], targets, figures, _profile(every))
 
 
 def constrained(bench: Bench) -> Findings:
@@ -137,7 +154,8 @@ def rough(bench: Bench) -> Findings:
 def nonsmooth(bench: Bench) -> Findings:
     peers = {"NOMAD": bench.limits(NOMAD_SECONDS)} | _usual(bench, "differences")
     lines = _compare(bench, problems.NONSMOOTH, peers)
-    return Findings([_table(lines)], [all_solved("nonsmooth set: solved", [line.ours for line in lines])])
+    target = all_solved("nonsmooth set: solved", [line.ours for line in lines])
+    return Findings([_table(lines)], [target], {"nonsmooth": _figures(lines)})
 
 
 def flowsheets(bench: Bench) -> Findings:
@@ -152,11 +170,11 @@ def flowsheets(bench: Bench) -> Findings:
         at_most("flowsheets: the same, on those that COBYQA solves", geometric_mean(fair), 0.5),
         at_most("Sellar's problem: calls", needed(lines[0].ours), 100, ".0f"),
     ]
-    return Findings([_table(lines, ratios)], targets, _profile(lines))
+    return Findings([_table(lines, ratios)], targets, {"flowsheets": _figures(lines)}, _profile(lines))
 
 
 def single(bench: Bench) -> Findings:
     lines = _compare(bench, problems.SINGLE, _usual(bench, "BOBYQA", "differences"))
     ratios = [ratio(line.ours, [line.peers["BOBYQA"]]) for line in lines]
     target = at_most("one block of 30 variables: calls over BOBYQA's, worst problem", worst(ratios), 1.2)
-    return Findings([_table(lines, ratios)], [target])
+    return Findings([_table(lines, ratios)], [target], {"single": _figures(lines)})

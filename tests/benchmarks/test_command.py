@@ -1,12 +1,13 @@
 """`python -m benchmarks`, and the page that it writes."""
 
 import math
+import re
 
 import pytest
 
-from benchmarks import page, problems
+from benchmarks import page, peer_runs, problems
 from benchmarks.__main__ import main
-from benchmarks.meter import Limits
+from benchmarks.meter import Limits, Measurement
 from benchmarks.sections import SECTIONS, cost
 
 
@@ -17,14 +18,15 @@ def sellar_alone(monkeypatch):
 
 @pytest.mark.usefixtures("sellar_alone")
 def test_a_section_rewrites_its_own_part_of_the_page_and_no_other(tmp_path, capsys):
-    before = "Prose\n<!-- begin smooth -->\nkept\n<!-- end smooth -->\n<!-- begin flowsheets -->\n"
-    after = "<!-- end flowsheets -->\nMore prose\n"
-    (tmp_path / "benchmarks.md").write_text(f"{before}stale\n{after}")
+    before = "Prose\n| smooth | words | 9 of 9 | 1 | 2 | 3 | 4 | then |\n| flowsheets | its words | 1 of 1 | "
+    after = " |\nMore prose\n"
+    stale = before.replace("1 of 1", "stale") + " | ".join(["stale"] * 5)
+    (tmp_path / "benchmarks.md").write_text(stale + after)
     code = main(["flowsheets", "--out", str(tmp_path)])
     shown = capsys.readouterr()
     written = (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
     assert written.startswith(before) and written.endswith(after)
-    assert "stale" not in written and "| sellar " in written
+    assert "stale" not in written and "goal" not in written and "| sellar " in shown.out
     assert (tmp_path / "profile-flowsheets.png").read_bytes().startswith(b"\x89PNG")
     assert "sellar, COBYQA" in shown.err
     assert "Sellar's problem: calls" in shown.out
@@ -53,10 +55,27 @@ def test_a_mistake_shows_before_anything_is_measured(words, said, capsys):
     assert said in capsys.readouterr().err
 
 
-def test_the_docs_have_a_place_for_every_section():
+@pytest.mark.usefixtures("sellar_alone")
+def test_our_figures_are_renewed_without_running_a_peer(tmp_path, capsys):
+    main(["flowsheets", "--ours", "--out", str(tmp_path)])
+    assert "COBYQA" not in capsys.readouterr().err
+    best = min(run.at_least for (problem, _), run in peer_runs.read().items() if problem == "sellar")
+    assert (tmp_path / "benchmarks.md").read_text().split(" | ")[3] == str(best)
+
+
+def test_stored_runs_of_peers_read_back_as_they_were_written(tmp_path):
+    runs = {
+        ("a", "Nelder–Mead"): Measurement(reached=7, spent=7, cut_off=False),
+        ("b", "NOMAD"): Measurement(reached=None, spent=600, cut_off=True),
+        ("c", "NOMAD"): Measurement(reached=None, spent=30, cut_off=False),
+    }
+    peer_runs.write(runs, tmp_path / "runs.csv")
+    assert peer_runs.read(tmp_path / "runs.csv") == runs
+
+
+def test_the_page_has_a_row_for_every_section():
     text = page.PAGE.read_text(encoding="utf-8")
-    for name in SECTIONS:
-        assert text.count(f"<!-- begin {name} -->") == text.count(f"<!-- end {name} -->") == 1
+    assert [name for name in SECTIONS if not re.search(rf"^\| {name}[ :]", text, re.MULTILINE)] == []
 
 
 def test_a_profile_rises_by_one_problem_at_each_cost():

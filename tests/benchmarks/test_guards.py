@@ -1,4 +1,4 @@
-"""Call counts that must not slip. Each limit is a target of docs/benchmarks.md times a peer's count."""
+"""Call counts that must not slip. Each limit is a target of the benchmark times a peer's count."""
 
 from functools import cache
 from statistics import geometric_mean
