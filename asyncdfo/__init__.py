@@ -3,6 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from asyncdfo._base.version import __version__ as __version__
+from asyncdfo._views import register as _register_views
+
 if TYPE_CHECKING:
     from asyncdfo._api import load, minimize, resume, resume_async, solve, solve_async
     from asyncdfo.adapters import FMU, Command, Dakota, Isolated, Nomad, Pest, Worker
@@ -22,7 +25,7 @@ if TYPE_CHECKING:
     from asyncdfo.result import Limit, Result, Status
     from asyncdfo.simulator import Call, Reading, Simulator
 
-__version__ = "0.1.0"
+_register_views("asyncdfo._report.views")  # How results print and export themselves.
 
 __all__ = [
     "FMU", "L1", "AsyncDFOError", "Block", "Box", "Call", "CallFailed", "ClusterError", "Command", "Dakota",

@@ -4,18 +4,18 @@ import inspect
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 from numpy.typing import ArrayLike
 
 from asyncdfo._base.checks import show
 from asyncdfo._base.spelling import suggest
-from asyncdfo._journal import recorded_run
 from asyncdfo._journal.description import Source
 from asyncdfo._local.event_loop import Interrupt, run_blocking
-from asyncdfo._session import sitting
+from asyncdfo._session import loading, sitting
 from asyncdfo._session.resuming import OnChange
 from asyncdfo._statement.indexed import indexed_problem
 from asyncdfo.errors import ProblemError
@@ -32,7 +32,7 @@ def solve(
     *,
     callback: Callable[[Iterate], object] | None = None,
     on_event: Callable[[Event], object] | None = None,
-    display: bool = False,
+    display: bool | Literal["details"] = False,
     folder: Folder | None = None,
     executor: Executor | None = None,
     scheduler: Any = None,
@@ -43,7 +43,7 @@ def solve(
     Args:
         callback: Gets the `Iterate` after every sweep and joint step. Raise StopIteration to end the run.
         on_event: Gets every event of `asyncdfo.events`.
-        display: Whether to show the run as it goes.
+        display: Whether to show the run as it goes. "details" adds the method's own quantities.
         folder: Where to record every call, so that the run can be resumed.
         executor: A `concurrent.futures.Executor` to run the calls on.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`, to run the calls on.
@@ -86,6 +86,7 @@ def minimize(
     smooth: bool | Sequence[bool] = True,
     noise: Any = None,
     scale: ArrayLike | None = None,
+    log: ArrayLike = False,
     regularizers: Any = (),
     folder: Folder | None = None,
     resume: bool = False,
@@ -104,6 +105,7 @@ def minimize(
         smooth=smooth,
         noise=noise,
         scale=scale,
+        log=log,
         regularizers=regularizers,
     )
     on_change = _choice(keywords.pop("on_change", "refuse")) if resume else None
@@ -113,7 +115,7 @@ def minimize(
 
 def load(folder: Folder) -> Result:
     """The result and the history of the run in `folder`, whether it is finished, broken off or running."""
-    return recorded_run.load(_path(folder))
+    return loading.load(_path(folder))
 
 
 def _setup(
@@ -151,13 +153,23 @@ def _setup(
         options=given_options(options),
         callback=callback,
         on_event=on_event,
-        display=bool(display),
+        display=_display(display),
         folder=None if folder is None else _path(folder),
         executor=executor,
         scheduler=scheduler,
         source=_source,
         on_change=on_change,
     )
+
+
+def _display(wanted: object) -> Callable[[], AbstractContextManager[Callable[[Event], object]]] | None:
+    if not wanted:
+        return None
+    from asyncdfo._display import Display  # Rich loads only for those who watch.
+
+    if isinstance(wanted, str) and wanted != "details" and wanted.casefold().startswith("det"):
+        raise ProblemError(f"display cannot be {show(wanted)}. Did you mean 'details'?")
+    return partial(Display, details=True) if wanted == "details" else Display
 
 
 def _is_client(thing: object) -> bool:

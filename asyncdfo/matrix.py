@@ -80,6 +80,9 @@ class MatrixProblem(Problem):
                 known.append(term)
         super().__init__(variables, blocks, constraints, regularizers={"xbar": known} if known else {})
 
+    def _in_its_terms(self, result: Result) -> "MatrixResult":
+        return MatrixResult.of(result)
+
 
 def _one_a_block(value: Any, count: int, what: str) -> list[Any]:
     values = checks.sequence(value, what, "a list with an entry for each function")

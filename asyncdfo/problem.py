@@ -21,6 +21,8 @@ class Variable:
     _: KW_ONLY
     scale: ArrayLike | None = None
     """The size of a large change. By default it comes from the bounds, or else from the start."""
+    log: ArrayLike = False
+    """Whether to search it by ratios. It is still stated, passed and reported in its own units."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,10 @@ class Block:
     _: KW_ONLY
     inputs: Sequence[str] | None = None
     """The variables it takes, in order. By default they come from its signature or placeholders."""
+    constants: Mapping[str, float | str] = field(default_factory=dict, hash=False)
+    """Numbers or text that the simulator gets by name in every call."""
+    cases: Mapping[str, Mapping[str, float | str]] = field(default_factory=dict, hash=False)
+    """More constants for each case. Every case runs as a block of its own, named like "amp.hot"."""
     smooth: bool = True
     """False if the cost has kinks."""
     noise: float | Mapping[str, float] | None = None
@@ -49,12 +55,14 @@ class Block:
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimize the sum of the blocks' costs and of the regularizers, under the constraints."""
+    """Minimize the objective plus the regularizers, under the constraints."""
 
     variables: Mapping[str, Variable]
     blocks: Mapping[str, Block]
     constraints: Mapping[str, str] = field(default_factory=dict)
     _: KW_ONLY
+    objective: str | None = None
+    """A formula of variables and outputs. By default it is the sum of the blocks' costs."""
     regularizers: Mapping[str, Regularizer | Sequence[Regularizer]] = field(default_factory=dict)
     """By the variables they act on: "w", "w[1:]" or "a, b"."""
     pools: Mapping[str, int] = field(default_factory=dict)

@@ -1,6 +1,7 @@
 """Checks of single values. Each returns a clean value, or raises a ProblemError that opens with `what`."""
 
 import math
+import re
 import reprlib
 from collections.abc import Iterable, Mapping
 from numbers import Real
@@ -8,8 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from asyncdfo._base.types import Array, Indices
+from asyncdfo._base.types import Array, Indices, Mask
 from asyncdfo.errors import ProblemError
+
+_PREFIXED = re.compile(
+    r"\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*((?i:meg)|[fpnuµμmkKMGT])(?:F|H|Hz|V|A|W|s|Pa|[oO]hms?|Ω)?\s*"
+)
+_POWERS = {
+    "f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "k": 3, "K": 3, "M": 6, "G": 9, "T": 12,
+}  # fmt: skip
 
 
 def show(value: object) -> str:
@@ -36,8 +44,25 @@ def _real(value: object) -> float:
 
 
 def _refusal(value: object, what: str, wanted: str) -> ProblemError:
-    hint = " Write it without quotes." if isinstance(value, str) else ""
+    items = value if isinstance(value, list | tuple) else [value]
+    hint = next((_for_text(item, "number" in wanted) for item in items if isinstance(item, str)), "")
     return ProblemError(f"{what} must be {wanted}, not {show(value)}.{hint}")
+
+
+def _for_text(text: str, as_number: bool) -> str:
+    if as_number and (found := _PREFIXED.fullmatch(text[:100])):
+        number = f"{found[1]}e{_POWERS.get(found[2], 6)}"
+        return f" If {found[2]} is a prefix, write {number}, with no quotes and no unit."
+    if as_number and re.fullmatch(r"\s*[-+]?[\d.]+\s*(?![eE][-+]?\d)[^\d\s.,_].*", text[:100]):
+        return " Write the number alone, with no quotes and no unit."
+    return " Write it without quotes."
+
+
+def flags(value: Any, what: str) -> Mask:
+    """One flag, or a list of them, in which 0 and 1 will do."""
+    if not is_list(value):
+        return np.array(flag(value, what))
+    return np.array([flag(bool(each) if _real(each) in (0, 1) else each, what) for each in value], bool)
 
 
 def flag(value: object, what: str) -> bool:

@@ -84,9 +84,15 @@ def describe(compiled: Compiled, simulators: Sequence[object], fingerprints: Fin
         parts["fail_above"] = encode(block.fail_above)
         if (index := getattr(block, "index", None)) is not None:
             parts["indices"] = encode(index)
+        parts |= {f"constant {name!r}": encode(value) for name, value in block.constants.items()}
         search = {"smooth": block.smooth, "noise": compiled_block.brief.noise, "retries": block.retries}
         blocks.append({"simulator": parts, "search": {name: encode(value) for name, value in search.items()}})
-    return {
+    # These are left out unless stated, so that a problem without them is described as it always was.
+    optional = {
+        "log": compiled.log.tolist() if compiled.log.any() else None,
+        "objective": encode(" ".join(problem.objective.split())) if problem.objective else None,
+    }
+    return {key: value for key, value in optional.items() if value} | {
         "start": compiled.scaling.start[:size].tolist(),
         "lower": compiled.lower.tolist(),
         "upper": compiled.upper.tolist(),
@@ -120,10 +126,18 @@ def outline_changes(old: Outline, new: Outline) -> list[str]:
 
 
 def changes(old: Record, new: Record, outline: Outline, volatile: Volatile) -> Iterator[Change]:
+    logs = set(np.flatnonzero(new.get("log", ())).tolist())
+    switched = logs.symmetric_difference(np.flatnonzero(old.get("log", ())).tolist())
+    for entry in sorted(switched):
+        yield Change(f"{outline.labels[entry]!r} is {'now' if entry in logs else 'no longer'} on a log scale")
+    stated = ({"objective": each["objective"]} if "objective" in each else {} for each in (old, new))
+    for _, how in _differences(*stated):
+        yield Change(f"the objective {how}")
     for key, what in _VARIABLE.items():
         # The scale follows from the bounds and the start, unless it is stated.
         for entry in np.flatnonzero(np.array(old[key]) != np.array(new[key])).tolist():
-            if key != "scale" or all(old[k][entry] == new[k][entry] for k in ("start", "lower", "upper")):
+            alike = all(old[k][entry] == new[k][entry] for k in ("start", "lower", "upper"))
+            if key != "scale" or (alike and entry not in switched):
                 label = outline.labels[entry]
                 yield Change(f"the {what} of {label!r} changed from {old[key][entry]} to {new[key][entry]}")
     for key, what in (("constraints", "the constraint"), ("regularizers", "the regularizer of")):

@@ -10,6 +10,7 @@ from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array, Indices, Value, Values
 from asyncdfo._messages import Brief
+from asyncdfo._statement.cases import cases_of
 from asyncdfo._statement.inputs import callable_by_name, input_names
 from asyncdfo._statement.variables import Scaling, Variables, pick_values
 from asyncdfo.errors import ProblemError
@@ -36,6 +37,9 @@ class StatedBlock:
     """The entries of x for each input."""
     entries: Indices
     """All of those, each once and in the block's order."""
+    family: str
+    """The name that the user gave the block, which all its cases share."""
+    case: str
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,11 @@ class CompiledBlock:
     def input_names(self) -> tuple[str, ...]:
         return tuple(self.places)
 
+    @property
+    def start(self) -> Array:
+        """The point for which `inputs` gives exactly the starts."""
+        return self.scaling.marks[0].copy()
+
     def inputs(self, point: Array) -> dict[str, Value]:
         """In the user's units, and exactly within the user's bounds."""
         return pick_values(np.concatenate([self.scaling.unscale(point), self.held]), self.places)
@@ -69,7 +78,7 @@ class CompiledBlock:
         x = np.empty(self.entries.size + self.held.size)
         for name, place in self.places.items():
             x[place] = inputs[name]
-        return x[: self.entries.size] / self.scaling.scale
+        return self.scaling.scaled(x[: self.entries.size])
 
 
 def check_count(count: int) -> None:
@@ -89,18 +98,28 @@ def read_blocks(stated: object, pools: object, variables: Variables) -> list[Sta
     for pool, count in seats.items():
         checks.whole(count, f"Pool {pool!r}: the number of seats", least=1)
     result = []
-    for name, thing in blocks.items():
-        place = f"Block {name!r}"
-        block = _checked(place, as_block(thing, place), seats)
-        if isinstance(block, ArrayBlock):
-            columns = {"x": variables.columns[block.variable][block.index]}
-        else:
-            names = input_names(block, variables.columns, place)
-            columns = {each: variables.columns[each] for each in names}
-            block = replace(block, simulator=callable_by_name(block.simulator, names, place))
-        entries = dict.fromkeys(entry for index in columns.values() for entry in index.ravel().tolist())
-        result.append(StatedBlock(name, block, columns, np.fromiter(entries, np.intp)))
+    for family, thing in blocks.items():
+        place = f"Block {family!r}"
+        for case, block in cases_of(_checked(place, as_block(thing, place), seats), place).items():
+            name = f"{family}.{case}" if case else family
+            if case and name in blocks:
+                raise ProblemError(
+                    f"{place}: its case {case!r} is named like the block {name!r}. Rename one."
+                )
+            result.append(StatedBlock(name, *_wired(block, variables, f"Block {name!r}"), family, case))
+        check_count(len(result))
     return result
+
+
+def _wired(block: Block, variables: Variables, place: str) -> tuple[Block, dict[str, Indices], Indices]:
+    if isinstance(block, ArrayBlock):
+        columns = {"x": variables.columns[block.variable][block.index]}
+    else:
+        names = input_names(block, variables.columns, place)
+        columns = {each: variables.columns[each] for each in names}
+        block = replace(block, simulator=callable_by_name(block.simulator, names, place, block.constants))
+    entries = dict.fromkeys(entry for index in columns.values() for entry in index.ravel().tolist())
+    return block, columns, np.fromiter(entries, np.intp)
 
 
 def as_block(thing: Any, place: str) -> Block:
@@ -164,7 +183,7 @@ def noise_notices(blocks: Sequence[CompiledBlock]) -> list[str]:
 
 def check_cost(block: CompiledBlock, outputs: Values) -> None:
     """A misspelt cost would count as zero, and the run would report success on another problem."""
-    for name in () if "cost" in outputs else outputs:
+    for name in () if "cost" in outputs or not block.brief.weight else outputs:
         if name.strip().casefold() in ("cost", "costs") and name not in block.brief.outputs:
             raise ProblemError(f"Block {block.name!r} gives {name!r}, which nothing uses. Name it 'cost'.")
 
@@ -185,8 +204,8 @@ def compile_block(stated: StatedBlock, scaling: Scaling, make_brief: Callable[..
     }
     own = scaling.pick(free)
     brief = make_brief(
-        lower=own.lower / own.scale,
-        upper=own.upper / own.scale,
+        lower=own.marks[1],
+        upper=own.marks[2],
         smooth=stated.block.smooth,
         noise=noise_levels(stated.block),
     )

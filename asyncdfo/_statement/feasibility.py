@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from asyncdfo._base import checks
 from asyncdfo._base.types import Array
-from asyncdfo._statement.constraints import ROUNDING, Rows
+from asyncdfo._statement.rows import ROUNDING, Rows
 from asyncdfo._statement.variables import Scaling
 from asyncdfo.errors import ProblemError
 
@@ -18,7 +18,7 @@ TOLERANCE = 1e-9
 
 def check_feasible(rows: Rows, scaling: Scaling, labels: Sequence[str]) -> None:
     """Minimize the total violation. If some remains, the duals mark the rows and bounds that force it."""
-    start = scaling.start / scaling.scale
+    start, lower, upper = scaling.marks
     level = rows.matrix @ start
     room = np.concatenate([rows.high - level, level - rows.low])
     allowed = np.tile(TOLERANCE + ROUNDING * (abs(rows.matrix) @ np.abs(start)), 2)
@@ -31,7 +31,7 @@ def check_feasible(rows: Rows, scaling: Scaling, labels: Sequence[str]) -> None:
     np.maximum.at(widths, matrix.indices, np.abs(matrix.data))
     widths[widths == 0] = 1.0
     matrix.data /= widths[matrix.indices]
-    steps = [(bound / scaling.scale - start) * widths for bound in (scaling.lower, scaling.upper)]
+    steps = [(bound - start) * widths for bound in (lower, upper)]
     solution = linprog(  # type: ignore[call-overload]
         np.concatenate([np.zeros(start.size), np.ones(sides.size)]),
         A_ub=sparse.hstack([matrix, -sparse.eye_array(sides.size)]),
@@ -42,7 +42,7 @@ def check_feasible(rows: Rows, scaling: Scaling, labels: Sequence[str]) -> None:
     # An LP that did not finish proves nothing, and the run itself reports constraints that it cannot meet.
     if solution.status != 0 or (solution.x[start.size :] <= (allowed + ROUNDING * np.abs(room))[sides]).all():
         return
-    guilty = np.zeros(rows.kept.size)
+    guilty = np.zeros(rows.owners.size)
     guilty[sides[np.abs(solution.ineqlin.marginals) > TOLERANCE] % guilty.size] = 1.0
     bounds = [
         f"{labels[entry]} {sign} {bound[entry]:g}"

@@ -13,6 +13,7 @@ from scipy.sparse import coo_array, issparse
 from asyncdfo._base import checks
 from asyncdfo._base.types import Indices
 from asyncdfo._statement.blocks import ArrayBlock, as_block, check_count
+from asyncdfo._statement.cases import cases_of
 from asyncdfo._statement.inputs import in_order, input_names
 from asyncdfo._statement.language.syntax import Name, Node, Product, Relation, Sum, Times
 from asyncdfo._statement.penalties import Placed
@@ -29,6 +30,7 @@ def indexed_problem(
     smooth: Any = True,
     noise: Any = None,
     scale: Any = None,
+    log: Any = False,
     regularizers: Any = (),
 ) -> Problem:
     """Blocks are named "term0", "term1", ..., and constraints "constraint0", ... unless they come by name."""
@@ -50,7 +52,7 @@ def indexed_problem(
         for name, constraint in _by_name(constraints).items()
     }
     return Problem(
-        {"x": Variable(start, *_bounds(bounds, start.size), scale=scale)},
+        {"x": Variable(start, *_bounds(bounds, start.size), scale=scale, log=log)},
         blocks,
         relations,
         regularizers={"x": placed(regularizers, start.size)},
@@ -78,8 +80,9 @@ def array_block(name: str, thing: Any, variable: str, index: Indices, smooth: An
         settings["smooth"] = smooth
     if block.noise is None:
         settings["noise"] = noise
-    input_names(replace(block, inputs=("x",)), ("x",), place)
-    settings["simulator"] = in_order(block.simulator, ("x",), place)
+    for case in cases_of(block, place).values():
+        input_names(replace(case, inputs=("x",)), ("x",), place)
+        settings["simulator"] = in_order(block.simulator, ("x",), place, case.constants)
     return ArrayBlock(**settings, variable=variable, index=index)
 
 

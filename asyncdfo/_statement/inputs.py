@@ -14,9 +14,12 @@ from asyncdfo.simulator import is_simulator
 
 
 def input_names(block: Block, variables: Collection[str], place: str) -> list[str]:
-    own = _own_names(block.simulator, variables, place)
+    own = _own_names(block.simulator, {*variables, *block.constants} if block.constants else variables, place)
+    _check_constants(block, own, variables, place)
+    own = [name for name in own if name not in block.constants]
     if block.inputs is not None:
         names = checks.sequence(block.inputs, f"{place}: 'inputs'", "a list of variables' names")
+        names = [name for name in names if not (isinstance(name, str) and name in block.constants)]
     elif not (names := own):
         remedy = (
             "Put {name} in its command, name its input deck under 'template', or list"
@@ -37,6 +40,26 @@ def input_names(block: Block, variables: Collection[str], place: str) -> list[st
     if missing := [name for name in needed if name not in listed]:
         raise ProblemError(f"{place} uses {missing[0]!r}, which 'inputs' leaves out. Add it there.")
     return names
+
+
+def _check_constants(block: Block, taken: Sequence[str], variables: Collection[str], place: str) -> None:
+    """A misspelt constant would leave a default in force, and every case alike."""
+    if not block.constants:
+        return
+    known: Collection[str] | None = taken if taken and hasattr(block.simulator, "select_inputs") else None
+    remedy = "Put {%s} in its command or its template"
+    if (function := _function(block.simulator)) is not None and (signature := _signature(function)):
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
+        known, remedy = None if takes_any else signature.parameters, "Give the function a parameter %s"
+    for name in block.constants:
+        if name in variables:
+            raise ProblemError(
+                f"{place}: the constant {name!r} is named like a variable. Rename one of them."
+            )
+        if known is not None and name not in known:
+            others = [each for each in known if each not in variables and each not in block.constants]
+            advice = suggest(name, others) if others else f"{remedy % name}, or remove it."
+            raise ProblemError(f"{place}: the constant {name!r} never reaches the simulator. {advice}")
 
 
 def _function(simulator: Any) -> Callable[..., Any] | None:
@@ -76,13 +99,13 @@ def _is_bound(function: Callable[..., Any], name: str) -> bool:
     return isinstance(function, partial) and name in function.keywords
 
 
-def callable_by_name(simulator: Any, names: Sequence[str], place: str) -> Any:
+def callable_by_name(simulator: Any, names: Sequence[str], place: str, constants: Collection[str]) -> Any:
     """A function whose parameters have other names gets its inputs in order, so one serves many blocks."""
     if (function := _function(simulator)) is None:
         return simulator
     if (signature := _signature(function)) is not None:
         with suppress(TypeError):
-            signature.bind(**dict.fromkeys(names))
+            signature.bind(**dict.fromkeys([*names, *constants]))
             return simulator
         for name, parameter in zip(names, signature.parameters, strict=False):
             if name != parameter and name in signature.parameters:
@@ -90,15 +113,16 @@ def callable_by_name(simulator: Any, names: Sequence[str], place: str) -> Any:
                     f"{place}: 'inputs' does not fit the parameters by name, and in order {name!r} would go "
                     f"to {parameter!r}. Reorder 'inputs', or rename the parameter {name!r}."
                 )
-    return in_order(simulator, names, place)
+    return in_order(simulator, names, place, constants)
 
 
-def in_order(simulator: Any, names: Sequence[str], place: str) -> Any:
+def in_order(simulator: Any, names: Sequence[str], place: str, constants: Collection[str] = ()) -> Any:
+    """Constants still go by name."""
     if (function := _function(simulator)) is None:
         return simulator
     if (signature := _signature(function)) is not None:
         try:
-            signature.bind(*names)
+            signature.bind(*names, **dict.fromkeys(constants))
         except TypeError as error:
             raise ProblemError(
                 f"{place}: its function cannot be called with ({', '.join(names)}): {error}. "
@@ -106,6 +130,8 @@ def in_order(simulator: Any, names: Sequence[str], place: str) -> Any:
             ) from None
     waits = inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
     wrapper = partial(_await_in_order if waits else _call_in_order, function)
+    if constants:
+        wrapper = partial(_await_with_constants if waits else _call_with_constants, function, tuple(names))
     return wrapper if function is simulator else simulator.around(wrapper)
 
 
@@ -115,3 +141,12 @@ def _call_in_order(function: Callable[..., Any], /, **inputs: Any) -> Any:
 
 async def _await_in_order(function: Callable[..., Any], /, **inputs: Any) -> Any:
     return await function(*inputs.values())
+
+
+def _call_with_constants(function: Callable[..., Any], names: Sequence[str], /, **given: Any) -> Any:
+    inputs = [given.pop(name) for name in names]
+    return function(*inputs, **given)
+
+
+async def _await_with_constants(function: Callable[..., Any], names: Sequence[str], /, **given: Any) -> Any:
+    return await _call_with_constants(function, names, **given)

@@ -100,8 +100,18 @@ def read_penalties(stated: object, variables: Variables) -> Penalties:
     for key, value in checks.named(stated, "The regularizers").items():
         place = f"The regularizer on {key!r}"
         for regularizer, entries in _placed(value, _entries(key, variables, place)):
+            if variables.log[entries].any() and isinstance(regularizer, L1 | Ridge | Prox):
+                raise ProblemError(
+                    f"{place} acts on a variable with a log scale. Write the term in the objective instead, "
+                    "or remove 'log'."
+                )
             if entries.size:
                 penalties.add(regularizer, entries, place)
+    for entry in np.flatnonzero(variables.log & (penalties.upper <= 0)):
+        raise ProblemError(
+            f"Variable {variables.labels[entry]!r} is on a log scale, but a box keeps it at or below 0. "
+            "Widen the box, or remove 'log'."
+        )
     return penalties
 
 

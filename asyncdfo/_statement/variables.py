@@ -3,13 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
 
 from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
-from asyncdfo._base.types import Array, Indices, Value
+from asyncdfo._base.types import Array, Indices, Mask, Value
 from asyncdfo._statement.language.expand import select
 from asyncdfo._statement.language.syntax import Mistake, Name
 from asyncdfo.errors import ProblemError
@@ -22,6 +23,10 @@ SCATTER = 8
 """The fewest entries in which a scatter can be told from a mix of units."""
 DUST = 1e-15
 """A start below this is what rounding left of a zero."""
+LOG_SCALE, WIDEST_LOG_SCALE = math.log(10.0), math.log(1e3)
+"""A large change on a log scale, without bounds and at most: a first step should not leap over a decade."""
+SMALLEST, LARGEST = 1e-300, 1e300
+"""A log-scaled variable without bounds stays between these, so that it is never 0 or infinite."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ class Variables:
     upper: Array
     scale: Array
     """NaN where the user gave none."""
+    log: Mask
 
     def resolve(self, name: Name) -> Indices:
         if name.name not in self.columns:
@@ -49,15 +55,51 @@ class Scaling:
     start: Array
     lower: Array
     upper: Array
+    origin: Array | None = None
+    """An entry on a log scale is seen as log(x / origin), and its scale is of that. NaN for the others."""
 
     def pick(self, entries: Indices) -> "Scaling":
-        return Scaling(self.scale[entries], self.start[entries], self.lower[entries], self.upper[entries])
+        origin = None if self.origin is None or np.isnan(self.origin[entries]).all() else self.origin[entries]
+        return Scaling(
+            self.scale[entries], self.start[entries], self.lower[entries], self.upper[entries], origin
+        )
+
+    def extended(self, start: Array, scale: Array) -> "Scaling":
+        """With more entries, which have no bounds."""
+        far = np.full(start.size, np.inf)
+        return Scaling(
+            np.concatenate([self.scale, scale]),
+            np.concatenate([self.start, start]),
+            np.concatenate([self.lower, -far]),
+            np.concatenate([self.upper, far]),
+            None if self.origin is None else np.concatenate([self.origin, far * np.nan]),
+        )
+
+    def without_logs(self) -> "Scaling":
+        if self.origin is None:
+            return self
+        return Scaling(np.where(self.origin > 0, self.start, self.scale), self.start, self.lower, self.upper)
+
+    def scaled(self, x: Array) -> Array:
+        if self.origin is not None:
+            logs = np.log(x.clip(SMALLEST, LARGEST)) - np.log(self.origin)
+            x = np.where((self.origin > 0) & np.isfinite(x), logs, x)
+        return x / self.scale
+
+    @cached_property
+    def marks(self) -> tuple[Array, Array, Array]:
+        """The start and the bounds, scaled."""
+        return self.scaled(self.start), self.scaled(self.lower), self.scaled(self.upper)
 
     def unscale(self, point: Array) -> Array:
         """x / scale * scale may miss x in the last place, and users notice that in a start or a bound."""
-        x = np.where(point == self.start / self.scale, self.start, point * self.scale)
-        x = np.where(point <= self.lower / self.scale, self.lower, x)
-        x = np.where(point >= self.upper / self.scale, self.upper, x)
+        x, (start, lower, upper) = point * self.scale, self.marks
+        if self.origin is not None:
+            with np.errstate(over="ignore", under="ignore"):
+                x = np.where(self.origin > 0, (self.origin * np.exp(x)).clip(SMALLEST, LARGEST), x)
+        x = np.where(point == start, self.start, x)
+        x = np.where(point <= lower, self.lower, x)
+        x = np.where(point >= upper, self.upper, x)
         return x.clip(self.lower, self.upper)
 
 
@@ -77,22 +119,36 @@ def read_variables(stated: object) -> Variables:
         fields.append(values)
     if not fields:
         raise ProblemError("The problem has no variables. State at least one, with a start.")
-    start, lower, upper, scale = np.hstack(fields)
+    start, lower, upper, scale, log = np.hstack(fields)
     for entry in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ProblemError(
             f"Variable {labels[entry]!r}: no number lies between the lower bound {lower[entry]:g} and the "
             f"upper bound {upper[entry]:g}. Swap them, or make them equal to fix the variable."
         )
-    return Variables(columns, tuple(labels), start, lower, upper, scale)
+    for entry in np.flatnonzero(
+        (log > 0) & ((start <= 0) | (upper <= 0) | (np.isfinite(lower) & (lower <= 0)))
+    ):
+        ends = {"start": start[entry], "upper bound": upper[entry], "lower bound": lower[entry]}
+        what = next(what for what, value in ends.items() if value <= 0)
+        raise ProblemError(
+            f"Variable {labels[entry]!r}: on a log scale the {what} must be above 0, not {ends[what]:g}. "
+            "Raise it, or remove 'log'."
+        )
+    return Variables(columns, tuple(labels), start, lower, upper, scale, log > 0)
 
 
 def _read_variable(name: str, variable: object) -> tuple[bool, Array]:
-    """Whether it is a vector, and its start, bounds and scale as four rows."""
+    """Whether it is a vector, and its start, bounds, scale and log flag as five rows."""
     place = f"Variable {name!r}"
     if isinstance(variable, Real):
         variable = Variable(checks.number(variable, f"{place}: the start"))
     if not isinstance(variable, Variable):
         raise ProblemError(f"{place} must be a Variable(start, lower, upper), not {checks.show(variable)}.")
+    if isinstance(variable.scale, str) and variable.scale.casefold().startswith(("log", "lin")):
+        raise ProblemError(
+            f"{place}: the scale is a number, the size of a large change, not {checks.show(variable.scale)}. "
+            "For a logarithmic scale, write log = true instead; otherwise leave it out."
+        )
     stated = {
         "the start": variable.start,
         "the lower bound": -math.inf if variable.lower is None else variable.lower,
@@ -103,6 +159,7 @@ def _read_variable(name: str, variable: object) -> tuple[bool, Array]:
         what: checks.numbers(value, f"{place}: {what}", finite="bound" not in what)
         for what, value in stated.items()
     }
+    arrays["'log'"] = checks.flags(variable.log, f"{place}: 'log'").astype(float)
     sizes = [array.size for array in arrays.values() if array.ndim]
     size = sizes[0] if sizes else 1
     if size == 0:
@@ -129,7 +186,13 @@ def choose_scaling(variables: Variables, lower: Array, upper: Array) -> Scaling:
         if entries.size >= SCATTER:
             size[entries] = np.maximum(size[entries], _scatter(start[entries]))
     scale = np.where(np.isnan(variables.scale), np.where(bounded, width, size), variables.scale)
-    return Scaling(scale, start, lower, upper)
+    if not (log := variables.log & (lower < upper)).any():
+        return Scaling(scale, start, lower, upper)
+    with np.errstate(all="ignore"):
+        span = np.log(upper / lower)
+        usual = np.where((lower > 0) & (upper < np.inf), np.minimum(span, WIDEST_LOG_SCALE), LOG_SCALE)
+        by_ratio = np.where(np.isnan(variables.scale), usual, np.log1p(variables.scale / start))
+    return Scaling(np.where(log, by_ratio, scale), start, lower, upper, np.where(log, start, np.nan))
 
 
 def _size(start: Array) -> Array:

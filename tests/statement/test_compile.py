@@ -175,7 +175,8 @@ def test_a_simulators_own_limits_become_constraints():
 def test_mistakes_that_only_the_first_outputs_show(constraint, outputs, advice):
     problem = compiled({"x": Variable([0, 0, 0])}, {"unit": lambda x: 0}, {"c": constraint})
     with pytest.raises(ProblemError, match=advice):
-        problem.with_outputs([outputs], [np.ones(1)])
+        coupled = [outputs.get(name, []) for name in problem.blocks[0].brief.outputs]
+        problem.with_outputs([outputs], [np.ones(sum(map(np.size, coupled)))])
 
 
 def test_regularizers_in_scaled_units():

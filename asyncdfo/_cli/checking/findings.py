@@ -13,6 +13,8 @@ from asyncdfo._statement.compile import Compiled
 
 CALLS_AN_INPUT = (5, 30)
 """Times one more than the inputs of the largest block: the range that most of the benchmark falls in."""
+DECADES = 100.0
+"""With bounds this many times apart, a first step of a tenth of the range leaps over the lowest decade."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,8 @@ class Finding:
 
 def used_outputs(probe: Probe) -> list[str]:
     assert probe.base is not None
-    return [name for name in probe.base.values if name == "cost" or name in probe.block.brief.outputs]
+    brief = probe.block.brief
+    return [name for name in probe.base.values if (name == "cost" and brief.weight) or name in brief.outputs]
 
 
 def block_findings(probe: Probe, compiled: Compiled) -> Iterator[Finding]:
@@ -69,7 +72,7 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
         return
     outputs = used_outputs(probe)
     flat = [name for name in outputs if probe.spread(name, moved) == 0]
-    if flat == outputs and len(probe.steps) == probe.size:
+    if outputs and flat == outputs and len(probe.steps) == probe.size:
         yield Finding(
             True,
             f"{subject} gives the same {listed(map(repr, flat))} whatever its inputs. See that they reach "
@@ -117,8 +120,23 @@ def round_seconds(probes: Sequence[Probe], compiled: Compiled) -> float:
     return max(shared, *pooled.values(), *(probe.seconds for probe in probes))
 
 
+def _log_scales(compiled: Compiled) -> Iterator[Finding]:
+    lower, upper, penalties = compiled.lower, compiled.upper, compiled.penalties
+    wide = (lower > 0) & (upper < np.inf) & (upper / DECADES >= lower * (1 - 1e-9))
+    wide &= compiled.kept & ~(compiled.log | penalties.in_terms | (penalties.l1 + penalties.ridge > 0))
+    # A tiny bound far below the start only says "above zero".
+    wide &= compiled.scaling.start / DECADES**3 < lower
+    if names := [name for name, entries in compiled.table.columns.items() if wide[entries].all()]:
+        yield Finding(
+            False,
+            f"The bounds of {listed(names)} span decades. If it is ratios that matter, as with most "
+            "parts and rates, `log = true` saves calls.",
+        )
+
+
 def run_findings(probes: Sequence[Probe], compiled: Compiled) -> Iterator[Finding]:
     yield from (Finding(False, notice) for notice in compiled.notices)
+    yield from _log_scales(compiled)
     budget, (few, many) = compiled.options.max_evals, expected_calls(compiled)
     largest = max(probes, key=lambda probe: probe.size)
     if budget is not None and budget < few:
@@ -132,5 +150,11 @@ def run_findings(probes: Sequence[Probe], compiled: Compiled) -> Iterator[Findin
             sum(np.size(values[name]) for name in block.brief.outputs)
             for block, values in zip(compiled.blocks, outputs, strict=True)
         ]
-        # This raises for a constraint that does not fit the outputs' sizes.
-        compiled.with_outputs(outputs, [np.ones(size) for size in sizes])
+        x = compiled.x(compiled.form.start)
+        given = {block.name: values for block, values in zip(compiled.blocks, outputs, strict=True)}
+        if (why := compiled.why_no_value(x, given)) and compiled.form.low.size:
+            # The run starts where the linear constraints hold, and that may be elsewhere.
+            yield Finding(False, f"{why} That is at the start. Choose a start where it has one.")
+        else:
+            # This raises for a formula that does not fit the outputs' sizes, or has no value.
+            compiled.with_outputs(outputs, [np.ones(size) for size in sizes])

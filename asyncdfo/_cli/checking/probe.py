@@ -70,7 +70,7 @@ def plan(probe: Probe, budget: int) -> Plan:
         probe.trials.append((yield point))
         return probe.trials[-1]
 
-    start = probe.block.scaling.start / probe.block.scaling.scale
+    start = probe.block.start
     for step in (0.0, 0.1 * STEP, STEP) if probe.size else (0.0,):
         if (trial := (yield from ask(_moved(probe, start, step)))).reading is not None:
             probe.base = trial

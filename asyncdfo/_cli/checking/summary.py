@@ -70,7 +70,7 @@ def _effects(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
     base = probe.base
     assert base is not None
     for index, trial in probe.steps.items():
-        step = (trial.point - base.point)[index] * probe.block.scaling.scale[index]
+        step = (probe.block.scaling.unscale(trial.point) - probe.block.scaling.unscale(base.point))[index]
         changes = []
         for name in used_outputs(probe) if trial.reading else ():
             change = trial.values[name] - base.values[name]
@@ -97,14 +97,20 @@ def coupling_lines(compiled: Compiled) -> Iterator[str]:
     }
     tied: dict[str, list[str]] = {}
     for name, constraint in compiled.constraints.items():
-        terms = [node for node in walk(constraint.relation.body) if isinstance(node, Name)]
-        blocks = [[term.block] if term.block else takers.get(term.name, []) for term in terms]
-        tied[name] = list(dict.fromkeys(block for each in blocks for block in each))
+        variables = [
+            each for each in walk(constraint.relation.body) if isinstance(each, Name) and not each.block
+        ]
+        blocks = [str(output.block) for output in constraint.outputs]
+        blocks += [block for variable in variables for block in takers.get(variable.name, [])]
+        tied[name] = list(dict.fromkeys(blocks))
     for links, verb in ((shared, "shared by"), (tied, "constrains")):
         for name, names in list(links.items())[:MOST_LINES]:
             yield f"  {name} {verb} {listed(names or ['no block'])}"
         if len(links) > MOST_LINES:
             yield f"  ... and {len(links) - MOST_LINES:,} more such"
+    if compiled.goal is not None:
+        users = dict.fromkeys(str(output.block) for output in compiled.goal.outputs)
+        yield f"  the objective uses {f'outputs of {listed(users)}' if users else 'variables only'}"
     linked = {block for names in (*shared.values(), *tied.values()) if len(names) > 1 for block in names}
     if alone := [block.name for block in compiled.blocks if block.name not in linked]:
         yield f"  tied to no other block: {listed(alone)}"

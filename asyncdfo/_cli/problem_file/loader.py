@@ -16,16 +16,19 @@ from asyncdfo._cli.problem_file.document import Document, PlacedError
 from asyncdfo._cli.problem_file.functions import Functions
 from asyncdfo._cli.problem_file.scan import Place
 from asyncdfo._statement.compile import Compiled, compile_problem
+from asyncdfo._statement.formulas.lowered import OBJECTIVE
 from asyncdfo.errors import ProblemError
 from asyncdfo.options import Options, build_options
 from asyncdfo.problem import Problem, Variable
 from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Regularizer, Ridge
 
-SECTIONS = ("variables", "blocks", "constraints", "regularizers", "pools", "options")
-VARIABLE_KEYS = ("start", "lower", "upper", "scale", "size")
+SECTIONS = ("variables", "blocks", "objective", "constraints", "regularizers", "pools", "options")
+VARIABLE_KEYS = ("start", "lower", "upper", "scale", "log", "size")
 REGULARIZER_KEYS = ("l1", "ridge", "lower", "upper", "nonnegative", "value", "prox")
 OPTION_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 MAX_SIZE = 1_000_000
+MAX_TOTAL_SIZE = 2 * MAX_SIZE
+SENSES = ("minimize", "maximize")
 
 # What other tools call a variable's keys, which no spelling distance would find.
 _OTHER_NAMES = {
@@ -33,6 +36,7 @@ _OTHER_NAMES = {
     **dict.fromkeys(("max", "ub"), "'upper'"),
     **dict.fromkeys(("bounds", "range"), "'lower' and 'upper'"),
     **dict.fromkeys(("x0", "initial", "init", "value", "guess"), "'start'"),
+    **dict.fromkeys(("logarithmic", "logscale", "log_scale", "transform"), "log = true"),
 }
 
 # The same checks serve Python and the file. Their messages open with what they are about.
@@ -70,6 +74,8 @@ class ProblemFile:
             )
         with self._document.at(("options",)):
             build_options(self.options)
+        self._sense, objective = self._objective(tables["objective"])
+        self._total_size = 0
         self.problem = Problem(
             {name: self._variable(name, value) for name, value in tables["variables"].items()},
             {
@@ -77,6 +83,7 @@ class ProblemFile:
                 for name, value in tables["blocks"].items()
             },
             tables["constraints"],
+            objective=objective,
             regularizers={
                 key: self._regularizers(key, value) for key, value in tables["regularizers"].items()
             },
@@ -98,19 +105,27 @@ class ProblemFile:
             raise self._document.error(self._place_of(str(error)), str(error)) from None
 
     def _place_of(self, message: str) -> Place:
+        if message.startswith(OBJECTIVE):
+            return "objective", self._sense
         for noun, quoted in _SUBJECT.findall(message.partition("\n")[0]):
             section = f"{noun.lower()}s"
             try:
                 name = ast.literal_eval(quoted)
             except (SyntaxError, ValueError):
                 continue
-            for candidate in (name, name.partition("[")[0]):
+            for candidate in (name, name.partition("[")[0], name.rpartition(".")[0]):
                 if candidate in self._document.data.get(section, ()):
                     return self._document.narrow((section, candidate), message)
         return ()
 
     def _sections(self) -> dict[str, dict[str, Any]]:
         document = self._document
+        for key in SENSES:
+            if isinstance(document.data.get(key), str):
+                raise document.error((key,), f"{key!r} belongs under the heading [objective].")
+        if isinstance(document.data.get("objective"), str):
+            message = 'Write the heading [objective], and below it minimize = "..." or maximize = "...".'
+            raise document.error(("objective",), message)
         for key in document.data.keys() & OPTION_KEYS:
             raise document.error((key,), f"{key!r} belongs under the heading [options].")
         document.check_keys((), document.data, SECTIONS, "The problem file")
@@ -123,6 +138,23 @@ class ProblemFile:
                 heading = "[blocks.north]" if section == "blocks" else f"[{section}]"
                 raise document.error((section,), f"Write this as a heading in single brackets: {heading}.")
         return {section: document.data.get(section, {}) for section in SECTIONS}
+
+    def _objective(self, table: dict[str, Any]) -> tuple[str, str | None]:
+        """Its sense and its formula. The sense goes into the options too."""
+        document = self._document
+        if "objective" not in document.data:
+            return SENSES[0], None
+        document.check_keys(("objective",), table, SENSES, OBJECTIVE)
+        if len(table) != 1:
+            message = f'{OBJECTIVE} needs one formula: either minimize = "..." or maximize = "...".'
+            raise document.error(("objective",), message)
+        ((sense, formula),) = table.items()
+        if self.options.get("maximize", sense == "maximize") != (sense == "maximize"):
+            message = f"This contradicts {sense!r} under [objective]. Remove it."
+            raise document.error(("options", "maximize"), message)
+        if sense == "maximize":
+            self.options = self.options | {"maximize": True}
+        return sense, formula
 
     def _variable(self, name: str, value: object) -> Variable:
         place, subject = ("variables", name), f"Variable {name!r}"
@@ -141,6 +173,12 @@ class ProblemFile:
                 size = checks.whole(table.pop("size"), ": 'size'", least=1)
                 if size > MAX_SIZE:
                     raise ProblemError(f": 'size' may be at most {MAX_SIZE:,}.")
+                self._total_size += size
+                if self._total_size > MAX_TOTAL_SIZE:
+                    raise ProblemError(
+                        f": with this 'size' the variables have {self._total_size:,} entries in all, and the "
+                        f"limit is {MAX_TOTAL_SIZE:,}. State fewer."
+                    )
                 table["start"] = checks.spread(table["start"], size, ": the start")
         return Variable(**table)
 

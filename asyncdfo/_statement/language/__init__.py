@@ -1,1 +1,1 @@
-"""The text of constraints: parsed to a tree, and expanded to rows."""
+"""The text of constraints and objectives: parsed to a tree, and expanded to rows."""

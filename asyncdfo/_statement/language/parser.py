@@ -1,21 +1,23 @@
-"""Reads the text of a constraint. Nothing in it is ever run.
+"""Reads the text of a constraint or an objective. Nothing in it is ever run.
 
 relation = sum comparison sum [comparison sum]
 sum      = product {("+" | "-") product}
 product  = signed {("*" | "/") signed}
 signed   = {"+" | "-"} atom [("^" | "**") signed]
-atom     = number | "[" sum {"," sum} "]" | "(" sum ")" | ("sum" | "mean") "(" sum ")" | name
-name     = word ["." word] ["[" (whole | [whole] ":" [whole]) "]"]
+atom     = number | "[" sum {"," sum} "]" | "(" sum ")" | word "(" sum {"," sum} ")" | "pi" | name
+name     = word ["." word ["." word]] ["[" (whole | [whole] ":" [whole]) "]"]
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array
 from asyncdfo._statement.language.syntax import (
+    Apply,
     Comparison,
     Constant,
     Mistake,
@@ -37,7 +39,15 @@ _TOKEN = re.compile(
 )
 _SYNONYMS = {"=": "==", "≤": "<=", "≥": ">=", "−": "-", "×": "*", "·": "*", "**": "^"}
 _COMPARISONS = ("<=", ">=", "==")
-_NONLINEAR = "Constraints are linear: compute the rest in a block, and constrain that output."
+_EXTREMES: dict[str, np.ufunc] = {"min": np.minimum, "max": np.maximum}
+FUNCTIONS = ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "sum", "mean", *_EXTREMES)
+_OTHER_FUNCTIONS = {
+    "ln": "Write log, which is the natural logarithm.",
+    "pow": "Write a power as x^y.",
+    "norm": "Write sqrt(sum(v^2)).",
+    "avg": "Write mean.",
+}
+_QUOTED = 60
 _HINTS = {
     "<": "Write <=: a strict inequality has no best point.",
     ">": "Write >=: a strict inequality has no best point.",
@@ -54,9 +64,15 @@ class _Token(NamedTuple):
     position: int
 
 
-def parse_relation(text: str) -> Relation:
+def parse_relation(text: str, variables: Container[str] = ()) -> Relation:
+    """A variable named pi goes before the number."""
     with np.errstate(all="ignore"):
-        return _Parser(text).relation()
+        return _Parser(text, variables).relation()
+
+
+def parse_formula(text: str, variables: Container[str] = ()) -> Node:
+    with np.errstate(all="ignore"):
+        return _Parser(text, variables).formula()
 
 
 def parse_names(text: str) -> list[Name]:
@@ -67,13 +83,13 @@ def parse_names(text: str) -> list[Name]:
 class _Parser:
     """Recursive descent. Constants are folded at once, so any other node depends on a name."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, variables: Container[str] = ()) -> None:
         if len(text) > MAX_LENGTH:
             raise Mistake(
                 f"it has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. "
                 "Use a vector variable and sum(...)."
             )
-        self.text = text
+        self.text, self.variables = text, variables
         self.tokens = [
             _Token(match.lastgroup or "", _SYNONYMS.get(match[0], match[0]), match.start())
             for match in _TOKEN.finditer(text)
@@ -138,6 +154,19 @@ class _Parser:
         self.expect("")
         return relation
 
+    def formula(self) -> Node:
+        node = self.sum()
+        if self.next.text in (*_COMPARISONS, "<", ">"):
+            raise self.mistake(self.next, "it holds a comparison. State that as a constraint.")
+        self.expect("")
+        return node
+
+    def applied(self, first: _Token, function: str, operands: Sequence[Node]) -> Apply:
+        """Its text runs from this token to the last one taken."""
+        text = self.text[first.position : min(self.next.position, first.position + _QUOTED + 1)]
+        more = "..." * (self.next.position - first.position > _QUOTED)
+        return Apply(function, tuple(operands), " ".join(text[:_QUOTED].split()) + more)
+
     def names(self) -> list[Name]:
         names = [self.name()]
         while self.accept(","):
@@ -160,18 +189,20 @@ class _Parser:
         return Constant(total)
 
     def product(self) -> Node:
-        node = self.signed()
+        first, node = self.next, self.signed()
+        unknowns: list[Node] = []
         while self.next.text in ("*", "/"):
             operator, other = self.take(), self.signed()
-            if operator.text == "*" and isinstance(node, Constant):
+            divides = operator.text == "/"
+            if not divides and isinstance(node, Constant):
                 node, other = other, node
-            if not isinstance(other, Constant):
-                verb = "multiplies two unknowns" if operator.text == "*" else "divides by an unknown"
-                raise self.mistake(operator, f"it {verb}. {_NONLINEAR}")
-            node = self.scaled(
-                operator, node, np.multiply if operator.text == "*" else np.divide, other.value
-            )
-        return node
+            if isinstance(other, Constant):
+                node = self.scaled(operator, node, np.divide if divides else np.multiply, other.value)
+            elif divides:
+                unknowns.append(self.applied(first, "^", (other, Constant(np.array(-1.0)))))
+            else:
+                unknowns.append(other)
+        return self.applied(first, "*", (node, *unknowns)) if unknowns else node
 
     def scaled(self, token: _Token, node: Node, operation: np.ufunc, value: Array) -> Node:
         if isinstance(node, Constant):
@@ -188,7 +219,9 @@ class _Parser:
     def finite(self, token: _Token, value: Array | float) -> Array:
         if not np.isfinite(value).all():
             raise self.mistake(
-                token, "a number is not finite. Look for a division by zero or a huge exponent."
+                token,
+                "a number is not finite. Look for a division by zero, a huge exponent, or a root or "
+                "logarithm of a negative number.",
             )
         return np.asarray(value)
 
@@ -196,12 +229,13 @@ class _Parser:
         first, negative = self.next, False
         while sign := self.accept("+", "-"):
             negative ^= sign == "-"
-        node = self.atom()
+        base, node = self.next, self.atom()
         if self.next.text == "^":
             operator, exponent = self.take(), self.nested(self.signed)
-            if not (isinstance(node, Constant) and isinstance(exponent, Constant)):
-                raise self.mistake(operator, f"it takes a power with an unknown. {_NONLINEAR}")
-            node = Constant(self.fold(operator, np.power, node.value, exponent.value))
+            if isinstance(node, Constant) and isinstance(exponent, Constant):
+                node = Constant(self.fold(operator, np.power, node.value, exponent.value))
+            else:
+                node = self.applied(base, "^", (node, exponent))
         return self.scaled(first, node, np.multiply, np.array(-1.0)) if negative else node
 
     def atom(self) -> Node:
@@ -214,16 +248,39 @@ class _Parser:
             return self.parenthesis()
         if token.kind != "word":
             raise self.unexpected("a number or a name")
-        if self.tokens[self.at + 1].text != "(":
-            return self.name()
-        if self.take().text not in ("sum", "mean"):
-            raise self.mistake(
-                token, f"the only functions are sum and mean, not {token.text!r}. {_NONLINEAR}"
-            )
-        node, mean = self.parenthesis(), token.text == "mean"
-        if isinstance(node, Constant):
-            return Constant(self.finite(token, node.value.mean() if mean else node.value.sum()))
-        return Reduce(mean, node)
+        after = self.tokens[self.at + 1].text
+        if after == "(":
+            return self.call()
+        if token.text == "pi" and after != "." and "pi" not in self.variables:
+            self.take()
+            return Constant(np.array(np.pi))
+        return self.name()
+
+    def call(self) -> Node:
+        token = self.take()
+        if (function := token.text) not in FUNCTIONS:
+            advice = _OTHER_FUNCTIONS.get(function) or suggest(function, FUNCTIONS)
+            if function in self.variables:
+                advice = f"Write a product as {function}*(...), and an entry as {function}[0]."
+            raise self.mistake(token, f"there is no function {function!r}. {advice}")
+        operands: list[Node] = []
+        while self.accept("," if operands else "("):
+            operands.append(self.nested(self.sum))
+        self.expect(")")
+        if len(operands) > 1 and function not in _EXTREMES:
+            raise self.mistake(token, f"{function} takes one argument, not {len(operands)}. {_HINTS[',']}")
+        values = [operand.value for operand in operands if isinstance(operand, Constant)]
+        if len(values) == len(operands):
+            return Constant(self.called(token, values))
+        if function in ("sum", "mean"):
+            return Reduce(function == "mean", operands[0])
+        return self.applied(token, function, operands)
+
+    def called(self, token: _Token, values: Sequence[Array]) -> Array:
+        value, *others = values
+        for other in others:
+            value = self.fold(token, _EXTREMES[token.text], value, other)
+        return value if others else self.finite(token, getattr(np, token.text)(value))
 
     def parenthesis(self) -> Node:
         self.expect("(")
@@ -236,7 +293,9 @@ class _Parser:
         while self.accept("," if entries else "["):
             token, entry = self.next, self.nested(self.sum)
             if not isinstance(entry, Constant) or entry.value.ndim:
-                raise self.mistake(token, "a list may hold only numbers.")
+                raise self.mistake(
+                    token, "a list may hold only numbers. For the largest of several, write max(a, b)."
+                )
             entries.append(entry.value)
         self.expect("]")
         return Constant(np.array(entries))
@@ -245,6 +304,8 @@ class _Parser:
         block, name = None, self.word()
         if self.accept("."):
             block, name = name, self.word()
+        if self.accept("."):
+            block, name = f"{block}.{name}", self.word()
         if not self.accept("["):
             return Name(name, block)
         index: int | slice | None = self.whole()

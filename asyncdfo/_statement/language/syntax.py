@@ -1,4 +1,4 @@
-"""A linear constraint as a tree. The sizes of outputs are not known until the simulators have run."""
+"""A formula as a tree. The sizes of outputs are not known until the simulators have run."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ Index: TypeAlias = int | slice | Indices | None
 
 
 class Mistake(Exception):
-    """What is wrong with a constraint. Whoever catches it adds the constraint's name."""
+    """What is wrong with a constraint or the objective. Whoever catches it says with which."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +59,17 @@ class Reduce:
     operand: "Node"
 
 
-Node: TypeAlias = Name | Constant | Times | Product | Sum | Reduce
+@dataclass(frozen=True, slots=True)
+class Apply:
+    """A function, "*" or "^", entry by entry. With one operand, max and min range over its entries."""
+
+    function: str
+    operands: tuple["Node", ...]
+    text: str
+    """As the user wrote it, cut short for a message."""
+
+
+Node: TypeAlias = Name | Constant | Times | Product | Sum | Reduce | Apply
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,7 +101,7 @@ class Comparison(Relation):
 
 def walk(node: Node) -> Iterator[Node]:
     yield node
-    if isinstance(node, Sum):
+    if isinstance(node, Sum | Apply):
         for operand in node.operands:
             yield from walk(operand)
     elif not isinstance(node, Name | Constant):

@@ -56,12 +56,14 @@ def test_text_becomes_rows(text, matrix, low, high):
         ("x <= 3 kg", "leave units out"),
         ("x <= 2,5", "decimal comma"),
         ("x <= 1 and y <= 2", "a name of its own"),
-        ("x*y <= 1", "multiplies two unknowns"),
-        ("x*unit.steam <= 1", "multiplies two unknowns"),
-        ("1/x <= 1", "divides by an unknown"),
-        ("x^2 <= 1", "Constraints are linear"),
-        ("abs(x) <= 1", "only functions are sum and mean"),
-        ("__import__('os').getcwd() <= 1", "only functions are sum and mean"),
+        ("ln(x) <= 1", "Write log"),
+        ("sqr(x) <= 1", "Did you mean 'sqrt'?"),
+        ("x(y + 1) <= 1", "Write a product as x*(...)"),
+        ("log(x, 2) <= 1", "log takes one argument"),
+        ("max([x, y]) <= 1", "write max(a, b)"),
+        ("x <= sqrt(-1)", "not finite"),
+        ("unit.hot.steam <= 1", "It has no cases"),
+        ("__import__('os').getcwd() <= 1", "there is no function '__import__'"),
         ("x/0 <= 1", "not finite"),
         ("x <= 9^9^9^9", "not finite"),
         ("1e300*(1e300*x + y) <= 1", "overflow"),
@@ -91,7 +93,7 @@ def test_a_mistake_is_named_with_its_remedy(text, advice):
 
 def test_a_name_that_is_no_identifier_is_pointed_out():
     problem = Problem({"x": Variable(0)}, {"north unit": lambda x: 0}, {"c": "north unit.steam <= 1"})
-    with pytest.raises(ProblemError, match="To use 'north unit' in a constraint, rename it"):
+    with pytest.raises(ProblemError, match="To use 'north unit' in a formula, rename it"):
         compile_problem(problem, Options())
 
 
@@ -109,7 +111,8 @@ def test_long_flat_text_needs_no_deep_stack(text):
     assert compiled(f"{text} <= 2").form.high == [2]
 
 
-PIECES = "x y flow unit . cost sum mean ( ) [ ] : , + - * / ^ <= >= == 0 1 2.5 1e308 1e-320 é \0".split()  # noqa: SIM905
+WORDS = "x y flow unit cost sum mean max abs log pi é"
+PIECES = f"{WORDS} . ( ) [ ] : , + - * / ^ <= >= == 0 1 2.5 1e308 1e-320 \0".split()
 
 
 @settings(max_examples=400)

@@ -1,0 +1,1 @@
+"""Nonlinear formulas: as a graph, with exact derivatives, and lowered to rows and small smooth terms."""
