@@ -184,7 +184,7 @@ def test_a_file_that_is_too_large_or_empty_is_refused(load):
 def test_every_setting_of_a_block_and_every_option_has_a_key(load):
     block = {
         "inputs": ["b", "T"], "smooth": False, "noise": 0.5, "retries": 2, "fail_above": 1e6,
-        "max_parallel": 3, "pool": "seats", "resources": {"GPU": 1},
+        "max_parallel": 3, "pool": "seats", "resources": {"GPU": 1}, "constants": {}, "cases": {},
     }  # fmt: skip
     options = {
         "max_evals": 9, "tolerance": 1e-3, "radius": 0.3, "maximize": True, "preset": "published",

@@ -74,7 +74,7 @@ def solved(compiled):
     ],
 )
 def test_the_lowered_form_has_the_minimum_of_the_formula(objective, constraints, best):
-    assert solved(lowered(objective, constraints))[0] == pytest.approx(best, abs=1e-6)
+    assert solved(lowered(objective, constraints))[0] == pytest.approx(best, rel=1e-6)
 
 
 def test_a_maximization_is_signed_and_turns_convexity_round():
