@@ -25,6 +25,7 @@ _ITERATE = np.dtype(
     + [("objective", "f8"), ("lagrangian", "f8")]
     + [(f"{name}_residual", "f8") for name in _RESIDUALS]
     + [(f"{name}_tolerance", "f8") for name in _TOLERANCES]
+    + [("best_objective", "f8")]
 )
 _CALL = np.dtype(
     [(name, "=u4") for name in ("shape", "number", "attempt", "round")]
@@ -53,6 +54,8 @@ class History:
         """A name for each column of `x`, such as "T" or "flow[2]"."""
         self.lower: Array = np.empty(0)
         self.upper: Array = np.empty(0)
+        self.log: Mask = np.empty(0, dtype=bool)
+        """Which columns were searched by ratios."""
         self.maximize = False
         self.notices: list[str] = []
         self._iterates: list[tuple[Any, ...]] = []
@@ -77,6 +80,7 @@ class History:
         elif isinstance(event, RunStarted):
             self.blocks, self.labels, self.maximize = event.blocks, event.labels, event.maximize
             self.lower, self.upper = event.lower, event.upper
+            self.log = np.zeros(len(event.labels), dtype=bool) if event.log is None else event.log
         elif isinstance(event, Notice) and event.text not in self.notices:
             self.notices.append(event.text)
 
@@ -132,7 +136,9 @@ class History:
         residuals = [event.residuals.get(name, math.nan) for name in _RESIDUALS]
         tolerances = [event.tolerances.get(name, math.nan) for name in _TOLERANCES]
         place = event.kind, event.outer, event.inner, event.time
-        self._iterates.append((*place, *calls, event.fun, event.lagrangian, *residuals, *tolerances))
+        self._iterates.append(
+            (*place, *calls, event.fun, event.lagrangian, *residuals, *tolerances, event.best)
+        )
         unmoved = self._points and np.array_equal(self._points[-1], event.x)
         self._points.append(self._points[-1] if unmoved else np.array(event.x, dtype=float))
 

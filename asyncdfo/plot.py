@@ -33,7 +33,7 @@ _FORMATS = {"line": "-", "dashed": "--", "dots": "o", "crosses": "x"}
 
 
 def objective(run: _Run) -> "Figure":
-    """The objective, and its distance from the reported value, against the calls of the busiest block."""
+    """The best objective that meets the limits, and its distance from the reported one, against calls."""
     return _figure(iterates.objective(_result(run)))
 
 

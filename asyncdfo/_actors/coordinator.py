@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from time import perf_counter
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import anyio
 
@@ -24,11 +24,22 @@ from asyncdfo.simulator import Reading
 Step: TypeAlias = Round | Iterate | Notice | Result
 Callback: TypeAlias = Callable[[Iterate], object]
 
+_EFFORT = 100
+"""A snapshot is followed by a pause this many times as long as it took, so they cost 1% of the time."""
+
+
+@runtime_checkable
+class Viewer(Protocol):
+    """A listener that also wants the best point now and then. That is no event, as the clock decides when."""
+
+    def show_best(self, best: Result) -> None: ...
+
 
 @dataclass
 class Solver:
     """The numerics of a run: a replay drives them as far as it can, and the actors from there."""
 
+    compiled: Compiled
     method: Method
     searchers: Sequence[Searcher]
     steps: Generator[Round | Iterate | Notice, Mapping[int, Report] | None, Result]
@@ -43,7 +54,7 @@ class Solver:
     def of(cls, compiled: Compiled, searchers: Sequence[Searcher]) -> "Solver":
         with one_thread:
             method = Method(compiled, compiled.options)
-        return cls(method, searchers, method.run())
+        return cls(compiled, method, searchers, method.run())
 
     def step(self, reports: Mapping[int, Report] | None) -> Step:
         if self.backlog:
@@ -59,6 +70,11 @@ class Solver:
         with one_thread:
             return self.method.result(status, message)
 
+    def snapshot(self) -> Result | None:
+        """The best point so far, with its limits."""
+        best = self.best(Status.UNFINISHED, "")
+        return None if best is None else self.compiled.finish(best)
+
 
 class Coordinator:
     def __init__(self, solver: Solver, shared: Shared, callback: Callback | None) -> None:
@@ -66,6 +82,7 @@ class Coordinator:
         self._names = tuple(shared.stream.tallies)
         self._callback = callback and _by_keyword_if_need_be(callback)
         self._snapshot_due = 0.0
+        self._moved = anyio.Event()
 
     async def run(self, actors: Sequence[Actor]) -> Result:
         with ExitStack() as streams:
@@ -79,6 +96,9 @@ class Coordinator:
                     tasks.start_soon(self._shared.seats.usher)
                 for actor, (_, orders) in zip(actors, channels, strict=True):
                     tasks.start_soon(actor.serve, orders, gate)
+                listeners: Sequence[object] = self._stream.listeners
+                if viewers := [each for each in listeners if isinstance(each, Viewer)]:
+                    tasks.start_soon(self._keep_posted, viewers)
                 result = await self._lead()
                 tasks.cancel_scope.cancel()
         return result
@@ -118,6 +138,7 @@ class Coordinator:
         iterate = replace(iterate, nfev=stream.nfev(), nit=stream.iterations + moved, time=stream.now())
         stream.emit(iterate)
         self._snapshot()
+        self._moved.set()
         if moved and self._callback is not None:
             try:
                 returned = self._callback(replace(iterate, x=iterate.x.copy()))
@@ -137,9 +158,19 @@ class Coordinator:
         journal, began = self._shared.journal, perf_counter()
         if journal is None or began < self._snapshot_due:
             return
-        if (best := self._solver.best(Status.UNFINISHED, "")) is not None:
+        if (best := self._solver.snapshot()) is not None:
             journal.add_result(best, self._stream.now())
-            self._snapshot_due = began + max(1.0, 100 * (perf_counter() - began))
+            self._snapshot_due = began + max(1.0, _EFFORT * (perf_counter() - began))
+
+    async def _keep_posted(self, viewers: Sequence[Viewer]) -> None:
+        """A task of its own, so that the last of some quick steps is shown in the long round after it."""
+        while True:
+            self._moved, began = anyio.Event(), perf_counter()
+            if (best := self._solver.snapshot()) is not None:
+                for viewer in viewers:
+                    viewer.show_best(best)
+            await anyio.sleep(max(0.2, _EFFORT * (perf_counter() - began)))
+            await self._moved.wait()
 
 
 def _by_keyword_if_need_be(callback: Callable[..., object]) -> Callback:

@@ -15,6 +15,7 @@ from asyncdfo.errors import ProblemError
 COMMANDS = {
     "init": "write a problem file to start from",
     "check": "try every block, and say what is wrong before hours are spent",
+    "evaluate": "run one point, and show the objective and each constraint's margin",
     "run": "solve a problem file",
     "resume": "go on after a crash, Ctrl-C or a spent budget",
     "report": "write DIR/report.html, from a finished, broken or running run",
@@ -84,12 +85,14 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         if word in flags:
             commands[arguments.command].error(f"put {word} after the command, {arguments.command}.")
         advice = suggest(word, flags) if word.startswith("-") else "Put a path with spaces in quotes."
+        if "--set" in flags and "=" in unknown[0] and not word.startswith("-"):
+            advice = "Put --set before each NAME=VALUE."
         commands[arguments.command].error(f"the command {arguments.command} does not take {word!r}. {advice}")
     return arguments
 
 
 def _add_flags(commands: dict[str, _Parser]) -> None:
-    init, check, run, resume, report = commands.values()
+    init, check, evaluate, run, resume, report = commands.values()
     init.add_argument(
         "path",
         metavar="FILE",
@@ -98,19 +101,31 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
         default=Path("problem.toml"),
         help="default: problem.toml",
     )
-    for command in (check, run):
+    for command in (check, evaluate, run):
         command.add_argument("path", metavar="FILE", type=Path, help="the problem file")
     for command in (resume, report):
         command.add_argument("path", metavar="DIR", type=Path, help="the folder of the run")
     run.add_argument("--out", metavar="DIR", type=Path, help="the run's folder (default: a new one in runs/)")
-    for command in (run, resume):
-        command.epilog = _EXIT_CODES
+    evaluate.epilog = (
+        "Exit codes: 0 evaluated, limits met or not; 1 a call failed; 2 bad input; 130 interrupted."
+    )
+    evaluate.add_argument(
+        "--set",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="a value in place of the start, such as T=350, 'flow[2]=1.5' or flow=1,2,3",
+    )
+    for command in (evaluate, run, resume):
         command.add_argument(
             "--json", action="store_true", help="print one JSON object, and all else to stderr"
         )
+    for command in (run, resume):
+        command.epilog = _EXIT_CODES
+        command.add_argument("--details", action="store_true", help="also show the method's own quantities")
         command.add_argument("--max-evals", metavar="N", type=_count, help="the most calls a block, in all")
     check.add_argument("--max-evals", metavar="N", type=_count, help="the most calls a block (default: 20)")
-    for command in (check, run, resume):
+    for command in (check, evaluate, run, resume):
         command.add_argument("--workers", metavar="N", type=_count, help="the most calls that run at once")
         command.add_argument("--scheduler", metavar="ADDRESS", help="run the calls on this Dask cluster")
     resume.add_argument(

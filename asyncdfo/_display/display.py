@@ -8,11 +8,12 @@ from typing import Self
 
 from rich.console import Console
 
-from asyncdfo._display.dashboard import opening_line
+from asyncdfo._display.log_lines import opening_line
 from asyncdfo._display.screens import open_screen
-from asyncdfo._display.standing import Progress
+from asyncdfo._display.standing import Best, Progress
 from asyncdfo._report.words import visible
 from asyncdfo.events import Event, Notice, RunStarted
+from asyncdfo.result import Result
 
 FRAME_SECONDS = 0.25
 
@@ -63,13 +64,18 @@ class Display:
             if isinstance(event, Notice):
                 self._sentences.append((f"Note: {visible(event.text)}", "yellow"))
             elif isinstance(event, RunStarted):
-                self._progress, self._heard = Progress(event), self._clock()
+                self._progress, self._heard = Progress(event, details=self._details), self._clock()
                 self._sentences.append((opening_line(self._progress), "dim"))
             elif (progress := self._progress) is not None:
                 before = progress.time
                 progress(event)
                 if progress.time > before:
                     self._heard = self._clock()
+
+    def show_best(self, best: Result) -> None:
+        with self._counting:
+            if self._progress is not None:
+                self._progress.best = Best(best)
 
     def refresh(self) -> None:
         with self._drawing:

@@ -8,7 +8,8 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from asyncdfo._display.dashboard import dashboard, status_line
+from asyncdfo._display.dashboard import dashboard
+from asyncdfo._display.log_lines import status_line
 from asyncdfo._display.standing import Progress
 
 
@@ -73,7 +74,7 @@ class Notebook:
         self._notes = [*self._notes[-9:], Text(sentence, style)]
 
     def draw(self, progress: Progress, now: float) -> None:
-        frame = dashboard(progress, now, width=self._console.width, height=24)
+        frame = dashboard(progress, now, width=self._console.width, height=30)
         self._output.update(Text("\n").join([*self._notes, frame]))
 
     def close(self) -> None:

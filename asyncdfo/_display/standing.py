@@ -1,12 +1,16 @@
 """Where a run stands, kept up to date from its events. A call's events cost the same for any size of run."""
 
+import math
 from collections import deque
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from statistics import median_low
 
 from asyncdfo import events
+from asyncdfo._report.limits import Standing, ranked
 from asyncdfo._report.words import duration, visible
+from asyncdfo.result import Result
 
 SLOW_FACTOR = 10
 """A call is pointed out once it has taken this many times as long as its block's usual call."""
@@ -50,21 +54,36 @@ class BlockProgress:
         return max(self.age(now), self.usual or 0.0)
 
 
+@dataclass
+class Best:
+    """The best point so far. Its limits are ranked only when it is drawn, off the solver's thread."""
+
+    result: Result
+
+    @cached_property
+    def limits(self) -> list[Standing]:
+        return ranked(self.result)
+
+    @cached_property
+    def broken(self) -> int:
+        return sum(limit.broken for limit in self.limits)
+
+
 class Progress:
     """Call it with each event. `notes` gathers sentences for the user, who takes them away."""
 
-    def __init__(self, start: events.RunStarted) -> None:
-        self.start = start
+    def __init__(self, start: events.RunStarted, *, details: bool = False) -> None:
+        self.start, self.details = start, details
         self.time = start.time
         self.blocks = {name: BlockProgress(visible(name)) for name in start.blocks}
         self.round: events.RoundStarted | None = None
         self.awaited: dict[str, BlockProgress] = {}
         self.iterate: events.Iterate | None = None
-        self.first_objective: float | None = None
+        self.best: Best | None = None
+        self.first_best: float | None = None
         self.trend: deque[float] = deque(maxlen=40)
         self.notes: list[str] = []
         self.status: str | None = None
-        self.objective: float | None = None
         self.busiest = self.failures = self.busy = 0
         self._most_busy = self._failing_blocks = 0
         self._worked = 0.0
@@ -86,12 +105,12 @@ class Progress:
                 self.round = event
                 self.awaited = {name: self.blocks[name] for name in event.blocks}
             case events.Iterate():
-                self.iterate, self.objective = event, event.fun
-                self.trend.append(event.fun)
-                if self.first_objective is None:
-                    self.first_objective = event.fun
+                self.iterate = event
+                if math.isfinite(event.best) and not (self.trend and self.trend[-1] == event.best):
+                    self.trend.append(event.best)
+                    self.first_best = event.best if self.first_best is None else self.first_best
             case events.RunFinished():
-                self.status, self.objective = str(event.result.status), event.result.fun
+                self.status, self.best = str(event.result.status), Best(event.result)
 
     def snapshot(self) -> "Progress":
         """A copy that another thread may read while events go on."""
@@ -103,6 +122,14 @@ class Progress:
         twin.awaited = {name: twin.blocks[name] for name in self.awaited}
         twin.trend = self.trend.copy()
         return twin
+
+    @property
+    def residuals(self) -> dict[str, tuple[float, float]]:
+        """Each that is known, with its tolerance. Those of the inner test are NaN until the first sweep."""
+        if (iterate := self.iterate) is None:
+            return {}
+        named = iterate.residuals.items()
+        return {name: (value, iterate.tolerances[name]) for name, value in named if not math.isnan(value)}
 
     @property
     def workers(self) -> int:

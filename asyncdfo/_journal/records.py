@@ -13,7 +13,7 @@ import numpy as np
 
 from asyncdfo._base.types import Array, Value, Values
 from asyncdfo.events import CallFinished, Iterate
-from asyncdfo.result import Result, Status
+from asyncdfo.result import Limit, Result, Status
 from asyncdfo.simulator import Reading
 
 FORMAT = 1
@@ -127,21 +127,33 @@ _ITERATE: Mapping[str, Callable[[Any], object]] = {
 def from_iterate(iterate: Iterate, *, with_x: bool) -> Record:
     record = {"type": "iterate", "time": round(iterate.time, 6)}
     record |= {name: getattr(iterate, name) for name in _ITERATE}
+    if not math.isnan(iterate.best):
+        record["best"] = iterate.best
     return record | {"x": iterate.x} if with_x else record
 
 
 def to_iterate(record: Record, x: Array, nfev: Sequence[int]) -> Iterate:
     fields: Record = {name: kind(record[name]) for name, kind in _ITERATE.items()}
+    fields["best"] = float(record.get("best", math.nan))
     return Iterate(**fields, x=x, nfev=np.array(nfev, dtype=np.intp), time=float(record["time"]))
 
 
 _RESULT = ("status", "message", "x", "fun", "prices", "active_bounds", "violations", "noise")
+_LIMIT = ("value", "lower", "upper", "margin")
 
 
 def from_result(result: Result, outline: Outline, time: float) -> Record:
-    record = {"type": "best" if result.status is Status.UNFINISHED else "result", "time": round(time, 6)}
+    kind = "best" if result.status is Status.UNFINISHED else "result"
+    record: Record = {"type": kind, "time": round(time, 6)}
     record |= {name: getattr(result, name) for name in _RESULT}
+    if result.constraints:
+        record["constraints"] = {name: vars(limit) for name, limit in result.constraints.items()}
     return record | {"outputs": [result.outputs.get(name, {}) for name in outline.names]}
+
+
+def _limit(record: Record) -> Limit:
+    numbers = {name: _value(record[name]) for name in _LIMIT}
+    return Limit(**numbers, met=bool(record["met"]), labels=tuple(record.get("labels", ())))
 
 
 def to_result(record: Record, outline: Outline) -> Result:
@@ -160,6 +172,7 @@ def to_result(record: Record, outline: Outline) -> Result:
         calls={},
         failures={},
         active_bounds=record.get("active_bounds", {}),
+        constraints={name: _limit(limit) for name, limit in record.get("constraints", {}).items()},
         violations=_values(record.get("violations", {})),
         noise=record.get("noise", {}),
     )

@@ -1,14 +1,17 @@
 """What keeps the answer from being better, in sentences."""
 
-from asyncdfo._report.tables import has_prices
+import math
+
+from asyncdfo._report.limits import Standing, ranked
 from asyncdfo._report.words import entries, number
 from asyncdfo.result import Result, Status
 
 _MOST = 6
 
 
-def limits(result: Result) -> list[str]:
-    found = [*_violations(result), *(_prices(result) if has_prices(result) else ()), *_bounds(result)]
+def advice(result: Result) -> list[str]:
+    limits = ranked(result)
+    found = [*_violations(limits), *_gains(limits, result.history.maximize), *_bounds(result)]
     if not found and result.success:
         found.append("No bound and no constraint holds this point back.")
     if result.noise and result.status is Status.NOISE_FLOOR:
@@ -22,20 +25,31 @@ def limits(result: Result) -> list[str]:
     return found
 
 
-def _violations(result: Result) -> list[str]:
-    broken = sorted(((abs(by), label) for label, by in entries(result.violations) if by), reverse=True)
-    said = [f"“{label}” does not hold: it is off by {number(by, 3)}." for by, label in broken[:_MOST]]
+def _violations(limits: list[Standing]) -> list[str]:
+    broken = [each.entries[0] for each in limits if each.broken]
+    said = [
+        f"“{entry.label}” has no value here."
+        if math.isnan(entry.margin)
+        else f"“{entry.label}” does not hold: it is off by {number(abs(entry.margin), 3)}."
+        for entry in broken[:_MOST]
+    ]
     return said + _more(len(broken), "Other constraints that do not hold")
 
 
-def _prices(result: Result) -> list[str]:
-    binding = [(label, price) for label, price in entries(result.prices) if abs(price) > 0]
-    said = [
-        f"Raising the right-hand side of “{label}” would "
-        f"{'raise' if price > 0 else 'lower'} the objective by about {number(abs(price), 4)} a unit."
-        for label, price in sorted(binding, key=lambda entry: -abs(entry[1]))[:_MOST]
-    ]
+def _gains(limits: list[Standing], maximize: bool) -> list[str]:
+    binding = [each for each in limits if each.entries[0].is_priced]
+    said = [_gain(each, maximize) for each in binding[:_MOST]]
     return said + _more(len(binding), "Other constraints with a price")
+
+
+def _gain(limit: Standing, maximize: bool) -> str:
+    first = limit.entries[0]
+    gain = f"{'raise' if maximize else 'lower'} the objective by about {number(limit.gain, 3)}"
+    if limit.gain and first.lower != first.upper:
+        return f"Relaxing “{limit.name}” by 1% would {gain}."
+    effect = f"{'raise' if first.price > 0 else 'lower'} the objective by about {number(abs(first.price), 4)}"
+    said = f"Raising the right-hand side of “{first.label}” would {effect} a unit."
+    return f"Moving “{limit.name}” by 1% the way that pays would {gain}. {said}" if limit.gain else said
 
 
 def _bounds(result: Result) -> list[str]:

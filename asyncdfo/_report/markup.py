@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from html import escape
 
 from asyncdfo._report import tables
-from asyncdfo._report.words import number, visible_lines
+from asyncdfo._report.summary import summarize
+from asyncdfo._report.words import visible_lines
+from asyncdfo.evaluation import Evaluation
 from asyncdfo.result import Result
 
 # Jupyter typesets whatever stands between dollar signs, except under these classes.
@@ -23,21 +25,25 @@ def table(shown: tables.Table) -> str:
             for cell, numeric in zip(cells, shown.numeric, strict=True)
         )
 
-    body = "".join(f"<tr>{row('td', cells)}</tr>" for cells in shown.rows)
+    alarm = f' style="color:{_COLOURS["bad"]}"'
+    body = "".join(
+        f"<tr{alarm * (place in shown.alarms)}>{row('td', cells)}</tr>"
+        for place, cells in enumerate(shown.rows)
+    )
     return f"<table><thead><tr>{row('th', shown.headers)}</tr></thead><tbody>{body}</tbody></table>"
 
 
-def notebook(result: Result) -> str:
-    lead, rest, tone = tables.verdict(result)
+def notebook(shown: Result | Evaluation) -> str:
+    summary = summarize(shown)
+    lead, rest, tone = summary.verdict
     panels = "".join(
-        f'<div>{table(shown)}<div style="max-width:22em;font-size:smaller">{text(shown.note)}</div></div>'
-        for shown in tables.summary(result, tables.BRIEF)
+        f'<div>{table(each)}<div style="max-width:30em;font-size:smaller">{text(each.note)}</div></div>'
+        for each in summary.tables
     )
-    notices = "".join(f"<br>{text(notice)}" for notice in tables.notices(result))
+    notices = "".join(f"<br>{text(notice)}" for notice in summary.notices)
     return (
         f'<div class="{_NO_MATHS}"><p style="white-space:pre-wrap">'
         f'<b style="color:{_COLOURS[tone]}">{lead}</b>{text(rest)}<br>'
-        f"{tables.objective_name(result)}: <b>{number(result.fun, 10)}</b>, "
-        f"after {tables.effort(result)}.{notices}</p>"
+        f"{summary.objective_name}: <b>{summary.objective}</b>{summary.remark}{notices}</p>"
         f'<div style="display:flex;flex-wrap:wrap;gap:1em 2.5em">{panels}</div></div>'
     )

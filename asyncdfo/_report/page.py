@@ -11,12 +11,14 @@ from pathlib import Path
 
 from asyncdfo._base.version import __version__
 from asyncdfo._report import markup, tables
-from asyncdfo._report.advice import limits
+from asyncdfo._report.advice import advice
 from asyncdfo._report.charts import iterates, svg
 from asyncdfo._report.charts.chart import Panel
 from asyncdfo._report.charts.timing import Timing
+from asyncdfo._report.limits import broken_names
 from asyncdfo._report.markup import text
-from asyncdfo._report.words import count, duration, entries, number, shorten
+from asyncdfo._report.summary import Summary, summarize
+from asyncdfo._report.words import count, duration, entries, shorten
 from asyncdfo.errors import RunFolderError
 from asyncdfo.events import CallFinished
 from asyncdfo.result import Result
@@ -57,15 +59,20 @@ def write_report(result: Result, folder: str | os.PathLike[str]) -> Path:
 
 
 def render(result: Result, title: str) -> str:
-    timing = Timing(result.history)
+    timing, summary = Timing(result.history), summarize(result, rows=_MOST_ROWS)
     sections: dict[str, Iterable[str]] = {
-        "Answer": _answer(result),
+        "Answer": _answer(result, summary),
         "Progress": _panel(iterates.objective(result)),
         "Variables": _panel(iterates.variables(result)),
         "Timeline": [f"<p>{_GATE}</p>", *_panel(timing.panel()), _table(timing.table())],
         "Failures": _failures(result),
-        "Convergence": [f"<p>{_METHOD}</p>", *_panel(iterates.convergence(result))],
+        "Convergence": [
+            f"<p>{_METHOD}</p>",
+            *_panel(iterates.convergence(result)),
+            _table(tables.method(result)),
+        ],
     }
+    head = "".join(_head(result, summary, timing.span))
     links = "".join(f'<a href="#{name.lower()}">{name}</a>' for name in sections)
     body = "\n".join(
         f'<section id="{name.lower()}"><h2>{name}</h2>{"".join(parts)}</section>'
@@ -77,16 +84,17 @@ def render(result: Result, title: str) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"<title>{text(title)} · asyncdfo</title><style>{style}</style></head>\n"
-        f"<body><h1>{text(title)}</h1>{''.join(_head(result, timing.span))}<nav>{links}</nav>\n{body}\n"
+        f"<body><h1>{text(title)}</h1>{head}<nav>{links}</nav>\n{body}\n"
         f'<p class="faint"><br>Written by asyncdfo {__version__}.</p></body></html>\n'
     )
 
 
-def _head(result: Result, seconds: float) -> Iterator[str]:
-    lead, rest, tone = tables.verdict(result)
+def _head(result: Result, summary: Summary, seconds: float) -> Iterator[str]:
+    lead, rest, tone = summary.verdict
     yield f'<p class="verdict {tone}"><b>{lead}</b>{text(rest)}</p>'
     figures = {
-        tables.objective_name(result): number(result.fun, 10),
+        summary.objective_name: summary.objective,
+        **_limits_met(result),
         "Calls of the busiest block": f"{result.nfev.max(initial=0):,}",
         f"Calls in {count(len(result.calls), 'block')}": f"{result.nfev.sum():,}",
         "Failed calls": f"{sum(result.failures.values()):,}",
@@ -96,12 +104,18 @@ def _head(result: Result, seconds: float) -> Iterator[str]:
     yield f'<div class="figures">{"".join(shown)}</div>'
 
 
-def _answer(result: Result) -> Iterator[str]:
+def _limits_met(result: Result) -> dict[str, str]:
+    total = len({**result.constraints, **result.prices, **result.violations})
+    known = total and not math.isnan(result.fun)
+    return {"Limits met": f"{total - len(broken_names(result)):,} of {total:,}"} if known else {}
+
+
+def _answer(result: Result, summary: Summary) -> Iterator[str]:
     if math.isnan(result.fun):
         yield "<p>There is none: the run has no point at which every block gave a value.</p>"
     else:
-        yield _list("What limits it", limits(result))
-    yield f'<div class="tables">{"".join(map(_table, tables.summary(result, _MOST_ROWS)))}</div>'
+        yield _list("What limits it", advice(result))
+    yield f'<div class="tables">{"".join(map(_table, summary.tables))}</div>'
     yield _list("Notices", result.history.notices[:_MOST_CAUSES])
 
 

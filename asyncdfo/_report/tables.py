@@ -1,35 +1,19 @@
 """A result as tables of text, for the terminal, the notebook and the page alike."""
 
 import math
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from asyncdfo._report.words import count, entries, number, visible
-from asyncdfo.result import Result, Status
+from asyncdfo._base.types import Values
+from asyncdfo._report.limits import Standing, foremost_entries
+from asyncdfo._report.words import entries, number, visible
+from asyncdfo.evaluation import Evaluation
+from asyncdfo.result import Result
 
-Tone: TypeAlias = Literal["good", "warning", "bad"]
 _Item = TypeVar("_Item")
-
-BRIEF = 20
-"""The rows of a table in a terminal or a notebook."""
-_NOTICES = 5
-
-_VERDICTS: dict[Status, tuple[str, Tone]] = {
-    Status.CONVERGED: ("Converged", "good"),
-    Status.NOISE_FLOOR: ("Converged", "good"),
-    Status.MAX_EVALS: ("Out of calls", "warning"),
-    Status.STALLED: ("Stalled", "warning"),
-    Status.STOPPED: ("Stopped", "warning"),
-    Status.INTERRUPTED: ("Interrupted", "warning"),
-    Status.UNFINISHED: ("Unfinished", "warning"),
-    Status.INFEASIBLE: ("Infeasible", "bad"),
-    Status.UNBOUNDED: ("Unbounded", "bad"),
-    Status.FAILED: ("Failed", "bad"),
-}
 
 
 @dataclass(frozen=True)
@@ -41,6 +25,8 @@ class Table:
     numeric: Sequence[bool]
     rows: Sequence[Sequence[str]]
     note: str = ""
+    alarms: Collection[int] = ()
+    """The rows that must stand out."""
 
 
 def table(title: str, headers: Sequence[str], rows: Sequence[Sequence[str]], note: str = "") -> Table:
@@ -55,13 +41,6 @@ def table(title: str, headers: Sequence[str], rows: Sequence[Sequence[str]], not
     )
 
 
-def notices(result: Result) -> list[str]:
-    """Without a display, the result is the only place where a user sees them."""
-    texts = result.history.notices
-    more = [f"... and {len(texts) - _NOTICES:,} more in history.notices."] if len(texts) > _NOTICES else []
-    return [*texts[:_NOTICES], *more]
-
-
 def foremost(items: Sequence[_Item], limit: int, weight: Callable[[_Item], Any]) -> list[_Item]:
     """At most `limit` items, the weightiest, in their own order."""
     weights = [weight(item) for item in items]
@@ -69,73 +48,56 @@ def foremost(items: Sequence[_Item], limit: int, weight: Callable[[_Item], Any])
     return [items[index] for index in sorted(chosen)]
 
 
-def verdict(result: Result) -> tuple[str, str, Tone]:
-    """A word or two to stand out, and the message that goes on from them without repeating them."""
-    lead, tone = _VERDICTS[result.status]
-    if said := re.match(f"{lead}|The run was {lead.lower()}", result.message):
-        return said[0], result.message[said.end() :], tone
-    return f"{lead}.", f" {result.message}", tone
-
-
-def objective_name(result: Result) -> str:
-    return "Objective (maximized)" if result.history.maximize else "Objective"
-
-
-def effort(result: Result) -> str:
-    busiest, total = int(result.nfev.max(initial=0)), int(result.nfev.sum())
-    if len(result.nfev) == 1:
-        return count(total, "call")
-    return f"{count(busiest, 'call')} of the busiest block ({total:,} in all)"
-
-
-def summary(result: Result, limit: int, *, details: bool = False) -> list[Table]:
-    """The tables that have anything to say, each of at most `limit` rows."""
-    parts = (variables, constraints, outputs, blocks)
-    made = [*(part(result, limit) for part in parts), *([method(result)] if details else [])]
-    return [each for each in made if each.rows]
-
-
-def variables(result: Result, limit: int) -> Table:
-    history, values = result.history, list(entries(result.variables))
-    bounds = dict(zip(history.labels, zip(history.lower, history.upper, strict=True), strict=True))
+def variables(
+    point: Values, bounds: Mapping[str, tuple[float, float]], active: Mapping[str, str], limit: int
+) -> Table:
+    values = list(entries(point))
     # Keep room for ordinary variables, however many sit on a bound.
-    marked = set(list(result.active_bounds)[: limit // 2])
+    marked = set(list(active)[: limit // 2])
     rows = []
     for label, value in foremost(values, limit, lambda entry: entry[0] in marked):
         ends = bounds.get(label, (-math.inf, math.inf))
-        side = result.active_bounds.get(label)
+        side = active.get(label)
         remark = "fixed" if ends[0] == ends[1] else f"at its {side} bound" if side else ""
         rows.append(
             [label, number(value), *(number(end) if math.isfinite(end) else "" for end in ends), remark]
         )
     note = _rest(len(values), limit, "variables")
-    if note and result.active_bounds:
-        note += f" On a bound: {len(result.active_bounds):,}."
+    if note and active:
+        note += f" On a bound: {len(active):,}."
     return table("Variables", ["Variable", ">Value", ">Lower", ">Upper", ""], rows, note)
 
 
-def has_prices(result: Result) -> bool:
-    """Where there is no best objective, the multipliers only grow with the penalty."""
-    return result.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
+def limits(found: Sequence[Standing], limit: int, *, rough: bool = False) -> Table:
+    shown = list(foremost_entries(found, limit))
+    rows = [
+        [
+            entry.label,
+            entry.state,
+            "" if math.isnan(entry.lower) else number(entry.value, 6),
+            entry.sides(6),
+            "" if math.isnan(entry.margin) else number(entry.margin, 3),
+            number(gain, 3) if gain else "",
+            number(entry.price, 5) if entry.is_priced else "",
+        ]
+        for entry, gain in shown
+    ]
+    notes = [_rest(sum(len(each.entries) for each in found), limit, "constraints")]
+    if any(gain for _, gain in shown):
+        whole = ", in all its entries" if any(each.gain and len(each.entries) > 1 for each in found) else ""
+        notes.append(f"Gain: how much the objective improves if the limit is relaxed by 1%{whole}.")
+    if any(entry.is_priced for entry, _ in shown):
+        notes.append("Price: the change of the objective for one more unit on the right-hand side.")
+        notes.append("The run has not converged, so these estimates can be far off." * rough)
+    headers = ["Limit", "State", ">Value", ">Must be", ">Margin", ">Gain", ">Price"]
+    alarms = {place for place, (entry, _) in enumerate(shown) if entry.broken}
+    return replace(table("Limits", headers, rows, "\n".join(filter(None, notes))), alarms=alarms)
 
 
-def constraints(result: Result, limit: int) -> Table:
-    prices, violations = dict(entries(result.prices)), dict(entries(result.violations))
-    labels, priced = list(prices | violations), has_prices(result)
-    rows = []
-    for label in foremost(labels, limit, lambda at: (abs(violations.get(at, 0)), abs(prices.get(at, 0)))):
-        price, violation = prices.get(label, math.nan), violations.get(label)
-        remark = f"violated by {number(abs(violation), 3)}" if violation else ""
-        rows.append([label, number(price, 5) if priced else "", remark])
-    meaning = "A price is the change of the best objective for one more unit on the right-hand side."
-    note = f"{_rest(len(labels), limit, 'prices')} {meaning if priced else ''}".strip()
-    return table("Constraints", ["Constraint", ">Price", ""], rows, note)
-
-
-def outputs(result: Result, limit: int) -> Table:
+def outputs(given: Mapping[str, Values], limit: int) -> Table:
     values = [
         (f"{block}.{label}", value)
-        for block, named in result.outputs.items()
+        for block, named in given.items()
         for label, value in entries(named)
         if label != "cost"
     ]
@@ -143,10 +105,10 @@ def outputs(result: Result, limit: int) -> Table:
     return table("Outputs", ["Output", ">Value"], rows, _rest(len(values), limit, "outputs"))
 
 
-def blocks(result: Result, limit: int) -> Table:
+def blocks(result: Result | Evaluation, noises: Mapping[str, float], maximize: bool, limit: int) -> Table:
     failures, rows = result.failures, []
     for name in foremost(list(result.calls), limit, lambda at: (failures.get(at, 0), result.calls[at])):
-        cost, noise = result.outputs.get(name, {}).get("cost"), result.noise.get(name)
+        cost, noise = result.outputs.get(name, {}).get("cost"), noises.get(name)
         rows.append(
             [
                 name,
@@ -156,7 +118,7 @@ def blocks(result: Result, limit: int) -> Table:
                 number(noise, 2) if noise else "",
             ]
         )
-    share = ">Profit" if result.history.maximize else ">Cost"
+    share = ">Profit" if maximize else ">Cost"
     headers = ["Block", share, ">Calls", ">Failed", ">Noise"]
     return table("Blocks", headers, rows, _rest(len(result.calls), limit, "calls"))
 

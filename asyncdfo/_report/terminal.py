@@ -9,7 +9,9 @@ from rich.table import Table
 from rich.text import Text
 
 from asyncdfo._report import tables
-from asyncdfo._report.words import number, visible, visible_lines
+from asyncdfo._report.summary import Summary, summarize
+from asyncdfo._report.words import visible, visible_lines
+from asyncdfo.evaluation import Evaluation
 from asyncdfo.result import Result
 
 _STYLES = {"good": "bold green", "warning": "bold yellow", "bad": "bold red"}
@@ -17,11 +19,23 @@ _STYLES = {"good": "bold green", "warning": "bold yellow", "bad": "bold red"}
 _RULE = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
 
 
-def renderable(result: Result, *, notices: bool = True, details: bool = False) -> RenderableType:
-    return Group(*_parts(result, tables.notices(result) if notices else [], details))
+def renderable(shown: Result | Evaluation, *, notices: bool = True, details: bool = False) -> RenderableType:
+    parts = list(_parts(summarize(shown, details=details), notices))
+    if isinstance(shown, Result) and shown.folder is not None:
+        parts.append(Text(f"\nRun folder: {visible(str(shown.folder))}", overflow="fold"))
+    return Group(*parts)
 
 
-def plain(result: Result, *, details: bool = False) -> str:
+def reminder(result: Result) -> Text:
+    """The headline in brief, for when the tables have pushed it off the screen."""
+    summary = summarize(result, rows=0)
+    lead, _, tone = summary.verdict
+    return Text.assemble(
+        (f"{lead.rstrip('.')}.", _STYLES[tone]), f" {summary.objective_name}: {summary.objective}."
+    )
+
+
+def plain(shown: Result | Evaluation, *, details: bool = False) -> str:
     text = io.StringIO()
     console = Console(
         file=text,
@@ -31,31 +45,28 @@ def plain(result: Result, *, details: bool = False) -> str:
         force_jupyter=False,
         legacy_windows=False,
     )
-    console.print(renderable(result, details=details))
+    console.print(renderable(shown, details=details))
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
-def _parts(result: Result, notices: list[str], details: bool) -> Iterator[RenderableType]:
-    lead, rest, tone = tables.verdict(result)
+def _parts(summary: Summary, notices: bool) -> Iterator[RenderableType]:
+    lead, rest, tone = summary.verdict
     yield Text.assemble((lead, _STYLES[tone]), visible_lines(rest))
-    objective = (number(result.fun, 10), "bold")
-    yield Text.assemble(f"{tables.objective_name(result)}: ", objective, f", after {tables.effort(result)}.")
-    yield from (Text(visible_lines(notice), style="yellow") for notice in notices)
-    for table in tables.summary(result, tables.BRIEF, details=details):
+    yield Text.assemble(f"{summary.objective_name}: ", (summary.objective, "bold"), summary.remark)
+    yield from (Text(visible_lines(notice), style="yellow") for notice in summary.notices if notices)
+    for table in summary.tables:
         yield Text()
         yield _table(table)
         if table.note:
             yield Text(table.note, style="dim")
-    if result.folder is not None:
-        yield Text(f"\nRun folder: {visible(str(result.folder))}", overflow="fold")
 
 
 def _table(table: tables.Table) -> Table:
-    shown = Table(box=_RULE, show_edge=False, pad_edge=False)
+    shown = Table(box=_RULE, show_edge=False, pad_edge=False, collapse_padding=len(table.headers) > 5)
     for header, numeric in zip(table.headers, table.numeric, strict=True):
         shown.add_column(
             Text(header), justify="right" if numeric else "left", no_wrap=numeric, overflow="fold"
         )
-    for row in table.rows:
-        shown.add_row(*map(Text, row))
+    for place, row in enumerate(table.rows):
+        shown.add_row(*map(Text, row), style="red" if place in table.alarms else None)
     return shown

@@ -14,10 +14,12 @@ RESIDUALS = ("blocks", "consensus", "coupling", "slack")
 class Script:
     """Writes a run by hand, for tests that need exact figures."""
 
-    def __init__(self, blocks=("a", "b"), labels=("x",), *, lower=-math.inf, upper=math.inf, maximize=False):
+    def __init__(
+        self, blocks=("a", "b"), labels=("x",), *, lower=-math.inf, upper=math.inf, maximize=False, log=None
+    ):
         self.history, self.numbers = History(), dict.fromkeys(blocks, 0)
         bounds = {"lower": np.full(len(labels), float(lower)), "upper": np.full(len(labels), float(upper))}
-        options = {"max_evals": None, "workers": None, "maximize": maximize, "folder": None}
+        options = {"max_evals": None, "workers": None, "maximize": maximize, "folder": None, "log": log}
         self.history(RunStarted(blocks=tuple(blocks), labels=tuple(labels), **bounds, **options))
 
     def round(self):
@@ -38,7 +40,7 @@ class Script:
         self.history(event)
         return event
 
-    def iterate(self, x, fun, *, outer=1, residual=0.1, state=None):
+    def iterate(self, x, fun, *, outer=1, residual=0.1, state=None, best=math.nan):
         event = Iterate(
             kind="sweep",
             outer=outer,
@@ -50,6 +52,7 @@ class Script:
             residuals=dict.fromkeys(RESIDUALS, residual),
             tolerances=dict.fromkeys((*RESIDUALS, "radius"), 0.01),
             state=state,
+            best=best,
         )
         self.history(event)
 

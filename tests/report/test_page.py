@@ -71,7 +71,7 @@ def test_three_blocks_in_a_browser(small_run, browse, odd_name):
     assert {"Objective", "T", "a", "b", "c", "Calls and waits", "Lagrangian"} <= set(seen["drawn"])
     for said in (
         "Converged",
-        "Raising the right-hand side of “supply” would lower the objective by about 3 a unit.",
+        "Relaxing “supply” by 1% would lower the objective by about 0.12.",
         "“c” is at its upper bound of 5.",
         "the <b>column</b> flooded",
         "Block residual",

@@ -10,6 +10,8 @@ import pytest
 from rich.console import Console
 
 from asyncdfo import Status
+from asyncdfo._report.page import render
+from asyncdfo.result import Limit
 
 
 def printed(result, width=80):
@@ -26,17 +28,23 @@ def test_the_text_has_the_answer_and_what_limits_it(script):
         variables={"T": 90.0, "flow": np.array([1.25, 2.5])},
         active_bounds={"T": "upper"},
         prices={"supply": 23.39, "purity": -0.0},
-        violations={"purity": 0.02},
+        constraints={
+            "purity": Limit(value=0.95, lower=0.9, upper=np.inf, margin=0.05, met=True),
+            "supply": Limit(value=4.0, lower=-np.inf, upper=4.0, margin=0.0, met=True),
+        },
         outputs={"north": {"cost": 555.0708441, "steam": 12.5}},
         failures={"north": 1},
     )
     lines = [" ".join(line.split()) for line in str(result).splitlines()]
-    assert lines[:2] == ["Converged. All is well.", "Objective (maximized): 555.0708441, after 1 call."]
+    assert lines[:2] == [
+        "Converged. All is well.",
+        "Objective (maximized): 555.0708441, after 1 call. It meets both limits.",
+    ]
     for line in (
         "T 90 0 90 at its upper bound",
         "flow[1] 2.5 0 90",
-        "supply 23.39",
-        "purity 0 violated by 0.02",
+        "supply binding 4 <= 4 0 0.936 23.39",
+        "purity met 0.95 >= 0.9 0.05",
         "north.steam 12.5",
         "Block Profit Calls Failed",
         "north 555.0708 1 1",
@@ -91,9 +99,23 @@ def test_a_message_that_gives_the_verdict_is_not_repeated(script, status, messag
     assert str(script().result(status=status, message=message)).splitlines()[0] == message
 
 
+@pytest.mark.parametrize("status", Status)
+@pytest.mark.parametrize("message", ["Why.", "The run was interrupted.", "Converged: no step helps."])
+def test_a_broken_limit_is_in_every_headline(script, status, message):
+    result = script().result(status=status, message=message, violations={"pure": 0.18})
+    assert re.fullmatch(r"[A-Za-z ]+: the point breaks 1 limit\.( .*)?", str(result).splitlines()[0])
+    assert "breaks 1 limit.</b>" in result._repr_html_()
+    assert re.search('class="verdict bad"><b>[^<]*breaks 1 limit', render(result, "run"))
+
+
+def test_the_methods_quantities_are_details(small_run):
+    assert not re.search("Lagrangian|residual|slack", str(small_run))
+    assert re.search("Lagrangian.*consensus residual", small_run.summary(details=True), re.DOTALL)
+
+
 def test_an_infeasible_run_shows_its_violations_and_no_prices(script):
     shown = str(script().result(status=Status.INFEASIBLE, prices={"pure": 5e10}, violations={"pure": 0.18}))
-    assert re.search("pure +violated by 0.18", shown)
+    assert re.search("pure +BROKEN +-0.18", shown)
     assert "price" not in shown.lower()
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncdfo._base.spelling import suggest
-from asyncdfo._base.types import Array, Indices
+from asyncdfo._base.types import Array, Indices, Mask
 from asyncdfo._report.charts.chart import (
     BLUE,
     FAINT,
@@ -19,13 +19,16 @@ from asyncdfo._report.charts.chart import (
     dotted,
     line,
 )
-from asyncdfo._report.words import shorten
+from asyncdfo._report.limits import broken_names
+from asyncdfo._report.words import count, shorten
 from asyncdfo.history import History
 from asyncdfo.result import Result
 
 _CALLS = "calls of the busiest block"
 _MOST_PATHS = 12
 _MOST_SHADES = 40
+_DECADES = 100
+"""An objective that ranges over this factor would look flat after its first steps on a linear axis."""
 _RESIDUALS = {
     "blocks": ("Block residual", "How far the blocks are from their own best points, given the others."),
     "consensus": ("Consensus residual", "How much the values that the blocks agree on still move."),
@@ -35,28 +38,44 @@ _RESIDUALS = {
 
 
 def objective(result: Result) -> Panel:
-    steps = result.history.iterates
-    calls, values = steps["calls"], steps["objective"]
+    steps, broken = result.history.iterates, bool(broken_names(result))
+    calls, values = steps["calls"], steps["best_objective"]
     end = line(np.array([result.nfev.max(initial=0)]), np.array([result.fun]), GREEN)
+    caption = "The best so far." if not result.prices else "The best so far that meets the limits."
+    if broken:
+        values, end, caption = np.full(len(calls), np.nan), replace(end, y=np.array([np.nan])), ""
+    elif not np.isfinite(values).any():
+        # The run folder does not hold the best, or only the very last calls met the limits.
+        values, caption = steps["objective"], "At each step, whether or not it met the limits."
+    met = np.isfinite(values)
+    if met.any() and not met[0]:
+        caption += f" They were first met after {count(int(calls[met][0]), 'call')}."
+    low, high = values[met].min(initial=np.inf), values[met].max(initial=-np.inf)
+    log = bool(low > 0 and result.fun > 0 and high / _DECADES > low)
+    blank = "No point has met the limits" if broken else None
     return Panel(
         [
             Chart(
                 title="Objective",
                 x_label=_CALLS,
                 y_label="higher is better" if result.history.maximize else "lower is better",
+                log=log,
                 series=[
-                    *dotted(line(calls, values, BLUE)),
+                    *dotted(line(calls, values, BLUE, log=log)),
                     replace(end, style="dots", label="reported point"),
                 ],
-                caption="On the way it can look better than the answer, while the blocks still disagree.",
+                caption=caption,
+                blank=blank or Chart.blank,
             ),
             Chart(
                 title="Distance from the reported objective",
                 x_label=_CALLS,
                 log=True,
                 series=dotted(line(calls, np.abs(values - result.fun), BLUE, log=True)),
-                caption="What the later calls bought. Each factor of ten is one more digit.",
-                blank="The objective has not changed",
+                caption=""
+                if broken
+                else "What the later calls bought. Each factor of ten is one more digit.",
+                blank=blank or "The objective has not changed",
             ),
         ],
         columns=2,
@@ -143,20 +162,27 @@ def _columns(history: History, name: str) -> list[int]:
     return found
 
 
+def _as_searched(values: Array, log: Mask) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.log(values, out=values.astype(float), where=log)
+
+
 def _travel(history: History, x: Array) -> Array:
     """How far each variable ranged, as a share of the room between its bounds or else of its own size."""
     if not len(x):
         return np.zeros(x.shape[1])
-    room = history.upper - history.lower
+    x, room = _as_searched(x, history.log), _as_searched(history.upper, history.log)
+    room -= _as_searched(history.lower, history.log)
     size = np.where(np.isfinite(room), room, np.abs(x).max(axis=0))
     return np.asarray(np.ptp(x, axis=0) / np.where(size > 0, size, 1))
 
 
 def _path(history: History, column: int, calls: Array, values: Array) -> Chart:
-    series = dotted(line(calls, values, BLUE))
+    log = history.log[column]
+    series, along = dotted(line(calls, values, BLUE, log=log)), _as_searched(values, log)
     for side, bound in (("lower", history.lower[column]), ("upper", history.upper[column])):
         # A distant bound would flatten the path.
-        if len(values) and np.abs(values - bound).min() <= np.ptp(values) / 2:
+        if len(values) and np.abs(along - _as_searched(np.array(bound), log)).min() <= np.ptp(along) / 2:
             ends = np.array([calls[0], calls[-1]], dtype=float)
             series.insert(0, Series(ends, np.full(2, bound), GREY, "dashed", f"{side} bound"))
-    return Chart(title=shorten(history.labels[column], 36), x_label=_CALLS, series=series)
+    return Chart(title=shorten(history.labels[column], 36), x_label=_CALLS, series=series, log=bool(log))

@@ -13,6 +13,8 @@ from asyncdfo._report.charts.chart import GRID, Bars, Chart, Series
 _LETTER = 6.8
 """About the width of a digit, in pixels."""
 _ROW = 22
+_NARROW = 100
+"""Values within this factor would have too few powers of ten to be read by."""
 
 
 @dataclass(frozen=True)
@@ -115,11 +117,26 @@ def _vertical(chart: Chart) -> _Scale:
     values = values[np.isfinite(values)]
     if not chart.log:
         return _linear(values, 7, chart.whole_y, 0.05)
+    if values.max() / _NARROW < values.min():
+        return _narrow_log(values)
     low, high = math.floor(np.log10(values.min()) - 0.02), math.ceil(np.log10(values.max()) + 0.02)
     stride = math.ceil((high - low) / 6)
     powers = [power for power in range(low, high + 1) if power % stride == 0]
     labels = [f"{10.0**power:g}" if abs(power) < 3 else f"1e{power}" for power in powers]
     return _Scale(low, high, list(zip((10.0**power for power in powers), labels, strict=True)), log=True)
+
+
+def _narrow_log(values: Array) -> _Scale:
+    """Ticks at 1, 2 and 5, or evenly spaced ones where fewer than three of those are in range."""
+    low, high = np.log10([values.min(), values.max()]).tolist()
+    margin = 0.05 * (high - low) if high - low > 1e-11 else 0.01
+    low, high = low - margin, high + margin
+    powers = range(math.floor(low), math.ceil(high))
+    ticks = [(tick, f"{tick:g}") for power in powers for tick in np.array([1, 2, 5]) * 10.0**power]
+    if sum(low <= math.log10(tick) <= high for tick, _ in ticks) < 3:
+        ticks = list(_linear(values, 7, False, 0.0).ticks)
+    inside = [(tick, label) for tick, label in ticks if tick > 0 and low <= math.log10(tick) <= high]
+    return _Scale(low, high, inside or [(values[0], f"{values[0]:g}")], log=True)
 
 
 def _linear(values: Array, most: int, whole: bool, margin: float) -> _Scale:

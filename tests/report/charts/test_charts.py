@@ -112,9 +112,41 @@ def test_a_tick_says_the_value_at_its_height(values):
 
 
 def test_plots_come_from_a_result_and_from_its_folder_alike(small_run):
+    expected = iterates.objective(small_run).charts[0].series[0].y
+    assert expected[-1] == pytest.approx(small_run.fun)
     for run in (small_run, small_run.folder, str(small_run.folder)):
         drawn = plot.objective(run).axes[0].lines[0]
-        np.testing.assert_array_equal(drawn.get_ydata(), small_run.history.iterates["objective"])
+        np.testing.assert_array_equal(drawn.get_ydata(), expected)
+
+
+def test_the_objective_is_the_best_that_meets_the_limits(script):
+    run = script()
+    for fun, best in ((1.0, math.nan), (2.0, 9.0), (0.5, 9.0), (3.0, 4.0)):
+        run.call("a")
+        run.iterate([0], fun, best=best)
+    chart = iterates.objective(run.result(fun=4.0)).charts[0]
+    np.testing.assert_array_equal(chart.series[0].y, [math.nan, 9, 9, 4])
+    assert "first met after 2 calls" in chart.caption
+    for chart in iterates.objective(run.result(violations={"pure": 0.1})).charts:
+        assert (chart.empty, chart.blank) == (True, "No point has met the limits")
+
+
+@pytest.mark.parametrize("values", [(1e3, 1e6), (1.5e-9, 4.7e-8), (4700, 4900)])
+def test_a_log_scaled_variable_has_a_log_axis(script, values):
+    run = script(labels=["R", "T"], lower=1e-12, upper=1e9, log=np.array([True, False]))
+    for value in values:
+        run.call("a")
+        run.iterate([value, value], 1.0)
+    assert [axes.get_yscale() for axes in plot.variables(run.result()).axes] == ["log", "linear"]
+    drawing = ElementTree.XML(svg.draw(iterates.variables(run.result()).charts[0], 528))
+    first, last, _ = (
+        float(at.split()[1]) for at in drawing.find("path[@class='line']").get("d")[1:].split("L")
+    )
+    ticks = drawing.findall("text[@text-anchor='end']")
+    assert len(ticks) >= 3
+    for tick in ticks:
+        share = math.log(float(tick.text) / values[0]) / math.log(values[1] / values[0])
+        assert float(tick.get("y")) - 4 == pytest.approx(first + share * (last - first), abs=0.3)
 
 
 def test_plots_render_with_any_name(small_run, script, odd_name):

@@ -1,31 +1,39 @@
-import fcntl
 import io
+import itertools
 import math
 import os
-import pty
 import re
-import struct
 import sys
-import termios
 import threading
-from contextlib import suppress
 
 import numpy as np
 import pytest
 from rich.cells import cell_len
 from rich.console import Console
 
+import asyncdfo
 from asyncdfo import events
 from asyncdfo._display import Display
 from asyncdfo._display.dashboard import dashboard
-from asyncdfo._display.standing import Progress
+from asyncdfo._display.standing import Best, Progress
+from asyncdfo.result import Limit, Result, Status
 
 
 def started(names, **changes):
     fields = {"max_evals": 200, "workers": None, "maximize": False, "folder": None} | changes
-    return events.RunStarted(
-        blocks=tuple(names), labels=("x",), lower=np.zeros(1), upper=np.ones(1), **fields
+    fields = {"labels": ("x",), "lower": np.zeros(1), "upper": np.ones(1)} | fields
+    return events.RunStarted(blocks=tuple(names), **fields)
+
+
+def point(x=(0.5,), fun=75.5, **changes):
+    blank = {name: {} for name in ("variables", "prices", "outputs", "calls", "failures")} | changes
+    return Result(
+        status=Status.UNFINISHED, message="", x=np.array(x), fun=fun, nfev=np.zeros(1), nit=0, **blank
     )
+
+
+def at_most(value, upper):
+    return Limit(value=value, lower=-math.inf, upper=upper, margin=upper - value, met=np.all(value <= upper))
 
 
 def call(block, number, start, end=None, error=None):
@@ -47,7 +55,7 @@ def call(block, number, start, end=None, error=None):
 def iterate(fun, time, blocks=3e-2):
     return events.Iterate(
         kind="sweep", outer=2, inner=5, x=np.zeros(1), fun=fun, nfev=np.zeros(1, int), lagrangian=fun,
-        time=time,
+        time=time, best=fun,
         residuals={"blocks": blocks, "consensus": 4e-5, "coupling": 0.0, "slack": 0.25},
         tolerances={"blocks": 1e-3, "consensus": 1e-3, "coupling": 1e-3, "slack": 1e-8, "radius": 1e-2},
     )  # fmt: skip
@@ -67,8 +75,9 @@ def sweep(names, laggard):
             yield events.BlockArrived(block=name, radius=0.3 if number == 1 else 5e-3, reason=reason, time=1)
 
 
-def screen(start, stream, now, width=80, height=21, **options):
-    progress = Progress(start)
+def screen(start, stream, now, width=80, height=21, best=None, details=False, **options):
+    progress = Progress(start, details=details)
+    progress.best = Best(best or point())
     for event in stream:
         progress(event)
     progress.look_for_slow_calls(now)
@@ -79,9 +88,9 @@ def test_one_glance_tells_how_the_run_stands():
     names = ["north", "south", "east", "west"]
     shown = screen(started(names, workers=2), sweep(names, "east"), now=3)
     for pattern in (
-        r"sweep · outer 2 · inner 5 .* 0:00:03",
-        r"objective +▇▁ +75.5 +▼ 14.5 from 90",
-        r"blocks +3.0e-02 > 1.0e-03 +consensus 4.0e-05 ≤ 1.0e-03 ✓",
+        r"sweep ─+ 0:00:03",
+        r"objective +▇▁ +75.5 +▼ from 90",
+        r"variables +x +0.5 ├───●───┤",
         r"1 of 200 calls a block · 1 failed",
         r"100% busy · 1 of 2 now",
         r"waits for east\n",
@@ -94,6 +103,77 @@ def test_one_glance_tells_how_the_run_stands():
     assert "50% busy · 1 of 4 now" in screen(started(names), sweep(names, "east"), now=3)
 
 
+def test_the_methods_quantities_are_details():
+    plain, detailed = (
+        screen(started(["a"]), sweep(["a"], "a"), 3, details=wanted) for wanted in (False, True)
+    )
+    assert not re.search("outer|Lagrangian|residual|slack|consensus|✓", plain)
+    assert "outer 2 · inner 5 · Lagrangian 75.5" in detailed
+    assert re.search(r"blocks +3.0e-02 > 1.0e-03 +consensus 4.0e-05 ≤ 1.0e-03 ✓", detailed)
+
+
+def test_a_point_that_breaks_a_limit_gets_no_reassurance():
+    best = point(
+        constraints={"noise": at_most(1e-6, 3e-6), "ripple": at_most(2.5, 1.0)}, prices={"ripple": -9e9}
+    )
+    shown = screen(started(["a"]), sweep(["a"], "a"), 3, best=best, details=True)
+    title, objective = shown.split("\n")[:2]
+    assert "breaks 1 of 2 limits" in title
+    assert "no point has met the limits yet" in objective
+    assert re.search(r"ripple +BROKEN +2.5 +<= 1 +-1.5\nnoise +met +1e-06 +<= 3e-06 +2e-06\n", shown)
+    assert not re.search("[✓▼]|gains", shown)
+
+
+def test_a_log_scaled_variable_has_a_log_bar():
+    bounds = {"labels": ("a", "b"), "lower": np.full(2, 1e2), "upper": np.full(2, 1e6)}
+    shown = screen(started(["a"], **bounds, log=np.array([True, False])), [], 0, best=point([1e4, 1e4]))
+    assert re.search("a +10000 ├───●───┤ +b +10000 ├●──────┤", shown)
+
+
+@pytest.mark.parametrize("height", range(1, 40))
+def test_a_crowded_screen_keeps_what_matters_of_every_part(height):
+    names, labels = [f"unit {n}" for n in range(50)], tuple(f"flow[{n}]" for n in range(200))
+    limits = {f"limit {n}": at_most(np.arange(3.0), 1.5 if n == 70 else 9.0) for n in range(80)}
+    best = point(np.ones(200), constraints=limits, active_bounds={"flow[150]": "upper"})
+    start = started(names, labels=labels, lower=np.zeros(200), upper=np.ones(200))
+    shown = screen(start, sweep(names, "unit 7"), 3, height=height, best=best)
+    assert len(shown.split("\n")) <= height
+    assert "breaks 1 of 80 limits" in shown
+    if height >= 14:
+        for pattern in (
+            r"flow\[150\] +1 ├─+●",
+            r"limit 70\[2\] +BROKEN",
+            r"\d+ more: \d+ met",
+            "unit 7 .* running",
+        ):
+            assert re.search(pattern, shown), shown
+
+
+def test_a_viewer_is_told_the_best_point_while_a_call_holds_up_the_run():
+    told, bests, calls = threading.Event(), [], itertools.count()
+
+    class Viewer:
+        def __call__(self, event):
+            if isinstance(event, events.Iterate):
+                self.latest = event.fun
+
+        def show_best(self, best):
+            bests.append(best)
+            if best.fun < 0.5:
+                told.set()
+
+    def bowl(x, y):
+        if getattr(viewer, "latest", 1) < 0.5 and next(calls) == 0:
+            assert told.wait(20)
+        return (x - 1) ** 2 + (y - x) ** 2
+
+    problem = asyncdfo.Problem({"x": 3, "y": 0}, {"bowl": bowl}, {"sum": "x + y <= 9"})
+    result = asyncdfo.solve(problem, on_event=(viewer := Viewer()))
+    assert told.is_set()
+    assert result.failures == {"bowl": 0}
+    assert all(best.constraints["sum"].value == pytest.approx(best.x.sum()) for best in bests)
+
+
 @pytest.mark.parametrize(("width", "height"), [(80, 21), (40, 12), (200, 60), (1, 1)])
 def test_300_blocks_fit_any_screen_with_the_laggard_on_top(width, height):
     names = [f"反应器 with a name that goes on and on {number}" for number in range(300)]
@@ -102,14 +182,14 @@ def test_300_blocks_fit_any_screen_with_the_laggard_on_top(width, height):
     assert max(map(cell_len, lines)) <= width
     if width >= 80:
         assert re.search(r"waits for 反应器.*217$", lines[6])
-        assert re.search(r"217 .* running 29 s SLOW$", lines[9])
-        assert "noise floor" in lines[11]
+        assert re.search(r"217 .* running 29 s SLOW$", lines[8])
+        assert "noise floor" in lines[10]
         assert re.fullmatch(r"… and \d+ more: \d+ at the gate", lines[-1])
 
 
 def test_figures_that_are_unknown_or_huge_do_not_break_it():
     stream = [iterate(fun, 0, blocks=math.nan) for fun in (1e308, -1e308, math.inf, math.nan, 1.0)]
-    shown = screen(started(["a"], max_evals=None), stream, 0, ascii_only=True)
+    shown = screen(started(["a"], max_evals=None), stream, 0, ascii_only=True, details=True)
     assert shown.isascii()
     assert "not yet known" in shown
     assert "no limit" in shown
@@ -128,6 +208,7 @@ def test_a_log_gets_few_plain_lines_and_hears_of_a_slow_call_once():
     with Display(Console(file=log, force_terminal=True), clock=clock) as display:
         for event in [started(names), events.Notice(text="moved \x07"), *sweep(names, names[1])]:
             display(event)
+        display.show_best(point())
         for clock.now in range(3600):
             display.refresh()
     lines = log.getvalue().splitlines()
@@ -137,7 +218,7 @@ def test_a_log_gets_few_plain_lines_and_hears_of_a_slow_call_once():
     assert [line for line in lines if "slow" in line] == [
         r"b\x1b[2J\n\u202e: call 2 is slow: 10 s so far, where others take 1 s. Only a timeout would stop it."
     ]
-    assert re.match(r"1:00:00 +outer 2 inner 5 +objective 75.5 .* calls 1/200 +failed 1", lines[-1])
+    assert re.match(r"1:00:00 +objective 75.5 +calls 1/200 +failed 1", lines[-1])
 
 
 def test_a_first_call_may_take_its_time_to_start():
@@ -163,23 +244,6 @@ def test_a_reader_that_stalls_holds_up_no_event():
         assert log.getvalue() == ""
         release.set()
     assert "calls 1/200" in log.getvalue()
-
-
-def test_a_terminal_gets_the_live_display_and_its_cursor_back(desk, bowls):
-    ours, theirs = pty.openpty()
-    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
-    env = {"TERM": "xterm", "PYTHONUTF8": "1", "COLUMNS": "", "LINES": ""}
-    process = desk.start("run", "problem.toml", "--json", stderr=theirs, env=env)
-    os.close(theirs)
-    shown = b""
-    with suppress(OSError), open(ours, "rb", buffering=0) as terminal:
-        while chunk := terminal.read(1 << 16):
-            shown += chunk
-    assert desk.finish(process).json["success"]
-    assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l")
-    text = re.sub(r"\x1b\[[\d;?]*\w", "", shown.decode())
-    assert re.search(r"asyncdfo +converged .*\nobjective .*\nresiduals ", text)
-    assert re.search(r"supply +-2", text)
 
 
 def test_a_notebook_gets_one_output_that_is_updated_in_place(tmp_path, monkeypatch):

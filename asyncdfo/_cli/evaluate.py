@@ -1,0 +1,63 @@
+"""`asyncdfo evaluate`."""
+
+import math
+import tempfile
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from asyncdfo._cli.json_fields import point_fields
+from asyncdfo._cli.output import Exit, Output
+from asyncdfo._cli.problem_file.loader import ProblemFile
+from asyncdfo._evaluate import evaluate_at, point_of
+from asyncdfo._report.summary import point_verdict
+from asyncdfo._report.terminal import renderable
+from asyncdfo.errors import ProblemError, SimulatorError
+from asyncdfo.evaluation import Evaluation
+
+
+def main(arguments: Namespace, output: Output) -> Exit:
+    values = read_settings(arguments.set)
+    file = ProblemFile(arguments.path)
+    compiled = file.compile(workers=arguments.workers or file.options.get("workers"))
+    x = point_of(compiled, values)
+    workspace = Path(tempfile.mkdtemp(prefix="asyncdfo-evaluate-"))
+    point: Evaluation
+    failure = None
+    try:
+        with file.placing_errors():
+            point = evaluate_at(compiled, x, workspace, arguments.scheduler)
+    except SimulatorError as error:
+        point, failure = error.result, error
+    finally:
+        with suppress(OSError):
+            workspace.rmdir()
+    output.show(renderable(point))
+    if workspace.exists():
+        output.say(f"\nThe calls' files are kept in {workspace}", "dim")
+    fields = point_fields(point) | {"feasible": point.feasible}
+    if failure is not None:
+        return output.fail(failure, "", **fields)
+    success = not math.isnan(point.fun)
+    output.emit("evaluated" if success else "failed", point_verdict(point).lead, success=success, **fields)
+    return Exit.OK if success else Exit.FAILED
+
+
+def read_settings(settings: Sequence[str]) -> dict[str, float | list[float]]:
+    """Each NAME=VALUE, where a vector's entries stand between commas. The last for a name counts."""
+    values: dict[str, float | list[float]] = {}
+    for setting in settings:
+        name, _, text = (part.strip() for part in setting.rpartition("="))
+        if not name:
+            raise ProblemError(f"--set takes NAME=VALUE with no spaces, as in --set T=350, not {setting!r}.")
+        try:
+            numbers = [float(word) for word in text.removeprefix("[").removesuffix("]").split(",")]
+        except ValueError:
+            raise ProblemError(
+                f"--set {name}: {text!r} is not a number. Write it as 4.7e-9, with no unit, "
+                "or as 1,2,3 for a vector."
+            ) from None
+        values.pop(name, None)
+        values[name] = numbers if len(numbers) > 1 else numbers[0]
+    return values

@@ -1,0 +1,150 @@
+"""The entry point `evaluate`: one point, with no search."""
+
+import math
+import re
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from asyncdfo._base import checks
+from asyncdfo._base.spelling import suggest
+from asyncdfo._base.types import Array, Indices
+from asyncdfo._local.event_loop import run_blocking
+from asyncdfo._session.probing import Plan, Probing, Trial
+from asyncdfo._statement.blocks import CompiledBlock, check_cost
+from asyncdfo._statement.compile import Compiled, compile_problem
+from asyncdfo._statement.variables import moved_notice, pick_values
+from asyncdfo.errors import ProblemError, SimulatorError
+from asyncdfo.evaluation import Evaluation
+from asyncdfo.events import Layout
+from asyncdfo.options import build_options, given_options
+from asyncdfo.problem import Problem
+
+_ENTRY = re.compile(r"(.+?)\s*\[\s*(-?\d{1,18})\s*\]")
+_DIAGNOSES = 3
+"""Failures that are told in full. Hundreds of blocks tend to fail alike."""
+
+
+def evaluate(
+    problem: Problem, values: Mapping[str, ArrayLike] | None = None, *, scheduler: Any = None, **options: Any
+) -> Evaluation:
+    """Call every block once, side by side, at the start or at `values`.
+
+    Args:
+        values: Values in place of the starts, by names such as "T", "flow" or "flow[2]".
+        scheduler: The address of a Dask scheduler, or a `distributed.Client`, to run the calls on.
+        options: As for `solve`. Those that matter here are `workers`, `maximize` and `keep_folders`.
+
+    Raises:
+        SimulatorError: A block gave no value. The error's `result` holds what the others gave.
+    """
+    compiled = compile_problem(problem, build_options(given_options(options)))
+    x = point_of(compiled, {} if values is None else values)
+    workspace = Path(tempfile.mkdtemp(prefix="asyncdfo-evaluate-"))
+    try:
+        evaluation = evaluate_at(compiled, x, workspace, scheduler)
+    finally:
+        with suppress(OSError):
+            workspace.rmdir()
+    if not compiled.options.keep_folders:
+        shutil.rmtree(workspace, ignore_errors=True)
+    return evaluation
+
+
+def point_of(compiled: Compiled, values: Mapping[str, ArrayLike]) -> Array:
+    """The stated start, with these values in their places. One outside its bounds is refused, not moved."""
+    x = compiled.table.start.copy()
+    for name, value in checks.named(values, "The values").items():
+        entries = _entries(compiled, name).ravel()
+        x[entries] = checks.spread(value, entries.size, f"The value of {name!r}")
+        for entry in entries.tolist():
+            _check_bounds(
+                compiled.labels[entry], *map(float, (x[entry], compiled.lower[entry], compiled.upper[entry]))
+            )
+    return x
+
+
+def _entries(compiled: Compiled, name: str) -> Indices:
+    columns = compiled.table.columns
+    if name in columns:
+        return columns[name]
+    indexed = _ENTRY.fullmatch(name)
+    if indexed is None or indexed[1] not in columns:
+        unknown = indexed[1] if indexed else name
+        raise ProblemError(f"There is no variable {unknown!r}. {suggest(unknown, columns)}")
+    entries, index = columns[indexed[1]], int(indexed[2])
+    if not entries.ndim:
+        raise ProblemError(f"There is no {name}: {indexed[1]!r} is a single number, so it takes no index.")
+    if not -entries.size <= index < entries.size:
+        raise ProblemError(f"There is no {name}: the entries are numbered 0 to {entries.size - 1}.")
+    return np.asarray(entries[index])
+
+
+def _check_bounds(label: str, value: float, lower: float, upper: float) -> None:
+    if lower <= value <= upper:
+        return
+    if lower == upper:
+        raise ProblemError(f"{label} is fixed at {lower!r}. To try {value!r}, change its bounds.")
+    fault = f"below its lower bound of {lower!r}" if value < lower else f"above its upper bound of {upper!r}"
+    raise ProblemError(f"{label} = {value!r} is {fault}. Choose another value, or move the bound.")
+
+
+def evaluate_at(stated: Compiled, x: Array, workspace: Path, scheduler: Any) -> Evaluation:
+    """The calls keep their folders in `workspace`."""
+    asked, x = replace(stated.table, start=x), x.clip(stated.lower, stated.upper)
+    compiled = compile_problem(stated.problem, stated.options, x)
+    found: dict[str, Trial] = {}
+
+    def plan(layout: Layout) -> Plan:
+        found[layout.name] = yield compiled.form.start[layout.inputs]
+
+    tries = 1 + max(block.block.retries for block in compiled.blocks)
+    plans = [plan(layout) for layout in compiled.form.layout]
+    run_blocking(Probing(compiled, plans, tries, workspace, scheduler, lambda number: None))
+    trials = {block.name: found[block.name] for block in compiled.blocks}
+    evaluation = _gather(compiled, x, trials, [*moved_notice(asked, x), *_roundings(compiled.blocks, trials)])
+    if failed := [name for name, trial in trials.items() if trial.reading is None]:
+        causes = [f"Block {name!r} gave no value: {trials[name].error}" for name in failed[:_DIAGNOSES]]
+        if others := failed[_DIAGNOSES:]:
+            causes.append(f"Nor did {checks.listed(map(repr, others))}.")
+        error = SimulatorError("\n".join(causes))
+        error.result = evaluation
+        raise error
+    return evaluation
+
+
+def _roundings(blocks: Sequence[CompiledBlock], trials: Mapping[str, Trial]) -> list[str]:
+    rounded: dict[str, None] = {}
+    for block in blocks:
+        if (reading := trials[block.name].reading) is not None and reading.inputs is not None:
+            for name, asked in block.inputs(trials[block.name].point).items():
+                if not np.array_equal(used := reading.inputs[name], asked):
+                    rounded[f"{name} = {checks.show(np.asarray(used).tolist())} in {block.name!r}"] = None
+    return [f"A deck's format rounded what was run: {checks.listed(rounded)}."] if rounded else []
+
+
+def _gather(compiled: Compiled, x: Array, trials: Mapping[str, Trial], notices: Sequence[str]) -> Evaluation:
+    outputs = {name: trial.reading.outputs for name, trial in trials.items() if trial.reading}
+    whole = len(outputs) == len(trials)
+    for block in compiled.blocks:
+        check_cost(block, outputs.get(block.name, {}))
+    constraints = compiled.limits(x, outputs) if whole else {}
+    return Evaluation(
+        x=x,
+        variables=pick_values(x, compiled.table.columns),
+        fun=compiled.objective(x, outputs) if whole else math.nan,
+        outputs=outputs,
+        constraints=constraints,
+        feasible=whole and all(limit.met for limit in constraints.values()),
+        calls={name: trial.calls for name, trial in trials.items()},
+        failures={name: trial.calls - (name in outputs) for name, trial in trials.items()},
+        maximize=compiled.options.maximize,
+        notices=tuple(notices),
+    )
