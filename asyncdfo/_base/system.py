@@ -58,11 +58,15 @@ class Family:
         with suppress(OSError):
             os.write(guardian, f"{self._mark} {self.process.pid}\n".encode())
 
-    def release(self) -> None:
-        """After the process has ended by itself, end what it left in its group. A daemon is left alone."""
-        _signal_group(self.process.pid, signal.SIGKILL)
+    def release(self) -> bool:
+        """After the process has ended by itself, end what it left in its group. A daemon is left alone.
+
+        Returns whether it had left anything.
+        """
+        left = _signal_group(self.process.pid, signal.SIGKILL)
         with suppress(OSError):
             os.write(_guardian(), f"{self._mark}\n".encode())
+        return left
 
     def end(self) -> None:
         """End the process and all its descendants: TERM, wait, KILL. Blocks for little more than `GRACE`."""
@@ -72,9 +76,12 @@ class Family:
         self.release()
 
 
-def _signal_group(leader: int, number: int) -> None:
+def _signal_group(leader: int, number: int) -> bool:
+    """Returns whether anyone was there to get the signal."""
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(leader, number)
+        return True
+    return False
 
 
 class _Census:

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+from enum import EnumType
 from pathlib import Path
 
 from tests.released.record import members, parameters
@@ -33,7 +34,8 @@ def test_every_name_imports_and_takes_what_it_took():
     for path, entry in SURFACE.items():
         module, name = path.split(":")
         thing = getattr(importlib.import_module(module), name)
-        if entry:
+        # An enum's signature is Python's own, and changes with it.
+        if entry and not isinstance(thing, EnumType):
             faults += [f"{path}: {each}" for each in broken_calls(entry["parameters"], parameters(thing))]
         if entry.get("members"):
             now = {*members(thing), *dir(thing)}
