@@ -8,6 +8,8 @@ from asyncdfo._views import register as _register_views
 
 if TYPE_CHECKING:
     from asyncdfo._api import load, minimize, resume, resume_async, solve, solve_async
+    from asyncdfo._evaluate import evaluate
+    from asyncdfo._scipy import scipy_method
     from asyncdfo.adapters import FMU, Command, Dakota, Isolated, Nomad, Pest, Worker
     from asyncdfo.errors import (
         AsyncDFOError,
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
         RunFolderError,
         SimulatorError,
     )
+    from asyncdfo.evaluation import Evaluation
     from asyncdfo.history import History
     from asyncdfo.matrix import MatrixProblem, MatrixResult
     from asyncdfo.options import Options
@@ -29,18 +32,20 @@ _register_views("asyncdfo._report.views")  # How results print and export themse
 
 __all__ = [
     "FMU", "L1", "AsyncDFOError", "Block", "Box", "Call", "CallFailed", "ClusterError", "Command", "Dakota",
-    "History", "Isolated", "Limit", "MatrixProblem", "MatrixResult", "Nomad", "NonNegative", "Options",
-    "OutputConstraint", "Pest",
-    "Problem", "ProblemError", "Prox", "Reading", "Result", "Ridge", "RunFolderError", "Simulator",
-    "SimulatorError", "Status", "Variable", "Worker", "load", "minimize", "resume", "resume_async", "solve",
-    "solve_async",
+    "Evaluation", "History", "Isolated", "Limit", "MatrixProblem", "MatrixResult", "Nomad", "NonNegative",
+    "Options", "OutputConstraint", "Pest", "Problem", "ProblemError", "Prox", "Reading", "Result", "Ridge",
+    "RunFolderError", "Simulator", "SimulatorError", "Status", "Variable", "Worker", "evaluate", "load",
+    "minimize", "resume", "resume_async", "scipy_method", "solve", "solve_async",
 ]  # fmt: skip
 
 # Names load on first use, so that `--help` and child processes do not wait for SciPy.
 _HOMES = {
     "_api": "load minimize resume resume_async solve solve_async",
+    "_evaluate": "evaluate",
+    "_scipy": "scipy_method",
     "adapters": "FMU Command Dakota Isolated Nomad Pest Worker",
     "errors": "AsyncDFOError CallFailed ClusterError ProblemError RunFolderError SimulatorError",
+    "evaluation": "Evaluation",
     "history": "History",
     "matrix": "MatrixProblem MatrixResult",
     "options": "Options",

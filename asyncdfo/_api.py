@@ -21,8 +21,9 @@ from asyncdfo._statement.indexed import indexed_problem
 from asyncdfo.errors import ProblemError
 from asyncdfo.events import Event, Iterate
 from asyncdfo.options import given_options
-from asyncdfo.problem import Problem
+from asyncdfo.problem import Block, Problem
 from asyncdfo.result import Result
+from asyncdfo.simulator import Simulator
 
 Folder: TypeAlias = str | os.PathLike[str]
 
@@ -78,9 +79,11 @@ async def resume_async(
 
 
 def minimize(
-    terms: Sequence[tuple[Any, Any]],
+    terms: Callable[..., Any] | Block | Simulator | Sequence[tuple[Any, Any]],
     x0: ArrayLike,
+    args: Any = (),
     *,
+    objective: str | None = None,
     bounds: Any = None,
     constraints: Any = (),
     smooth: bool | Sequence[bool] = True,
@@ -92,14 +95,16 @@ def minimize(
     resume: bool = False,
     **keywords: Any,
 ) -> Result:
-    """Minimize a sum of terms `(function, indices)`, each of which gets `x[indices]` as an array.
+    """Minimize a function of x, or a sum of terms `(function, indices)` that each get `x[indices]`.
 
-    `bounds` and `constraints` are as in SciPy, and the other keywords are those of `solve`. With `resume`,
-    it goes on with the run in `folder`, and takes `on_change` too.
+    `args`, `bounds` and `constraints` are as in SciPy, and the other keywords are those of `solve`. With
+    `resume`, it goes on with the run in `folder`, and takes `on_change` too.
     """
     problem = indexed_problem(
         terms,
         x0,
+        args,
+        objective=objective,
         bounds=bounds,
         constraints=constraints,
         smooth=smooth,

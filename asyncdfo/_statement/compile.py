@@ -18,8 +18,8 @@ from asyncdfo._statement.blocks import (
     read_blocks,
 )
 from asyncdfo._statement.compiled import Compiled, fixed_values, rows_on_variables
-from asyncdfo._statement.constraints import Constraint, Objective, Reader
-from asyncdfo._statement.limits import Gauge
+from asyncdfo._statement.constraints.limits import Gauge
+from asyncdfo._statement.constraints.reader import Constraint, Objective, Reader
 from asyncdfo._statement.penalties import Penalties, read_penalties
 from asyncdfo._statement.scope import Scope
 from asyncdfo._statement.variables import (

@@ -16,15 +16,19 @@ from asyncdfo._statement.blocks import ArrayBlock, as_block, check_count
 from asyncdfo._statement.cases import cases_of
 from asyncdfo._statement.inputs import in_order, input_names
 from asyncdfo._statement.language.syntax import Name, Node, Product, Relation, Sum, Times
+from asyncdfo._statement.nonlinear import Nonlinear, is_dictionary, with_args
 from asyncdfo._statement.penalties import Placed
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block, OutputConstraint, Problem, Variable
+from asyncdfo.simulator import is_simulator
 
 
 def indexed_problem(
     terms: Any,
     x0: Any,
+    args: Any = (),
     *,
+    objective: Any = None,
     bounds: Any = None,
     constraints: Any = (),
     smooth: Any = True,
@@ -37,7 +41,9 @@ def indexed_problem(
     start = np.atleast_1d(checks.numbers(x0, "x0"))
     if start.size == 0:
         raise ProblemError("x0 is empty. Give a start for each variable.")
-    pairs = checks.sequence(terms, "The terms", "a list of (function, indices) pairs")
+    lone = callable(terms) or isinstance(terms, Block) or is_simulator(terms)
+    wanted = "a function, or a list of (function, indices) pairs"
+    pairs = [(terms, slice(None))] if lone else checks.sequence(terms, "The terms", wanted)
     check_count(len(pairs))
     flags, levels = for_each(smooth, len(pairs), "smooth"), for_each(noise, len(pairs), "noise")
     blocks = {}
@@ -46,15 +52,25 @@ def indexed_problem(
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ProblemError(f"Block {name!r} must be a pair (function, indices), not {checks.show(pair)}.")
         index = checks.indices(pair[1], start.size, f"Block {name!r}: the indices")
-        blocks[name] = array_block(name, pair[0], "x", index, flags[number], levels[number])
-    relations: dict[str, Any] = {
-        name: _relation(constraint, start.size, len(pairs), f"Constraint {name!r}")
-        for name, constraint in _by_name(constraints).items()
-    }
+        block = with_args(as_block(pair[0], f"Block {name!r}"), args, f"Block {name!r}")
+        blocks[name] = array_block(name, block, "x", index, flags[number], levels[number])
+    nonlinear = Nonlinear(as_block(terms, "Block 'term0'") if lone else None, args)
+    relations: dict[str, Any] = {}
+    for number, (name, constraint) in enumerate(_by_name(constraints).items()):
+        place = f"Constraint {name!r}"
+        _warn_of_keep_feasible(constraint, place)
+        if isinstance(constraint, NonlinearConstraint | Mapping):
+            relations[name] = nonlinear.relation(constraint, number, place)
+        else:
+            relations[name] = _relation(constraint, start.size, len(pairs), place)
+    for name, function in nonlinear.functions().items():
+        block = replace(blocks[name], simulator=function) if name in blocks else Block(function)
+        blocks[name] = array_block(name, block, "x", np.arange(start.size), True, None)
     return Problem(
         {"x": Variable(start, *_bounds(bounds, start.size), scale=scale, log=log)},
         blocks,
         relations,
+        objective=objective,
         regularizers={"x": placed(regularizers, start.size)},
     )
 
@@ -126,8 +142,7 @@ def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:
 def _by_name(constraints: Any) -> Mapping[str, Any]:
     if constraints is None:
         return {}
-    # A mapping with a "fun" is one of SciPy's old-style constraints, and gets its own error.
-    if isinstance(constraints, Mapping) and not callable(constraints.get("fun")):
+    if isinstance(constraints, Mapping) and not is_dictionary(constraints):
         return constraints
     several = checks.is_list(constraints)
     return {
@@ -135,24 +150,22 @@ def _by_name(constraints: Any) -> Mapping[str, Any]:
     }
 
 
-def _relation(constraint: Any, size: int, terms: int, place: str) -> Relation | str:
-    if isinstance(constraint, str):
-        return constraint
-    if not isinstance(constraint, LinearConstraint | OutputConstraint):
-        remedy = (
-            " Let a term return the function's value as an output, and constrain that."
-            if isinstance(constraint, NonlinearConstraint | Mapping)
-            else ""
-        )
-        raise ProblemError(
-            f"{place} must be a LinearConstraint, an OutputConstraint or text, not a "
-            f"{type(constraint).__name__}.{remedy}"
-        )
+def _warn_of_keep_feasible(constraint: Any, place: str) -> None:
     if np.any(getattr(constraint, "keep_feasible", False)):
         warnings.warn(
             f"{place}: keep_feasible is ignored. Only the bounds hold at every call.",
             OptimizeWarning,
             stacklevel=1,
+        )
+
+
+def _relation(constraint: Any, size: int, terms: int, place: str) -> Relation | str:
+    if isinstance(constraint, str):
+        return constraint
+    if not isinstance(constraint, LinearConstraint | OutputConstraint):
+        raise ProblemError(
+            f"{place} must be a LinearConstraint, a NonlinearConstraint, an OutputConstraint, a dictionary "
+            f"or text, not a {type(constraint).__name__}."
         )
     parts: list[Node] = []
     if isinstance(constraint, OutputConstraint):

@@ -28,7 +28,7 @@ def input_names(block: Block, variables: Collection[str], place: str) -> list[st
             else "List"
         )
         raise ProblemError(f"{place} takes no variable. {remedy} its variables under 'inputs'.")
-    needed = own if _function(block.simulator) is None else []
+    needed = own if function_of(block.simulator) is None else []
     for name in (*names, *needed):
         if not isinstance(name, str) or name not in variables:
             raise ProblemError(
@@ -48,7 +48,7 @@ def _check_constants(block: Block, taken: Sequence[str], variables: Collection[s
         return
     known: Collection[str] | None = taken if taken and hasattr(block.simulator, "select_inputs") else None
     remedy = "Put {%s} in its command or its template"
-    if (function := _function(block.simulator)) is not None and (signature := _signature(function)):
+    if (function := function_of(block.simulator)) is not None and (signature := _signature(function)):
         takes_any = any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
         known, remedy = None if takes_any else signature.parameters, "Give the function a parameter %s"
     for name in block.constants:
@@ -62,7 +62,7 @@ def _check_constants(block: Block, taken: Sequence[str], variables: Collection[s
             raise ProblemError(f"{place}: the constant {name!r} never reaches the simulator. {advice}")
 
 
-def _function(simulator: Any) -> Callable[..., Any] | None:
+def function_of(simulator: Any) -> Callable[..., Any] | None:
     """The function itself, or the one that an adapter runs elsewhere."""
     if not is_simulator(simulator):
         return simulator  # type: ignore[no-any-return]
@@ -77,7 +77,7 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
 
 
 def _own_names(simulator: Any, variables: Collection[str], place: str) -> list[str]:
-    if (function := _function(simulator)) is not None:
+    if (function := function_of(simulator)) is not None:
         signature = _signature(function) or inspect.Signature()
         return [
             each.name
@@ -101,7 +101,7 @@ def _is_bound(function: Callable[..., Any], name: str) -> bool:
 
 def callable_by_name(simulator: Any, names: Sequence[str], place: str, constants: Collection[str]) -> Any:
     """A function whose parameters have other names gets its inputs in order, so one serves many blocks."""
-    if (function := _function(simulator)) is None:
+    if (function := function_of(simulator)) is None:
         return simulator
     if (signature := _signature(function)) is not None:
         with suppress(TypeError):
@@ -118,7 +118,7 @@ def callable_by_name(simulator: Any, names: Sequence[str], place: str, constants
 
 def in_order(simulator: Any, names: Sequence[str], place: str, constants: Collection[str] = ()) -> Any:
     """Constants still go by name."""
-    if (function := _function(simulator)) is None:
+    if (function := function_of(simulator)) is None:
         return simulator
     if (signature := _signature(function)) is not None:
         try:

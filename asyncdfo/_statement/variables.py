@@ -82,7 +82,8 @@ class Scaling:
 
     def scaled(self, x: Array) -> Array:
         if self.origin is not None:
-            logs = np.log(x.clip(SMALLEST, LARGEST)) - np.log(self.origin)
+            with np.errstate(over="ignore", under="ignore"):
+                logs = np.log((x / self.origin).clip(SMALLEST, LARGEST))
             x = np.where((self.origin > 0) & np.isfinite(x), logs, x)
         return x / self.scale
 

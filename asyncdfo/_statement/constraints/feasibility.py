@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from asyncdfo._base import checks
 from asyncdfo._base.types import Array
-from asyncdfo._statement.rows import ROUNDING, Rows
+from asyncdfo._statement.constraints.rows import ROUNDING, Rows
 from asyncdfo._statement.variables import Scaling
 from asyncdfo.errors import ProblemError
 

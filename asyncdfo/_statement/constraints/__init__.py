@@ -1,0 +1,1 @@
+"""Constraints and the objective: read, stacked into rows, checked for conflicts, and measured at a point."""
