@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -115,7 +115,7 @@ class _Watch:
 
     def __call__(self, iterate: Iterate) -> None:
         if self._callback is not None:
-            state = OptimizeResult(x=iterate.x, fun=iterate.fun, nit=iterate.nit, nfev=int(iterate.nfev[0]))
+            state = _optimize_result(x=iterate.x, fun=iterate.fun, nit=iterate.nit, nfev=int(iterate.nfev[0]))
             if self._wants_result:
                 self._callback(intermediate_result=state)
             elif not self._wants_both:
@@ -127,9 +127,15 @@ class _Watch:
             raise StopIteration
 
 
+def _optimize_result(**entries: Any) -> OptimizeResult:
+    result: Any = OptimizeResult()
+    result.update(entries)
+    return cast(OptimizeResult, result)
+
+
 def _answer(result: Result, ran_out: bool) -> OptimizeResult:
     misses = [-np.min(limit.margin) for limit in result.constraints.values()]
-    return OptimizeResult(
+    return _optimize_result(
         x=result.x,
         fun=math.inf if math.isnan(result.fun) else result.fun,
         success=result.success,

@@ -54,6 +54,7 @@ class Actor:
             workspace=shared.workspace,
             keep=block.brief.options.keep_folders,
             bounds=block.bounds(),
+            constants=block.block.constants,
             fail_above=block.block.fail_above,
         )
         self._unfinished: Work | None = None

@@ -93,7 +93,16 @@ class Probing:
         with suppress(StopIteration):
             for number in range(1, self.budget + 1):
                 inputs = block.inputs(point)
-                call = Call(block.name, number, inputs, self.workspace, keep, bounds, settings.fail_above)
+                call = Call(
+                    block.name,
+                    number,
+                    inputs,
+                    self.workspace,
+                    keep,
+                    bounds,
+                    settings.fail_above,
+                    settings.constants,
+                )
                 await seats.take(settings.pool, 0.0)
                 began = anyio.current_time()
                 try:

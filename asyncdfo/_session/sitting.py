@@ -172,6 +172,7 @@ class _Session:
                 labels=compiled.labels,
                 lower=compiled.lower,
                 upper=compiled.upper,
+                log=compiled.log,
                 max_evals=compiled.options.max_evals,
                 workers=compiled.options.workers,
                 maximize=compiled.options.maximize,

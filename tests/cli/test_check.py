@@ -162,3 +162,20 @@ def test_it_keeps_to_its_budget_and_to_the_licences(desk, capsys):
     assert "18 inputs not tried: --max-evals 38 tries all" in text
     assert "3 more blocks tried" in text
     assert "Warning" not in text
+
+
+@pytest.mark.parametrize("log", ["false", "true"])
+def test_it_suggests_a_log_scale_where_bounds_span_decades(desk, capsys, monkeypatch, log):
+    monkeypatch.setattr(tempfile, "tempdir", str(desk.folder))
+    variables = f"[variables]\nR = {{ start = 1e4, lower = 1e3, upper = 1e6, log = {log} }}\n"
+    variables += "x = { start = 1, lower = 1e-9, upper = 4 }\n"
+    desk.write("model.py", "def f(R, x):\n    return R * x\n")
+    path = desk.write("problem.toml", f'{variables}[blocks.unit]\nfunction = "model.py:f"')
+    assert main(["check", str(path)]) == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert "R = 10000" in text and ("The bounds of R span decades" in text) == (log == "false")
+
+
+def test_it_names_a_formula_without_a_value(check, desk):
+    code, text = check(function(desk, "return {'p': x + y + z - 3}"), '[objective]\nminimize = "log(unit.p)"')
+    assert code != 0 and "log(unit.p) needs the logarithm of -2" in " ".join(text.split())

@@ -425,3 +425,56 @@ def test_a_key_from_elsewhere_is_sent_to_its_place(load, variable, options, advi
 def test_a_fixed_variable_needs_no_start(load):
     file = load('variables.x = { lower = 2, upper = 2 }\nblocks.a.command = "echo {x}"')
     assert file.problem.variables["x"].start == 2
+
+
+SIZING = """\
+[variables]
+R = { start = 1e4, lower = 1e3, upper = 1e6, log = true }
+
+[blocks.amp]
+command = "echo {R} {load} {temp}"
+constants = { load = 50 }
+cases = { cold = { temp = -40 }, hot = { temp = 125, load = "open" } }
+
+[objective]
+maximize = "min(amp.cost) / R"
+
+[options]
+max_evals = 500
+"""
+
+
+def test_log_scales_cases_and_an_objective(load):
+    compiled = load(SIZING)
+    assert compiled.options.maximize and compiled.log.tolist() == [True]
+    assert {block.name: block.block.constants for block in compiled.blocks} == {
+        "amp.cold": {"load": 50, "temp": -40},
+        "amp.hot": {"load": "open", "temp": 125},
+    }
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "advice"),
+    [
+        ("log = true", 'scale = "log"', "line 2: .*write log = true"),
+        ("start = 1e4", 'start = "10k"', "line 2: .*write 10e3"),
+        ("lower = 1e3", "lower = 0", "line 2: .*lower bound must be above 0"),
+        ("{ temp = -40 }", "{ temp = -40, tmep = 1 }", "line 7: .*'tmep' never reaches"),
+        ("load = 50", "load = true", "line 6: .*number or text"),
+        ("min(amp.cost)", "amp.cost", "line 10: The objective: .*cases cold and hot"),
+        ("/ R", "/ (R", r"line 10: The objective: at character 19.*expected '\)'"),
+        ("maximize", "maximise", "line 10: .*Did you mean 'maximize'"),
+        ("[objective]", '[objective]\nminimize = "R"', "line 9: .*one formula"),
+        ("max_evals = 500", "maximize = false", "line 13: This contradicts"),
+        ("[variables]", 'minimize = "R"\n[variables]', r"line 1: .*under the heading \[objective\]"),
+    ],
+)
+def test_slips_in_sizing_get_their_line(load, old, new, advice):
+    with pytest.raises(ProblemError, match=advice):
+        load(SIZING.replace(old, new))
+
+
+def test_the_sizes_of_all_variables_have_a_limit(load):
+    many = "".join(f"v{number} = {{ start = 0, size = 1000000 }}\n" for number in range(300))
+    with pytest.raises(ProblemError, match=r"line 5: Variable 'v2'.*3,000,000 entries in all"):
+        load(CLEAN.replace("[variables]\n", "[variables]\n" + many))

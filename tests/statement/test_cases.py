@@ -163,5 +163,5 @@ def test_resume_notices_constants_log_scales_and_the_objective(tmp_path):
             asyncdfo.resume(tmp_path, changed)
     result = asyncdfo.resume(tmp_path, problem(), max_evals=200)
     assert result.x == pytest.approx([2], abs=1e-4)
-    points = [call.inputs["x"] for call in result.history.calls]
+    points = [call.inputs["x"] for call in result.history.calls()]
     assert points[0] == 1.0 and len(set(points)) == len(points) > first.nfev[0]

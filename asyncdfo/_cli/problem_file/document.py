@@ -24,6 +24,10 @@ class PlacedError(ProblemError):
     """Its message names the file and the line already."""
 
 
+def _has_key(value: object, key: str) -> bool:
+    return isinstance(value, dict) and key in value
+
+
 class Document:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -66,7 +70,8 @@ class Document:
         for word in re.findall(r"['`]([^'`]+)['`]", cause):
             if word in table:
                 return (*place, word)
-            for key, value in table.items():
+            # A constant is named in the command too, but its own table comes first.
+            for key, value in sorted(table.items(), key=lambda item: not _has_key(item[1], word)):
                 if re.search(rf"(?<!\w){re.escape(word)}(?!\w)", str(value)):
                     return (*place, key)
         return next(((*place, key) for key in table if re.search(rf"\b{re.escape(key)}\b", cause)), place)
