@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from asyncdfo._actors.stream import Stream
 from asyncdfo._base.types import Array
 from asyncdfo._journal import records
 from asyncdfo._journal.description import Volatile
@@ -87,11 +86,3 @@ def no_value(outline: Outline, start: Array) -> Result:
     """The result of a run that ended before every block had given a value."""
     record = {"status": Status.UNFINISHED, "message": "", "x": start, "fun": math.nan}
     return records.to_result(record, outline)
-
-
-def load(folder: Path) -> Result:
-    past = Past(folder)
-    stream = Stream(past.outline.names, (), clock=lambda: 0.0)
-    for event in past.reader.events():
-        stream.emit(event)
-    return stream.counted(past.best(), folder)

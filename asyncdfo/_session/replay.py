@@ -25,6 +25,8 @@ from asyncdfo.events import Iterate, Notice
 from asyncdfo.simulator import Reading
 
 _Key: TypeAlias = tuple[int, int, bytes]
+_ROUNDING = 1e-12
+"""How far inputs may move on their way to a point and back: a logarithm of 700 loses three digits."""
 
 
 def _key(block: int, attempt: int, inputs: Values) -> _Key:
@@ -99,7 +101,7 @@ class Recording:
         point = block.point(inputs)
         # Bounds may have been narrowed, or a variable fixed, since the call.
         again = block.inputs(point)
-        if not all(np.allclose(again[name], value, rtol=1e-14, atol=0) for name, value in inputs.items()):
+        if not all(np.allclose(again[name], value, rtol=_ROUNDING, atol=0) for name, value in inputs.items()):
             self.void[number] += 1
             return
         key = _key(number, 0, inputs)

@@ -45,7 +45,7 @@ class Setup:
     options: Mapping[str, Any]
     callback: Callback | None
     on_event: Listener | None
-    display: Callable[[], AbstractContextManager[Listener]] | bool | None
+    display: Callable[[], AbstractContextManager[Listener]] | None
     """Makes the live display, if one is wanted."""
     folder: Path | None
     executor: Executor | None
@@ -157,12 +157,8 @@ class _Session:
 
     async def _announce(self) -> None:
         setup, compiled, stream = self._setup, self._compiled, self._stream
-        if callable(setup.display):
+        if setup.display is not None:
             stream.listeners.append(self._stack.enter_context(setup.display()))
-        elif setup.display:
-            from asyncdfo._display import Display
-
-            stream.listeners.append(self._stack.enter_context(Display()))
         if setup.on_event is not None:
             stream.listeners.append(setup.on_event)
         stream.set_clock(0.0)
@@ -172,11 +168,11 @@ class _Session:
                 labels=compiled.labels,
                 lower=compiled.lower,
                 upper=compiled.upper,
-                log=compiled.log,
                 max_evals=compiled.options.max_evals,
                 workers=compiled.options.workers,
                 maximize=compiled.options.maximize,
                 folder=setup.folder,
+                log=compiled.log if compiled.log.any() else None,
             )
         )
         if self._past is not None:
@@ -214,7 +210,7 @@ class _Session:
         limited = workers is not None or any(block.block.pool is not None for block in compiled.blocks)
         seats = Seats(workers, compiled.problem.pools) if limited else None
         workspace = None if setup.folder is None else setup.folder / "calls"
-        watched = bool(setup.display) or setup.on_event is not None
+        watched = setup.display is not None or setup.on_event is not None
         shared = Shared(self._stream, self._interrupt, seats, self._journal, workspace, watched)
         actors = []
         for number, (block, evaluate) in enumerate(zip(compiled.blocks, evaluators, strict=True)):
