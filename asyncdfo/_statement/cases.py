@@ -12,6 +12,8 @@ from asyncdfo.problem import Block
 
 def cases_of(block: Block, place: str) -> dict[str, Block]:
     """The block as it runs in each case, with all its constants."""
+    if block.constants == {} and block.cases == {}:
+        return {NO_CASE: block}
     common = _constants(block.constants, f"{place}: 'constants'", place)
     found = {}
     for case, table in checks.named(block.cases, f"{place}: 'cases'").items():

@@ -16,10 +16,10 @@ from asyncdfo._statement.constraints.feasibility import check_feasible
 from asyncdfo._statement.constraints.limits import Gauge
 from asyncdfo._statement.constraints.reader import Constraint, Objective
 from asyncdfo._statement.constraints.rows import Rows, join, stack
-from asyncdfo._statement.formulas.graph import Graph, Linear
 from asyncdfo._statement.formulas.lowered import OBJECTIVE, fault, formulas_of, scales_of
 from asyncdfo._statement.formulas.lowering import Lowering
 from asyncdfo._statement.language.expand import Expanded, Expander
+from asyncdfo._statement.language.graph import Graph, Linear
 from asyncdfo._statement.language.syntax import Name
 from asyncdfo._statement.penalties import Penalties
 from asyncdfo._statement.scope import OutputColumns, Scope, blame

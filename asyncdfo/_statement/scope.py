@@ -51,9 +51,9 @@ class Scope:
                 raise Mistake(f"{name} is a case. Name one of its outputs, as in {name}.{outputs[0]}.")
         return {case: replace(name, block=block) if case else name for case, block in blocks.items()}
 
-    def outputs(self, node: Node) -> tuple[Name, ...]:
+    def outputs(self, nodes: Iterable[Node]) -> tuple[Name, ...]:
         """Those that a formula names, case by case. Refuses one that a simulator is known not to give."""
-        names = [each for each in walk(node) if isinstance(each, Name) and each.block is not None]
+        names = [each for each in nodes if isinstance(each, Name) and each.block is not None]
         outputs = tuple(member for name in names for member in self.members(name).values())
         for name in outputs:
             known = output_names(self.blocks[str(name.block)])
@@ -83,11 +83,10 @@ class Scope:
     @contextmanager
     def reading(self, subject: str, stated: object) -> Iterator[None]:
         """`blame`, with a word on any name in the text that the parser cannot read."""
-        with blame(subject):
-            try:
-                yield
-            except Mistake as mistake:
-                raise Mistake(f"{mistake}{self._odd_name(stated)}") from None
+        try:
+            yield
+        except Mistake as mistake:
+            raise ProblemError(f"{subject}: {mistake}{self._odd_name(stated)}") from None
 
     def _odd_name(self, stated: object) -> str:
         for name in (*self.variables.columns, *self._members):

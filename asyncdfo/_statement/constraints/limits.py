@@ -8,9 +8,9 @@ import numpy as np
 
 from asyncdfo._base.types import Array, Values
 from asyncdfo._statement.constraints.reader import Constraint, Objective
-from asyncdfo._statement.formulas.graph import Graph, Linear
 from asyncdfo._statement.formulas.lowered import OBJECTIVE
 from asyncdfo._statement.language.expand import Aligned, Expander
+from asyncdfo._statement.language.graph import Graph, Linear
 from asyncdfo._statement.scope import OutputColumns, Scope, blame
 from asyncdfo.result import Limit
 

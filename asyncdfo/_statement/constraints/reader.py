@@ -7,9 +7,9 @@ import numpy as np
 
 from asyncdfo._base import checks
 from asyncdfo._base.types import Array, Indices
-from asyncdfo._statement.formulas.graph import Graph, Linear
 from asyncdfo._statement.formulas.lowered import OBJECTIVE
 from asyncdfo._statement.language.expand import Expanded, Expander
+from asyncdfo._statement.language.graph import Graph, Linear
 from asyncdfo._statement.language.parser import parse_formula, parse_relation
 from asyncdfo._statement.language.syntax import Apply, Mistake, Name, Node, Product, Reduce, Relation, walk
 from asyncdfo._statement.scope import Scope
@@ -51,7 +51,7 @@ class Reader:
         """`fixed` has the value of each fixed entry of x, and NaN for the others."""
         self.stand_ins: dict[tuple[str, str], int] = {}
         self._scope, self._fixed = scope, fixed
-        self._log = scope.variables.log & np.isnan(fixed)
+        self._log = scope.variables.log & np.isnan(fixed) if scope.variables.log.any() else None
 
     def constraints(self, stated: object) -> dict[str, Constraint]:
         """The user's constraints, then the limits that simulators set on their own outputs."""
@@ -72,14 +72,14 @@ class Reader:
             if not isinstance(stated, str | Relation):
                 raise Mistake(f"it must be text such as 'x + y <= 3', not {checks.show(stated)}.")
             relation = parse_relation(stated, scope.variables.columns) if isinstance(stated, str) else stated
-            nodes, outputs = list(walk(relation.body)), scope.outputs(relation.body)
+            outputs = scope.outputs(nodes := list(walk(relation.body)))
             draft = self._expander(nodes, outputs)[0].relation(relation)
         body, linear = draft.body, not any(isinstance(node, Apply) for node in nodes)
         used = body.columns[(body.columns < self._fixed.size) & (body.values != 0)]
         entries = used if linear else scope.entries(relation.body)
         entrywise = body.shape == () and not any(isinstance(node, Reduce) for node in nodes)
         necessary = linear and (entrywise or not outputs)
-        linear = linear and not self._log[entries].any()
+        linear = linear and not (self._log is not None and self._log[entries].any())
         return Constraint(subject, relation, outputs, entries, draft, necessary, linear)
 
     def objective(self, stated: object) -> Objective | None:
@@ -90,7 +90,7 @@ class Reader:
             if not isinstance(stated, str):
                 raise Mistake(f"it must be text such as 'pump.cost + 2 * x', not {checks.show(stated)}.")
             body = parse_formula(stated, scope.variables.columns)
-            outputs = scope.outputs(body)
+            outputs = scope.outputs(walk(body))
             expander, graph = self._expander(list(walk(body)), outputs)
             draft = expander.number(body)
         factors, unsure = dict(draft.terms), self._unsure(body)
@@ -109,7 +109,7 @@ class Reader:
         unsure: set[str | None] = set()
         for node in walk(body):
             if isinstance(node, Apply) or (isinstance(node, Reduce) and not node.mean):
-                outputs = self._scope.outputs(node)
+                outputs = self._scope.outputs(walk(node))
                 if not all(_is_cost(name) or isinstance(name.index, int) for name in outputs):
                     unsure.update(name.block for name in outputs if _is_cost(name))
         return unsure

@@ -44,15 +44,17 @@ def _by_constraint(
 def stack(constraints: Mapping[str, Expanded], free: Mask, scale: Array, held: Array) -> Rows:
     """Keep the free columns, times their scales. The others go to the sides, at the values in `held`."""
     places: dict[str, Indices] = {}
-    rows, owned, count, stated = [], [], 0, 0
+    rows, firsts, count, stated = [], [], 0, 0
     for name, constraint in constraints.items():
-        owned.append(np.where(constraint.owners < 0, -1, stated + constraint.owners))
+        firsts.append(stated)
         places[name] = np.arange(stated, stated := stated + math.prod(constraint.shape)).reshape(
             constraint.shape
         )
         rows.append(count + constraint.body.rows)
         count += constraint.body.size
-    parts, owners = constraints.values(), join(owned).astype(np.intp)
+    parts = constraints.values()
+    own, sizes = join([part.owners for part in parts]), np.array([part.low.size for part in parts], np.intp)
+    owners = np.where(own < 0, -1, own + np.repeat(firsts, sizes)).astype(np.intp)
     where = join(rows).astype(np.intp), join([part.body.columns for part in parts]).astype(np.intp)
     whole = csr_array((join([part.body.values for part in parts]), where), shape=(count, free.size))
     fixed = np.where(free, 0.0, held)

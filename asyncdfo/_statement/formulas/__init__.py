@@ -1,1 +1,1 @@
-"""Nonlinear formulas: as a graph, with exact derivatives, and lowered to rows and small smooth terms."""
+"""Nonlinear formulas, lowered to rows and to small smooth terms with exact derivatives."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._statement.formulas.graph import Atom, Graph, Linear
+from asyncdfo._statement.language.graph import Atom, Graph, Linear
 
 BESIDE_ZERO = 1e-6
 """A root is infinitely steep at 0. It gets the derivatives from this share of a scale further on."""

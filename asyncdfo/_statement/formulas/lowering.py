@@ -13,9 +13,9 @@ import numpy as np
 
 from asyncdfo._base.types import Array
 from asyncdfo._statement.formulas.derivatives import Smooth
-from asyncdfo._statement.formulas.graph import Atom, Graph, Linear, alone
 from asyncdfo._statement.formulas.trends import Trends
 from asyncdfo._statement.language.expand import Expanded, as_affine, as_linears
+from asyncdfo._statement.language.graph import Atom, Graph, Linear, alone
 from asyncdfo._statement.language.syntax import Mistake
 
 WIDE = 50

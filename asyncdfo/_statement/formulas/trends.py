@@ -3,7 +3,7 @@
 import math
 
 from asyncdfo._base.types import Array
-from asyncdfo._statement.formulas.graph import Atom, Graph, Linear
+from asyncdfo._statement.language.graph import Atom, Graph, Linear
 
 _ANY, _POSITIVE, _NEGATIVE = (-math.inf, math.inf), (0.0, math.inf), (-math.inf, 0.0)
 

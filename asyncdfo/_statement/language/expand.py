@@ -8,7 +8,7 @@ import numpy as np
 
 from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Array, Indices
-from asyncdfo._statement.formulas.graph import MAX_ATOMS, Atom, Graph, Linear, alone
+from asyncdfo._statement.language.graph import MAX_ATOMS, Atom, Graph, Linear, alone
 from asyncdfo._statement.language.syntax import (
     Apply,
     Constant,
@@ -31,6 +31,7 @@ MAX_TERMS = 10 * MAX_ATOMS
 
 _NONE = np.zeros(0, np.intp)
 _ZERO = np.array(0.0)
+_SINGLE = np.zeros(1, np.intp), np.ones(1)
 
 
 class Affine(NamedTuple):
@@ -93,14 +94,24 @@ class Expander:
         self._resolve, self._graph, self._draft = resolve, graph, draft
 
     def relation(self, relation: Relation) -> Expanded:
-        body, low, high = self.aligned([relation.body, Constant(relation.low), Constant(relation.high)]).parts
+        body = self._body(relation)
         _require_finite(body)
-        lows, highs = (np.full(body.size, side.constant - body.constant) for side in (low, high))
+        low, high = (
+            np.resize(side, body.size) if side.ndim else side for side in (relation.low, relation.high)
+        )
+        lows, highs = np.full(body.size, low - body.constant), np.full(body.size, high - body.constant)
         if ((lows > highs) | (lows == np.inf) | (highs == -np.inf)).any():
             raise Mistake(
                 "no number lies between its lower and its upper side. Swap them, or widen the range."
             )
         return Expanded(lows, body, highs, body.shape, np.arange(body.size))
+
+    def _body(self, relation: Relation) -> Affine:
+        """With the shape of the whole relation, one case after another."""
+        if relation.low.ndim or relation.high.ndim:
+            return self.aligned([relation.body, Constant(relation.low), Constant(relation.high)]).parts[0]
+        with np.errstate(all="ignore"):
+            return _joined(list(self._cases(relation.body, False).values()))
 
     def aligned(self, nodes: Sequence[Node]) -> Aligned:
         """Each with the shape that they have together, one case after another."""
@@ -140,6 +151,8 @@ class Expander:
                 return {case: self._named(columns) for case, columns in self._resolve(node).items()}
             case Product(_, operand):
                 return {case: self._product(node, each) for case, each in self._resolve(operand).items()}
+            case Times(factor, operand) if not factor.ndim:
+                return {case: _times(inner, factor) for case, inner in self._cases(operand, whole).items()}
             case Times(factor, operand):
                 cases = self._together([operand, Constant(factor)], whole)
                 return {case: _times(inner, factor) for case, (inner, _) in cases.items()}
@@ -184,8 +197,8 @@ class Expander:
         return cases
 
     def _named(self, columns: Indices) -> Affine:
-        rows = np.arange(columns.size)
-        return self._on_scales(Affine(columns.shape, rows, columns.ravel(), np.ones(rows.size), _ZERO))
+        rows, ones = (np.arange(columns.size), np.ones(columns.size)) if columns.ndim else _SINGLE
+        return self._on_scales(Affine(columns.shape, rows, columns.ravel(), ones, _ZERO))
 
     def _product(self, node: Product, columns: Indices) -> Affine:
         matrix, (height, width) = node.matrix, node.matrix.shape
@@ -252,9 +265,11 @@ def _require_finite(body: Affine) -> None:
 
 
 def _times(part: Affine, factor: Array) -> Affine:
-    part = _stretch(part, _common([part.shape, factor.shape]))
-    weights = np.broadcast_to(factor, part.size)[part.rows]
-    return part._replace(values=part.values * weights, constant=part.constant * factor)
+    weights = factor
+    if factor.ndim:
+        part = _stretch(part, _common([part.shape, factor.shape]))
+        weights = np.broadcast_to(factor, part.size)[part.rows]
+    return Affine(part.shape, part.rows, part.columns, part.values * weights, part.constant * factor)
 
 
 def _total(part: Affine, mean: bool) -> Affine:
