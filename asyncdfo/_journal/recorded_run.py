@@ -17,7 +17,7 @@ from asyncdfo.result import Result, Status
 _UNFINISHED = "The run is still going, or was killed. If it is not running, it can be resumed."
 
 
-class Past:
+class RecordedRun:
     def __init__(self, folder: Path) -> None:
         self.reader = reader = Reader(folder)
         self.outline = reader.outline

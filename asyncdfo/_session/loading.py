@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from asyncdfo._actors.stream import Stream
-from asyncdfo._journal.recorded_run import Past
+from asyncdfo._journal.recorded_run import RecordedRun
 from asyncdfo.result import Result
 
 
 def load(folder: Path) -> Result:
-    past = Past(folder)
+    past = RecordedRun(folder)
     stream = Stream(past.outline.names, (), clock=lambda: 0.0)
     for event in past.reader.events():
         stream.emit(event)

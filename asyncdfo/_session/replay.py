@@ -17,7 +17,7 @@ from asyncdfo._actors.retries import Asks, Outcome, Request, Searcher, Work, as_
 from asyncdfo._base.types import Values
 from asyncdfo._journal import records
 from asyncdfo._journal.journal import Reader
-from asyncdfo._journal.recorded_run import Past
+from asyncdfo._journal.recorded_run import RecordedRun
 from asyncdfo._journal.records import Record
 from asyncdfo._messages import Answer, Report, Round
 from asyncdfo._statement.compile import Compiled
@@ -37,7 +37,7 @@ def _key(block: int, attempt: int, inputs: Values) -> _Key:
 class Recording:
     """The calls of a journal: those before the last restart as `known`, and the rest on demand."""
 
-    def __init__(self, past: Past, compiled: Compiled) -> None:
+    def __init__(self, past: RecordedRun, compiled: Compiled) -> None:
         self._past, self._compiled = past, compiled
         self._reader = Reader(past.reader.folder)
         self._unread = self._calls()
@@ -125,7 +125,7 @@ class Recalling(Searcher):
         return [next(fresh) if outcome is None else outcome for outcome in recorded]
 
 
-async def replay(past: Past, compiled: Compiled) -> tuple[Solver, Counter[int]]:
+async def replay(past: RecordedRun, compiled: Compiled) -> tuple[Solver, Counter[int]]:
     """The solver at its first call that is not recorded, and each block's calls that it did not ask for."""
     recording = Recording(past, compiled)
     searchers = [

@@ -19,7 +19,7 @@ from asyncdfo._journal.description import (
     outline_changes,
     outline_of,
 )
-from asyncdfo._journal.recorded_run import Past
+from asyncdfo._journal.recorded_run import RecordedRun
 from asyncdfo._journal.records import Record
 from asyncdfo._session.replay import replay
 from asyncdfo._statement.compile import Compiled, compile_problem
@@ -35,7 +35,7 @@ _CUT_SHORT = (Status.UNFINISHED, Status.INTERRUPTED, Status.STOPPED, Status.FAIL
 _WOUND_UP = (Status.MAX_EVALS, Status.STOPPED)
 
 
-def options_now(past: Past, source: Source | None, given: Mapping[str, Any]) -> Options:
+def options_now(past: RecordedRun, source: Source | None, given: Mapping[str, Any]) -> Options:
     """The recorded options, then what was edited in the problem file, then what is given."""
     defaults = {option.name: option.default for option in fields(Options)}
     options = {name: value for name, value in past.options.items() if name in defaults}
@@ -48,7 +48,7 @@ def options_now(past: Past, source: Source | None, given: Mapping[str, Any]) -> 
 
 @dataclass
 class Resumption:
-    past: Past
+    past: RecordedRun
     compiled: Compiled
     notices: list[str] = field(default_factory=list)
     record: Record = field(default_factory=dict)
@@ -190,7 +190,7 @@ class _Mark:
         return not self.values or self.failures_at_the_end >= _BROKEN
 
 
-def _marks(past: Past) -> dict[int, _Mark]:
+def _marks(past: RecordedRun) -> dict[int, _Mark]:
     marks, reader = {block: _Mark() for block in range(len(past.outline.names))}, past.reader
     with reader.guarded():
         for record in reader.records():

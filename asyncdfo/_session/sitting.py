@@ -20,7 +20,7 @@ from asyncdfo._base.version import __version__
 from asyncdfo._journal.description import Source, describe, outline_of
 from asyncdfo._journal.fingerprint import Fingerprints
 from asyncdfo._journal.journal import Journal, Reader
-from asyncdfo._journal.recorded_run import Past, no_value
+from asyncdfo._journal.recorded_run import RecordedRun, no_value
 from asyncdfo._journal.records import Record
 from asyncdfo._local import calls
 from asyncdfo._local.calls import Evaluate
@@ -69,7 +69,7 @@ class _Session:
     def __init__(self, setup: Setup, interrupt: Interrupt, stack: AsyncExitStack) -> None:
         self._setup, self._interrupt, self._stack = setup, interrupt, stack
         self._journal: Journal | None = None
-        self._past: Past | None = None
+        self._past: RecordedRun | None = None
         self._solver: Solver | None = None
         self._begun = False
         self._logs: set[str] = set()
@@ -78,7 +78,7 @@ class _Session:
         else:
             outline = Reader(setup.folder).outline
             self._journal = stack.enter_context(Journal(setup.folder, outline, create=False))
-            self._past = Past(setup.folder)
+            self._past = RecordedRun(setup.folder)
             options = options_now(self._past, setup.source, setup.options)
         self._compiled = compiled = compile_problem(setup.problem, options)
         self._simulators = [as_simulator(block.block.simulator) for block in compiled.blocks]
@@ -132,7 +132,7 @@ class _Session:
         for text in self._compiled.notices:
             self._stream.emit(Notice(text=text))
 
-    async def _resume(self, past: Past, on_change: OnChange) -> Result:
+    async def _resume(self, past: RecordedRun, on_change: OnChange) -> Result:
         resumption, self._logs = Resumption(past, self._compiled), past.volatile.files
         resumption.compare(self._description, on_change)
         await self._announce()

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from benchmarks.bench import Bench
 from benchmarks.findings import Findings
-from benchmarks.sections import conduct, cost, network, paper, sets
+from benchmarks.sections import banknote, conduct, cost, paper, sets
 
 SECTIONS: dict[str, Callable[[Bench], Findings]] = {
     "smooth": sets.smooth,
@@ -19,5 +19,5 @@ SECTIONS: dict[str, Callable[[Bench], Findings]] = {
     "blocks": cost.blocks,
     "paper": paper.default,
     "published": paper.published,
-    "banknote": network.banknote,
+    "banknote": banknote.banknote,
 }
