@@ -32,7 +32,7 @@ from asyncdfo.errors import ProblemError
 from asyncdfo.events import Layout
 from asyncdfo.options import Options
 from asyncdfo.problem import Problem
-from asyncdfo.result import Limit, Result
+from asyncdfo.result import Limit, Result, Status
 
 ON_BOUND = 1e-9
 """How near a bound an entry counts as on it, in scaled units."""
@@ -274,11 +274,24 @@ class Compiled:
             for name, each in limits.items():
                 met = name not in result.violations and not np.isnan(each.margin).any()
                 limits[name] = replace(each, met=met)
-        result = replace(result, constraints=limits)
+        result = self._without_false_bounds(replace(result, constraints=limits))
         # A MatrixProblem has a result of its own kind.
         return (
             in_its_terms(result) if (in_its_terms := getattr(self.problem, "_in_its_terms", None)) else result
         )
+
+    def _without_false_bounds(self, result: Result) -> Result:
+        """A log-scaled variable without a bound has a far one of ours, and an answer there is no optimum."""
+        for entry in np.flatnonzero(self.log).tolist():
+            side = result.active_bounds.get(label := self.labels[entry])
+            if side and not 0 < (self.lower if side == "lower" else self.upper)[entry] < np.inf:
+                active = {name: each for name, each in result.active_bounds.items() if name != label}
+                result = replace(result, active_bounds=active)
+                if result.success:
+                    end = "0, which a log scale never reaches" if side == "lower" else "infinity"
+                    message = f"The objective improves as {label} runs towards {end}. Give it a bound."
+                    result = replace(result, status=Status.UNBOUNDED, message=message)
+        return result
 
 
 def fixed_values(scaling: Scaling) -> Array:

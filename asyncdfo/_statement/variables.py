@@ -1,6 +1,7 @@
 """All of a problem's variables as one flat vector, in the user's units."""
 
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,8 +26,9 @@ DUST = 1e-15
 """A start below this is what rounding left of a zero."""
 LOG_SCALE, WIDEST_LOG_SCALE = math.log(10.0), math.log(1e3)
 """A large change on a log scale, without bounds and at most: a first step should not leap over a decade."""
-SMALLEST, LARGEST = 1e-300, 1e300
-"""A log-scaled variable without bounds stays between these, so that it is never 0 or infinite."""
+FARTHEST = 1e30
+"""Without a bound, a log-scaled variable stays within this factor of its start: never 0, nor infinite."""
+TINY, HUGE = sys.float_info.min, sys.float_info.max
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,8 @@ class Scaling:
 
     def scaled(self, x: Array) -> Array:
         if self.origin is not None:
-            with np.errstate(over="ignore", under="ignore"):
-                logs = np.log((x / self.origin).clip(SMALLEST, LARGEST))
-            x = np.where((self.origin > 0) & np.isfinite(x), logs, x)
+            with np.errstate(all="ignore"):
+                x = np.where(self.origin > 0, np.log(x.clip(min=TINY) / self.origin), x)
         return x / self.scale
 
     @cached_property
@@ -97,7 +98,7 @@ class Scaling:
         x, (start, lower, upper) = point * self.scale, self.marks
         if self.origin is not None:
             with np.errstate(over="ignore", under="ignore"):
-                x = np.where(self.origin > 0, (self.origin * np.exp(x)).clip(SMALLEST, LARGEST), x)
+                x = np.where(self.origin > 0, self.origin * np.exp(x), x)
         x = np.where(point == start, self.start, x)
         x = np.where(point <= lower, self.lower, x)
         x = np.where(point >= upper, self.upper, x)
@@ -193,6 +194,8 @@ def choose_scaling(variables: Variables, lower: Array, upper: Array) -> Scaling:
         span = np.log(upper / lower)
         usual = np.where((lower > 0) & (upper < np.inf), np.minimum(span, WIDEST_LOG_SCALE), LOG_SCALE)
         by_ratio = np.where(np.isnan(variables.scale), usual, np.log1p(variables.scale / start))
+        lower = np.where(log & (lower <= 0), np.maximum(start / FARTHEST, TINY), lower)
+        upper = np.where(log & (upper == np.inf), np.minimum(start * FARTHEST, HUGE), upper)
     return Scaling(np.where(log, by_ratio, scale), start, lower, upper, np.where(log, start, np.nan))
 
 

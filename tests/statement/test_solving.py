@@ -235,3 +235,23 @@ def test_a_matrix_problem_with_bounds_and_no_xbar():
 def test_bad_matrices(changes, advice):
     with pytest.raises(ProblemError, match=advice):
         solve(MatrixProblem(**{"f": [sum, sum], "A": [np.eye(2)] * 2, **changes}))
+
+
+def test_a_log_scale_crosses_decades_and_shows_only_the_users_units():
+    seen = []
+
+    def misfit(x):
+        seen.append(x)
+        return np.sum(np.log(x[:2] / [1e-7, 3e4]) ** 2) + (x[2] + 1) ** 2
+
+    bounds = [(1e-12, 1), (None, 2e4), (None, None)]
+    result = asyncdfo.minimize(misfit, [1e-3, 7, 0], bounds=bounds, log=[True, True, False])
+    assert result.success and result.x == pytest.approx([1e-7, 2e4, -1], rel=1e-4, abs=0)
+    assert seen[0].tolist() == [1e-3, 7, 0] and result.x[1] == 2e4
+    assert result.active_bounds == {"x[1]": "upper"}
+
+
+@pytest.mark.parametrize(("sign", "end"), [(1, "towards 0"), (-1, "towards infinity")])
+def test_a_log_variable_that_runs_away_is_no_success(sign, end):
+    result = asyncdfo.minimize(lambda x: sign * np.log(x[0]), [1.0], log=True)
+    assert result.status == "unbounded" and end in result.message and not result.active_bounds

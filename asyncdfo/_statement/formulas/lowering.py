@@ -52,10 +52,12 @@ class Lowering:
         self._trends = Trends(graph, lower, upper)
         self._lifted: dict[tuple[int, int], int] = {}
         self._rows: list[_Row] = []
+        self._spread: set[int] = set()
+        """The maxima that have become rows of this constraint. Doing that again would multiply the rows."""
         self._subject = ""
 
     def constraint(self, subject: str, stated: Expanded) -> Expanded:
-        self._subject, self._rows = subject, []
+        self._subject, self._rows, self._spread = subject, [], set()
         bodies = as_linears(stated.body._replace(constant=np.array(0.0)), self.graph)
         for owner, (low, body, high) in enumerate(zip(stated.low, bodies, stated.high, strict=True)):
             self._limit(_Row(float(low), body, float(high), owner))
@@ -89,14 +91,14 @@ class Lowering:
             self._limit(row._replace(high=math.inf))
         elif monomial:
             self._limit_logarithm(row, *monomial)
-        elif len(convex) == 1 and len(body.terms) <= FEW + 1:
+        elif len(convex) == 1 and len(body.terms) <= FEW + 1 and convex[0][0] not in self._spread:
             ((column, factor),) = convex
+            self._spread.add(column)
             rest = body.plus(alone(column, -factor))
             for operand in self.graph.atoms[column - self.graph.size].operands:
                 self._limit(row._replace(body=rest.plus(operand.times(factor))))
         else:
-            flat = self._flat(body, direction)
-            self._rows.append(row._replace(body=flat))
+            self._rows.append(row._replace(body=self._flat(body, direction)))
 
     def _is(self, column: int, function: str) -> bool:
         return (atom := self.graph.atom(column)) is not None and atom.function == function

@@ -28,6 +28,8 @@ Resolver: TypeAlias = Callable[[Name], Mapping[str, Indices]]
 
 MAX_TERMS = 10 * MAX_ATOMS
 """Of the operands of one function, over all their entries."""
+MAX_REPEATS = 30_000_000
+"""The terms that repeating a number in every row may make. These take about a gigabyte."""
 
 _NONE = np.zeros(0, np.intp)
 _ZERO = np.array(0.0)
@@ -322,5 +324,10 @@ def _stretch(part: Affine, shape: tuple[int, ...]) -> Affine:
     if part.shape == shape:
         return part
     (size,) = shape
+    if size * part.rows.size > MAX_REPEATS:
+        raise Mistake(
+            f"a sum of {part.rows.size:,} terms is repeated for each of {size:,} entries, which is too many. "
+            "Tie the sum to a variable of its own with ==, and use that."
+        )
     rows = np.repeat(np.arange(size), part.rows.size)
     return Affine(shape, rows, np.tile(part.columns, size), np.tile(part.values, size), part.constant)

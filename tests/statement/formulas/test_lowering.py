@@ -244,6 +244,13 @@ def test_deep_formulas_are_lowered_or_refused_without_a_deep_stack():
     assert lowered("x" + " * y" * 2000).form.formulas
 
 
+def test_short_texts_cannot_ask_for_endless_rows():
+    variables = XY | {"v": Variable(np.ones(10)), "w": Variable(np.ones(50_000))}
+    assert lowered("x", ["max(v + " * 12 + "y" + ")" * 12 + " <= 1"], variables).form.low.size < 300
+    with pytest.raises(ProblemError, match="repeated for each of 50,000"):
+        drafted("sum((w - mean(w))^2)", variables=variables)
+
+
 def test_products_and_powers_of_log_variables_stay_linear():
     texts = ["R <= 5e3", "1 / (2*pi*R*C) >= 1e3", "1e-9 <= C <= 1e-8", "log10(R) >= 2.5", "R >= -1"]
     compiled = drafted(None, texts, LOGS)
