@@ -23,7 +23,6 @@ from asyncdfo._statement.compile import Compiled, compile_problem
 from asyncdfo._statement.variables import moved_notice, pick_values
 from asyncdfo.errors import ProblemError, SimulatorError
 from asyncdfo.evaluation import Evaluation
-from asyncdfo.events import Layout
 from asyncdfo.options import build_options, given_options
 from asyncdfo.problem import Problem
 
@@ -102,11 +101,11 @@ def evaluate_at(stated: Compiled, x: Array, workspace: Path, scheduler: Any) -> 
     compiled = compile_problem(stated.problem, stated.options, x)
     found: dict[str, Trial] = {}
 
-    def plan(layout: Layout) -> Plan:
-        found[layout.name] = yield compiled.form.start[layout.inputs]
+    def plan(block: CompiledBlock) -> Plan:
+        found[block.name] = yield block.start
 
     tries = 1 + max(block.block.retries for block in compiled.blocks)
-    plans = [plan(layout) for layout in compiled.form.layout]
+    plans = [plan(block) for block in compiled.blocks]
     run_blocking(Probing(compiled, plans, tries, workspace, scheduler, lambda number: None))
     trials = {block.name: found[block.name] for block in compiled.blocks}
     evaluation = _gather(compiled, x, trials, [*moved_notice(asked, x), *_roundings(compiled.blocks, trials)])
@@ -136,6 +135,8 @@ def _gather(compiled: Compiled, x: Array, trials: Mapping[str, Trial], notices: 
     for block in compiled.blocks:
         check_cost(block, outputs.get(block.name, {}))
     constraints = compiled.limits(x, outputs) if whole else {}
+    if whole and (fault := compiled.why_no_value(x, outputs)):
+        notices = [fault, *notices]
     return Evaluation(
         x=x,
         variables=pick_values(x, compiled.table.columns),

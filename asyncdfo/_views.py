@@ -6,7 +6,7 @@ The package registers the module that holds the views. It is loaded when somethi
 from importlib import import_module
 from typing import Any
 
-_homes: list[str] = ["asyncdfo._report.views"]
+_homes: list[str] = []
 
 
 def register(module: str) -> None:

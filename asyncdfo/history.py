@@ -37,7 +37,7 @@ _FULL_ERRORS = 10
 
 
 class _Shape(NamedTuple):
-    """What the numbers of a call stand for. A block has one for its successes and one for its failures."""
+    """What the numbers of a call stand for. A block has one for its failures, and one for each size of output."""
 
     block: str
     inputs: Mapping[str, tuple[int, ...]]
@@ -144,15 +144,16 @@ class History:
 
     def _add_call(self, event: CallFinished) -> None:
         numbers, inputs, outputs = self._numbers, event.inputs, event.outputs or {}
-        before = len(numbers)
+        before, lengths = len(numbers), []
         for value in (*inputs.values(), *outputs.values()):
             if isinstance(value, float):
                 numbers.append(value)
             else:
                 numbers.frombytes(np.asarray(value, float).tobytes())
+                lengths.append(len(numbers) - before)
         size = len(numbers) - before
         failed = event.outputs is None
-        key = (event.block, size, *inputs, failed, *outputs)
+        key = (event.block, *inputs, failed, *outputs, *lengths)
         shape = self._shape_of.get(key)
         if shape is None:
             shape = self._shape_of[key] = len(self._shapes)

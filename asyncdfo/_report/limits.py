@@ -113,7 +113,8 @@ def _entries(name: str, limit: Limit, price: Value | None, violation: Value | No
     for label, row in zip(labels, rows, strict=True):
         value, lower, upper, margin, rate, excess = map(float, row)
         # The run's violations tell which entries are off by more than noise and rounding explain.
-        broken = excess != 0 if violation is not None else not (limit.met or margin >= 0)
+        outside = excess != 0 if violation is not None else margin < 0 and not limit.met
+        broken = outside or (math.isnan(margin) and not limit.met)
         if excess and math.isnan(margin):
             margin = -abs(excess)
         yield Entry(label, value, lower, upper, margin, rate, broken)

@@ -112,3 +112,23 @@ def test_only_a_failure_leaves_files_behind(tmp_path, monkeypatch):
         evaluate(Problem({"x": 2}, {"unit": unit}))
     assert Path(re.search(rf"{re.escape(str(tmp_path))}/[\w-]+", str(raised.value))[0]).is_dir()
     assert not raised.value.result.feasible
+
+
+def test_formulas_log_scales_and_cases(desk):
+    desk.write("amp.py", "def amp(R, temp):\n    return {'gain': R / 100 - temp / 10}\n")
+    desk.write(
+        "problem.toml",
+        """
+        variables.R = { start = 1e4, lower = 1e2, upper = 1e6, log = true }
+        blocks.amp = { function = "amp.py:amp", cases = { cold = { temp = -40 }, hot = { temp = 120 } } }
+        objective.maximize = "log(amp.hot.gain)"
+        constraints.gain = "amp.gain >= 40"
+        """,
+    )
+    ended = desk("evaluate", "problem.toml", "--set", "R=4700", "--json")
+    assert ended.json["constraints"] == {"gain": {"value": [51, 35], "margin": [11, -5], "met": False}}
+    assert "Objective (maximized): 3.555348061" in ended.err
+    assert re.search(r"gain\[hot\] +BROKEN.*\ngain\[cold\] +met", ended.err)
+    ended = desk("evaluate", "problem.toml", "--set", "R=100", "--json")
+    assert (ended.code, ended.json["status"], ended.json["objective"]) == (1, "failed", None)
+    assert "log(amp.hot.gain)" in ended.err

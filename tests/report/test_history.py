@@ -134,3 +134,10 @@ def test_a_resumed_run_has_each_call_once_and_in_time(small_problem, tmp_path):
         timing = Timing(history)
         assert len(timing.opened) > 3
         assert (timing.opened[1:] >= timing.closed[:-1]).all()
+
+
+def test_outputs_may_change_their_lengths_from_call_to_call(script):
+    run = script()
+    for flow, level in ((2, 3), (3, 2)):
+        run.call("a", outputs={"flow": np.zeros(flow), "level": np.ones(level)})
+    assert [call.outputs["flow"].tolist() for call in run.history.calls()] == [[0, 0], [0, 0, 0]]
