@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from asyncdfo import Block, Command, Problem, ProblemError, SimulatorError, Variable
+from asyncdfo import Block, Command, Problem, ProblemError, SimulatorError, Variable, evaluate
 from asyncdfo._cli.evaluate import read_settings
-from asyncdfo._evaluate import evaluate
 
 
 def test_one_point_with_its_margins(desk, bowls):

@@ -276,3 +276,9 @@ result = asyncdfo.solve(problem, display=True)
     assert len(frames) > 1
     assert "converged" in frames[-1]
     assert "&lt;b&gt;unit&lt;/b&gt;" in frames[-1]
+
+
+@pytest.mark.parametrize("display", [True, "details"])
+def test_python_has_the_details_too(capsys, display):
+    asyncdfo.solve(asyncdfo.Problem({"x": 3}, {"unit": lambda x: x * x}), display=display)
+    assert ("Lagrangian" in capsys.readouterr().out) == (display == "details")

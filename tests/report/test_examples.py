@@ -87,6 +87,7 @@ def test_recycle(run):
     assert found["prices"]["purity"] == pytest.approx(best.multipliers[0], rel=0.02)
 
 
+@pytest.mark.slow
 def test_burners(run):
     import cantera
 
@@ -111,6 +112,7 @@ def test_burners(run):
     assert x == pytest.approx(best.x, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_geothermal(run):
     # One test for all of TESPy, since it takes seconds to import.
     from simulators import rankine

@@ -102,3 +102,9 @@ def test_a_folder_gives_the_limits_back_and_reports_without_them(small_run, tmp_
     page = render(asyncdfo.load(journal.parent), "run")
     assert "Raising the right-hand side of “supply” would lower the objective by about 3 a unit." in page
     assert "At each step, whether or not it met the limits." in page
+
+
+def test_a_run_and_its_folder_tell_which_variables_are_log_scaled(tmp_path):
+    problem = Problem({"R": Variable(1e3, 1, 1e6, log=True), "T": 1}, {"unit": lambda R, T: R + T * T})
+    result = asyncdfo.solve(problem, folder=tmp_path / "run", max_evals=5)
+    assert result.history.log.tolist() == asyncdfo.load(result.folder).history.log.tolist() == [True, False]
