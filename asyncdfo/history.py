@@ -37,7 +37,7 @@ _FULL_ERRORS = 10
 
 
 class _Shape(NamedTuple):
-    """What the numbers of a call stand for. A block has one for its failures, and one for each size of output."""
+    """What the numbers of a call stand for. A block has one for failures, and one for each size of output."""
 
     block: str
     inputs: Mapping[str, tuple[int, ...]]
