@@ -53,6 +53,8 @@ class Reading:
     """All the call's inputs as they were really used, if the deck's format rounded any."""
     trace: str = ""
     """For people: what was run, and where each output was read. Needed only if the call has `keep`."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """For outputs read from text, the unit printed after the number. It must not change between calls."""
 
 
 @runtime_checkable

@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from asyncdfo._base.text import read_text
+from asyncdfo._tables.numbers import DecimalMark
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._process.driver import Driver, Prepared
-from asyncdfo.adapters._process.program import CommandLine, Program, beside, home
+from asyncdfo.adapters._process.program import CommandLine, Program, several
+from asyncdfo.adapters._process.user_files import beside, home
 from asyncdfo.adapters._reading import placeholders
-from asyncdfo.adapters._reading.numbers import DecimalMark
-from asyncdfo.adapters._reading.outputs import Found, Output, files_in
+from asyncdfo.adapters._reading.found import Found, files_in
+from asyncdfo.adapters._reading.numbers import THOUSANDS
+from asyncdfo.adapters._reading.outputs import Output
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call
@@ -25,7 +28,8 @@ class Command(Driver):
         command: A text or a list of arguments, with placeholders such as `{T}`, `{T:.6e}`, `{flow[2]}` and
             `{python}`.
         outputs: For each output a pattern such as `r"loss = (\S+)"`, or a mapping with the keys `pattern`,
-            `file`, `json`, `vector` and `every`. By default the cost is the last number on standard output.
+            `file`, `json`, `vector`, `every` and `unit`, or for a table `column`, `at` and `dates`. By
+            default the cost is the last number on standard output.
         template: Decks with placeholders, written into the call's folder: a path, a list of paths, or
             `{name to write: path}`.
         files: Files and folders to copy into the call's folder.
@@ -34,6 +38,8 @@ class Command(Driver):
         timeout: Seconds after which the program and all it started are ended, and the call fails.
         exit_codes: The exit codes that mean success.
         decimal: The decimal mark in the output, "." or ",". By default a doubtful comma fails the call.
+        thousands: The mark between thousands: ",", ".", " " or "none". A doubtful one fails the call.
+        before, after: Commands to run in the same folder before and after `command`: a text, or a list.
         folder: Where relative paths are found from. By default, the current folder.
     """
 
@@ -49,6 +55,9 @@ class Command(Driver):
         timeout: float | None = None,
         exit_codes: Sequence[int] = (0,),
         decimal: DecimalMark = None,
+        thousands: str | None = None,
+        before: str | Sequence[CommandLine] = (),
+        after: str | Sequence[CommandLine] = (),
         folder: PathLike | None = None,
     ) -> None:
         folder = home(folder)
@@ -59,7 +68,14 @@ class Command(Driver):
         self._results = [output.file for output in self._outputs.values() if output.file]
         if decimal not in (None, ".", ","):
             raise _settings.wrong("decimal", decimal, '"." or ","')
-        self._decimal = decimal
+        if thousands not in (None, *THOUSANDS) or (thousands and thousands == decimal):
+            raise _settings.wrong("thousands", thousands, '",", ".", " " or "none", and unlike `decimal`')
+        self._decimal: DecimalMark = decimal or (
+            "," if thousands == "." else "." if thousands == "," else None
+        )
+        self._thousands = thousands
+        if len(set(self.output_names)) < len(self.output_names):
+            raise ProblemError("`outputs` has a name that the axis of a table's column gets. Rename it.")
         if not (isinstance(exit_codes, Sequence) and exit_codes and all(type(c) is int for c in exit_codes)):
             raise _settings.wrong("exit_codes", exit_codes, "a list of whole numbers")
         self._exit_codes = sorted(exit_codes)
@@ -73,12 +89,20 @@ class Command(Driver):
             if self._stdin not in self._decks:
                 self._stdin = _settings.local_name("stdin", stdin)
                 files.append(self._stdin)
-        program = Program(command, files=files, env=env, folder=folder, local=local)
+        program = Program(
+            command,
+            files=files,
+            env=env,
+            folder=folder,
+            local=local,
+            before=several("before", before),
+            after=several("after", after),
+        )
         super().__init__(program, timeout, [beside(folder, path) for path in templates.values()])
 
     @property
     def output_names(self) -> tuple[str, ...]:
-        return tuple(self._outputs)
+        return tuple(each for name, output in self._outputs.items() for each in output.names(name))
 
     def select_inputs(self, variables: Collection[str]) -> tuple[str, ...]:
         """The command's placeholders, then those of the decks. Other braces in a deck are its own."""
@@ -103,6 +127,7 @@ class Command(Driver):
             "template": list(self._decks),
             "stdin": self._stdin,
             "decimal": self._decimal,
+            "thousands": self._thousands,
             "exit_codes": self._exit_codes,
         }
 
@@ -112,16 +137,18 @@ class Command(Driver):
             if name.endswith(".sh") or self._decks[name].startswith("#!"):
                 placeholders.require_inert(pieces, call.given)
         inputs = placeholders.rounded([*self._program.fields, *placeholders.fields_of(*decks.values())], call)
-        return Prepared(inputs, {name: placeholders.fill(pieces, inputs) for name, pieces in decks.items()})
+        files = {name: placeholders.fill(pieces, inputs) for name, pieces in decks.items()}
+        return Prepared(inputs, files, self._program.commands(inputs), self._results)
 
     def _succeeded(self, code: int) -> bool:
         return code in self._exit_codes
 
-    def _read(self, folder: Path) -> dict[str, Found]:
-        outputs = {}
+    def _read(self, folder: Path, call: Call, prepared: Prepared) -> dict[str, Found]:
+        outputs: dict[str, Found] = {}
         for name, output in self._outputs.items():
             try:
-                outputs[name] = output.read(folder, self._decimal)
+                read = output.read(folder, self._decimal, self._thousands)
+                outputs.update(zip(output.names(name), read, strict=True))
             except CallFailed as error:
                 advice = "" if output.file else self._file_advice(name, folder)
                 raise CallFailed(f"cannot read {name!r}: {error}{advice}") from None
@@ -148,9 +175,12 @@ def template_paths(template: object) -> dict[str, str]:
     if template is None:
         return {}
     if isinstance(template, Mapping):
-        return {
+        named = {
             _settings.local_name("template", k): _settings.text("template", v) for k, v in template.items()
         }
+        if len(named) < len(template):
+            raise ProblemError("`template` would write one file twice, under two spellings. Keep one.")
+        return named
     paths = _settings.texts("template", template)
     named = {re.sub(r"(?<=.)\.(tmpl|tpl|template)$", "", Path(path).name): path for path in paths}
     if len(named) < len(paths):

@@ -1,7 +1,9 @@
 """A Functional Mock-up Unit, simulated by FMPy in a process of its own."""
 
 import copy
+import math
 import os
+import re
 import shutil
 import tempfile
 import threading
@@ -18,8 +20,8 @@ from asyncdfo._base.spelling import suggest
 from asyncdfo._base.text import path_advice
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._process.folders import no_room
-from asyncdfo.adapters._process.program import Moved, beside, home
 from asyncdfo.adapters._process.threads import in_thread
+from asyncdfo.adapters._process.user_files import Moved, beside, home
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.adapters.isolated import Isolated
 from asyncdfo.errors import CallFailed, ProblemError
@@ -56,15 +58,18 @@ class FMU:
         folder: PathLike | None = None,
     ) -> None:
         self._path = beside(home(folder), _settings.text("path", path))
-        model = _describe(self._path).modelVariables
+        description = _describe(self._path)
+        model = description.modelVariables
         settable = [v for v in model if v.start is not None and v.variability != "constant"]
-        reals = [v.name for v in settable if v.type not in ("Binary", "Clock")]
+        takers = [v.name for v in settable if v.type not in ("Binary", "Clock")]
+        numeric = {v.name: v for v in model if v.type not in ("String", "Binary", "Clock")}
         if isinstance(outputs, Mapping):
             named = dict(outputs)
         else:
-            listed = [v.name for v in model if v.causality == "output" and v.type != "String"]
+            listed = [name for name, v in numeric.items() if v.causality == "output"]
             listed = listed if outputs is None else _settings.texts("outputs", outputs)
-            named = {"cost": listed[0]} if len(listed) == 1 else {name: name for name in listed}
+            is_cost = len(listed) == 1 and not (listed[0] in numeric and _size(numeric[listed[0]]) > 1)
+            named = {"cost": listed[0]} if is_cost else {name: name for name in listed}
         if not named:
             raise ProblemError(
                 f"{self._path.name} has no outputs. Name a variable: outputs = {{ cost = ... }}."
@@ -76,10 +81,15 @@ class FMU:
             stop_time=_settings.seconds("stop_time", stop_time),
             step_size=_settings.seconds("step_size", step_size),
         )
-        self._require("outputs", self._simulation.outputs.values(), [v.name for v in model], "variable")
-        self._require("variables", self._simulation.variables.values(), reals, "parameter or input")
+        read = [_entry(_settings.text("outputs", name), numeric)[0] for name in named.values()]
+        self._require("outputs", read, list(numeric), "numeric variable")
+        self._require("variables", self._simulation.variables.values(), takers, "parameter or input")
         self._require("parameters", self._simulation.parameters, [v.name for v in settable], "parameter")
-        self._reals = [name for name in reals if name not in self._simulation.parameters]
+        self._takers = [name for name in takers if name not in self._simulation.parameters]
+        self._types = {v.name: v.type for v in settable}
+        start, stop = _span(description, self._simulation)
+        if stop <= start:
+            raise ProblemError(f"{self._path.name} starts at time {start:g}. Give it a later `stop_time`.")
         self._timeout = _settings.seconds("timeout", timeout)
         self._running: tuple[Isolated, weakref.finalize[..., Any]] | None = None
 
@@ -103,11 +113,11 @@ class FMU:
 
     def select_inputs(self, variables: Collection[str]) -> tuple[str, ...]:
         """Those that are mapped, or else the FMU's parameters and inputs that are named like a variable."""
-        if names := tuple(self._simulation.variables or [name for name in self._reals if name in variables]):
+        if names := tuple(self._simulation.variables or [name for name in self._takers if name in variables]):
             return names
         raise ProblemError(
             f"No parameter or input of {self._path.name} is named like a variable. Map them with "
-            f"variables = {{ name = ... }}. {suggest('', self._reals)}"
+            f"variables = {{ name = ... }}. {suggest('', self._takers)}"
         )
 
     def sources(self) -> list[Path]:
@@ -126,7 +136,24 @@ class FMU:
         other._path = moved(self._path)
         return other
 
+    def _require_fitting(self, call: Call) -> None:
+        """FMPy would cut 2.7 down to 2, and the solver would never know."""
+        for name, value in call.given.items():
+            target = self._simulation.variables.get(name, name)
+            self._require("inputs", [target], list(self._types), "parameter or input")
+            kind = self._types[target]
+            if kind == "String" or isinstance(value, str):
+                fits, remedy = kind == "String" and isinstance(value, str), "Map it to another."
+            else:
+                fits = kind.startswith(("Real", "Float")) or bool(np.all(np.mod(value, 1) == 0))
+                remedy = "Make the variable an integer."
+            if not fits:
+                raise ProblemError(
+                    f"Block {call.block!r}: {name} = {value!r} does not fit the {kind} {target!r}. {remedy}"
+                )
+
     async def evaluate(self, call: Call) -> Reading:
+        self._require_fitting(call)
         try:
             isolated, _ = self._running or await in_thread(self._extract)
         except OSError as error:
@@ -174,6 +201,31 @@ class _Simulation:
     step_size: float | None
 
 
+def _size(variable: Any) -> int:
+    return math.prod(variable.shape or ())
+
+
+def _entry(name: str, variables: Mapping[str, Any]) -> tuple[str, tuple[int, ...] | None]:
+    """The variable that a name reads, and which entry of it. FMI counts y[1] and y[1,2] from 1."""
+    match = re.fullmatch(r"(.+)\[([0-9, ]{1,40})\]", name)
+    if name in variables or not match or match[1] not in variables:
+        return name, None
+    index, shape = tuple(int(each) - 1 for each in re.findall(r"[0-9]+", match[2])), variables[match[1]].shape
+    if len(index) != len(shape or ()) or not all(0 <= i < n for i, n in zip(index, shape or (), strict=True)):
+        raise ProblemError(
+            f"`outputs` names {name!r}, but {match[1]!r} has the shape {tuple(shape or ())}. "
+            "In an FMU's names, entries are counted from 1."
+        )
+    return match[1], index
+
+
+def _span(description: Any, simulation: _Simulation) -> tuple[float, float]:
+    """The start and stop times, as FMPy chooses them."""
+    start = float(getattr(description.defaultExperiment, "startTime", None) or 0.0)
+    stop = getattr(description.defaultExperiment, "stopTime", None)
+    return start, simulation.stop_time or (start + 1.0 if stop is None else float(stop))
+
+
 @dataclass
 class _Extracted:
     """The function that the other process calls."""
@@ -190,20 +242,47 @@ class _Extracted:
     def __call__(self, /, **inputs: Input) -> dict[str, Any]:
         import fmpy
 
-        simulation, experiment = self.simulation, self._description.defaultExperiment
+        simulation, description = self.simulation, self._description
         starts = {simulation.variables.get(name, name): np.asarray(v).tolist() for name, v in inputs.items()}
-        stop = simulation.stop_time or float(getattr(experiment, "stopTime", None) or 1.0)
+        variables = {v.name: v for v in description.modelVariables}
+        entries = {name: _entry(source, variables) for name, source in simulation.outputs.items()}
+        start, stop = _span(description, simulation)
+        steps = [start]
+
+        def note_step(time: float, recorder: object) -> bool:
+            steps.append(time)
+            return True
+
         result = fmpy.simulate_fmu(
             self.folder,
-            model_description=self._description,
+            model_description=description,
             validate=False,
             start_values=simulation.parameters | starts,
             stop_time=stop,
             output_interval=simulation.step_size,
-            output=list(set(simulation.outputs.values())),
+            output=list({variable for variable, _ in entries.values()}),
+            step_finished=note_step,
         )
         # FMPy returns what it has when a model gives up, and those values would pass for final ones.
-        reached = result["time"][-1] if len(result) else 0.0
-        if reached < stop * (1 - 1e-6):
+        reached = result["time"][-1] if len(result) else start
+        kind = description.coSimulation
+        has_fixed_step = kind is not None and not kind.canHandleVariableCommunicationStepSize
+        took_every_step = len(result) == len(steps) > 1 and reached + (steps[1] - start) > stop + _slack(
+            start, stop
+        )
+        if reached < stop - _slack(start, stop) and not (has_fixed_step and took_every_step):
             raise CallFailed(f"The FMU stopped at time {reached:g}, before the stop time {stop:g}.")
-        return {name: result[variable][-1].astype(float) for name, variable in simulation.outputs.items()}
+        finals = {name: result[variable][-1].astype(float) for name, (variable, _) in entries.items()}
+        return {
+            name: finals[name][index]
+            if index
+            else finals[name].ravel()
+            if finals[name].ndim
+            else finals[name]
+            for name, (_, index) in entries.items()
+        }
+
+
+def _slack(start: float, stop: float) -> float:
+    """How far from the stop time a clock that adds up its steps may end."""
+    return max(1e-6 * (stop - start), 1e-9 * abs(stop))

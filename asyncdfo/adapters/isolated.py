@@ -18,7 +18,7 @@ from asyncdfo.adapters._isolated_child import unwrap, wrap
 from asyncdfo.adapters._process.folders import Launch, no_room
 from asyncdfo.adapters._process.pool import Gone, Pool, Session
 from asyncdfo.adapters._reading import logs
-from asyncdfo.adapters._reading.outputs import STDERR
+from asyncdfo.adapters._reading.found import STDERR
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call, Reading
 
@@ -97,7 +97,7 @@ class Isolated:
 
 def _launch(logs: Path) -> Launch:
     # The function stands where the user stands, and imports what the user could.
-    return Launch(Path.cwd(), [sys.executable, "-u", "-P", "-c", _BOOT, *map(str, sys.path)], {}, None)
+    return Launch(Path.cwd(), [[sys.executable, "-u", "-P", "-c", _BOOT, *map(str, sys.path)]], {}, None)
 
 
 def _failure(cause: str, session: Session) -> CallFailed:

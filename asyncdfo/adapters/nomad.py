@@ -1,5 +1,6 @@
 """A driver written for NOMAD."""
 
+import re
 from collections.abc import Mapping, Sequence
 from math import inf
 from pathlib import Path
@@ -8,15 +9,19 @@ from typing import Any
 from asyncdfo._base.spelling import suggest
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._process.driver import Driver, Prepared
-from asyncdfo.adapters._process.program import CommandLine, Program, home, split
+from asyncdfo.adapters._process.program import CommandLine, Program, split
+from asyncdfo.adapters._process.user_files import home
 from asyncdfo.adapters._reading import logs, numbers, placeholders
-from asyncdfo.adapters._reading.outputs import STDOUT, Found, found
+from asyncdfo.adapters._reading.found import STDOUT, Found, found
+from asyncdfo.adapters._reading.returned import HUGE
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call
 
-_CONSTRAINTS = ("PB", "CSTR", "F", "EB")
-_TYPES = ("OBJ", *_CONSTRAINTS, "CNT_EVAL", "NOTHING", "EXTRA_O", "-")
+_LIMITS = dict.fromkeys(("PB", "CSTR", "F", "EB", "PEB"), (-inf, 0.0)) | {"EQPB": (0.0, 0.0)}
+_EXTRAS = ("EXTRA_O", "BBO_UNDEFINED", "STAT_AVG", "STAT_SUM")
+_TYPES = ("OBJ", *_LIMITS, "CNT_EVAL", "NOTHING", "-", *_EXTRAS)
+_SHELL_SYNTAX = re.compile(r"^[0-9&]?(?:>>?|\|\|?|&&?|;|<)(?:&[0-9])?$|\s(?:>>?|<|\|)$")
 _INPUT = "input.txt"
 _OUTPUT = f"{_INPUT}.output"
 
@@ -30,9 +35,6 @@ class Nomad(Driver):
     outputs. The other arguments are those of `Command`.
     """
 
-    _last_arguments = (_INPUT,)
-    _results = (_OUTPUT,)
-
     def __init__(
         self,
         command: CommandLine,
@@ -45,7 +47,16 @@ class Nomad(Driver):
     ) -> None:
         self._columns = _columns(outputs)
         # In NOMAD's BB_EXE, a leading $ marks a word that is not a file beside the parameters.
+        if isinstance(command, str):
+            command = re.sub(r"(?<=\s)<\s*$", "$<", command)
         words = [word.removeprefix("$") or word for word in split(command)]
+        if len(words) > 1 and words[-1] == "<":
+            words, self._stdin = words[:-1], _INPUT
+        if syntax := next(filter(None, map(_SHELL_SYNTAX.search, words)), None):
+            raise ProblemError(
+                f"The command holds {syntax[0].strip()!r}, but no shell runs it, and the name of the input "
+                "file would follow. Move that into a script, which gets the input file as $1."
+            )
         super().__init__(Program(words, files=files, env=env, folder=home(folder), local={}), timeout)
 
     @property
@@ -54,18 +65,20 @@ class Nomad(Driver):
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
-        return {name: (-inf, 0.0) for name, kind in self._columns if kind in _CONSTRAINTS}
+        return {name: _LIMITS[kind] for name, kind in self._columns if kind in _LIMITS}
 
     def _signature(self) -> dict[str, Any]:
-        return {"outputs": [list(column) for column in self._columns]}
+        return {"outputs": [list(column) for column in self._columns], "stdin": self._stdin}
 
     def _prepare(self, call: Call) -> Prepared:
         inputs = placeholders.rounded(self._program.fields, call)
         fields = [placeholders.Field(name) for name in inputs]
         placeholders.require_plain(fields, inputs, r"\S+", "NOMAD's line of values", "Make it one word.")
-        return Prepared(inputs, {_INPUT: " ".join(field.fill(inputs) for field in fields) + "\n"})
+        line = " ".join(field.fill(inputs) for field in fields)
+        command = self._program.command(0, inputs) + [_INPUT] * (not self._stdin)
+        return Prepared(inputs, {_INPUT: f"{line}\n"}, [command], [_OUTPUT])
 
-    def _read(self, folder: Path) -> dict[str, Found]:
+    def _read(self, folder: Path, call: Call, prepared: Prepared) -> dict[str, Found]:
         path = folder / (_OUTPUT if (folder / _OUTPUT).is_file() else STDOUT)
         line = next((line for line in logs.lines(path) if line.strip()), "")
         words = line.split()
@@ -75,7 +88,11 @@ class Nomad(Driver):
                 f'"{logs.excerpt(line)}"'
             )
         columns = zip(self._columns, words, strict=True)
-        return {name: found([numbers.parse_one(word)], word) for (name, _), word in columns if name}
+        outputs = {name: found([numbers.parse_one(word)], word) for (name, _), word in columns if name}
+        for name, output in outputs.items():
+            if output.value >= max(call.fail_above, HUGE):
+                raise CallFailed(f"the output {name!r} is {output.source}, a failure (see `fail_above`)")
+        return outputs
 
     def _expected(self) -> str:
         return f"exit code 0, and a first line of output with {' '.join(kind for _, kind in self._columns)}"
@@ -94,16 +111,22 @@ def _columns(outputs: object) -> list[tuple[str, str]]:
     columns: list[tuple[str, str]] = []
     constraints = 0
     for name, word in stated:
-        if (kind := word.upper()) not in _TYPES:
+        # -R marks an output that may reveal a discontinuity, which only NOMAD's DiscoMads looks for.
+        if (kind := word.upper().removesuffix("-R")) not in _TYPES:
             raise ProblemError(
                 f"`outputs` has {word!r}, which is no output type of NOMAD. {suggest(word, _TYPES)}"
             )
-        if kind in _CONSTRAINTS:
+        if kind in _LIMITS:
             constraints += 1
             columns.append((name or f"c{constraints}", kind))
         else:
-            columns.append(("cost" if kind == "OBJ" else name if name and kind == "EXTRA_O" else "", kind))
+            columns.append(("cost" if kind == "OBJ" else name if kind in _EXTRAS else "", kind))
     names = [name for name, _ in columns if name]
+    if [kind for _, kind in columns].count("OBJ") > 1:
+        raise ProblemError(
+            '`outputs` has several objectives. Name them, as in { mass = "EXTRA_O", drag = "EXTRA_O" }, and '
+            "weigh them in the problem's objective, or hold all but one to a limit."
+        )
     if not names or len(set(names)) < len(names):
         raise ProblemError(
             "`outputs` needs one OBJ, or constraints, or both. Only the OBJ may be named 'cost'."

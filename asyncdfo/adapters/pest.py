@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,11 @@ from asyncdfo._base.spelling import suggest
 from asyncdfo._base.text import read_text
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._process.driver import Driver, Prepared
-from asyncdfo.adapters._process.program import CommandLine, Program, beside, home
-from asyncdfo.adapters._reading import placeholders
-from asyncdfo.adapters._reading.instructions import Instructions, header
-from asyncdfo.adapters._reading.outputs import STDOUT, Found, written
-from asyncdfo.adapters._reading.placeholders import Field, Pieces
+from asyncdfo.adapters._process.program import CommandLine, Program, several
+from asyncdfo.adapters._process.user_files import beside, home
+from asyncdfo.adapters._reading.found import STDOUT, Found, misfit, written
+from asyncdfo.adapters._reading.instructions import Instructions
+from asyncdfo.adapters._reading.templates import Templates, read_template
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.adapters.command import local_names, read_templates, template_paths
 from asyncdfo.errors import ProblemError
@@ -27,10 +26,13 @@ class Pest(Driver):
 
     Args:
         template: `{input file: template file}`.
-        instructions: `{output file: instruction file}`. The name "-" stands for standard output.
+        instructions: `{output file: instruction file}`, or a list of them for a file. "-" is standard output.
         cost: The observation that is the cost. By default it is the only one, or the one named "cost".
         observed: `{observation: measured value}`, or `[value, weight]` for each. The cost is then PEST's own,
             the sum of the squared weighted residuals.
+        parameters: For each parameter that is not simply the variable of its name, a mapping with some of
+            `variable` (or a fixed `value`), `ratio`, `scale` and `offset`. The templates get
+            variable * ratio * scale + offset.
 
     Every observation is an output, named in lower case. The other arguments are those of `Command`.
     """
@@ -40,26 +42,44 @@ class Pest(Driver):
         command: CommandLine,
         *,
         template: Mapping[str, PathLike],
-        instructions: Mapping[str, PathLike],
+        instructions: Mapping[str, PathLike | Sequence[PathLike]],
         cost: str | None = None,
         observed: Mapping[str, float | Sequence[float]] | None = None,
+        parameters: Mapping[str, Mapping[str, Any]] | None = None,
+        before: str | Sequence[CommandLine] = (),
+        after: str | Sequence[CommandLine] = (),
         files: Sequence[PathLike] = (),
         env: Mapping[str, str] | None = None,
         timeout: float | None = None,
         folder: PathLike | None = None,
     ) -> None:
         folder = home(folder)
-        templates = template_paths(template)
-        readers = {
-            STDOUT if name == "-" else _settings.local_name("instructions", name): _settings.text(name, path)
-            for name, path in _settings.table("instructions", instructions, '{ "a.out" = "a.ins" }').items()
-        }
+        templates = template_paths(_slashed(template))
         texts = read_templates(templates, folder, named=isinstance(template, Mapping))
-        self._decks = {name: _template(text, templates[name]) for name, text in texts.items()}
-        self._readers = {name: Instructions(read_text(beside(folder, p)), p) for name, p in readers.items()}
-        self._results = list(readers)
+        decks = {name: read_template(text, templates[name]) for name, text in texts.items()}
+        self._templated = Templates(decks, parameters)
+        pairs = [
+            (STDOUT if name == "-" else _settings.local_name("instructions", _slashed(name)), _slashed(path))
+            for name, paths in _settings.table("instructions", instructions, '{ "a.out" = "a.ins" }').items()
+            for path in _settings.texts(name, paths)
+        ]
+        self._readers = [(name, Instructions(read_text(beside(folder, p)), p)) for name, p in pairs]
+        self._results = [name for name, _ in pairs]
+        self._name_outputs(cost, observed)
+        program = Program(
+            _with_slashes(command),
+            files=_slashed(files),
+            env=env,
+            folder=folder,
+            local=local_names(templates, self._results),
+            before=[_with_slashes(each) for each in several("before", before)],
+            after=[_with_slashes(each) for each in several("after", after)],
+        )
+        paths = [*templates.values(), *(path for _, path in pairs)]
+        super().__init__(program, timeout, [beside(folder, path) for path in paths])
 
-        names = [name for reader in self._readers.values() for name in reader.names]
+    def _name_outputs(self, cost: str | None, observed: object) -> None:
+        names = [name for _, reader in self._readers for name in reader.names]
         if not names:
             raise ProblemError("The `instructions` read no observation. Add one, such as !cost!.")
         if twice := [name for name, count in Counter(names).items() if count > 1]:
@@ -76,78 +96,52 @@ class Pest(Driver):
             self._cost = _observation("cost", cost, names)
         self.output_names = tuple(dict.fromkeys(names + ["cost"] * bool(self._cost or self._observed)))
 
-        program = Program(
-            command, files=files, env=env, folder=folder, local=local_names(templates, self._results)
-        )
-        super().__init__(
-            program, timeout, [beside(folder, p) for p in [*templates.values(), *readers.values()]]
-        )
-
     def select_inputs(self, variables: Collection[str]) -> tuple[str, ...]:
-        """The templates' parameters, spelt as the variables are."""
-        fields = [*self._program.fields, *placeholders.fields_of(*self._spelt(variables).values())]
-        return tuple(dict.fromkeys(field.name for field in fields))
-
-    def _spelt(self, variables: Collection[str]) -> dict[str, Pieces]:
-        folded = {name.lower(): name for name in variables}
-
-        def spell(piece: str | Field) -> str | Field:
-            if isinstance(piece, str) or piece.name in variables:
-                return piece
-            return replace(piece, name=folded.get(piece.name.lower(), piece.name))
-
-        return {name: tuple(map(spell, pieces)) for name, pieces in self._decks.items()}
+        """The variables behind the templates' parameters."""
+        names = [field.name for field in self._program.fields]
+        return tuple(dict.fromkeys([*names, *self._templated.variables(variables)]))
 
     def _signature(self) -> dict[str, Any]:
         observed = {name: list(pair) for name, pair in self._observed.items()}
-        return {"template": list(self._decks), "outputs": list(self._results), "cost": observed or self._cost}
+        return {
+            "template": list(self._templated.decks),
+            "outputs": list(self._results),
+            "cost": observed or self._cost,
+            "parameters": {name: list(rule) for name, rule in self._templated.rules.items()},
+        }
 
     def _prepare(self, call: Call) -> Prepared:
-        decks = self._spelt(call.given)
-        inputs = placeholders.rounded([*self._program.fields, *placeholders.fields_of(*decks.values())], call)
-        return Prepared(inputs, {name: placeholders.fill(pieces, inputs) for name, pieces in decks.items()})
+        inputs, files = self._templated.fill(call, self._program.fields)
+        return Prepared(inputs, files, self._program.commands(inputs), self._results)
 
-    def _read(self, folder: Path) -> dict[str, Found]:
+    def _read(self, folder: Path, call: Call, prepared: Prepared) -> dict[str, Found]:
         outputs: dict[str, Found] = {}
-        for name, reader in self._readers.items():
+        for name, reader in self._readers:
             outputs |= reader.read(written(folder, name))
         if self._observed:
-            misfit = unit = 0.0
-            for name, (measured, weight) in self._observed.items():
-                residual, step = weight * (float(outputs[name].value) - measured), weight * outputs[name].unit
-                misfit += residual * residual
-                unit += (2 * abs(residual) + step) * step
-            outputs["cost"] = Found(misfit, unit, "the squared weighted residuals")
+            outputs["cost"] = misfit((outputs[name], *pair) for name, pair in self._observed.items())
         elif self._cost:
             outputs["cost"] = outputs[self._cost]
         return outputs
 
     def _expected(self) -> str:
-        return f"exit code 0, and {', '.join(self._results)} as the instructions describe"
+        return f"exit code 0, and {', '.join(dict.fromkeys(self._results))} as the instructions describe"
 
 
-def _template(text: str, name: str) -> Pieces:
-    marker, lines = header(text, "ptf", name)
-    pieces: list[str | Field] = []
-    for number, line in enumerate(lines, 2):
-        parts = line.split(marker)
-        if len(parts) % 2 == 0:
-            raise ProblemError(
-                f"{name}, line {number}: a {marker} has no partner. A field is {marker} name {marker}."
-            )
-        for index, part in enumerate(parts):
-            if index % 2 == 0:
-                pieces.append(part)
-            elif len(part) < 997 and (match := re.fullmatch(r"(\S+?)(?:\[([0-9]{1,9})\])?", part.strip())):
-                entry = int(match[2]) if match[2] else None
-                source = f"{marker}{part}{marker} ({name}, line {number})"
-                pieces.append(Field(match[1], entry, str(len(part) + 2), source))
-            else:
-                raise ProblemError(
-                    f"{name}, line {number}: a field must hold one name, as in {marker} k1 {marker}."
-                )
-        pieces.append("\n")
-    return tuple(pieces[:-1])
+def _slashed(paths: Any) -> Any:
+    """Paths with forward slashes. Most studies were set up on Windows."""
+    if isinstance(paths, Mapping):
+        return {_slashed(name): _slashed(path) for name, path in paths.items()}
+    if isinstance(paths, list | tuple):
+        return [_slashed(path) for path in paths]
+    return paths.replace("\\", "/") if isinstance(paths, str) else paths
+
+
+def _with_slashes(command: CommandLine) -> CommandLine:
+    """In a list, or between quotes, a backslash stays what it is."""
+    if not isinstance(command, str):
+        return command
+    return re.sub(r"""('[^']*'|"(?:[^"\\]|\\.)*+"|\\[^\w.])|\\""", lambda match: match[1] or "/", command)
 
 
 def _observation(key: str, name: object, names: Collection[str]) -> str:

@@ -16,10 +16,12 @@ from asyncdfo.adapters._process.driver import External, reading_of
 from asyncdfo.adapters._process.folders import Launch, make_folder, no_room
 from asyncdfo.adapters._process.missing_files import missing_file_advice
 from asyncdfo.adapters._process.pool import Gone, Pool, Session
-from asyncdfo.adapters._process.program import CommandLine, Moved, Program, home
+from asyncdfo.adapters._process.program import CommandLine, Program
 from asyncdfo.adapters._process.threads import in_thread
+from asyncdfo.adapters._process.user_files import Moved, home
 from asyncdfo.adapters._reading import logs, numbers, placeholders
-from asyncdfo.adapters._reading.outputs import JSON, STDERR, STDOUT, Found, found, json_value
+from asyncdfo.adapters._reading.found import STDERR, STDOUT, Found, found
+from asyncdfo.adapters._reading.json_entries import JSON, json_value
 from asyncdfo.adapters._settings import PathLike
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call, Inputs, Reading
@@ -134,7 +136,7 @@ class Worker(External):
         self._program.furnish(folder)
         # A Python or gfortran worker that forgets to flush would otherwise seem to hang.
         env = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y", **self._program.env}
-        return Launch(folder, self._program.arguments({}), env, None)
+        return Launch(folder, self._program.commands({}), env, None)
 
     def _keep(self, call: Call, session: Session, line: str) -> Launch:
         launch = replace(self._set_up(make_folder(call)), stdin=_REQUEST)

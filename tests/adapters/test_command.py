@@ -286,3 +286,43 @@ def test_a_file_that_the_program_misses_is_traced_to_the_fresh_folder(tmp_path, 
     write(home / "sim.sh", 'echo "$0: cannot open $1 giving up"; exit 1')
     message = failure(Command(command, folder=home), workspace=home / "calls")
     assert advice in message if advice else "likely cause" not in message
+
+
+@pytest.mark.parametrize("removal", ['rm -r "$PWD"', "rm *"])
+def test_a_program_that_removes_its_own_folder(removal):
+    script = ["sh", "-c", f"echo 2.5 | tee out; {removal}"]
+    assert cost(Command(script)) == 2.5
+    message = failure(Command(script, outputs={"cost": {"file": "out"}}))
+    assert "removed its own work folder" in message
+    assert "    2.5" in message
+
+
+def test_an_output_left_to_a_background_child():
+    outputs = {"cost": {"file": "out"}}
+    assert "still running" in failure(Command("sh -c '(sleep 60; echo 1 > out) &'", outputs=outputs))
+    assert "still running" not in failure(Command("true", outputs=outputs))
+
+
+def test_commands_run_in_turn_until_one_fails_or_the_time_is_up():
+    command = Command("cp a b", before="sh -c 'echo {x} > a'", after=["cat b"])
+    assert (command.select_inputs({"x"}), cost(command, x=2.0)) == (("x",), 2)
+    message = failure(Command("false", after="echo later"))
+    assert message.startswith("The command 'false' ended with exit code 1")
+    assert "standard output: (empty)" in message
+    assert "'sleep 600' timed out" in failure(Command("echo 1", after="sleep 600", timeout=0.5))
+
+
+def test_a_column_of_a_table_comes_with_its_axis():
+    def table(rows):
+        outputs = {"flow": {"file": "flow.csv", "column": "flow", "at": "minute"}}
+        return Command(["sh", "-c", f"printf 'Minute;Flow\\n{rows}' > flow.csv"], outputs=outputs)
+
+    assert table("").output_names == ("flow", "flow.at")
+    result = reading(table(r"0;1,50\n5000;2,25\n"), fail_above=1000)
+    assert {name: each.tolist() for name, each in result.outputs.items()} == {
+        "flow": [1.5, 2.25],
+        "flow.at": [0, 5000],
+    }
+    assert result.digits["flow"] == 0.01
+    for cell in ("", "NaN", "*****", "diverged"):
+        assert "flow.csv, line 3" in failure(table(rf"0;1\n5;{cell}\n"))

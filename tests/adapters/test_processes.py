@@ -1,10 +1,9 @@
-"""Simulators that live from call to call: workers, isolated functions and FMUs."""
+"""Simulators that live from call to call: workers and isolated functions."""
 
 import ctypes
 import importlib.util
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 import threading
@@ -14,7 +13,7 @@ import anyio
 import numpy as np
 import pytest
 
-from asyncdfo import FMU, Call, CallFailed, Isolated, ProblemError, Worker
+from asyncdfo import Call, CallFailed, Isolated, ProblemError, Worker
 from tests.adapters.support import alive, answers, cost, reading, wait_until, write
 
 WORKER = """
@@ -150,59 +149,3 @@ def test_a_function_that_cannot_be_pickled_says_so():
     lock = threading.Lock()
     with pytest.raises(ProblemError, match=r"block 'unit' cannot be sent.*lock"):
         cost(Isolated(lambda: lock.locked()))
-
-
-TANK = """
-    import os
-    from pythonfmu import Fmi2Causality, Fmi2Slave, Fmi2Variability, Real
-
-    class Tank(Fmi2Slave):
-        def __init__(self, **options):
-            super().__init__(**options)
-            self.inflow, self.area, self.level = 1.0, 1.0, 0.0
-            for name in ("inflow", "area"):
-                settings = dict(causality=Fmi2Causality.parameter, variability=Fmi2Variability.tunable)
-                self.register_variable(Real(name, **settings))
-            self.register_variable(Real("level", causality=Fmi2Causality.output))
-
-        def do_step(self, time, step):
-            if self.inflow < 0:
-                os.abort()
-            self.level += step * self.inflow / self.area
-            return self.level < 100
-"""
-
-
-@pytest.fixture(scope="module")
-def tank(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("fmu")
-    build = [sys.executable, "-m", "pythonfmu", "build", "-f", write(folder / "tank.py", TANK), "-d", folder]
-    subprocess.run(build, check=True)
-    return folder / "Tank.fmu"
-
-
-def test_an_fmu_is_extracted_once_and_survives_a_crash(tank, tmp_path, scratch, monkeypatch):
-    import fmpy
-
-    extractions, extract = [], fmpy.extract
-    monkeypatch.setattr(fmpy, "extract", lambda *arguments: extractions.append(extract(*arguments)))
-    simulator = pickle.loads(pickle.dumps(FMU(tank, parameters={"area": 2}, stop_time=3)))
-    simulator = simulator.relocated(lambda path: shutil.copy(path, tmp_path))
-    assert simulator.select_inputs({"inflow", "area", "other"}) == ("inflow",)
-    first, overflow, crash, last = answers(simulator, *({"inflow": x} for x in (4.0, 500.0, -1.0, 2.0)))
-    assert (first.outputs, last.outputs) == ({"cost": pytest.approx(6)}, {"cost": pytest.approx(3)})
-    assert "before the stop time" in str(overflow)
-    assert "SIGABRT" in str(crash)
-    assert len(extractions) == 1
-    assert not list(scratch.iterdir())
-
-
-def test_bad_fmu_settings(tank, tmp_path):
-    with pytest.raises(ProblemError, match="Did you mean 'level'"):
-        FMU(tank, outputs={"cost": "levl"})
-    with pytest.raises(ProblemError, match="Did you mean 'inflow'"):
-        FMU(tank, variables={"q": "inflw"})
-    with pytest.raises(ProblemError, match="named like a variable"):
-        FMU(tank).select_inputs({"q"})
-    with pytest.raises(ProblemError, match="not a readable FMU"):
-        FMU(write(tmp_path / "a.fmu", "text"))

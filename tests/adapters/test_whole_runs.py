@@ -2,7 +2,18 @@
 
 import pytest
 
-from asyncdfo import Block, Command, Isolated, Problem, SimulatorError, Status, Variable, minimize, solve
+from asyncdfo import (
+    Block,
+    Command,
+    Isolated,
+    Problem,
+    ProblemError,
+    SimulatorError,
+    Status,
+    Variable,
+    minimize,
+    solve,
+)
 from tests.adapters.support import run_file, write
 
 BOX = {"x": Variable(0, -3, 3), "y": Variable(0, -3, 3)}
@@ -120,3 +131,27 @@ def test_an_isolated_term_that_solves_a_problem_of_its_own():
 
     for term in (outer, Isolated(outer)):
         assert minimize([(term, [0])], [0.0], tolerance=1e-3).x == pytest.approx([2], abs=1e-2)
+
+
+def test_a_unit_that_changes_between_calls_ends_the_run_unless_it_is_converted(awk):
+    statements = 'v = 0.5 + (x-1)^2 + y^2; if (v < 1) printf "%.12g mV", 1000 * v; else printf "%.12g V", v'
+    with pytest.raises(ProblemError, match="with 'mV', but earlier with 'V'"):
+        solve(Problem(BOX, {"unit": Block(awk(statements))}))
+    result = solve(Problem(BOX, {"unit": Block(awk(statements, outputs={"cost": {"unit": "V"}}))}))
+    assert result.fun == pytest.approx(0.5)
+
+
+def test_a_table_may_change_its_length_from_call_to_call(tmp_path, program):
+    program("awk")
+    rows = 'print "t,flow" > "f.csv"; for (t = 0; t < 3 + 4 * x * x; t++) print t "," x * t > "f.csv"'
+    write(tmp_path / "sim.awk", f'BEGIN {{ {rows}; printf "%.17g", (x - 1)^2 }}')
+    problem = """
+        variables.x = { start = 0, lower = -3, upper = 3 }
+        [blocks.river]
+        command = "awk -v x={x} -f sim.awk"
+        outputs.cost = {}
+        outputs.flow = { file = "f.csv", column = "flow", at = "t" }
+    """
+    result = run_file(write(tmp_path / "problem.toml", problem))
+    assert result["variables"] == pytest.approx({"x": 1}, abs=1e-3)
+    assert result["failures"] == {"river": 0}

@@ -2,24 +2,33 @@
 
 import copy
 import os
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import IO, Any, NamedTuple, Self
 
 import anyio
 
 from asyncdfo._base.system import describe_exit
 from asyncdfo.adapters import _settings
-from asyncdfo.adapters._process.folders import Launch, make_folder, no_room, remove
+from asyncdfo.adapters._process.folders import REPEAT, Launch, make_folder, no_room, remove
 from asyncdfo.adapters._process.missing_files import missing_file_advice
-from asyncdfo.adapters._process.program import Moved, Program, start
+from asyncdfo.adapters._process.program import Program, start
 from asyncdfo.adapters._process.threads import finish_in_thread, in_thread
-from asyncdfo.adapters._reading.outputs import STDERR, STDOUT, Found
+from asyncdfo.adapters._process.user_files import Moved
+from asyncdfo.adapters._reading.found import STDERR, STDOUT, Found
 from asyncdfo.adapters._reading.placeholders import changed
 from asyncdfo.adapters._reading.returned import require_usable
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Call, Inputs, Reading
+
+_CHILDREN = (
+    "a child process was still running in the background when the command ended, and was stopped. "
+    "Have the command wait for it, as `wait` does in a script"
+)
+_REMOVED = "the command removed its own work folder, or emptied it. Have it leave its outputs there"
 
 
 class Prepared(NamedTuple):
@@ -27,6 +36,19 @@ class Prepared(NamedTuple):
     """As the simulator will read them."""
     files: Mapping[str, str]
     """The text of each input file, by its name in the call's folder."""
+    commands: Sequence[Sequence[str]]
+    results: Sequence[str]
+    """The files that the outputs are read from."""
+    env: Mapping[str, str] = {}
+
+
+class _Ending(NamedTuple):
+    code: int | None
+    """Of the last command that ran. None after a timeout."""
+    program: str
+    """How to speak of that command."""
+    oddities: Sequence[str]
+    """What it did that would explain a missing output."""
 
 
 class External:
@@ -64,22 +86,21 @@ class External:
 def reading_of(outputs: Mapping[str, Found], call: Call, inputs: Inputs) -> Reading:
     values = {name: each.value for name, each in outputs.items()}
     require_usable(values, call.fail_above)
-    return Reading(values, {name: each.unit for name, each in outputs.items()}, changed(inputs, call))
+    digits = {name: each.unit for name, each in outputs.items()}
+    units = {name: each.symbol for name, each in outputs.items() if each.symbol}
+    return Reading(values, digits, changed(inputs, call), units=units)
 
 
 class Driver(External, ABC):
     """A program that is started once for each call."""
 
     _stdin: str | None = None
-    _last_arguments: Sequence[str] = ()
-    _results: Sequence[str] = ()
-    """The files that the outputs are read from."""
 
     @abstractmethod
     def _prepare(self, call: Call) -> Prepared: ...
 
     @abstractmethod
-    def _read(self, folder: Path) -> dict[str, Found]: ...
+    def _read(self, folder: Path, call: Call, prepared: Prepared) -> dict[str, Found]: ...
 
     @abstractmethod
     def _expected(self) -> str: ...
@@ -92,9 +113,9 @@ class Driver(External, ABC):
         folder = make_folder(call)
         launch = None
         try:
-            launch, inputs = await in_thread(self._set_up, call, folder)
-            code = await self._run(launch)
-            return await in_thread(self._conclude, call, launch, inputs, code)
+            launch, prepared = await in_thread(self._set_up, call, folder)
+            ending = await self._run(launch)
+            return await in_thread(self._conclude, call, launch, prepared, ending)
         except BaseException as error:
             if launch is None or not isinstance(error, CallFailed):
                 await finish_in_thread(remove, folder)
@@ -104,52 +125,75 @@ class Driver(External, ABC):
                 raise no_room(call, error) from None
             raise
 
-    def _set_up(self, call: Call, folder: Path) -> tuple[Launch, Inputs]:
-        inputs, files = self._prepare(call)
-        arguments = [*self._program.arguments(inputs), *self._last_arguments]
-        self._program.furnish(folder)
-        for name in [*self._results, *files]:
+    def _set_up(self, call: Call, folder: Path) -> tuple[Launch, Prepared]:
+        prepared = self._prepare(call)
+        written = [*prepared.results, *prepared.files]
+        self._program.furnish(folder, [*written, STDOUT, STDERR, REPEAT])
+        for name in written:
             # An old result among the copied files must never pass for this call's.
             (folder / name).unlink(missing_ok=True)
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        for name, text in files.items():
+        for name, text in prepared.files.items():
             (folder / name).write_text(text, encoding="utf-8")
             if text.startswith("#!"):
                 (folder / name).chmod(0o755)
-        return Launch(folder, arguments, self._program.env, self._stdin), inputs
+        return Launch(folder, prepared.commands, {**self._program.env, **prepared.env}, self._stdin), prepared
 
-    async def _run(self, launch: Launch) -> int | None:
-        """The exit code, or None after a timeout."""
-        folder = launch.folder
-        with (
-            open(folder / launch.stdin if launch.stdin else os.devnull, "rb") as stdin,
-            open(folder / STDOUT, "wb") as stdout,
-            open(folder / STDERR, "wb") as stderr,
-        ):
-            family = start(launch.arguments, launch.env, folder, stdin=stdin, stdout=stdout, stderr=stderr)
-        code = None
-        try:
-            with anyio.move_on_after(self._timeout):
-                code = await in_thread(family.process.wait)
-        finally:
-            if code is None:
-                await finish_in_thread(family.end)
-            else:
-                family.release()
-        return code
+    async def _run(self, launch: Launch) -> _Ending:
+        code, program, oddities = None, "the command", []
+        with open(launch.folder / STDOUT, "w+b") as stdout, open(launch.folder / STDERR, "w+b") as stderr:
+            with anyio.move_on_after(self._timeout) as clock:
+                for arguments in launch.commands:
+                    if len(launch.commands) > 1:
+                        program = f"the command {' '.join(map(os.path.basename, arguments[:2]))!r}"
+                    code, has_children = await _run_one(launch, arguments, stdout, stderr)
+                    if has_children:
+                        oddities.append(_CHILDREN)
+                    if not self._succeeded(code):
+                        break
+            if not ((launch.folder / STDOUT).exists() and (launch.folder / STDERR).exists()):
+                oddities.append(_REMOVED)
+                await in_thread(_restore, launch.folder, {STDOUT: stdout, STDERR: stderr})
+        return _Ending(None if clock.cancelled_caught else code, program, oddities)
 
-    def _conclude(self, call: Call, launch: Launch, inputs: Inputs, code: int | None) -> Reading:
+    def _conclude(self, call: Call, launch: Launch, prepared: Prepared, ending: _Ending) -> Reading:
+        code = ending.code
         try:
             if code is None:
-                raise CallFailed(f"the command timed out after {self._timeout:g} s")
+                raise CallFailed(f"{ending.program} timed out after {self._timeout:g} s")
             if not self._succeeded(code):
-                raise CallFailed(f"the command {describe_exit(code)}")
-            outputs = self._read(launch.folder)
-            reading = reading_of(outputs, call, inputs)
+                raise CallFailed(f"{ending.program} {describe_exit(code)}")
+            outputs = self._read(launch.folder, call, prepared)
+            reading = reading_of(outputs, call, prepared.inputs)
         except (CallFailed, OSError) as error:
-            advice = missing_file_advice(launch.folder, self._program.folder)
+            causes = [missing_file_advice(launch.folder, self._program.folder), *ending.oddities]
+            advice = "; ".join(filter(None, dict.fromkeys(causes)))
             raise launch.failure(str(error), code=code, expected=self._expected(), advice=advice) from None
         if call.keep:
-            return Reading(reading.outputs, reading.digits, reading.inputs, launch.trace(outputs))
+            return replace(reading, trace=launch.trace(outputs))
         remove(launch.folder)
         return reading
+
+
+async def _run_one(
+    launch: Launch, arguments: Sequence[str], stdout: IO[bytes], stderr: IO[bytes]
+) -> tuple[int, bool]:
+    """The exit code, and whether a child of the program was still running then."""
+    with open(launch.folder / launch.stdin if launch.stdin else os.devnull, "rb") as stdin:
+        family = start(arguments, launch.env, launch.folder, stdin=stdin, stdout=stdout, stderr=stderr)
+    try:
+        code = await in_thread(family.process.wait)
+    except BaseException:
+        await finish_in_thread(family.end)
+        raise
+    return code, family.release()
+
+
+def _restore(folder: Path, logs: Mapping[str, IO[bytes]]) -> None:
+    """What a program printed outlives its files' names, since we hold them open."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, log in logs.items():
+        if not (folder / name).exists():
+            log.seek(0)
+            with open(folder / name, "wb") as copy:
+                shutil.copyfileobj(log, copy)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from asyncdfo.adapters._reading import logs
-from asyncdfo.adapters._reading.outputs import STDERR, STDOUT, Found
+from asyncdfo.adapters._reading.found import STDERR, STDOUT, Found
 from asyncdfo.errors import CallFailed, RunFolderError
 from asyncdfo.simulator import Call
 
@@ -67,13 +67,15 @@ class Launch:
     """Exactly what a call runs."""
 
     folder: Path
-    arguments: Sequence[str]
+    commands: Sequence[Sequence[str]]
+    """The arguments of each. They run in turn, and the first that fails ends the call."""
     env: Mapping[str, str]
     stdin: str | None
 
     @property
     def command(self) -> str:
-        return shlex.join(self.arguments) + (f" < {shlex.quote(self.stdin)}" if self.stdin else "")
+        redirection = f" < {shlex.quote(self.stdin)}" if self.stdin else ""
+        return "; ".join(shlex.join(arguments) + redirection for arguments in self.commands)
 
     def failure(
         self, cause: str, *, code: int | None, expected: str, advice: str | None = None
@@ -96,7 +98,7 @@ class Launch:
     def _account(self, facts: Sequence[str]) -> str:
         script = self.folder / REPEAT
         exports = [f"export {name}={shlex.quote(value)}" for name, value in self.env.items()]
-        lines = ["#!/bin/sh", 'cd -- "$(dirname -- "$0")" || exit', *exports, f"exec {self.command}", ""]
+        lines = ["#!/bin/sh", 'cd -- "$(dirname -- "$0")" || exit', *exports, self.command, ""]
         with suppress(OSError):  # a full disk must not hide the diagnosis
             script.write_text("\n".join(lines), encoding="utf-8", errors="surrogateescape")
             script.chmod(0o755)

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from asyncdfo.adapters._reading import logs
-from asyncdfo.adapters._reading.outputs import STDERR, STDOUT
+from asyncdfo.adapters._reading.found import STDERR, STDOUT
 
 _COMPLAINT = re.compile(
     r"no such file|not found|not exist|(?:not|n't|unable to) (?:open|find)", re.IGNORECASE

@@ -17,7 +17,7 @@ from asyncdfo._base.text import MEGABYTE
 from asyncdfo.adapters._process.folders import Launch, remove
 from asyncdfo.adapters._process.program import start
 from asyncdfo.adapters._process.threads import finish_in_thread, in_thread
-from asyncdfo.adapters._reading.outputs import STDERR, STDOUT
+from asyncdfo.adapters._reading.found import STDERR, STDOUT
 from asyncdfo.errors import CallFailed
 
 _REPLY = re.compile(rb"@(result|error)\b([^\n]*)\n")
@@ -39,7 +39,7 @@ class Session:
         self.answers = 0
         with open(logs / STDERR, "ab") as stderr:
             pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
-            self._family = start(launch.arguments, launch.env, launch.folder, stderr=stderr, **pipes)
+            self._family = start(launch.commands[0], launch.env, launch.folder, stderr=stderr, **pipes)
         self.process = self._family.process
         assert self.process.stdin and self.process.stdout
         self._requests, self._replies = self.process.stdin, self.process.stdout

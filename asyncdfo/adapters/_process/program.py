@@ -2,24 +2,24 @@
 
 import copy
 import errno
-import glob
 import os
 import re
 import shlex
 import shutil
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 from asyncdfo._base.digests import digest, file_digest
-from asyncdfo._base.spelling import suggest
 from asyncdfo._base.system import Family
 from asyncdfo._base.text import path_advice
 from asyncdfo.adapters import _settings
+from asyncdfo.adapters._process import user_files
+from asyncdfo.adapters._process.user_files import Moved, Placed, beside, nearest
 from asyncdfo.adapters._reading.placeholders import (
     Field,
     fields_of,
@@ -32,28 +32,20 @@ from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Inputs
 
 CommandLine: TypeAlias = str | Sequence[PathLike | float]
-Moved: TypeAlias = Callable[[Path], Path]
+_Line: TypeAlias = Sequence[tuple[str | Field | Path, ...]]
 
 _PYTHON = Field("python", source="{python}")
 _SCRIPT_FOLLOWS = re.compile(r"-[a-z]{0,3}c|-e|--eval|--command|--wrap")
 
 
-def home(folder: PathLike | None) -> Path:
-    """The folder that relative paths are found from."""
-    return Path(os.path.abspath(os.curdir if folder is None else _settings.text("folder", folder)))
-
-
-def beside(folder: Path, name: str) -> Path:
-    path = folder / os.path.expanduser(name)
-    # Where ".." follows a link, only the file system knows where it leads.
-    tidy = Path(os.path.normpath(path))
-    return tidy if os.path.realpath(tidy) == os.path.realpath(path) else Path(os.path.realpath(path))
-
-
 class Program:
-    """A command line whose files are found from `folder`, wherever it runs.
+    """Command lines whose files are found from `folder`, wherever they run.
 
-    `local` maps the names of files that each call has for itself to their names in the call's folder.
+    Args:
+        local: Maps the names of files that each call has for itself to their names in the call's folder.
+        before, after: Further commands, around the main one.
+        placed: Files for each call beside those of `files`, by their names there.
+        reserved: Placeholders that the adapter fills, and that are no variables.
     """
 
     def __init__(
@@ -64,14 +56,31 @@ class Program:
         env: Mapping[str, str] | None,
         folder: Path,
         local: Mapping[str, str],
+        before: Sequence[CommandLine] = (),
+        after: Sequence[CommandLine] = (),
+        placed: Mapping[str, Placed] | None = None,
+        reserved: Collection[str] = (),
     ) -> None:
-        self._words = split(command)
+        self._words = [split(each) for each in (*before, command, *after)]
+        self._main = len(before)
         self.folder = folder
         self.env = _environment(env)
-        self._copies = _copies(files, folder)
-        self._local = {name: name for name in self._copies} | dict(local)
-        self._arguments = [self._resolve(word, first=not index) for index, word in enumerate(self._words)]
-        self.fields = [field for field in fields_of(*self._arguments) if field != _PYTHON]  # type: ignore[arg-type]
+        copies = user_files.copies(files, folder)
+        self._listed = list(copies)
+        self._placed = {**(placed or {}), **copies}
+        self._local = {name: name for name in self._placed} | dict(local)
+        self._lines = [
+            [self._resolve(word, first=not index) for index, word in enumerate(words)]
+            for words in self._words
+        ]
+        self.fields = [
+            piece
+            for piece in self._pieces()
+            if isinstance(piece, Field) and piece != _PYTHON and piece.name not in reserved
+        ]
+
+    def _pieces(self) -> list[str | Field | Path]:
+        return [piece for line in self._lines for pieces in line for piece in pieces]
 
     def _resolve(self, word: str, *, first: bool) -> tuple[str | Field | Path, ...]:
         pieces = split_command(word)
@@ -99,20 +108,27 @@ class Program:
         return (option, path) if found and path != Path(sys.executable) else (word,)
 
     def sources(self) -> list[Path]:
-        named = [piece for pieces in self._arguments for piece in pieces if isinstance(piece, Path)]
-        return [path for path in dict.fromkeys([*named, *self._copies.values()]) if os.path.exists(path)]
+        named = [piece for piece in self._pieces() if isinstance(piece, Path)]
+        paths = dict.fromkeys([*named, *(each.path for each in self._placed.values())])
+        return [path for path in paths if os.path.exists(path)]
 
     def signature(self) -> dict[str, Any]:
         # The environment may hold a licence key, which has no place in a journal.
         env = {name: digest(os.fsencode(value)) for name, value in self.env.items()}
-        return {"command": str(self), "files": list(self._copies), "env": env, "program": self._installed()}
+        others = [
+            [shlex.join(words), self._installed(line)]
+            for words, line in zip(self._words, self._lines, strict=True)
+        ]
+        command, program = others[self._main]
+        around = {"before": others[: self._main], "after": others[self._main + 1 :]}
+        return {"command": command, "files": self._listed, "env": env, "program": program, **around}
 
     def __str__(self) -> str:
-        return shlex.join(self._words)
+        return shlex.join(self._words[self._main])
 
-    def _installed(self) -> str | None:
+    def _installed(self, line: _Line) -> str | None:
         """A digest of the program, if it is an installed one and so not among the sources."""
-        name, *more = self._arguments[0]
+        name, *more = line[0]
         if (
             more
             or not isinstance(name, str)
@@ -128,29 +144,25 @@ class Program:
     def relocated(self, moved: Moved) -> Self:
         other = copy.copy(self)
         other.folder = moved(self.folder)
-        other._copies = {name: moved(path) for name, path in self._copies.items()}
-        other._arguments = [
-            tuple(moved(piece) if isinstance(piece, Path) else piece for piece in pieces)
-            for pieces in self._arguments
+        other._placed = {name: each._replace(path=moved(each.path)) for name, each in self._placed.items()}
+        other._lines = [
+            [tuple(moved(piece) if isinstance(piece, Path) else piece for piece in pieces) for pieces in line]
+            for line in self._lines
         ]
         return other
 
-    def furnish(self, folder: Path) -> None:
-        """Copy the files into a call's folder."""
-        for name, path in self._copies.items():
-            if not path.exists():
-                raise ProblemError(f"{path} is listed in `files`, but is gone. Put it back.")
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            if path.is_dir():
-                shutil.copytree(path, folder / name, dirs_exist_ok=True)
-            else:
-                shutil.copy(path, folder / name)
+    def furnish(self, folder: Path, written: Iterable[str] = ()) -> None:
+        user_files.furnish(folder, self._placed, written)
 
-    def arguments(self, inputs: Inputs) -> list[str]:
-        """The command line of a call. A vector that is a whole argument becomes one argument an entry."""
+    def commands(self, inputs: Inputs) -> list[list[str]]:
+        """The command lines of a call, in order."""
+        return [self.command(index, inputs) for index in range(len(self._lines))]
+
+    def command(self, index: int, inputs: Inputs) -> list[str]:
+        """One of those. A vector that is a whole argument becomes one argument an entry."""
         require_plain(self.fields, inputs, r"[^\0]*", "a command", "Remove the null character.")
         words: list[str] = []
-        for pieces in self._arguments:
+        for pieces in self._lines[index]:
             if len(pieces) == 1 and isinstance(pieces[0], Field) and pieces[0] != _PYTHON:
                 words += pieces[0].words(inputs)
             else:
@@ -213,6 +225,15 @@ def split(command: object) -> list[str]:
     return words
 
 
+def several(key: str, commands: object) -> list[CommandLine]:
+    """One command as a text, or a list of commands."""
+    if isinstance(commands, str | os.PathLike):
+        return [_settings.text(key, commands)]
+    if not isinstance(commands, Sequence):
+        raise _settings.wrong(key, commands, "a command or a list of commands")
+    return list(commands)
+
+
 def _environment(env: object) -> dict[str, str]:
     stated = _settings.table("env", env, '{ OMP_NUM_THREADS = "1" }')
     for name, value in stated.items():
@@ -221,31 +242,6 @@ def _environment(env: object) -> dict[str, str]:
         if not isinstance(value, str | Real | os.PathLike) or isinstance(value, bool) or "\0" in str(value):
             raise _settings.wrong(f"env.{name}", value, "a text or a number")
     return {name: str(value) for name, value in stated.items()}
-
-
-def _copies(files: object, folder: Path) -> dict[str, Path]:
-    """The files to copy, by their names in a call's folder."""
-    copies: dict[str, Path] = {}
-    for name in _settings.texts("files", files):
-        path = beside(folder, name)
-        names = [name] if os.path.exists(path) else sorted(glob.glob(name, root_dir=folder))
-        if not names:
-            raise ProblemError(f"`files` lists {name!r}, but there is no {path}. {_nearest(path)}")
-        for path in (beside(folder, each) for each in names):
-            if folder.is_relative_to(path):
-                raise ProblemError(
-                    f"`files` lists {name!r}, the whole folder. List the files that calls need."
-                )
-            local = str(path.relative_to(folder)) if path.is_relative_to(folder) else path.name
-            if copies.setdefault(local, path) != path:
-                raise ProblemError(f"`files` lists two files named {local!r}. Rename one.")
-    return copies
-
-
-def _nearest(path: Path) -> str:
-    if "\\" in str(path) or not os.path.isdir(path.parent):
-        return path_advice(str(path))
-    return suggest(path.name, sorted(os.listdir(path.parent)))
 
 
 def start(arguments: Sequence[str], env: Mapping[str, str], folder: Path, **streams: Any) -> Family:
@@ -269,7 +265,7 @@ def _not_started(path: Path, error: OSError) -> Exception:
     if error.errno in (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM):
         return CallFailed(f"The program could not be started: {error.strerror}. Lower `workers`.")
     if not os.path.exists(path):
-        advice = f"There is no such file. {_nearest(path)}"
+        advice = f"There is no such file. {nearest(path)}"
     elif error.errno == errno.ENOENT:
         advice = "The interpreter on its #! line is missing, or the script has Windows line ends (CRLF)."
     elif error.errno == errno.EACCES:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from asyncdfo.adapters._reading import logs, numbers
-from asyncdfo.adapters._reading.outputs import Found, found
+from asyncdfo.adapters._reading.found import Found, found
 from asyncdfo.errors import CallFailed, ProblemError
 
 _Kind = Literal["marker", "lines", "space", "tab", "fixed", "semi-fixed", "free"]
@@ -17,10 +17,14 @@ _GRAMMAR: dict[_Kind, str] = {
     "lines": r"l(?P<first>[0-9]{1,9})",
     "space": r"w",
     "tab": r"t(?P<first>[0-9]{1,6})",
-    "fixed": rf"\[(?P<text>[^\]]+)\]{_COLUMNS}",
-    "semi-fixed": rf"\((?P<text>[^)]+)\){_COLUMNS}",
+    "fixed": rf"\[(?P<text>.+)\]{_COLUMNS}",
+    "semi-fixed": rf"\((?P<text>.+)\){_COLUMNS}",
     "free": r"!(?P<text>[^!]+)!",
 }
+_WORD = re.compile(r"[^ \t,]+")
+_NEXT_WORD = re.compile(rf"[ \t,]*+({_WORD.pattern})")
+# PEST's `w` looks for a blank. Where there is none it would fail, and pyemu's takes a comma.
+_SPACE = re.compile(r"[^ \t]*+[ \t]++(?=.)|[^,]*+,++(?=.)")
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,12 @@ class _Step:
     last: int = 0
 
     @property
+    def reads(self) -> bool:
+        return self.kind in ("fixed", "semi-fixed", "free")
+
+    @property
     def observes(self) -> bool:
-        return self.kind in ("fixed", "semi-fixed", "free") and self.text != "dum"
+        return self.reads and self.text != "dum"
 
 
 def header(text: str, word: str, name: str) -> tuple[str, list[str]]:
@@ -107,48 +115,48 @@ class _Cursor:
         self.observations: dict[str, Found] = {}
 
     def follow(self, row: list[_Step]) -> None:
-        leading = next((index for index, step in enumerate(row) if step.kind != "marker"), len(row))
-        if leading:
-            # The search goes on until one line holds all the markers that open the row.
+        while not self._try(row):
+            pass
+
+    def _try(self, row: list[_Step]) -> bool:
+        """False if a marker is not on the line before anything is read: the row then starts again."""
+        has_read = False
+        if row[0].kind == "marker":
             self.step = row[0]
             self._advance()
-            while not all(self._pass(step.text) for step in row[:leading]):
-                self._advance()
-        for index in range(leading, len(row)):
-            self.step = row[index]
-            after = row[index + 1] if index + 1 < len(row) else None
-            self._obey(self.step, after.text if after and after.kind == "marker" else None)
+        for index, step in enumerate(row):
+            self.step = step
+            if step.kind != "marker":
+                after = row[index + 1] if index + 1 < len(row) else None
+                self._obey(step, after.text if after and after.kind == "marker" else None)
+                has_read |= step.reads
+            elif not self._pass(step.text):
+                if has_read:
+                    raise CallFailed("the marker is not on the line")
+                return False
+        return True
 
     def _obey(self, step: _Step, next_marker: str | None) -> None:
         match step.kind:
             case "lines":
                 for _ in range(step.first):
                     self._advance()
-            case "marker":
-                if not self._pass(step.text):
-                    raise CallFailed("the marker is not on the line")
             case "space":
-                self._column = self._find(r"[^ \t]*+[ \t]++(?=.)", self._column, "nothing follows").end()
+                self._column = self._find(_SPACE, "nothing follows").end()
             case "tab":
                 self._column = step.first
             case "fixed":
                 self._observe(step, step.first - 1, step.last)
             case "semi-fixed":
-                words = re.finditer(r"[^ \t]+", self._line)
+                words = _WORD.finditer(self._line)
                 word = next((w for w in words if w.end() > max(step.first - 1, self._column)), None)
                 if word is None or word.start() >= step.last:
                     raise CallFailed("those columns are blank")
                 self._observe(step, max(word.start(), self._column), word.end())
             case "free":
-                start, end = self._find(r"[ \t,]*+([^ \t]+)", self._column, "nothing follows").span(1)
+                start, end = self._find(_NEXT_WORD, "nothing follows").span(1)
                 stop = self._line.find(next_marker, start + 1) if next_marker else -1
-                end = min(end, stop) if stop >= 0 else end
-                # A comma ends the number, unless it may be a decimal comma.
-                word_text = self._line[start:end]
-                first = next(iter(numbers.tokens(word_text)), "")
-                if "," in word_text and word_text.startswith(f"{first},"):
-                    end = start + len(first)
-                self._observe(step, start, end)
+                self._observe(step, start, min(end, stop) if stop >= 0 else end)
 
     def _advance(self) -> None:
         line = next(self._lines, None)
@@ -163,17 +171,14 @@ class _Cursor:
             self._column = place + len(marker)
         return place >= 0
 
-    def _find(self, pattern: str, start: int, otherwise: str) -> re.Match[str]:
-        match = re.compile(pattern).match(self._line, start)
+    def _find(self, pattern: re.Pattern[str], otherwise: str) -> re.Match[str]:
+        match = pattern.match(self._line, self._column)
         if not match:
             raise CallFailed(otherwise)
         return match
 
     def _observe(self, step: _Step, start: int, end: int) -> None:
         if step.observes:
-            text = self._line[start:end]
-            # In a list of whole numbers, "3,14" is two of them.
-            if step.kind == "free" and re.fullmatch(r"[+-]?[0-9]+(,[0-9]+)+", text):
-                raise CallFailed(f"the comma in {text!r} could be a decimal comma. If it is not, mark it")
-            self.observations[step.text] = found([numbers.parse_one(text)], self._line)
+            number = numbers.parse_one(self._line[start:end], numbers.PLAIN)
+            self.observations[step.text] = found([number], self._line)
         self._column = end

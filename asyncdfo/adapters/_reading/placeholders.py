@@ -5,6 +5,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice
 from typing import TypeAlias
 
 import numpy as np
@@ -103,16 +105,23 @@ class Field:
         raise CallFailed(f"{self.name} = {value!r} does not fit the {width} columns of {self.source}.")
 
 
+@lru_cache(maxsize=4096)
 def _best_fit(value: float, width: int) -> str:
     """The nearest number that these columns can hold, with a decimal point."""
-    choices = [repr(value)] if "." in repr(value) else []
-    for digits in range(min(width, 17)):
+    if "." in repr(value) and len(repr(value)) <= width:
+        return repr(value)
+
+    def fixed(digits: int) -> str:
+        return re.sub(r"^(-?)0(?=\.[0-9])", r"\1", f"{value:#.{digits}f}")
+
+    def scientific(digits: int) -> str:
         mantissa, _, exponent = f"{value:#.{digits}e}".partition("e")
-        choices += [
-            re.sub(r"^(-?)0(?=\.[0-9])", r"\1", f"{value:#.{digits}f}"),
-            f"{mantissa}E{int(exponent)}",
-        ]
-    fitting = [choice for choice in choices if len(choice) <= width]
+        return f"{mantissa}E{int(exponent)}"
+
+    fitting: list[str] = []
+    for style in (fixed, scientific):
+        choices = map(style, reversed(range(min(width, 17))))
+        fitting += islice((choice for choice in choices if len(choice) <= width), 1)
     return min(fitting, key=lambda choice: abs(float(choice) - value), default=repr(value).ljust(width + 1))
 
 
@@ -202,11 +211,12 @@ def rounded(fields: Iterable[Field], call: Call) -> dict[str, Input]:
         values = arrays[name]
         bounds = (call.bounds or {}).get(name, (-math.inf, math.inf))
         low, high = (float(np.broadcast_to(bound, values.shape).flat[entry]) for bound in bounds)
-        values.flat[entry] = _round(values.flat[entry].item(), writers, low, high)
+        values.flat[entry] = writable(values.flat[entry].item(), writers, low, high)
     return {**given, **{name: each if each.ndim else each.item() for name, each in arrays.items()}}
 
 
-def _round(value: float, fields: Sequence[Field], low: float, high: float) -> float:
+def writable(value: float, fields: Sequence[Field], low: float = -math.inf, high: float = math.inf) -> float:
+    """The nearest number within these bounds that all these fields write exactly."""
     nearest = [float(field.write(value)) for field in fields]
     # A fixed value such as 1/3 has no exact form, and as a constant it misleads no model.
     if low == high and all(math.isclose(each, value, rel_tol=1e-5) for each in nearest):

@@ -11,10 +11,16 @@ import numpy as np
 
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Value, Values
+from asyncdfo._tables.series import AXIS
+from asyncdfo.adapters._reading import units
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Reading
 
-_HUGE = 1e20
+HUGE = 1e20
+"""The default of `fail_above`, and NOMAD's mark of a failure."""
+_LIMITS = (1.70141e38, 3.40282e38, 9.96921e36)
+"""The largest single on old machines and on new ones, and netCDF's fill value."""
+_NEAR_OVERFLOW = 1e300
 
 
 def as_outputs(returned: object, block: str) -> dict[str, Value]:
@@ -65,24 +71,47 @@ def _as_value(value: Any, name: str, block: str) -> Value:
 
 
 def require_usable(outputs: Values, fail_above: float) -> None:
-    """Raise `CallFailed` for NaN, infinity, or a value that stands for a failure."""
-    huge = max(fail_above, _HUGE)
+    """Raise `CallFailed` for NaN, infinity, or a value that stands for a failure.
+
+    At the default threshold only a value that looks like a marker does. Any other threshold is strict.
+    """
+    huge = max(fail_above, HUGE)
     for name, value in outputs.items():
         low, high = (value, value) if isinstance(value, float) else (float(value.min()), float(value.max()))
         # The user's threshold is in the cost's units, so it says nothing of the outputs beside a cost.
-        limit = fail_above if name == "cost" or "cost" not in outputs else huge
+        limit = fail_above if name == "cost" or ("cost" not in outputs and not name.endswith(AXIS)) else huge
         if -huge < low and high < limit:
             continue
         worst = low if high < limit else high
+        if fail_above == HUGE:
+            entries = np.ravel(value)
+            markers = filter(_is_marker, entries[~(np.abs(entries) < HUGE)].tolist())
+            if (marker := next(markers, None)) is None:
+                continue
+            worst = marker
         reason = ", which counts as a failure (see `fail_above`)" if math.isfinite(worst) else ""
         raise CallFailed(f"The output {name!r} is {worst:g}{reason}.")
 
 
+def _is_marker(value: float) -> bool:
+    """Whether a huge value was typed to say "no result", and not computed."""
+    size = abs(value)
+    if not size < _NEAR_OVERFLOW:
+        return True
+    # Seven digits, since 1e30 may have passed through single precision.
+    digits = f"{size:.6e}".partition("e")[0].replace(".", "").rstrip("0")
+    near_a_limit = any(math.isclose(size, limit, rel_tol=1e-4) for limit in _LIMITS)
+    return len(digits) <= 3 or set(digits) == {"9"} or near_a_limit
+
+
 class Checker:
-    """Passes one block's readings if they are finite, and alike in names and sizes."""
+    """Passes one block's readings if they are finite, and alike in names, sizes and units.
+
+    An output `flow` that comes with an axis `flow.at` may change its size, unless it is `needed`.
+    """
 
     def __init__(
-        self, block: str, *, fail_above: float = _HUGE, needed: Sequence[str] = (), costless: bool = False
+        self, block: str, *, fail_above: float = HUGE, needed: Sequence[str] = (), costless: bool = False
     ) -> None:
         """With `costless`, the block need give neither a cost nor a needed output."""
         self._costless = costless
@@ -90,6 +119,7 @@ class Checker:
         self._fail_above = fail_above
         self._needed = needed
         self._sizes: dict[str, int] | None = None
+        self._units: dict[str, str] | None = None
 
     def __call__(self, reading: Reading) -> Reading:
         if not isinstance(reading, Reading):
@@ -103,12 +133,31 @@ class Checker:
             reading = replace(reading, outputs=outputs)
         require_usable(outputs, self._fail_above)
         sizes = {name: 0 if isinstance(value, float) else value.size for name, value in outputs.items()}
+        for axis in [name for name in sizes if name.endswith(AXIS)]:
+            name = axis.removesuffix(AXIS)
+            if sizes.get(name) == sizes[axis] and name not in self._needed and axis not in self._needed:
+                sizes[name] = sizes[axis] = 0
         if self._sizes is None:
             self._require_needed(outputs)
             self._sizes = sizes
         elif sizes != self._sizes:
             raise CallFailed(f"The outputs are {_list(sizes)}, but earlier calls gave {_list(self._sizes)}.")
+        self._require_same_units(reading)
         return reading
+
+    def _require_same_units(self, reading: Reading) -> None:
+        """980 mV would pass for more than 1.02 V. As a failed call it would fence off good points."""
+        if self._units is None:
+            self._units = dict(reading.units)
+        for name in self._units.keys() | reading.units.keys():
+            earlier, now = self._units.get(name, ""), reading.units.get(name, "")
+            if units.clash(earlier, now):
+                raise ProblemError(
+                    f"Block {self._block!r} printed {name!r} with {repr(now) if now else 'no unit'}, but "
+                    f"earlier with {repr(earlier) if earlier else 'none'}. Have it print one unit, or "
+                    'state the `unit` to convert to under `outputs`, such as unit = "V".'
+                )
+            self._units[name] = earlier or now
 
     def _require_needed(self, outputs: Values) -> None:
         for name in self._needed:

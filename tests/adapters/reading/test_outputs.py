@@ -11,20 +11,8 @@ from hypothesis import strategies as st
 from asyncdfo import CallFailed, ProblemError
 from asyncdfo._base.text import decode, read_text
 from asyncdfo.adapters._reading import logs
-from asyncdfo.adapters._reading.outputs import STDOUT, Output
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "latin-1"]
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("output")
-
-    def read(text, decimal=None, **spec):
-        (folder / STDOUT).write_bytes(text if isinstance(text, bytes) else text.encode())
-        return Output.stated("cost", spec).read(folder, decimal)
-
-    return read
 
 
 @pytest.mark.parametrize(
@@ -197,3 +185,9 @@ def test_any_output_gives_a_finite_value_or_a_failed_call(read, text, spec, deci
 @given(st.binary())
 def test_any_bytes_decode_to_text_that_can_be_written(data):
     assert not re.search(b"\r", decode(data).encode())
+
+
+def test_a_vector_beyond_the_limit_is_refused(read):
+    assert read("1 " * 10**6, vector=True).value.size == 10**6
+    with pytest.raises(ProblemError, match="over 1,000,000 numbers"):
+        read("1 " * (10**6 + 5), vector=True)
