@@ -54,7 +54,7 @@ class Reading:
     trace: str = ""
     """For people: what was run, and where each output was read. Needed only if the call has `keep`."""
     units: Mapping[str, str] = field(default_factory=dict)
-    """For outputs read from text, the unit printed after the number. It must not change between calls."""
+    """For outputs read from text, the unit printed after the number, or "". It must not change."""
 
 
 @runtime_checkable

@@ -87,7 +87,7 @@ def reading_of(outputs: Mapping[str, Found], call: Call, inputs: Inputs) -> Read
     values = {name: each.value for name, each in outputs.items()}
     require_usable(values, call.fail_above)
     digits = {name: each.unit for name, each in outputs.items()}
-    units = {name: each.symbol for name, each in outputs.items() if each.symbol}
+    units = {name: each.symbol for name, each in outputs.items()}
     return Reading(values, digits, changed(inputs, call), units=units)
 
 

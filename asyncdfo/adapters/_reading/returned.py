@@ -119,7 +119,7 @@ class Checker:
         self._fail_above = fail_above
         self._needed = needed
         self._sizes: dict[str, int] | None = None
-        self._units: dict[str, str] | None = None
+        self._units: dict[str, str] = {}
 
     def __call__(self, reading: Reading) -> Reading:
         if not isinstance(reading, Reading):
@@ -147,10 +147,8 @@ class Checker:
 
     def _require_same_units(self, reading: Reading) -> None:
         """980 mV would pass for more than 1.02 V. As a failed call it would fence off good points."""
-        if self._units is None:
-            self._units = dict(reading.units)
-        for name in self._units.keys() | reading.units.keys():
-            earlier, now = self._units.get(name, ""), reading.units.get(name, "")
+        for name, now in reading.units.items():
+            earlier = self._units.get(name, now)
             if units.clash(earlier, now):
                 raise ProblemError(
                     f"Block {self._block!r} printed {name!r} with {repr(now) if now else 'no unit'}, but "

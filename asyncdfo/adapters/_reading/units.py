@@ -17,7 +17,8 @@ _UNIT = re.compile(
 # Circuit tools and timers choose these prefixes to suit each value. Nobody rescales kg, mm, kPa or kW so.
 _SCALED = re.compile(rf"(?:{_PREFIX})(?:(?:[VAFHSs]|Hz|{_OHM})(?:/.*)?)?|[pnuµμm]W|B|bn|mn|[pnukKMR][0-9]+")
 _MULTIPLES = ("k", "M", "G", "meg", "Meg", "u", "µ", "n", "p", "thousand", "million", "billion")
-_SUFFIX = re.compile(r"""( ?)([^\W\d_][^\s,;:=()\[\]{}"']*)""")
+# A word before = or : is the label of the next number.
+_SUFFIX = re.compile(r"""( ?)([^\W\d_][^\s,;:=()\[\]{}"']*+)(?! ?[=:])""")
 
 
 def power(following: str, stated: str | None, *, spelt: bool = False) -> int:

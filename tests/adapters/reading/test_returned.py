@@ -39,9 +39,15 @@ def test_only_an_unconstrained_output_with_an_axis_may_change_its_size():
 
 def test_a_unit_may_be_left_out_but_a_multiple_may_not():
     check = Checker("unit")
-    for units in ({}, {"cost": "W"}, {}):
+    for units in ({"cost": ""}, {"cost": "W"}, {"cost": ""}):
         check(Reading({"cost": 1.0}, units=units))
     check = Checker("unit")
-    check(Reading({"cost": 980.0}))
+    check(Reading({"cost": 980.0}, units={"cost": ""}))
     with pytest.raises(ProblemError, match="'k', but earlier with none"):
         check(Reading({"cost": 1.02}, units={"cost": "k"}))
+
+
+def test_a_stored_call_without_units_says_nothing_of_them():
+    check = Checker("unit")
+    check(Reading({"cost": 1.0}))
+    assert check(Reading({"cost": 1.02}, units={"cost": "M"})).outputs == {"cost": 1.02}
