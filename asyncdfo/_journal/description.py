@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from asyncdfo._journal.fingerprint import Fingerprints
 from asyncdfo._journal.records import Outline, Record, encode
 from asyncdfo._statement.compile import Compiled
+from asyncdfo.regularizers import Prox
 
 _DIGEST = re.compile(r"(?<![.\w])[0-9a-f]{16}\b")
 _VARIABLE = {"start": "start", "lower": "lower bound", "upper": "upper bound", "scale": "scale"}
@@ -91,6 +93,7 @@ def describe(compiled: Compiled, simulators: Sequence[object], fingerprints: Fin
     optional = {
         "log": compiled.log.tolist() if compiled.log.any() else None,
         "objective": encode(" ".join(problem.objective.split())) if problem.objective else None,
+        "regularizer files": _regularizer_files(problem.regularizers, fingerprints),
     }
     return {key: value for key, value in optional.items() if value} | {
         "start": compiled.scaling.start[:size].tolist(),
@@ -103,6 +106,21 @@ def describe(compiled: Compiled, simulators: Sequence[object], fingerprints: Fin
         },
         "regularizers": {name: fingerprints.data(each) for name, each in problem.regularizers.items()},
         "blocks": blocks,
+    }
+
+
+def _regularizer_files(regularizers: Mapping[str, Any], fingerprints: Fingerprints) -> dict[str, str]:
+    """A second digest for terms whose functions are in files. Unlike the first, it stays when those move."""
+
+    def portable(term: object) -> object:
+        if not (isinstance(term, Prox) and hasattr(term.value, "files") and hasattr(term.prox, "files")):
+            return term
+        return [fingerprints.of(SimpleNamespace(function=each)) for each in (term.value, term.prox)]
+
+    return {
+        name: fingerprints.data(list(map(portable, terms)))
+        for name, terms in regularizers.items()
+        if isinstance(terms, list) and any(isinstance(term, Prox) for term in terms)
     }
 
 
@@ -140,9 +158,12 @@ def changes(old: Record, new: Record, outline: Outline, volatile: Volatile) -> I
             if key != "scale" or (alike and entry not in switched):
                 label = outline.labels[entry]
                 yield Change(f"the {what} of {label!r} changed from {old[key][entry]} to {new[key][entry]}")
+    files = old.get("regularizer files", {}).items() & new.get("regularizer files", {}).items()
+    moved = {("regularizers", name) for name, _ in files}
     for key, what in (("constraints", "the constraint"), ("regularizers", "the regularizer of")):
         for name, how in _differences(old[key], new[key]):
-            yield Change(f"{what} {name!r} {how}")
+            if (key, name) not in moved:
+                yield Change(f"{what} {name!r} {how}")
     for number, (before, after) in enumerate(zip(old["blocks"], new["blocks"], strict=True)):
         place = f"block {outline.names[number]!r}"
         for name, how in _differences(before["search"], after["search"]):

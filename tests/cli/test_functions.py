@@ -145,3 +145,22 @@ def test_a_file_that_does_not_import_is_told_with_its_line(desk, source, words):
     (desk.folder / "broken.py").write_bytes(source)
     with pytest.raises(ProblemError, match=words):
         Functions(desk.folder).find("broken.py:f")
+
+
+def test_a_project_with_a_prox_may_move_but_not_change(desk):
+    terms = "def cost(x):\n    return (x - 3) ** 4\nvalue = lambda x: 0.0\nprox = lambda v, step: v\n"
+    desk.write("here/terms.py", terms)
+    desk.write(
+        "here/problem.toml",
+        """
+        variables.x = 1
+        blocks.f.function = "terms.py:cost"
+        regularizers.x = { value = "terms.py:value", prox = "terms.py:prox", ridge = 1 }
+        """,
+    )
+    desk("run", "here/problem.toml", "--out", "here/run", "--max-evals", 5)
+    (desk.folder / "here").rename(desk.folder / "there")
+    ended = desk("resume", "there/run", "--max-evals", 7)
+    assert ended.code == 3 and "The problem has changed" not in ended.err and "7 calls" in ended.out
+    desk.write("there/terms.py", terms.replace("0.0", "1.0"))
+    assert "the regularizer of 'x' changed" in desk("resume", "there/run", "--max-evals", 9).err

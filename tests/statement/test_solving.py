@@ -27,10 +27,10 @@ def distance_to(*target):
 
 
 def test_the_public_names():
-    top = """AsyncDFOError Block Box Call CallFailed ClusterError Command Dakota FMU History Isolated L1
-    MatrixProblem MatrixResult Nomad NonNegative Options OutputConstraint Pest Problem ProblemError Prox
-    Reading Result Ridge RunFolderError Simulator SimulatorError Status Variable Worker load minimize resume
-    resume_async solve solve_async"""
+    top = """AsyncDFOError Block Box Call CallFailed ClusterError Command Dakota Evaluation FMU History
+    Isolated L1 Limit MatrixProblem MatrixResult Nomad NonNegative Options OutputConstraint Pest Problem
+    ProblemError Prox Reading Result Ridge RunFolderError Simulator SimulatorError Status Variable Worker
+    evaluate load minimize resume resume_async scipy_method solve solve_async"""
     for_tests = """Case Run Term cases check_calls check_descent check_gate check_gradient_bound
     check_invariants check_multipliers check_readings check_repeatable delays record"""
     assert (sorted(asyncdfo.__all__), sorted(testing.__all__)) == (top.split(), for_tests.split())
@@ -94,7 +94,7 @@ def test_one_function_serves_blocks_with_other_names_for_its_inputs():
         ({"terms": [(sum, [-3])]}, "include -3"),
         ({"terms": [(sum, [0.5])]}, "whole numbers"),
         ({"terms": [sum]}, r"must be a pair \(function, indices\)"),
-        ({"terms": sum}, r"a list of \(function, indices\) pairs"),
+        ({"terms": 3.5}, r"a list of \(function, indices\) pairs"),
         ({"terms": [([0], sum)]}, "Block 'term0'"),
         ({"terms": [(lambda a, b: 0, [0, 1])]}, "Block 'term0': its function cannot be called"),
         ({"terms": []}, "no blocks"),
@@ -106,8 +106,8 @@ def test_one_function_serves_blocks_with_other_names_for_its_inputs():
         ({"smooth": [True, False]}, "'smooth' has 2 entries for 1 blocks"),
         ({"constraints": LinearConstraint([1, 1, 1], 0, 1)}, "'constraint0': the matrix has 3 columns"),
         ({"constraints": LinearConstraint([1, np.nan], 0, 1)}, "'constraint0': A"),
-        ({"constraints": NonlinearConstraint(sum, 0, 1)}, "as an output"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "as an output"),
+        ({"constraints": NonlinearConstraint(sum, "0", 1)}, "'constraint0': lb"),
+        ({"constraints": [sum]}, "must be a LinearConstraint, a NonlinearConstraint"),
         ({"constraints": OutputConstraint({(1, "steam"): 1}, ub=1)}, "a term from 0 to 0"),
         ({"regularizers": [(L1(1), [5])]}, "include 5"),
         ({"maxiter": 5}, "Did you mean 'max_evals'"),

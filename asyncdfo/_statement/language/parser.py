@@ -37,7 +37,7 @@ _TOKEN = re.compile(
     r"|(?P<word>[^\W\d]\w*)"
     r"|(?P<symbol>[<>=!]=|=[<>]|\*\*|\S)"
 )
-_SYNONYMS = {"=": "==", "≤": "<=", "≥": ">=", "−": "-", "×": "*", "·": "*", "**": "^"}
+_SYNONYMS = {"=": "==", "≤": "<=", "≥": ">=", "−": "-", "–": "-", "×": "*", "·": "*", "**": "^"}
 _COMPARISONS = ("<=", ">=", "==")
 _EXTREMES: dict[str, np.ufunc] = {"min": np.minimum, "max": np.maximum}
 FUNCTIONS = ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "sum", "mean", *_EXTREMES)
