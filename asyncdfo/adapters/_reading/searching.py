@@ -21,6 +21,7 @@ _RECEIPT = re.compile(
 # What joins a number to the one before: 3/4, 1.5 ± 0.1, 1.234(5), 1+2j.
 _JOINED = re.compile(r"/| ?(?:±|\+/?-) ?|\([0-9]+\)| ?[-+] ?[-+0-9.eE]+ ?[ij]\b")
 _WILDCARD = re.compile(r"(?:(?<!\\)\.|\\[DW]|\[\^[^\]]*\])[*+]\??(?:\\s\*)?\(")
+_NOT_LITERAL = re.compile(r"\\[a-zA-Z]|\[[^\]]*\]|\w[?*]")
 _AROUND = 64
 """Characters beside a capture that may belong to its number."""
 
@@ -87,6 +88,9 @@ def by_pattern(path: Path, pattern: re.Pattern[str], style: Style, *, vector: bo
             break
     if not matches:
         raise CallFailed(f"nothing matches '{pattern.pattern}'")
+    if style.decimal is None and style.thousands is None and re.search(r"\(\[\^[^\]]*,", pattern.pattern):
+        # A group that takes anything but a comma says that commas are separators.
+        style = style._replace(decimal=".", thousands="none")
     rows = [list(_captured(match, style, vector=vector)) for match in matches]
     symbols = {row[-1].symbol for row in rows if row}
     if any(units.clash(one, other) for one in symbols for other in symbols):
@@ -129,6 +133,8 @@ def _in_group(match: re.Match[str], group: int, style: Style, *, vector: bool, r
         # The pattern vouches only for what it captured.
         is_vouched_for = token.start >= start and (token.end <= end or style.decimal is None)
         tokens = [numbers.alone(token, style) if is_vouched_for else token]
-    following = match.string[match.end(group) : match.end()].strip()
-    spelt = bool(following) and pattern.rpartition(")")[2].startswith(following[0])
+        if token.start < start and re.fullmatch(r"\w-", text[max(token.start - 1, 0) : start]):
+            tokens = [token._replace(doubt="could have a sign or a hyphen. Put it in the pattern")]
+    following = match.string[match.end(group) : match.end()].split()
+    spelt = bool(following) and following[0] in _NOT_LITERAL.sub(" ", pattern.partition(")")[2])
     return [numbers.parse(token, text, style, spelt=spelt and token.end >= end) for token in tokens]

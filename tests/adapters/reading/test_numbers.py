@@ -115,6 +115,8 @@ def test_what_is_doubtful_is_refused_with_a_remedy(read, text, stated, advice):
     ("text", "pattern", "value"),
     [
         ("v = 980mV", r"= ([\d.]+)mV", 980),
+        ("t = 15ms", r"= (\d+)\s*ms", 15),
+        ("1,234.5", r"^([^,]+)", 1),
         ("1,234.5", r"^\d+,(\S+)", 234.5),
         ("step 3 123.5", r"step (\d+)", 3),
         ("12 345.5", r"(\S+) +\S+$", 12),
@@ -127,6 +129,15 @@ def test_what_is_doubtful_is_refused_with_a_remedy(read, text, stated, advice):
 )
 def test_a_pattern_settles_what_it_spells_out_and_no_more(read, text, pattern, value):
     assert read(text, pattern=pattern).value == value
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern"),
+    [("980mV", r"([\d.]+)m?V"), ("4.7m", r"([\d.]+)[mk]?"), ("10-20", r"(\d+)$"), ("= 1 234.5", r"= (\S+)")],
+)
+def test_what_a_pattern_leaves_open_is_refused(read, text, pattern):
+    with pytest.raises(CallFailed):
+        read(text, pattern=pattern)
 
 
 @pytest.mark.parametrize(
