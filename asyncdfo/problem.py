@@ -44,7 +44,7 @@ class Block:
     retries: int = 0
     """How often a failed call is tried again."""
     fail_above: float = 1e20
-    """A cost this high or higher marks a failed call."""
+    """A cost this high or higher marks a failed call. At the default, only one that looks like a marker."""
     max_parallel: int | None = None
     """The most calls of this block that run at once."""
     pool: str | None = None

@@ -40,6 +40,10 @@ class Scope:
         if name.block is None or name.block not in self._members:
             family, dot, case = str(name.block).partition(".")
             if dot and family in self._members:
+                first = next(iter(self._members[family].values()))
+                # A table's output comes with one that has a dot in its name, such as flow.at.
+                if (dotted := f"{case}.{name.name}") in (output_names(self.blocks[first]) or ()):
+                    return self.members(Name(dotted, family, name.index))
                 cases = [each for each in self._members[family] if each]
                 advice = suggest(case, cases) if cases else f"It has no cases: write {family}.{name.name}."
                 raise Mistake(f"block {family!r} has no case {case!r}. {advice}")

@@ -161,6 +161,6 @@ def test_a_project_with_a_prox_may_move_but_not_change(desk):
     desk("run", "here/problem.toml", "--out", "here/run", "--max-evals", 5)
     (desk.folder / "here").rename(desk.folder / "there")
     ended = desk("resume", "there/run", "--max-evals", 7)
-    assert ended.code == 3 and "The problem has changed" not in ended.err and "7 calls" in ended.out
+    assert ended.code == 3 and "The problem has changed" not in ended.err and "max_evals = 7" in ended.out
     desk.write("there/terms.py", terms.replace("0.0", "1.0"))
     assert "the regularizer of 'x' changed" in desk("resume", "there/run", "--max-evals", 9).err

@@ -142,6 +142,12 @@ def test_mistakes_are_refused_before_any_call(keywords, advice):
         compiled(**keywords)
 
 
+def test_an_output_with_a_dot_in_its_name_is_not_taken_for_a_case():
+    table = Command("sim {x}", outputs={"flow": {"file": "flow.csv", "column": "flow", "at": "minute"}})
+    problem = compiled({"c": "max(amp.flow.at) <= 9"}, block=Block(table))
+    assert problem.limits(np.ones(1), {"amp": {"flow.at": np.array([2.0, 7.0])}})["c"].margin == 2
+
+
 def test_a_list_is_not_silently_taken_for_the_cases():
     with pytest.raises(ProblemError, match="would not be paired"):
         compiled({"c": "amp.gain >= [20, 18]"}).with_outputs(list(GIVEN.values()), [np.ones(1)] * 2)
