@@ -145,7 +145,8 @@ def _doubted(token: Token, text: str, style: Style) -> Token:
         or (text.endswith("(", 0, start) and _GROUPED.fullmatch(text, start, end))
     ):
         return token._replace(doubt="is in brackets, which in accounts make it negative. Print its sign")
-    if style.decimal == "," and style.thousands is None and _ONE_POINT.fullmatch(text, start, end):
+    has_one_point = _ONE_POINT.fullmatch(token.text) and text[end - 4] == "."
+    if style.decimal == "," and style.thousands is None and has_one_point:
         return token._replace(doubt=_or_thousands("point", ".", "a decimal point"))
     return token
 

@@ -97,7 +97,7 @@ def test_what_is_stated_or_plain_is_read(read, text, stated, value):
         *((text, {"decimal": "."}, "thousands") for text in ("1,234.5", "$1,234,567.50", '"1,234.5"')),
         ("12,34,567.5", {"decimal": "."}, "thousands"),
         ("1 234.5", {}, "thousands"),
-        ("1.234", {"decimal": ","}, "thousands"),
+        *((text, {"decimal": ","}, "thousands") for text in ("1.234", "\u22121.234", "-$1.234")),
         *((text, {}, "unit") for text in ("4.7m", "4.7K", "4.7uF", "4.7kOhm", "980mV", "4k7")),
         ("2 min", {"unit": "s"}, "not 's'"),
         ("5 mm2", {"unit": "m2"}, "not 'm2'"),
