@@ -91,6 +91,8 @@ def from_call(block: int, call: CallFinished, asked: Values, outcome: Reading | 
     record["outputs"] = outcome.outputs
     if outcome.digits:
         record["digits"] = outcome.digits
+    if any(outcome.units.values()):
+        record["units"] = outcome.units
     if outcome.inputs is not None:
         record["used"] = [outcome.inputs[name] for name in asked]
     return record
@@ -115,7 +117,7 @@ def to_outcome(record: Record, outline: Outline) -> Reading | str:
     if "error" in record:
         return str(record["error"])
     used = outline.inputs(record, "used") if "used" in record else None
-    return Reading(_values(record["outputs"]), record.get("digits", {}), used)
+    return Reading(_values(record["outputs"]), record.get("digits", {}), used, units=record.get("units", {}))
 
 
 _ITERATE: Mapping[str, Callable[[Any], object]] = {
