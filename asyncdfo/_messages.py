@@ -6,7 +6,7 @@ outputs, flattened and in the user's units.
 
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias, TypeVar
+from typing import Literal, Protocol, TypeAlias, TypeVar
 
 from asyncdfo._base.types import Array, Indices, Values
 from asyncdfo.events import Reason
@@ -31,6 +31,23 @@ Asking: TypeAlias = Generator[Sequence[Array], Sequence[Answer], T]
 """Yields points to run at once, receives their answers in the same order, and returns a T."""
 
 
+class Misfit(Protocol):
+    """How a block's cost follows from its outputs, where these are compared with measurements."""
+
+    @property
+    def huber(self) -> float | None:
+        """A residual r costs r², but beyond this threshold d it costs 2·d·|r| − d²."""
+
+    def residuals(self, outputs: Values) -> Array:
+        """Interpolated and divided by sigma. Every answer of a block has equally many."""
+
+    def raw(self, outputs: Values) -> Array:
+        """The numbers that the residuals are made of, as the simulator printed them. Always equally many."""
+
+    def spread(self, raw_noise: Array, outputs: Values) -> Array:
+        """The noise in each residual, from that in each raw number and from what the user has stated."""
+
+
 @dataclass(frozen=True, slots=True)
 class Brief:
     """All that a block's search knows of the problem."""
@@ -45,6 +62,7 @@ class Brief:
     options: Options
     weight: float = 1.0
     """What the objective multiplies the block's cost by."""
+    misfit: Misfit | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -132,6 +150,10 @@ class Report:
     obstacle: Reason | None = None
     """What keeps the block from making another call, if anything."""
     error: str | None = None
+    jacobian: Array | None = None
+    """Of the misfit's residuals at the point, shape (residuals, inputs), with no weight and no loss."""
+    jacobian_error: Array | None = None
+    """For each input, the norm of the error in its column."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,11 +6,12 @@ divided by its scale. There is no shift, so a zero stays exactly zero.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from scipy.sparse import csr_array
 
 from asyncdfo._base.types import Array, Indices, Value, Values
+from asyncdfo._messages import Report
 from asyncdfo.events import Layout
 
 
@@ -89,3 +90,6 @@ class Statement(Protocol):
         """By constraint and in the user's units, leaving out the constraints whose rows are all zero."""
 
     def active_bounds(self, consensus: Array) -> dict[str, str]: ...
+
+    def fit(self, consensus: Array, reports: Sequence[Report]) -> dict[str, Any]:
+        """The keywords of `Result` that compare with measurements. Errors need the reports' Jacobians."""

@@ -78,4 +78,5 @@ def make_result(
         active_bounds=statement.active_bounds(candidate.point),
         violations=statement.violations(candidate.violations),
         noise={name: level for name, level in zip(names, noise.tolist(), strict=True) if level > 0},
+        **statement.fit(candidate.point, candidate.reports),
     )

@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from asyncdfo._admm.form import Form
 from asyncdfo._base.types import Array, Indices, Mask, Value, Values
+from asyncdfo._messages import Report
 from asyncdfo._statement.blocks import (
     CompiledBlock,
     check_cost,
@@ -254,6 +256,9 @@ class Compiled:
             self.labels[self.free[entry]]: "lower" if above[entry] <= below[entry] else "upper"
             for entry in np.flatnonzero((np.minimum(above, below) <= ON_BOUND) & (own.lower < own.upper))
         }
+
+    def fit(self, consensus: Array, reports: Sequence[Report]) -> dict[str, Any]:
+        return {}
 
     def limits(self, x: Array, outputs: Mapping[str, Values]) -> dict[str, Limit]:
         """How each constraint stands, in the user's units. One whose outputs are missing is left out."""
