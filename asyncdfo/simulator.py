@@ -67,6 +67,7 @@ class Simulator(Protocol):
       names of the problem's variables.
     - `output_names`: the names of its outputs, so that constraints are checked before any call.
     - `limits`: `{output: (lower, upper)}`, which become constraints of the problem.
+    - `observed`: measurements, as `Block` takes them. Its own cost is then their misfit.
     - `signature()`: the settings that decide its answers, as JSON data. A resumed run compares them.
     - `sources()`: the absolute paths of the files and folders it reads. A resumed run compares their
       contents, and a cluster's workers get copies.

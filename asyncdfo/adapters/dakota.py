@@ -134,6 +134,16 @@ class Dakota(Driver):
         self._names = ["cost" if first_is_cost else labels[0], *labels[1:]]
         self.output_names = (*self._names, *["cost"] * bool(self._weights))
 
+    @property
+    def observed(self) -> dict[str, dict[str, list[Any]]]:
+        count, weights = len(self._weights), [sqrt(each) for each in self._weights]
+        entry: dict[str, list[Any]] = {
+            "names": self._names[:count],
+            "value": [0.0] * count,
+            "weight": weights,
+        }
+        return {"terms": entry} if count else {}
+
     def _signature(self) -> dict[str, Any]:
         return {
             "outputs": self._labels,

@@ -96,6 +96,12 @@ class Pest(Driver):
             self._cost = _observation("cost", cost, names)
         self.output_names = tuple(dict.fromkeys(names + ["cost"] * bool(self._cost or self._observed)))
 
+    @property
+    def observed(self) -> dict[str, dict[str, list[Any]]]:
+        values, weights = ([pair[at] for pair in self._observed.values()] for at in (0, 1))
+        entry: dict[str, list[Any]] = {"names": list(self._observed), "value": values, "weight": weights}
+        return {"observations": entry} if self._observed else {}
+
     def select_inputs(self, variables: Collection[str]) -> tuple[str, ...]:
         """The variables behind the templates' parameters."""
         names = [field.name for field in self._program.fields]

@@ -168,3 +168,9 @@ def test_a_driver_sees_what_dakota_itself_shows_it(tmp_path, program, interface,
     assert (tmp_path / "ours").read_text().split() == (tmp_path / "theirs").read_text().split()
     last_row = (tmp_path / "dakota_tabular.dat").read_text().split()[-2:]
     assert [outputs["2nd_mode"], outputs["b"]] == list(map(float, last_row))
+
+
+def test_calibration_terms_are_stated_as_measurements():
+    driver = Dakota("true", outputs=["a", "b", "c <= 0"], calibration_terms=2, weights=[4, 9])
+    assert driver.observed == {"terms": {"names": ["a", "b"], "value": [0, 0], "weight": [2, 3]}}
+    assert Dakota("true").observed == {}

@@ -114,7 +114,9 @@ class Output:
             raise CallFailed(str(error).removesuffix(".")) from None
         source = f"lines {series.table.lines[0]} to {series.table.lines[-1]} of {name}"
         values = Found(series.values, series.last_place, source)
-        return (values,) if series.axis is None else (values, Found(series.axis, 0.0, source))
+        if series.axis is None:
+            return (values,)
+        return values, Found(series.axis, 0.0, source, series.axis_kind or "")
 
 
 def _pattern(key: str, value: object) -> str:
