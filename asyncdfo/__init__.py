@@ -9,6 +9,7 @@ from asyncdfo._views import register as _register_views
 if TYPE_CHECKING:
     from asyncdfo._api import load, minimize, resume, resume_async, solve, solve_async
     from asyncdfo._evaluate import evaluate
+    from asyncdfo._least_squares import least_squares
     from asyncdfo._scipy import scipy_method
     from asyncdfo.adapters import FMU, Command, Dakota, Isolated, Nomad, Pest, Worker
     from asyncdfo.errors import (
@@ -25,23 +26,25 @@ if TYPE_CHECKING:
     from asyncdfo.options import Options
     from asyncdfo.problem import Block, OutputConstraint, Problem, Variable
     from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Ridge
-    from asyncdfo.result import Limit, Result, Status
+    from asyncdfo.result import Comparison, Fit, Limit, Result, Status
     from asyncdfo.simulator import Call, Reading, Simulator
 
 _register_views("asyncdfo._report.views")  # How results print and export themselves.
 
 __all__ = [
-    "FMU", "L1", "AsyncDFOError", "Block", "Box", "Call", "CallFailed", "ClusterError", "Command", "Dakota",
-    "Evaluation", "History", "Isolated", "Limit", "MatrixProblem", "MatrixResult", "Nomad", "NonNegative",
-    "Options", "OutputConstraint", "Pest", "Problem", "ProblemError", "Prox", "Reading", "Result", "Ridge",
-    "RunFolderError", "Simulator", "SimulatorError", "Status", "Variable", "Worker", "evaluate", "load",
-    "minimize", "resume", "resume_async", "scipy_method", "solve", "solve_async",
+    "FMU", "L1", "AsyncDFOError", "Block", "Box", "Call", "CallFailed", "ClusterError", "Command",
+    "Comparison", "Dakota", "Evaluation", "Fit", "History", "Isolated", "Limit", "MatrixProblem",
+    "MatrixResult", "Nomad", "NonNegative", "Options", "OutputConstraint", "Pest", "Problem", "ProblemError",
+    "Prox", "Reading", "Result", "Ridge", "RunFolderError", "Simulator", "SimulatorError", "Status",
+    "Variable", "Worker", "evaluate", "least_squares", "load", "minimize", "resume", "resume_async",
+    "scipy_method", "solve", "solve_async",
 ]  # fmt: skip
 
 # Names load on first use, so that `--help` and child processes do not wait for SciPy.
 _HOMES = {
     "_api": "load minimize resume resume_async solve solve_async",
     "_evaluate": "evaluate",
+    "_least_squares": "least_squares",
     "_scipy": "scipy_method",
     "adapters": "FMU Command Dakota Isolated Nomad Pest Worker",
     "errors": "AsyncDFOError CallFailed ClusterError ProblemError RunFolderError SimulatorError",
@@ -51,7 +54,7 @@ _HOMES = {
     "options": "Options",
     "problem": "Block OutputConstraint Problem Variable",
     "regularizers": "L1 Box NonNegative Prox Ridge",
-    "result": "Limit Result Status",
+    "result": "Comparison Fit Limit Result Status",
     "simulator": "Call Reading Simulator",
 }
 

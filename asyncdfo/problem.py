@@ -1,9 +1,10 @@
 """A problem stated by name."""
 
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -35,8 +36,17 @@ class Block:
     """The variables it takes, in order. By default they come from its signature or placeholders."""
     constants: Mapping[str, float | str] = field(default_factory=dict, hash=False)
     """Numbers or text that the simulator gets by name in every call."""
-    cases: Mapping[str, Mapping[str, float | str]] = field(default_factory=dict, hash=False)
+    cases: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, hash=False)
     """More constants for each case. Every case runs as a block of its own, named like "amp.hot"."""
+    observed: Any = field(default=None, hash=False)
+    """Measurements by output: a number, a list, or a mapping such as `{"file": ..., "column": ...}`.
+
+    The block's cost is then the sum of squares of (output − observed) / sigma. A case may have its own.
+    """
+    loss: Literal["linear", "huber"] = "linear"
+    """With "huber", a residual beyond the threshold counts in proportion, and not squared."""
+    loss_threshold: float | None = None
+    """By default 1, which is one sigma."""
     smooth: bool = True
     """False if the cost has kinks."""
     noise: float | Mapping[str, float] | None = None
@@ -51,6 +61,8 @@ class Block:
     """The pool of licences that each call takes a seat from."""
     resources: Mapping[str, float] | None = None
     """The Dask resources that a worker must have to run it."""
+    earlier: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = field(default=(), hash=False)
+    """Tables of earlier results, such as a design of experiments, with a column for each input and output."""
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,13 @@
 """What a run found."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from asyncdfo._base.types import Array, Indices, Value, Values
 from asyncdfo._views import view
@@ -46,6 +49,55 @@ class Limit:
     """What tells the entries apart, such as the names of cases. Without them, entries are numbered."""
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Comparison:
+    """One entry of a block's `observed`, beside what the simulator gave."""
+
+    block: str
+    name: str
+    measured: Array
+    fitted: Array
+    residuals: Array
+    """(fitted − measured) / sigma."""
+    left_out: int = 0
+    """The measurements that are missing, or have a weight of 0. The arrays leave them out."""
+    at: Array | None = None
+    axis: str = ""
+    """The name of the column that `at` comes from."""
+    dates: bool = False
+    """Whether `at` is in seconds since 1970."""
+    names: tuple[str, ...] = ()
+    """The output of each measurement, if each has its own."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Fit:
+    """How the measurements are met, and how well they determine the variables."""
+
+    comparisons: tuple[Comparison, ...]
+    entries: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    """Those of `x` that have a standard error."""
+    covariance: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """Of those."""
+    no_stderr: Mapping[str, str] = field(default_factory=dict)
+    """Why another entry has none, such as "at its upper bound" or "not determined by the data"."""
+    freedom: int | None = None
+    """The residuals, less the combinations of variables that they determine."""
+    variance: float = math.nan
+    """The residual variance that the errors are scaled by. NaN if every measurement has a sigma."""
+    note: str = ""
+    """Why there are no errors at all, or what they leave out."""
+
+    @property
+    def stderr(self) -> Array:
+        return np.sqrt(self.covariance.diagonal())
+
+    @property
+    def correlation(self) -> Array:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.asarray(self.covariance / self.stderr / self.stderr[:, None]).clip(-1, 1)
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
     """One consistent point, and what the simulators gave there. Everything is in the user's units."""
@@ -74,6 +126,10 @@ class Result:
     """The constraints that do not hold, and by how much."""
     noise: Mapping[str, float] = field(default_factory=dict)
     """The noise in the cost of each block that has any, stated or estimated."""
+    accuracy: float = math.nan
+    """After a success: a new run from the answer should gain no more than this in the objective."""
+    fit: Fit | None = None
+    """None unless a block has measurements, and so are `stderr` and the three after it."""
     folder: Path | None = None
     history: History = field(default_factory=History)
     """Every iterate and every call."""
@@ -81,6 +137,34 @@ class Result:
     @property
     def success(self) -> bool:
         return self.status in (Status.CONVERGED, Status.NOISE_FLOOR)
+
+    @property
+    def stderr(self) -> Array | None:
+        """One for each entry of `x`. Where it is NaN, `fit.no_stderr` or `fit.note` says why."""
+        if self.fit is None:
+            return None
+        errors = np.full(self.x.size, np.nan)
+        errors[self.fit.entries] = self.fit.stderr
+        return errors
+
+    @property
+    def covariance(self) -> Array | None:
+        """With NaN in the row and the column of an entry that has no standard error."""
+        return None if self.fit is None else self._square(self.fit.entries, self.fit.covariance)
+
+    @property
+    def correlation(self) -> Array | None:
+        return None if self.fit is None else self._square(self.fit.entries, self.fit.correlation)
+
+    @property
+    def residuals(self) -> Array | None:
+        """(output − observed) / sigma, block after block."""
+        return None if self.fit is None else np.concatenate([each.residuals for each in self.fit.comparisons])
+
+    def _square(self, entries: Indices, part: Array) -> Array:
+        whole = np.full((self.x.size, self.x.size), np.nan)
+        whole[np.ix_(entries, entries)] = part
+        return whole
 
     def __repr__(self) -> str:
         return (

@@ -9,10 +9,11 @@ from pathlib import Path
 import anyio
 from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStream
 
-from asyncdfo._actors.retries import Outcome, Request, Searcher, Work
+from asyncdfo._actors.retries import Outcome, Request, Searcher, Work, compared
 from asyncdfo._actors.seats import Seats
 from asyncdfo._actors.stream import Stream
 from asyncdfo._journal.journal import Journal
+from asyncdfo._journal.records import lightened
 from asyncdfo._local.calls import Evaluate
 from asyncdfo._local.event_loop import Interrupt
 from asyncdfo._messages import Order, Report
@@ -45,8 +46,8 @@ class Actor:
         self._check = Checker(
             block.name,
             fail_above=block.block.fail_above,
-            needed=block.brief.outputs,
-            costless=block.brief.weight == 0,
+            needed=block.needed,
+            costless=block.costless,
         )
         self._as_call = partial(
             Call,
@@ -116,19 +117,20 @@ class Actor:
         if shared.watched:
             stream.emit(CallStarted(block=name, number=number, time=started))
         outcome = await self._outcome(self._as_call(number, request.inputs))
+        judged = compared(self._block, outcome)
         finished = CallFinished(
             block=name,
             number=number,
             inputs=request.inputs if isinstance(outcome, str) else outcome.inputs or request.inputs,
-            outputs=None if isinstance(outcome, str) else outcome.outputs,
-            error=outcome if isinstance(outcome, str) else None,
+            outputs=None if isinstance(judged, str) else judged.outputs,
+            error=judged if isinstance(judged, str) else None,
             attempt=request.attempt,
             started=started,
             time=stream.now(),
         )
         if shared.journal is not None:
             shared.journal.add_call(finished, request.inputs, outcome)
-        stream.emit(finished)
+        stream.emit(finished if judged is outcome else lightened(finished))
         if shared.journal is not None:
             await shared.journal.commit()
         if shared.seats is not None:

@@ -10,6 +10,7 @@ from asyncdfo._base.types import Array, Values
 from asyncdfo._dfo.block import BlockSearch
 from asyncdfo._messages import Answer, Confirm, Order, Report
 from asyncdfo._statement.blocks import CompiledBlock
+from asyncdfo.errors import CallFailed
 from asyncdfo.simulator import Reading
 
 
@@ -70,15 +71,24 @@ class Searcher:
             failed: list[int] = []
             for index, outcome in zip(due, outcomes, strict=True):
                 answers[index] = as_answer(self._block, points[index], outcome, attempt + 1)
-                if isinstance(outcome, str) and len(failed) < self._left - reserve:
+                if answers[index].outputs is None and len(failed) < self._left - reserve:
                     failed.append(index)
             due = failed
         return list(answers.values())
 
 
 def as_answer(block: CompiledBlock, point: Array, outcome: Outcome, calls: int) -> Answer:
-    if isinstance(outcome, str):
-        return Answer(point, None, calls=calls, error=outcome)
-    if outcome.inputs is not None:
-        point = block.point(outcome.inputs)
-    return Answer(point, outcome.outputs, outcome.digits, calls)
+    judged = compared(block, outcome)
+    if isinstance(judged, str):
+        return Answer(point, None, calls=calls, error=judged)
+    if judged.inputs is not None:
+        point = block.point(judged.inputs)
+    return Answer(point, judged.outputs, judged.digits, calls)
+
+
+def compared(block: CompiledBlock, outcome: Outcome) -> Outcome:
+    """A simulator's raw outcome, as the block's measurements make it."""
+    try:
+        return outcome if isinstance(outcome, str) else block.compared(outcome)
+    except CallFailed as failure:
+        return str(failure)

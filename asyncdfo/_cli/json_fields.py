@@ -7,14 +7,43 @@ from typing import Any
 
 import numpy as np
 
+from asyncdfo._base.types import Array
+from asyncdfo._report.words import entries
 from asyncdfo.evaluation import Evaluation
-from asyncdfo.result import Result
+from asyncdfo.result import Fit, Result
 
 
 def result_fields(result: Result, folder: Path) -> dict[str, Any]:
-    names = ("success", "message", "prices", "active_bounds", "violations", "noise")
+    names = ("success", "message", "prices", "active_bounds", "violations", "noise", "accuracy")
     fields = point_fields(result) | {name: _plain(getattr(result, name)) for name in names}
+    if result.fit is not None and result.stderr is not None:
+        fields |= _plain(_fit_fields(result, result.fit, result.stderr))
     return fields | {"status": str(result.status), "folder": str(folder.absolute())}
+
+
+def _fit_fields(result: Result, fit: Fit, stderr: Array) -> dict[str, Any]:
+    labels = [label for label, _ in entries(result.variables)]
+    ends = np.cumsum([np.size(value) for value in result.variables.values()])
+    parts = zip(result.variables.items(), np.split(stderr, ends), strict=False)
+    names = [labels[entry] for entry in fit.entries]
+    observed = [
+        {
+            name: getattr(each, name)
+            for name in ("block", "name", "left_out", "at", "measured", "fitted", "residuals")
+        }
+        | {"names": list(each.names)}
+        for each in fit.comparisons
+    ]
+    return {
+        "stderr": {name: part.reshape(np.shape(value)) for (name, value), part in parts},
+        "fit": {
+            **{name: getattr(fit, name) for name in ("no_stderr", "freedom", "variance", "note")},
+            "parameters": names,
+            "covariance": fit.covariance,
+            "correlation": fit.correlation,
+            "comparisons": observed,
+        },
+    }
 
 
 def point_fields(point: Result | Evaluation) -> dict[str, Any]:

@@ -93,6 +93,9 @@ def describe(compiled: Compiled, simulators: Sequence[object], fingerprints: Fin
     optional = {
         "log": compiled.log.tolist() if compiled.log.any() else None,
         "objective": encode(" ".join(problem.objective.split())) if problem.objective else None,
+        "observed": {
+            each.name: each.misfit.digest for each in compiled.blocks if each.misfit and each.misfit.stated
+        },
         "regularizer files": _regularizer_files(problem.regularizers, fingerprints),
     }
     return {key: value for key, value in optional.items() if value} | {
@@ -151,6 +154,8 @@ def changes(old: Record, new: Record, outline: Outline, volatile: Volatile) -> I
     stated = ({"objective": each["objective"]} if "objective" in each else {} for each in (old, new))
     for _, how in _differences(*stated):
         yield Change(f"the objective {how}")
+    for name, how in _differences(old.get("observed", {}), new.get("observed", {})):
+        yield Change(f"block {name!r}: what is observed {how}")
     for key, what in _VARIABLE.items():
         # The scale follows from the bounds and the start, unless it is stated.
         for entry in np.flatnonzero(np.array(old[key]) != np.array(new[key])).tolist():

@@ -1,11 +1,12 @@
 """The records of a journal, as JSON objects. docs/run-folder.md describes each."""
 
+import base64
 import json
 import math
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -13,11 +14,14 @@ import numpy as np
 
 from asyncdfo._base.types import Array, Value, Values
 from asyncdfo.events import CallFinished, Iterate
-from asyncdfo.result import Limit, Result, Status
+from asyncdfo.result import Comparison, Fit, Limit, Result, Status
 from asyncdfo.simulator import Reading
 
 FORMAT = 1
 """Raised only when an older release would misread a journal. Unknown records and keys are passed over."""
+
+BULKY = 2_000
+"""More numbers than this in a call with measurements are packed, and stay out of the history in memory."""
 
 Record: TypeAlias = dict[str, Any]
 Shapes: TypeAlias = Mapping[str, Sequence[int]]
@@ -59,7 +63,27 @@ class Outline:
         }
 
 
+def _packed(value: Any) -> Any:
+    """A long vector as its bytes, which are written thirty times as fast as its digits."""
+    if not isinstance(value, np.ndarray) or value.size <= BULKY:
+        return value
+    return {"float64": base64.b64encode(value.astype("<f8").tobytes()).decode()}
+
+
+def _all_packed(values: Mapping[str, Any]) -> Record:
+    return {name: _packed(value) for name, value in values.items()}
+
+
+def lightened(call: CallFinished) -> CallFinished:
+    """A call with measurements, as the history keeps it: if it is bulky, its cost stands for its outputs."""
+    if call.outputs is None or sum(map(np.size, call.outputs.values())) <= BULKY:
+        return call
+    return replace(call, outputs={"cost": call.outputs["cost"]})
+
+
 def _value(value: Any) -> Value:
+    if type(value) is dict:
+        return np.frombuffer(base64.b64decode(value["float64"], validate=True), "<f8").astype(float)
     return np.array(value, dtype=float) if type(value) is list else float(value)
 
 
@@ -88,7 +112,13 @@ def from_call(block: int, call: CallFinished, asked: Values, outcome: Reading | 
     if isinstance(outcome, str):
         record["error"] = outcome
         return record
-    record["outputs"] = outcome.outputs
+    record["outputs"] = raw = outcome.outputs
+    # What the measurements made of the raw outputs is for people. A solver derives it anew.
+    if call.outputs is None:
+        record |= {"outputs": _all_packed(raw), "unfit": call.error}
+    elif call.outputs is not raw:
+        derived = {name: value for name, value in call.outputs.items() if raw.get(name) is not value}
+        record |= {"outputs": _all_packed(raw), "derived": derived}
     if outcome.digits:
         record["digits"] = outcome.digits
     if any(outcome.units.values()):
@@ -99,18 +129,19 @@ def from_call(block: int, call: CallFinished, asked: Values, outcome: Reading | 
 
 
 def to_call(record: Record, outline: Outline) -> CallFinished:
-    error = record.get("error")
-    return CallFinished(
+    error, derived = record.get("error", record.get("unfit")), record.get("derived", {})
+    call = CallFinished(
         block=outline.names[record["block"]],
         number=_count(record["number"]),
         inputs=outline.inputs(record, "used" if "used" in record else "inputs"),
-        outputs=_values(record["outputs"]) if error is None else None,
+        outputs=_values(record["outputs"] | derived) if error is None else None,
         error=error,
         attempt=_count(record.get("attempt", 0)),
         started=float(record["started"]),
         time=float(record["time"]),
         replayed=True,
     )
+    return lightened(call) if derived else call
 
 
 def to_outcome(record: Record, outline: Outline) -> Reading | str:
@@ -150,7 +181,35 @@ def from_result(result: Result, outline: Outline, time: float) -> Record:
     record |= {name: getattr(result, name) for name in _RESULT}
     if result.constraints:
         record["constraints"] = {name: vars(limit) for name, limit in result.constraints.items()}
-    return record | {"outputs": [result.outputs.get(name, {}) for name in outline.names]}
+    if not math.isnan(result.accuracy):
+        record["accuracy"] = result.accuracy
+    outputs = [result.outputs.get(name, {}) for name in outline.names]
+    if (fit := result.fit) is None:
+        return record | {"outputs": outputs}
+    # A snapshot may be written every second.
+    if kind == "result" or sum(each.fitted.size for each in fit.comparisons) <= BULKY:
+        record["fit"] = vars(fit) | {
+            "comparisons": [_all_packed(vars(each)) for each in fit.comparisons],
+            "covariance": _packed(fit.covariance.ravel()),
+        }
+    return record | {"outputs": list(map(_all_packed, outputs))}
+
+
+def _fit(record: Record) -> Fit:
+    entries = np.array(record["entries"], dtype=np.intp)
+    return Fit(
+        comparisons=tuple(map(_comparison, record["comparisons"])),
+        entries=entries,
+        covariance=np.reshape(_value(record["covariance"]), (entries.size, entries.size)),
+        **{name: record[name] for name in ("no_stderr", "freedom", "variance", "note")},
+    )
+
+
+def _comparison(record: Record) -> Comparison:
+    arrays = ("measured", "fitted", "residuals", *["at"] * (record["at"] is not None))
+    fields = {name: record[name] for name in ("block", "name", "left_out", "axis", "dates")}
+    fields |= {name: _value(record[name]) for name in arrays}
+    return Comparison(**fields, names=tuple(record["names"]))
 
 
 def _limit(record: Record) -> Limit:
@@ -177,4 +236,6 @@ def to_result(record: Record, outline: Outline) -> Result:
         constraints={name: _limit(limit) for name, limit in record.get("constraints", {}).items()},
         violations=_values(record.get("violations", {})),
         noise=record.get("noise", {}),
+        accuracy=float(record.get("accuracy", math.nan)),
+        fit=_fit(record["fit"]) if "fit" in record else None,
     )

@@ -84,8 +84,8 @@ class Probing:
         checker = Checker(
             block.name,
             fail_above=settings.fail_above,
-            needed=block.brief.outputs,
-            costless=block.brief.weight == 0,
+            needed=block.needed,
+            costless=block.costless,
         )
         bounds = block.bounds()
         # The first good call keeps its folder, and so tells what it ran.
@@ -106,7 +106,7 @@ class Probing:
                 await seats.take(settings.pool, 0.0)
                 began = anyio.current_time()
                 try:
-                    reading, error = checker(await evaluate(call)), ""
+                    reading, error = block.compared(checker(await evaluate(call))), ""
                     keep = self.compiled.options.keep_folders
                 except CallFailed as failure:
                     reading, error = None, str(failure)

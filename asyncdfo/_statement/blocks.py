@@ -10,12 +10,15 @@ from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array, Indices, Value, Values
 from asyncdfo._messages import Brief
+from asyncdfo._statement.calibration.misfit import MAX_PARAMETERS, Measurements, check_size, read_measurements
+from asyncdfo._statement.calibration.observed import by_output
 from asyncdfo._statement.cases import cases_of
-from asyncdfo._statement.inputs import callable_by_name, input_names
+from asyncdfo._statement.inputs import callable_by_name, function_of, input_names, naming
 from asyncdfo._statement.variables import Scaling, Variables, pick_values
+from asyncdfo._tables.series import AXIS
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
-from asyncdfo.simulator import is_simulator
+from asyncdfo.simulator import Reading, is_simulator
 
 MAX_BLOCKS = 10_000
 MAX_INPUTS = 100
@@ -40,6 +43,7 @@ class StatedBlock:
     family: str
     """The name that the user gave the block, which all its cases share."""
     case: str
+    misfit: Measurements | None
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,25 @@ class CompiledBlock:
     """The values of the fixed inputs."""
     places: Mapping[str, Indices]
     """Where each input is found in a point followed by `held`."""
+    misfit: Measurements | None = None
+
+    @property
+    def needed(self) -> tuple[str, ...]:
+        """The outputs that constraints and the objective need from the simulator itself."""
+        return tuple(name for name in self.brief.outputs if name != "cost" or self.misfit is None)
+
+    @property
+    def costless(self) -> bool:
+        """Whether the simulator need give no cost."""
+        return self.misfit is not None or self.brief.weight == 0
+
+    def compared(self, reading: Reading) -> Reading:
+        """With the cost that the measurements give it, if there are any. Raises `CallFailed`."""
+        if self.misfit is None:
+            return reading
+        reading = self.misfit.compared(reading)
+        check_size(f"Block {self.name!r}", self.entries.size, self.misfit.count(reading.outputs))
+        return reading
 
     @property
     def input_names(self) -> tuple[str, ...]:
@@ -106,7 +129,9 @@ def read_blocks(stated: object, pools: object, variables: Variables) -> list[Sta
                 raise ProblemError(
                     f"{place}: its case {case!r} is named like the block {name!r}. Rename one."
                 )
-            result.append(StatedBlock(name, *_wired(block, variables, f"Block {name!r}"), family, case))
+            wired, columns, entries = _wired(block, variables, f"Block {name!r}")
+            wired, misfit = _measured(wired, f"Block {name!r}")
+            result.append(StatedBlock(name, wired, columns, entries, family, case, misfit))
         check_count(len(result))
     return result
 
@@ -120,6 +145,22 @@ def _wired(block: Block, variables: Variables, place: str) -> tuple[Block, dict[
         block = replace(block, simulator=callable_by_name(block.simulator, names, place, block.constants))
     entries = dict.fromkeys(entry for index in columns.values() for entry in index.ravel().tolist())
     return block, columns, np.fromiter(entries, np.intp)
+
+
+def own_observed(block: Block) -> Mapping[str, Any]:
+    """The measurements in a simulator's own settings, as PEST has them."""
+    return (getattr(block.simulator, "observed", None) if is_simulator(block.simulator) else None) or {}
+
+
+def _measured(block: Block, place: str) -> tuple[Block, Measurements | None]:
+    known = _own_outputs(block)
+    plain = [name for name in known or () if not name.endswith(AXIS)]
+    only = plain[0] if len(plain) == 1 else "value" if function_of(block.simulator) else "cost"
+    entries = by_output(block.observed, only, place)
+    misfit = read_measurements(block, entries, own_observed(block), known, place)
+    if len(entries) == 1:
+        block = replace(block, simulator=naming(block.simulator, *entries))
+    return block, misfit
 
 
 def as_block(thing: Any, place: str) -> Block:
@@ -161,13 +202,19 @@ def _checked(place: str, block: Block, pools: Mapping[str, int]) -> Block:
 
 
 def noise_levels(block: Block) -> dict[str, float]:
+    """One number is the noise of the cost, or else of the observed outputs, which the misfit knows."""
     if isinstance(block.noise, Mapping):
         return {output: float(level) for output, level in block.noise.items()}
-    return {} if block.noise is None else {"cost": float(block.noise)}
+    return {} if block.noise is None or block.observed is not None else {"cost": float(block.noise)}
 
 
 def output_names(block: Block) -> Sequence[str] | None:
     """The outputs, if the simulator knows them before any call."""
+    known = _own_outputs(block)
+    return known if known is None or block.observed is None or "cost" in known else (*known, "cost")
+
+
+def _own_outputs(block: Block) -> Sequence[str] | None:
     return getattr(block.simulator, "output_names", None) if is_simulator(block.simulator) else None
 
 
@@ -177,7 +224,7 @@ def noise_notices(blocks: Sequence[CompiledBlock]) -> list[str]:
         + suggest(output, ("cost", *block.brief.outputs))
         for block in blocks
         for output in block.brief.noise
-        if output not in ("cost", *block.brief.outputs)
+        if output not in ("cost", *block.brief.outputs, *(block.misfit.outputs if block.misfit else ()))
     ]
 
 
@@ -191,11 +238,13 @@ def check_cost(block: CompiledBlock, outputs: Values) -> None:
 def compile_block(stated: StatedBlock, scaling: Scaling, make_brief: Callable[..., Brief]) -> CompiledBlock:
     moves = scaling.lower[stated.entries] < scaling.upper[stated.entries]
     free, fixed = stated.entries[moves], stated.entries[~moves]
-    if free.size > MAX_INPUTS:
+    if free.size > (most := MAX_INPUTS if stated.misfit is None else MAX_PARAMETERS):
         raise ProblemError(
-            f"Block {stated.name!r} has {free.size:,} free inputs, and the limit is {MAX_INPUTS}. "
+            f"Block {stated.name!r} has {free.size:,} free inputs, and the limit is {most:,}. "
             "Split it into blocks that each take fewer, or fix some variables with equal bounds."
         )
+    if stated.misfit is not None:
+        check_size(f"Block {stated.name!r}", free.size, stated.misfit.count())
     order = np.concatenate([free, fixed])
     sorter = np.argsort(order)
     places = {
@@ -208,5 +257,8 @@ def compile_block(stated: StatedBlock, scaling: Scaling, make_brief: Callable[..
         upper=own.marks[2],
         smooth=stated.block.smooth,
         noise=noise_levels(stated.block),
+        misfit=stated.misfit,
     )
-    return CompiledBlock(stated.name, stated.block, brief, free, own, scaling.start[fixed], places)
+    return CompiledBlock(
+        stated.name, stated.block, brief, free, own, scaling.start[fixed], places, stated.misfit
+    )

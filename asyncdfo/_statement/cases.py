@@ -1,8 +1,10 @@
 """A block's constants, and the cases that it runs in."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral, Real
+from typing import Any
 
 from asyncdfo._base import checks
 from asyncdfo._statement.language.expand import NO_CASE
@@ -19,9 +21,20 @@ def cases_of(block: Block, place: str) -> dict[str, Block]:
     for case, table in checks.named(block.cases, f"{place}: 'cases'").items():
         if not case.isprintable() or "." in case:
             raise ProblemError(f"{place}: 'cases' names {case!r}. Use only letters, digits and _.")
-        own = _constants(table, f"{place}: the case {case!r}", f"{place}, case {case!r}")
-        found[case] = replace(block, constants=common | own, cases={})
+        keys = dict(checks.named(table, f"{place}: the case {case!r}"))
+        observed = _merged(block.observed, keys.pop("observed", None))
+        own = _constants(keys, f"{place}: the case {case!r}", f"{place}, case {case!r}")
+        found[case] = replace(block, constants=common | own, cases={}, observed=observed)
     return found or {NO_CASE: replace(block, constants=common) if common else block}
+
+
+def _merged(common: Any, own: Any) -> Any:
+    """A case adds to the block's measurements key by key, so it may name only its file."""
+    if isinstance(common, Mapping) and isinstance(own, Mapping):
+        return {**common, **{key: _merged(common.get(key), each) for key, each in own.items()}}
+    if isinstance(common, Mapping) and own is not None and common.keys() & {"sigma", "weight", "at"}:
+        return own if "file" in common else {**common, "value": own}
+    return common if own is None else own
 
 
 def _constants(stated: object, what: str, place: str) -> dict[str, float | str]:

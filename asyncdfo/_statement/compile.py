@@ -66,7 +66,7 @@ def compile_problem(problem: Problem, options: Options, start: Array | None = No
         problem=problem,
         options=options,
         blocks=blocks,
-        notices=(*notices, *noise_notices(blocks), *_unused_notice(blocks)),
+        notices=(*notices, *noise_notices(blocks), *_gap_notice(blocks), *_unused_notice(blocks)),
         scope=scope,
         gauge=Gauge(scope, constraints, goal),
         goal=goal,
@@ -119,11 +119,25 @@ def _compile_blocks(
     blocks = []
     for number, block in enumerate(stated):
         weight = goal.weights.get(block.name, 0.0) if goal else 1.0
+        if options.maximize and goal is None and block.misfit is not None:
+            raise ProblemError(
+                f"Block {block.name!r} has measurements, and 'maximize' would seek the worst fit. "
+                "Remove it, or state an objective."
+            )
         brief = partial(
             Brief, number=number, outputs=tuple(coupled[block.name]), options=options, weight=weight
         )
         blocks.append(compile_block(block, scaling, brief))
     return tuple(blocks)
+
+
+def _gap_notice(blocks: Sequence[CompiledBlock]) -> list[str]:
+    gaps = [
+        f"{count:,} of {total:,} in {block.name}.{name}"
+        for block in blocks
+        for name, count, total in (block.misfit.gaps if block.misfit else ())
+    ]
+    return [f"Measurements left out, as missing or of weight 0: {checks.listed(gaps)}."] if gaps else []
 
 
 def _unused_notice(blocks: Sequence[CompiledBlock]) -> list[str]:

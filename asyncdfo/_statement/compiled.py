@@ -18,6 +18,7 @@ from asyncdfo._statement.constraints.feasibility import check_feasible
 from asyncdfo._statement.constraints.limits import Gauge
 from asyncdfo._statement.constraints.reader import Constraint, Objective
 from asyncdfo._statement.constraints.rows import Rows, join, stack
+from asyncdfo._statement.fit import Site, fit_of, without_errors
 from asyncdfo._statement.formulas.lowered import OBJECTIVE, fault, formulas_of, scales_of
 from asyncdfo._statement.formulas.lowering import Lowering
 from asyncdfo._statement.language.expand import Expanded, Expander
@@ -258,7 +259,14 @@ class Compiled:
         }
 
     def fit(self, consensus: Array, reports: Sequence[Report]) -> dict[str, Any]:
-        return {}
+        if not any(block.misfit for block in self.blocks):
+            return {}
+        x, size = self.x(consensus), len(self.labels)
+        held = {label: f"at its {side} bound" for label, side in self.active_bounds(consensus).items()}
+        held |= {self.labels[entry]: "fixed" for entry in np.flatnonzero(self.lower == self.upper).tolist()}
+        slopes = self.scaling.scale[:size] * np.where(self.log, x, 1.0)
+        site = Site(self.form, consensus, self.free, slopes, self.labels, held, self._sign)
+        return {"fit": fit_of(self.blocks, reports, site)}
 
     def limits(self, x: Array, outputs: Mapping[str, Values]) -> dict[str, Limit]:
         """How each constraint stands, in the user's units. One whose outputs are missing is left out."""
@@ -280,6 +288,8 @@ class Compiled:
                 met = name not in result.violations and not np.isnan(each.margin).any()
                 limits[name] = replace(each, met=met)
         result = self._without_false_bounds(replace(result, constraints=limits))
+        if result.fit is not None and not result.success:
+            result = replace(result, fit=without_errors(result.fit))
         # A MatrixProblem has a result of its own kind.
         return (
             in_its_terms(result) if (in_its_terms := getattr(self.problem, "_in_its_terms", None)) else result

@@ -1,7 +1,7 @@
 """Finds the variables that a black box takes, and sees to it that a function can be called with them."""
 
 import inspect
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
-from asyncdfo.simulator import is_simulator
+from asyncdfo.simulator import Reading, is_simulator
 
 
 def input_names(block: Block, variables: Collection[str], place: str) -> list[str]:
@@ -133,6 +133,39 @@ def in_order(simulator: Any, names: Sequence[str], place: str, constants: Collec
     if constants:
         wrapper = partial(_await_with_constants if waits else _call_with_constants, function, tuple(names))
     return wrapper if function is simulator else simulator.around(wrapper)
+
+
+def naming(simulator: Any, output: str) -> Any:
+    """A function whose bare number or vector is this output, and not a cost."""
+    if (function := function_of(simulator)) is None:
+        return simulator
+    waits = inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
+    wrapper = partial(_await_naming if waits else _call_naming, function, output)
+    return wrapper if function is simulator else simulator.around(wrapper)
+
+
+def unwrapped(function: Any) -> Any:
+    """The user's function inside the wrappers of this module."""
+    while isinstance(function, partial) and getattr(function.func, "__module__", "") == __name__:
+        function = function.args[0]
+    return function
+
+
+def _named(returned: Any, output: str) -> Any:
+    return returned if isinstance(returned, Mapping | Reading) else {output: returned}
+
+
+def _call_naming(function: Callable[..., Any], output: str, /, **given: Any) -> Any:
+    returned = function(**given)
+    return _once_done(returned, output) if inspect.isawaitable(returned) else _named(returned, output)
+
+
+async def _await_naming(function: Callable[..., Any], output: str, /, **given: Any) -> Any:
+    return await _once_done(function(**given), output)
+
+
+async def _once_done(pending: Awaitable[Any], output: str) -> Any:
+    return _named(await pending, output)
 
 
 def _call_in_order(function: Callable[..., Any], /, **inputs: Any) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from asyncdfo._base.types import Array
+from asyncdfo._base.types import Array, Indices
 from asyncdfo._tables.layout import Table, TableError, find_table, is_missing
 from asyncdfo._tables.numbers import DecimalMark, read_numbers
 from asyncdfo._tables.times import AxisKind, DateOrder, is_time, read_times
@@ -83,14 +83,19 @@ def interpolate(axis: Array, values: Array, wanted: Array) -> Array:
     The rows may be in any order. In ordered rows, a place that is repeated is a jump, as a simulator prints
     it at an event, and the value at that very place is the one after the jump.
     """
+    left, right, share = neighbours(axis, values, wanted)
+    return np.asarray(values[left] + share * (values[right] - values[left]))
+
+
+def neighbours(axis: Array, values: Array, wanted: Array) -> tuple[Indices, Indices, Array]:
+    """The rows on either side of each wanted place, and how far it lies from the one to the other."""
     if not (axis.size and np.isfinite(axis).all() and np.isfinite(wanted).all()):
         raise TableError("The axis is empty, or has a gap. Give every row its place.")
-    if axis[0] > axis[-1]:
-        axis, values = axis[::-1], values[::-1]
-    shuffled = bool((np.diff(axis) < 0).any())
+    order = np.arange(axis.size)[:: -1 if axis[0] > axis[-1] else 1]
+    shuffled = bool((np.diff(axis[order]) < 0).any())
     if shuffled:
-        order = np.argsort(axis, kind="stable")
-        axis, values = axis[order], values[order]
+        order = order[np.argsort(axis[order], kind="stable")]
+    axis, values = axis[order], values[order]
     repeated = np.diff(axis) == 0
     jumps = repeated & (np.diff(values) != 0)
     # Several series in one table repeat about every place, whether they are stacked or interleaved.
@@ -108,4 +113,4 @@ def interpolate(axis: Array, values: Array, wanted: Array) -> Array:
     right = np.minimum(left + 1, axis.size - 1)
     width = axis[right] - axis[left]
     share = np.divide(wanted - axis[left], width, out=np.zeros(wanted.shape), where=width > 0)
-    return np.asarray(values[left] + share * (values[right] - values[left]))
+    return order[left], order[right], share

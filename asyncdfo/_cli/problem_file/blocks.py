@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import os
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -9,8 +10,10 @@ from typing import Any
 
 from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
+from asyncdfo._base.text import path_advice
 from asyncdfo._cli.problem_file.document import Document
 from asyncdfo._cli.problem_file.functions import Functions
+from asyncdfo._statement.calibration.observed import is_one_entry
 from asyncdfo.adapters import FMU, Command, Dakota, Isolated, Nomad, Pest, Worker
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
@@ -21,9 +24,7 @@ BLOCK_KEYS = tuple(field.name for field in dataclasses.fields(Block) if field.na
 
 
 def _keywords(adapter: Callable[..., Any]) -> list[inspect.Parameter]:
-    return [
-        each for each in list(inspect.signature(adapter).parameters.values())[1:] if each.name != "folder"
-    ]
+    return list(inspect.signature(adapter).parameters.values())[1:]
 
 
 @cache
@@ -48,6 +49,18 @@ def read_block(document: Document, name: str, value: object, folder: Path, funct
     table = dict(document.table(place, value, '{ command = "./reactor {T}" }'))
     kind = _kind(document, name, table)
     settings = {key: table.pop(key) for key in BLOCK_KEYS if key in table}
+    if isinstance(named := settings.get("earlier"), str | list):
+        names = [named] if isinstance(named, str) else named
+        settings["earlier"] = [folder / each if isinstance(each, str) else each for each in names]
+    if kind == "pest" and not _has_tables(settings.get("observed", {})):
+        table["observed"] = settings.pop("observed", None)
+    elif kind == "pest" and not is_one_entry(observed := settings["observed"]):
+        # PEST's own entries are numbers, and pairs of a value and a weight.
+        table["observed"] = {key: each for key, each in observed.items() if not isinstance(each, dict)}
+        settings["observed"] = {key: each for key, each in observed.items() if isinstance(each, dict)}
+    _find_tables(settings.get("observed"), folder)
+    for case in cases.values() if isinstance(cases := settings.get("cases"), dict) else ():
+        _find_tables(case.get("observed") if isinstance(case, dict) else None, folder)
     with document.at(place, f"Block {name!r}: "):
         if kind == "function":
             with document.at((*place, "function"), f"Block {name!r}: "):
@@ -58,9 +71,31 @@ def read_block(document: Document, name: str, value: object, folder: Path, funct
         for keyword in _keywords(adapter):
             if keyword.default is keyword.empty and keyword.name not in table:
                 raise ProblemError(f"{_spelt(kind)} needs the key {keyword.name!r} too.")
-        return Block(
-            adapter(table.pop("fmu" if kind == "fmu" else "command"), folder=folder, **table), **settings
+        table["folder"] = _home(table["folder"], folder) if "folder" in table else folder
+        return Block(adapter(table.pop("fmu" if kind == "fmu" else "command"), **table), **settings)
+
+
+def _home(stated: object, folder: Path) -> Path:
+    if not isinstance(stated, str) or not os.path.isdir(home := folder / os.path.expanduser(stated)):
+        raise ProblemError(
+            f"'folder' must be the path of a folder, not {checks.show(stated)}. {path_advice(str(stated))}"
         )
+    return home
+
+
+def _has_tables(observed: object) -> bool:
+    return isinstance(observed, dict) and (
+        is_one_entry(observed) or any(isinstance(each, dict) for each in observed.values())
+    )
+
+
+def _find_tables(observed: object, folder: Path) -> None:
+    """Their paths start from the problem file."""
+    if isinstance(observed, dict):
+        if isinstance(file := observed.get("file"), str) and file:
+            observed["file"] = folder / os.path.expanduser(file)
+        for entry in observed.values():
+            _find_tables(entry, folder)
 
 
 def _kind(document: Document, name: str, table: dict[str, Any]) -> str:

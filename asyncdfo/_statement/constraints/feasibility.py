@@ -16,6 +16,10 @@ TOLERANCE = 1e-9
 """In the scaled rows."""
 
 
+class Contradiction(ProblemError):
+    """No point meets the constraints, whatever the simulators give."""
+
+
 def check_feasible(rows: Rows, scaling: Scaling, labels: Sequence[str]) -> None:
     """Minimize the total violation. If some remains, the duals mark the rows and bounds that force it."""
     start, lower, upper = scaling.marks
@@ -52,7 +56,7 @@ def check_feasible(rows: Rows, scaling: Scaling, labels: Sequence[str]) -> None:
         )
         for entry in np.flatnonzero(np.abs(duals.marginals[: start.size]) > TOLERANCE).tolist()
     ]
-    raise ProblemError(_conflict(rows, guilty, bounds))
+    raise Contradiction(_conflict(rows, guilty, bounds))
 
 
 def _conflict(rows: Rows, guilty: Array, bounds: Sequence[str]) -> str:
