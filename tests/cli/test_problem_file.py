@@ -185,6 +185,7 @@ def test_every_setting_of_a_block_and_every_option_has_a_key(load):
     block = {
         "inputs": ["b", "T"], "smooth": False, "noise": 0.5, "retries": 2, "fail_above": 1e6,
         "max_parallel": 3, "pool": "seats", "resources": {"GPU": 1}, "constants": {}, "cases": {},
+        "observed": [1.5, 2.5], "loss": "huber", "loss_threshold": 2, "earlier": [],
     }  # fmt: skip
     options = {
         "max_evals": 9, "tolerance": 1e-3, "radius": 0.3, "maximize": True, "preset": "published",
@@ -196,7 +197,7 @@ def test_every_setting_of_a_block_and_every_option_has_a_key(load):
         return text.replace("True", "true").replace("False", "false").replace("':", "' =")
 
     text = CLEAN.replace("timeout = 60\n", toml(block)).replace("max_evals = 500\n", toml(options))
-    compiled = load(text + "[pools]\nseats = 2\n")
+    compiled = load(text + "[pools]\nseats = 2\n[objective]\nmaximize = 'T'\n")
     read = compiled.problem.blocks["réacteur süd"]
     assert {field.name: getattr(read, field.name) for field in dataclasses.fields(read)[1:]} == block
     assert dataclasses.asdict(compiled.options) == options
