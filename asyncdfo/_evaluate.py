@@ -148,4 +148,5 @@ def _gather(compiled: Compiled, x: Array, trials: Mapping[str, Trial], notices: 
         failures={name: trial.calls - (name in outputs) for name, trial in trials.items()},
         maximize=compiled.options.maximize,
         notices=tuple(notices),
+        fit=compiled.compared(outputs),
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 from asyncdfo._base.types import Array, Values
 from asyncdfo._views import view
-from asyncdfo.result import Limit
+from asyncdfo.result import Fit, Limit
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -25,6 +25,8 @@ class Evaluation:
     failures: Mapping[str, int]
     maximize: bool
     notices: tuple[str, ...]
+    fit: Fit | None = None
+    """How the measurements are met, if a block has any. One point gives no errors."""
 
     def __repr__(self) -> str:
         return f"<Evaluation: fun={self.fun:.10g}, {'' if self.feasible else 'not '}feasible>"

@@ -19,6 +19,7 @@ except ModuleNotFoundError as error:
 from asyncdfo._api import load
 from asyncdfo._report.charts import iterates
 from asyncdfo._report.charts.chart import GREY, GRID, Chart, Panel
+from asyncdfo._report.charts.measured import measured
 from asyncdfo._report.charts.timing import Timing
 from asyncdfo.result import Result
 
@@ -26,10 +27,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "objective", "timeline", "variables"]
+__all__ = ["convergence", "fit", "objective", "timeline", "variables"]
 
 _Run: TypeAlias = Result | str | os.PathLike[str]
-_FORMATS = {"line": "-", "dashed": "--", "dots": "o", "crosses": "x"}
+_FORMATS = {"line": "-", "dashed": "--", "dots": "o", "rings": "o", "crosses": "x"}
 
 
 def objective(run: _Run) -> "Figure":
@@ -45,6 +46,11 @@ def convergence(run: _Run) -> "Figure":
 def variables(run: _Run, *, names: str | Sequence[str] | None = None) -> "Figure":
     """The paths of the variables, or of those named, such as "T", "flow" or "flow[2]". At most twelve."""
     return _figure(iterates.variables(_result(run), [names] if isinstance(names, str) else names))
+
+
+def fit(run: _Run) -> "Figure":
+    """A calibration's measured and fitted values, and its residuals. At most the twelve that fit worst."""
+    return _figure(measured(_result(run)))
 
 
 def timeline(run: _Run) -> "Figure":
@@ -81,7 +87,7 @@ def _draw(axes: "Axes", chart: Chart) -> None:
         axes.hlines(bars.rows, bars.starts, bars.ends, bars.colour, linewidth=11, label=bars.label)
     for series in chart.series:
         label = series.label if np.isfinite(series.y).any() else ""
-        size = 7 if series.label else 2
+        size = 4 if series.style == "rings" else 7 if series.label else 2
         axes.plot(
             series.x,
             series.y,
@@ -89,9 +95,11 @@ def _draw(axes: "Axes", chart: Chart) -> None:
             color=series.colour,
             markersize=size,
             mew=1.5,
+            fillstyle="none" if series.style == "rings" else "full",
             label=label,
         )
-    axes.set(xlabel=chart.x_label, ylabel=chart.y_label, yscale="log" if chart.log else "linear")
+    axes.set_xlabel(chart.x_label, parse_math=False)
+    axes.set(ylabel=chart.y_label, yscale="log" if chart.log else "linear")
     axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=chart.whole_x))
     axes.grid(axis="x" if chart.rows else "both", color=GRID)
     axes.set_axisbelow(True)

@@ -13,6 +13,8 @@ from asyncdfo._base.types import Array, Indices, Value, Values
 from asyncdfo._views import view
 from asyncdfo.history import History
 
+UNDETERMINED = "not determined by the data"
+
 
 class Status(StrEnum):
     """Why a run ended."""

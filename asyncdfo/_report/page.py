@@ -14,6 +14,7 @@ from asyncdfo._report import markup, tables
 from asyncdfo._report.advice import advice
 from asyncdfo._report.charts import iterates, svg
 from asyncdfo._report.charts.chart import Panel
+from asyncdfo._report.charts.measured import measured
 from asyncdfo._report.charts.timing import Timing
 from asyncdfo._report.limits import broken_names
 from asyncdfo._report.markup import text
@@ -62,6 +63,7 @@ def render(result: Result, title: str) -> str:
     timing, summary = Timing(result.history), summarize(result, rows=_MOST_ROWS)
     sections: dict[str, Iterable[str]] = {
         "Answer": _answer(result, summary),
+        **({"Fit": _panel(measured(result))} if result.fit else {}),
         "Progress": _panel(iterates.objective(result)),
         "Variables": _panel(iterates.variables(result)),
         "Timeline": [f"<p>{_GATE}</p>", *_panel(timing.panel()), _table(timing.table())],

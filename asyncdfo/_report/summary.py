@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-from asyncdfo._report import limits, tables
-from asyncdfo._report.words import count, number
+from asyncdfo._report import fit_tables, limits, tables
+from asyncdfo._report.words import count, entries, number
 from asyncdfo.evaluation import Evaluation
 from asyncdfo.result import Result, Status
 
@@ -60,10 +60,14 @@ def _of_result(result: Result, rows: int, details: bool) -> Summary:
     if found and not broken and not math.isnan(result.fun):
         remark += f" It meets {limits.all_met(len(found))}."
     bounds = dict(zip(history.labels, zip(history.lower, history.upper, strict=True), strict=True))
+    fit, labels = result.fit, [label for label, _ in entries(result.variables)] if result.fit else []
+    errors = fit_tables.errors(fit, labels)
     made = [
-        tables.variables(result.variables, bounds, result.active_bounds, rows),
+        tables.variables(result.variables, bounds, result.active_bounds, rows, errors, fit_tables.basis(fit)),
+        fit_tables.correlations(fit, labels, rows),
+        fit_tables.measurements(fit, rows),
         tables.limits(found, rows, rough=not result.success),
-        tables.outputs(result.outputs, rows),
+        tables.outputs(fit_tables.unobserved(result.outputs, fit), rows),
         tables.blocks(result, result.noise, history.maximize, rows),
         *([tables.method(result)] if details else []),
     ]
@@ -93,7 +97,8 @@ def _of_point(point: Evaluation, rows: int) -> Summary:
     made = [
         tables.variables(point.variables, {}, {}, rows),
         tables.limits(limits.standings(point.constraints, {}, {}), rows),
-        tables.outputs(point.outputs, rows),
+        fit_tables.measurements(point.fit, rows),
+        tables.outputs(fit_tables.unobserved(point.outputs, point.fit), rows),
         tables.blocks(point, {}, point.maximize, rows),
     ]
     return Summary(

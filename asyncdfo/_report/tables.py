@@ -11,7 +11,7 @@ from asyncdfo._base.types import Values
 from asyncdfo._report.limits import Standing, foremost_entries
 from asyncdfo._report.words import entries, number, visible
 from asyncdfo.evaluation import Evaluation
-from asyncdfo.result import Result
+from asyncdfo.result import UNDETERMINED, Result
 
 _Item = TypeVar("_Item")
 
@@ -49,23 +49,41 @@ def foremost(items: Sequence[_Item], limit: int, weight: Callable[[_Item], Any])
 
 
 def variables(
-    point: Values, bounds: Mapping[str, tuple[float, float]], active: Mapping[str, str], limit: int
+    point: Values,
+    bounds: Mapping[str, tuple[float, float]],
+    active: Mapping[str, str],
+    limit: int,
+    errors: Mapping[str, float | str] = {},
+    basis: str = "",
 ) -> Table:
+    """`errors` has each variable's standard error or why it has none, and `basis` what those rest on."""
     values = list(entries(point))
     # Keep room for ordinary variables, however many sit on a bound.
-    marked = set(list(active)[: limit // 2])
+    doubts = [label for label, error in errors.items() if error == UNDETERMINED]
+    marked = set([*active, *doubts][: limit // 2])
     rows = []
     for label, value in foremost(values, limit, lambda entry: entry[0] in marked):
         ends = bounds.get(label, (-math.inf, math.inf))
         side = active.get(label)
         remark = "fixed" if ends[0] == ends[1] else f"at its {side} bound" if side else ""
+        error = errors.get(label, "")
+        remark, error = (remark or error, "") if isinstance(error, str) else (remark, number(error, 3))
         rows.append(
-            [label, number(value), *(number(end) if math.isfinite(end) else "" for end in ends), remark]
+            [
+                label,
+                number(value),
+                error,
+                *(number(end) if math.isfinite(end) else "" for end in ends),
+                remark,
+            ]
         )
     note = _rest(len(values), limit, "variables")
     if note and active:
         note += f" On a bound: {len(active):,}."
-    return table("Variables", ["Variable", ">Value", ">Lower", ">Upper", ""], rows, note)
+    if note and doubts:
+        note += f" Not determined by the data: {len(doubts):,}."
+    headers = ["Variable", ">Value", ">Std. error", ">Lower", ">Upper", ""]
+    return table("Variables", headers, rows, "\n".join(filter(None, (note, basis))))
 
 
 def limits(found: Sequence[Standing], limit: int, *, rough: bool = False) -> Table:

@@ -18,7 +18,7 @@ from asyncdfo._statement.constraints.feasibility import check_feasible
 from asyncdfo._statement.constraints.limits import Gauge
 from asyncdfo._statement.constraints.reader import Constraint, Objective
 from asyncdfo._statement.constraints.rows import Rows, join, stack
-from asyncdfo._statement.fit import Site, fit_of, without_errors
+from asyncdfo._statement.fit import Site, compared, fit_of, without_errors
 from asyncdfo._statement.formulas.lowered import OBJECTIVE, fault, formulas_of, scales_of
 from asyncdfo._statement.formulas.lowering import Lowering
 from asyncdfo._statement.language.expand import Expanded, Expander
@@ -35,7 +35,7 @@ from asyncdfo.errors import ProblemError
 from asyncdfo.events import Layout
 from asyncdfo.options import Options
 from asyncdfo.problem import Problem
-from asyncdfo.result import Limit, Result, Status
+from asyncdfo.result import Fit, Limit, Result, Status
 
 ON_BOUND = 1e-9
 """How near a bound an entry counts as on it, in scaled units."""
@@ -267,6 +267,9 @@ class Compiled:
         slopes = self.scaling.scale[:size] * np.where(self.log, x, 1.0)
         site = Site(self.form, consensus, self.free, slopes, self.labels, held, self._sign)
         return {"fit": fit_of(self.blocks, reports, site)}
+
+    def compared(self, outputs: Mapping[str, Values]) -> Fit | None:
+        return compared(self.blocks, outputs)
 
     def limits(self, x: Array, outputs: Mapping[str, Values]) -> dict[str, Limit]:
         """How each constraint stands, in the user's units. One whose outputs are missing is left out."""

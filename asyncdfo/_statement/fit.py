@@ -9,11 +9,11 @@ import numpy as np
 from scipy import linalg
 
 from asyncdfo._admm.form import Form
-from asyncdfo._base.types import Array, Indices, Mask
+from asyncdfo._base.types import Array, Indices, Mask, Values
 from asyncdfo._messages import Report
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.calibration.uncertainty import PINNED, Part, estimate
-from asyncdfo.result import Fit
+from asyncdfo.result import UNDETERMINED, Fit
 
 ACTIVE = 1e-6
 """In scaled units: a row this close to its limit holds the point."""
@@ -47,17 +47,24 @@ class Site:
     sign: float
 
 
+def compared(blocks: Sequence[CompiledBlock], outputs: Mapping[str, Values]) -> Fit | None:
+    """With no errors. None if no block with measurements has given outputs."""
+    comparisons = tuple(
+        term.comparison(block.name, outputs[block.name])
+        for block in blocks
+        if block.misfit and outputs.get(block.name)
+        for term in block.misfit.terms
+    )
+    return Fit(comparisons=comparisons) if comparisons else None
+
+
 def fit_of(blocks: Sequence[CompiledBlock], reports: Sequence[Report], site: Site) -> Fit | None:
-    observed = [(b, b.misfit, r) for b, r in zip(blocks, reports, strict=True) if b.misfit and r.outputs]
-    if not observed:
+    pairs = list(zip(blocks, reports, strict=True))
+    if (fit := compared(blocks, {block.name: report.outputs for block, report in pairs})) is None:
         return None
-    comparisons = [
-        term.comparison(block.name, report.outputs)
-        for block, misfit, report in observed
-        for term in misfit.terms
+    summed = [
+        (block, report) for block, report in pairs if block.misfit and site.sign * block.brief.weight > 0
     ]
-    fit = Fit(comparisons=tuple(comparisons))
-    summed = [(block, report) for block, _, report in observed if site.sign * block.brief.weight > 0]
     if not summed:
         return replace(fit, note=_NOT_SUMMED)
     if any(report.jacobian is None and block.entries.size for block, report in summed):
@@ -67,8 +74,7 @@ def fit_of(blocks: Sequence[CompiledBlock], reports: Sequence[Report], site: Sit
         return replace(fit, note=_TOO_MANY)
     fit = _with_errors(fit, summed, entries, reports, site)
     others = any(
-        block.brief.weight and not block.misfit and report.outputs.get("cost")
-        for block, report in zip(blocks, reports, strict=True)
+        block.brief.weight and not block.misfit and report.outputs.get("cost") for block, report in pairs
     )
     return replace(fit, note=_OTHER_TERMS) if not fit.note and (others or _has_terms(site.form)) else fit
 
@@ -102,7 +108,7 @@ def _with_errors(
     found = estimate(parts, np.sqrt(error), _directions(site, entries, reports))
     sure = ~(found.undetermined | found.pinned)
     for entry, pinned in zip(entries[~sure].tolist(), found.pinned[~sure].tolist(), strict=True):
-        unknown[site.labels[entry]] = "held by a limit" if pinned else "not determined by the data"
+        unknown[site.labels[entry]] = "held by a limit" if pinned else UNDETERMINED
     for entry in entries[sure].tolist():
         del unknown[site.labels[entry]]
     fit = replace(fit, no_stderr=unknown, freedom=found.freedom, variance=found.variance)

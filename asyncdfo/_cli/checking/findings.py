@@ -13,6 +13,8 @@ from asyncdfo._statement.compile import Compiled
 
 CALLS_AN_INPUT = (5, 30)
 """Times one more than the inputs of the largest block: the range that most of the benchmark falls in."""
+CALLS_A_PARAMETER = (2, 15)
+"""Likewise for a block with measurements, whose residuals give the curvature at once."""
 DECADES = 100.0
 """With bounds this many times apart, a first step of a tenth of the range leaps over the lowest decade."""
 
@@ -38,11 +40,30 @@ def block_findings(probe: Probe, compiled: Compiled) -> Iterator[Finding]:
         return
     yield from _failures(probe, subject)
     yield from _effects(probe, subject, compiled.labels)
+    yield from _too_few_measurements(probe, subject, compiled)
     timeout = getattr(probe.block.block.simulator, "timeout", None)
     slowest = max(trial.seconds for trial in probe.trials[1:] or probe.trials)
     if isinstance(timeout, int | float) and timeout < 2 * slowest:
         remedy = "Calls often take longer elsewhere: raise `timeout`."
         yield Finding(False, f"{subject} took up to {duration(slowest)} of its {duration(timeout)}. {remedy}")
+
+
+def _too_few_measurements(probe: Probe, subject: str, compiled: Compiled) -> Iterator[Finding]:
+    if (
+        (misfit := probe.block.misfit) is not None
+        and probe.base is not None
+        and probe.base.reading is not None
+    ):
+        own, given = (
+            int((~compiled.shared[probe.block.entries]).sum()),
+            misfit.count(probe.base.reading.outputs),
+        )
+        if given < own:
+            yield Finding(
+                False,
+                f"{subject} has {count(given, 'measurement')} for {own:,} parameters of its own, so the data "
+                "cannot determine them all. Fix some with equal bounds, or add measurements.",
+            )
 
 
 def _failures(probe: Probe, subject: str) -> Iterator[Finding]:
@@ -106,8 +127,14 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
 
 def expected_calls(compiled: Compiled) -> tuple[int, int]:
     """A block's calls follow the largest block's, since all move together."""
-    size = max(block.entries.size for block in compiled.blocks) + 1
-    return CALLS_AN_INPUT[0] * size, CALLS_AN_INPUT[1] * size
+    ranges = [
+        [
+            factor * (block.entries.size + 1)
+            for factor in (CALLS_A_PARAMETER if block.misfit else CALLS_AN_INPUT)
+        ]
+        for block in compiled.blocks
+    ]
+    return max(few for few, _ in ranges), max(many for _, many in ranges)
 
 
 def round_seconds(probes: Sequence[Probe], compiled: Compiled) -> float:

@@ -11,8 +11,11 @@ from asyncdfo._base.types import Values
 from asyncdfo._cli.checking.findings import expected_calls, round_seconds, used_outputs
 from asyncdfo._cli.checking.probe import NOISE_POINTS, Probe
 from asyncdfo._report.words import count, duration, entries
+from asyncdfo._statement.calibration.misfit import Measurements
 from asyncdfo._statement.compile import Compiled
+from asyncdfo._statement.inputs import unwrapped
 from asyncdfo._statement.language.syntax import Name, walk
+from asyncdfo.simulator import Reading
 
 MOST_LINES = 12
 
@@ -30,9 +33,11 @@ def block_lines(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
     yield _labelled("inputs", _values(probe.block.inputs(first.point)))
     if first.reading is not None:
         simulator = probe.block.block.simulator
-        function = getattr(simulator, "function", simulator)
+        function = unwrapped(getattr(simulator, "function", simulator))
         yield _labelled("call", first.reading.trace.rstrip() or str(function))
         yield _labelled("outputs", _values(first.reading.outputs))
+        if probe.block.misfit is not None:
+            yield _labelled("observed", "\n".join(_observed(probe.block.misfit, first.reading)))
         yield _labelled("time", f"{duration(probe.seconds)} a call, over {count(len(probe.trials), 'call')}")
         yield _labelled("accuracy", "\n".join(_accuracy(probe, name) for name in used_outputs(probe)))
         if effects := list(_effects(probe, labels)):
@@ -40,6 +45,19 @@ def block_lines(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
     for failure in probe.failures[:1]:
         where = "" if failure is first else f"At {_values(probe.block.inputs(failure.point))}:\n"
         yield _labelled("failed", where + failure.error.rstrip())
+
+
+def _observed(misfit: Measurements, reading: Reading) -> Iterator[str]:
+    """With the first pair of values, in which a wrong column or unit shows."""
+    for term in misfit.terms[:MOST_LINES]:
+        each = term.comparison("", reading.outputs)
+        gaps = f", {each.left_out:,} left out" if each.left_out else ""
+        yield (
+            f"{each.name}: {count(each.fitted.size, 'measurement')}{gaps}; the first is "
+            f"{each.measured[0]:.6g}, against {each.fitted[0]:.6g} simulated"
+        )
+    if len(misfit.terms) > MOST_LINES:
+        yield f"... and {len(misfit.terms) - MOST_LINES:,} more"
 
 
 def _accuracy(probe: Probe, output: str) -> str:
@@ -53,6 +71,8 @@ def _accuracy(probe: Probe, output: str) -> str:
         if (unit := reading.digits.get(output)) and (magnitude := np.abs(reading.outputs[output]).max())
     ]
     parts = [f"{count(max(digits), 'digit')} printed" if digits else "full precision"]
+    if output == "cost" and probe.block.misfit is not None:
+        parts = ["the misfit"]
     if (noise := probe.noise(output) or 0.0) > 1e-11 * size:
         parts.append(f"noise about {noise:.0e}")
     elif len(probe.line) < NOISE_POINTS:

@@ -22,7 +22,7 @@ class Series:
     x: Array
     y: Array
     colour: str
-    style: Literal["line", "dashed", "dots", "crosses"] = "line"
+    style: Literal["line", "dashed", "dots", "rings", "crosses"] = "line"
     label: str = ""
     """Its entry in the legend, if any."""
 
@@ -48,6 +48,8 @@ class Chart:
     rows: Sequence[str] = ()
     """Names for y = 0, 1, ..., from the top down, in place of a scale."""
     log: bool = False
+    from_zero: bool = True
+    """Whether the x axis includes 0, as one of calls or of time does."""
     whole_x: bool = True
     whole_y: bool = False
     caption: str = ""

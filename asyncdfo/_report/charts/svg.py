@@ -43,7 +43,9 @@ def _contents(chart: Chart, width: int, height: int) -> Iterator[str]:
     xs = [series.x for series in chart.series] + [
         end for bars in chart.bars for end in (bars.starts, bars.ends)
     ]
-    across = _linear(np.concatenate([np.zeros(1), *xs]), width // 90 + 3, chart.whole_x, 0.01)
+    across = _linear(
+        np.concatenate([np.zeros(int(chart.from_zero)), *xs]), width // 90 + 3, chart.whole_x, 0.01
+    )
     up = _vertical(chart)
     left = 12 + _LETTER * max(len(label) for _, label in up.ticks) + (18 if chart.y_label else 0)
     left, right, top, bottom = max(left, 48 if width < 800 else 110), width - 16, 6, height - 38
@@ -63,7 +65,8 @@ def _contents(chart: Chart, width: int, height: int) -> Iterator[str]:
         if not chart.rows:
             yield f'<path d="M{left:.1f} {at:.1f}H{right}" stroke="{GRID}"/>'
         yield f'<text x="{left - 6:.1f}" y="{at + 4:.1f}" text-anchor="end">{escape(label)}</text>'
-    yield f'<text x="{(left + right) / 2:.1f}" y="{height - 5}" text-anchor="middle">{chart.x_label}</text>'
+    label = escape(chart.x_label)
+    yield f'<text x="{(left + right) / 2:.1f}" y="{height - 5}" text-anchor="middle">{label}</text>'
     if chart.y_label:
         turned = f"translate(11 {(top + bottom) / 2}) rotate(-90)"
         yield f'<text transform="{turned}" text-anchor="middle">{chart.y_label}</text>'
@@ -101,6 +104,8 @@ def _series(series: Series, xs: Array, ys: Array) -> str:
             joined = False
         elif series.style == "dots":
             pieces.append(f"M{x:.1f} {y:.1f}h0")
+        elif series.style == "rings":
+            pieces.append(f"M{x - 2.5:.1f} {y:.1f}a2.5 2.5 0 1 0 5 0a2.5 2.5 0 1 0-5 0")
         elif series.style == "crosses":
             pieces.append(f"M{x - 4:.1f} {y - 4:.1f}l8 8m0-8l-8 8")
         else:

@@ -158,7 +158,10 @@ class Measurements:
             cost = outputs["cost"] = self.cost(self.residuals(outputs))
         if not cost < _NEAR_OVERFLOW:
             raise CallFailed("The outputs are so far from the measurements that the misfit overflows.")
-        return replace(reading, outputs=outputs)
+        digits = dict(reading.digits)
+        if "cost" in digits and self.keeps_cost:
+            digits[RAW_COST] = digits.pop("cost")
+        return replace(reading, outputs=outputs, digits=digits)
 
     def cost(self, residuals: Array) -> float:
         inner = residuals if self.huber is None else residuals.clip(-self.huber, self.huber)

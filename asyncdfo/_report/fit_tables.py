@@ -1,0 +1,117 @@
+"""A calibration as tables of text: how each measurement is met, and which parameters move together."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from asyncdfo._base.types import Values
+from asyncdfo._report.tables import Table, table
+from asyncdfo._report.words import count, number
+from asyncdfo._tables.series import AXIS
+from asyncdfo.result import Comparison, Fit
+
+STRONG = 0.95
+"""Beyond this correlation, the data fix a combination of two parameters three times better than either."""
+_PAIRS = 6
+"""Listed even if they are weak."""
+
+
+def errors(fit: Fit | None, labels: Sequence[str]) -> dict[str, float | str]:
+    """By label: the standard error, or why there is none."""
+    if fit is None:
+        return {}
+    return {**fit.no_stderr, **dict(zip((labels[n] for n in fit.entries), fit.stderr.tolist(), strict=True))}
+
+
+def unobserved(outputs: Mapping[str, Values], fit: Fit | None) -> Mapping[str, Values]:
+    """The outputs that the table of measurements does not stand for."""
+    shown = {
+        (each.block, name + end)
+        for each in (fit.comparisons if fit else ())
+        for name in each.names or [each.name]
+        for end in ("", AXIS)
+    }
+    return {
+        block: {name: value for name, value in values.items() if (block, name) not in shown}
+        for block, values in outputs.items()
+    }
+
+
+def gathered(fit: Fit) -> list[Comparison]:
+    """The comparisons, with a block's single numbers as one if it has several."""
+    found = []
+    for _, group in groupby(fit.comparisons, lambda each: each.block):
+        own = list(group)
+        singles = [each for each in own if each.fitted.size == 1 and not each.names]
+        if len(singles) > 1:
+            joined: dict[str, Any] = {
+                part: np.concatenate([getattr(each, part) for each in singles])
+                for part in ("measured", "fitted", "residuals")
+            }
+            names, gaps = tuple(each.name for each in singles), sum(each.left_out for each in singles)
+            own = [each for each in own if each.fitted.size > 1 or each.names]
+            own.append(replace(singles[0], **joined, name="", names=names, left_out=gaps, at=None))
+        found += own
+    return found
+
+
+def title(each: Comparison) -> str:
+    return f"{each.block}.{each.name}" if each.name else each.block
+
+
+def measurements(fit: Fit | None, limit: int) -> Table:
+    found = [] if fit is None else gathered(fit) if len(fit.comparisons) > limit else list(fit.comparisons)
+    rows = []
+    for each in found[:limit]:
+        misses = each.fitted - each.measured
+        worst = int(np.abs(each.residuals).argmax())
+        rows.append(
+            [
+                title(each),
+                f"{misses.size:,}",
+                f"{each.left_out:,}" if each.left_out else "",
+                number(float(np.sqrt(np.mean(misses**2))), 3),
+                number(float(each.residuals[worst]), 3),
+                each.names[worst] if each.names else "",
+            ]
+        )
+    notes = [f"Showing {limit:,} of {len(found):,}. For all, use --json or result.fit."] * (
+        len(found) > limit
+    )
+    notes.append("A residual is (fitted - measured) / sigma.")
+    headers = ["Observed", ">Points", ">Left out", ">RMS miss", ">Worst residual", "Of"]
+    return table("Measurements", headers, rows, "\n".join(notes))
+
+
+def basis(fit: Fit | None) -> str:
+    """What the standard errors rest on, or why there are none."""
+    if fit is None or not fit.entries.size or fit.freedom is None:
+        return fit.note if fit else ""
+    freedom = count(fit.freedom, "degree") + " of freedom"
+    if not np.isnan(fit.variance):
+        said = f"The errors are scaled by the residual variance, {number(fit.variance, 3)}, on {freedom}."
+        return f"{said} {fit.note}".rstrip()
+    squares = sum(float(each.residuals @ each.residuals) for each in fit.comparisons)
+    said = f"The errors follow from sigma. The squared residuals add up to {number(squares, 3)} on {freedom}."
+    # Four standard deviations of a chi-squared sum.
+    if fit.freedom and squares > fit.freedom + 4 * np.sqrt(2 * fit.freedom):
+        said += " That is more than sigma explains: look for outliers, or for what the model lacks."
+    return f"{said} {fit.note}".rstrip()
+
+
+def correlations(fit: Fit | None, labels: Sequence[str], limit: int) -> Table:
+    if fit is None:
+        return table("Correlations", [], [])
+    first, second = np.triu_indices(fit.entries.size, 1)
+    values = np.nan_to_num(fit.correlation[first, second])
+    strong = int((np.abs(values) > STRONG).sum())
+    order = np.argsort(-np.abs(values), kind="stable")[: min(max(strong, _PAIRS), limit)].tolist()
+    rows = [
+        [labels[fit.entries[first[n]]], labels[fit.entries[second[n]]], f"{values[n]:.4f}"] for n in order
+    ]
+    notes = [f"The strongest {len(rows):,} of {values.size:,}."] * (values.size > len(rows))
+    notes += [f"Beyond {STRONG}, a change in one is largely made up for by the other."] * bool(strong)
+    return table("Correlations", ["Variable", "With", ">Correlation"], rows, " ".join(notes))
