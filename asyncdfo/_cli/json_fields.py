@@ -26,14 +26,6 @@ def _fit_fields(result: Result, fit: Fit, stderr: Array) -> dict[str, Any]:
     ends = np.cumsum([np.size(value) for value in result.variables.values()])
     parts = zip(result.variables.items(), np.split(stderr, ends), strict=False)
     names = [labels[entry] for entry in fit.entries]
-    observed = [
-        {
-            name: getattr(each, name)
-            for name in ("block", "name", "left_out", "at", "measured", "fitted", "residuals")
-        }
-        | {"names": list(each.names)}
-        for each in fit.comparisons
-    ]
     return {
         "stderr": {name: part.reshape(np.shape(value)) for (name, value), part in parts},
         "fit": {
@@ -41,14 +33,24 @@ def _fit_fields(result: Result, fit: Fit, stderr: Array) -> dict[str, Any]:
             "parameters": names,
             "covariance": fit.covariance,
             "correlation": fit.correlation,
-            "comparisons": observed,
+            "comparisons": _comparisons(fit),
         },
     }
+
+
+def _comparisons(fit: Fit) -> list[dict[str, Any]]:
+    names = ("block", "name", "left_out", "at", "measured", "fitted", "residuals")
+    return [
+        {name: getattr(each, name) for name in names} | {"names": list(each.names)}
+        for each in fit.comparisons
+    ]
 
 
 def point_fields(point: Result | Evaluation) -> dict[str, Any]:
     fields = {name: getattr(point, name) for name in ("variables", "calls", "failures", "outputs")}
     fields["objective"] = point.fun
+    if isinstance(point, Evaluation) and point.fit is not None:
+        fields["fit"] = {"comparisons": _comparisons(point.fit)}
     fields["constraints"] = {
         name: {"value": limit.value, "margin": limit.margin, "met": limit.met}
         for name, limit in point.constraints.items()

@@ -53,7 +53,7 @@ def estimate(parts: Sequence[Part], error: Array, directions: Array | None) -> E
     norms = np.where(seen, norms, 1.0)
     stacked *= seen / norms
     basis = np.eye(size) if directions is None else np.linalg.qr(directions * norms[:, None])[0]
-    left, values, right = linalg.svd(stacked @ basis, full_matrices=False, lapack_driver="gesvd")
+    left, values, right = _svd(stacked @ basis)
     steps = basis @ right.T
     doubt = np.maximum(DOUBT * np.linalg.norm(steps * (seen * error / norms)[:, None], axis=0), FINEST)
     sure = values > doubt
@@ -68,6 +68,14 @@ def estimate(parts: Sequence[Part], error: Array, directions: Array | None) -> E
     factor = (inverse / norms[:, None]) @ middle.T
     freedom = sum(part.residuals.size for part in parts) - int(sure.sum())
     return Estimate(factor @ factor.T, undetermined & ~pinned, pinned, freedom, variance)
+
+
+def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The quick driver fails to converge on a rare matrix, and a finished run must not end on that."""
+    try:
+        return linalg.svd(matrix, full_matrices=False)
+    except linalg.LinAlgError:
+        return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
 def _triangle(jacobian: Array) -> Array:

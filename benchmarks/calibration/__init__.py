@@ -1,0 +1,1 @@
+"""Fitting models to measurements, against DFO-LS and SciPy."""
