@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from asyncdfo._evaluate import evaluate
     from asyncdfo._least_squares import least_squares
     from asyncdfo._scipy import scipy_method
+    from asyncdfo._vary.solving import vary
     from asyncdfo.adapters import FMU, Command, Dakota, Isolated, Nomad, Pest, Worker
+    from asyncdfo.curve import Curve
     from asyncdfo.errors import (
         AsyncDFOError,
         CallFailed,
@@ -33,11 +35,11 @@ _register_views("asyncdfo._report.views")  # How results print and export themse
 
 __all__ = [
     "FMU", "L1", "AsyncDFOError", "Block", "Box", "Call", "CallFailed", "ClusterError", "Command",
-    "Comparison", "Dakota", "Evaluation", "Fit", "History", "Isolated", "Limit", "MatrixProblem",
+    "Comparison", "Curve", "Dakota", "Evaluation", "Fit", "History", "Isolated", "Limit", "MatrixProblem",
     "MatrixResult", "Nomad", "NonNegative", "Options", "OutputConstraint", "Pest", "Problem", "ProblemError",
     "Prox", "Reading", "Result", "Ridge", "RunFolderError", "Simulator", "SimulatorError", "Status",
     "Variable", "Worker", "evaluate", "least_squares", "load", "minimize", "resume", "resume_async",
-    "scipy_method", "solve", "solve_async",
+    "scipy_method", "solve", "solve_async", "vary",
 ]  # fmt: skip
 
 # Names load on first use, so that `--help` and child processes do not wait for SciPy.
@@ -46,7 +48,9 @@ _HOMES = {
     "_evaluate": "evaluate",
     "_least_squares": "least_squares",
     "_scipy": "scipy_method",
+    "_vary.solving": "vary",
     "adapters": "FMU Command Dakota Isolated Nomad Pest Worker",
+    "curve": "Curve",
     "errors": "AsyncDFOError CallFailed ClusterError ProblemError RunFolderError SimulatorError",
     "evaluation": "Evaluation",
     "history": "History",

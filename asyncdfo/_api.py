@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from numpy.typing import ArrayLike
 
-from asyncdfo._base.checks import show
+from asyncdfo._base.checks import is_list, show
 from asyncdfo._base.spelling import suggest
 from asyncdfo._journal.description import Source
 from asyncdfo._local.event_loop import Interrupt, run_blocking
@@ -35,6 +35,7 @@ def solve(
     on_event: Callable[[Event], object] | None = None,
     display: bool | Literal["details"] = False,
     folder: Folder | None = None,
+    reuse: Folder | Result | Sequence[Folder | Result] = (),
     executor: Executor | None = None,
     scheduler: Any = None,
     **options: Any,
@@ -46,19 +47,20 @@ def solve(
         on_event: Gets every event of `asyncdfo.events`.
         display: Whether to show the run as it goes. "details" adds the method's own quantities.
         folder: Where to record every call, so that the run can be resumed.
+        reuse: Earlier runs whose calls it begins with: their folders, or results that have one.
         executor: A `concurrent.futures.Executor` to run the calls on.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`, to run the calls on.
         options: The fields of `Options`, such as `max_evals`, `workers` and `batch`, one by one or together
             as `options=`.
     """
     keywords = {"callback": callback, "on_event": on_event, "display": display, "scheduler": scheduler}
-    setup = _setup(problem, folder, None, executor=executor, **keywords, **options)
+    setup = setup_of(problem, folder, None, executor=executor, reuse=reuse, **keywords, **options)
     return run_blocking(partial(sitting.run, setup))
 
 
 async def solve_async(problem: Problem, *, folder: Folder | None = None, **keywords: Any) -> Result:
     """`solve` on the running loop, asyncio's or Trio's. Cancel it to stop the run and its simulators."""
-    return await sitting.run(_setup(problem, folder, None, **keywords), Interrupt())
+    return await sitting.run(setup_of(problem, folder, None, **keywords), Interrupt())
 
 
 def resume(folder: Folder, problem: Problem, *, on_change: OnChange = "refuse", **keywords: Any) -> Result:
@@ -68,14 +70,18 @@ def resume(folder: Folder, problem: Problem, *, on_change: OnChange = "refuse", 
     simulator has changed, `on_change` decides: "refuse" raises an error that names the changes, "keep" trusts
     the recorded calls, and "discard" drops those of the changed simulators.
     """
-    return run_blocking(partial(sitting.run, _setup(problem, _path(folder), _choice(on_change), **keywords)))
+    return run_blocking(
+        partial(sitting.run, setup_of(problem, folder_path(folder), checked_choice(on_change), **keywords))
+    )
 
 
 async def resume_async(
     folder: Folder, problem: Problem, *, on_change: OnChange = "refuse", **keywords: Any
 ) -> Result:
     """`resume` on the running loop."""
-    return await sitting.run(_setup(problem, _path(folder), _choice(on_change), **keywords), Interrupt())
+    return await sitting.run(
+        setup_of(problem, folder_path(folder), checked_choice(on_change), **keywords), Interrupt()
+    )
 
 
 def minimize(
@@ -113,17 +119,17 @@ def minimize(
         log=log,
         regularizers=regularizers,
     )
-    on_change = _choice(keywords.pop("on_change", "refuse")) if resume else None
-    setup = _setup(problem, _path(folder) if resume else folder, on_change, **keywords)
+    on_change = checked_choice(keywords.pop("on_change", "refuse")) if resume else None
+    setup = setup_of(problem, folder_path(folder) if resume else folder, on_change, **keywords)
     return run_blocking(partial(sitting.run, setup))
 
 
 def load(folder: Folder) -> Result:
     """The result and the history of the run in `folder`, whether it is finished, broken off or running."""
-    return loading.load(_path(folder))
+    return loading.load(folder_path(folder))
 
 
-def _setup(
+def setup_of(
     problem: Problem,
     folder: Folder | None,
     on_change: OnChange | None,
@@ -134,6 +140,7 @@ def _setup(
     display: Any = False,
     executor: Any = None,
     scheduler: Any = None,
+    reuse: Any = (),
     _source: Source | None = None,
     **options: Any,
 ) -> sitting.Setup:
@@ -159,12 +166,22 @@ def _setup(
         callback=callback,
         on_event=on_event,
         display=_display(display),
-        folder=None if folder is None else _path(folder),
+        folder=None if folder is None else folder_path(folder),
         executor=executor,
         scheduler=scheduler,
         source=_source,
         on_change=on_change,
+        reuse=folders_to_reuse(reuse),
     )
+
+
+def folders_to_reuse(given: Any) -> tuple[Path, ...]:
+    folders = []
+    for each in () if given is None else given if is_list(given) else [given]:
+        if (folder := getattr(each, "folder", each)) is None and each is not None:
+            raise ProblemError("A result to reuse must come from a run with a folder. Give that run folder=.")
+        folders.append(folder_path(folder))
+    return tuple(dict.fromkeys(folders))
 
 
 def _display(wanted: object) -> Callable[[], AbstractContextManager[Callable[[Event], object]]] | None:
@@ -181,13 +198,13 @@ def _is_client(thing: object) -> bool:
     return hasattr(thing, "scheduler_info")
 
 
-def _path(folder: object) -> Path:
+def folder_path(folder: object) -> Path:
     if not isinstance(folder, str | os.PathLike) or "\0" in str(folder) or folder == "":
         raise ProblemError(f"The run folder must be a path, not {show(folder)}.")
     return Path(os.path.abspath(os.path.expanduser(folder)))
 
 
-def _choice(on_change: OnChange) -> OnChange:
+def checked_choice(on_change: OnChange) -> OnChange:
     if on_change not in (choices := get_args(OnChange)):
         raise ProblemError(f"on_change cannot be {show(on_change)}. {suggest(str(on_change), choices)}")
     return on_change

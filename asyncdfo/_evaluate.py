@@ -1,6 +1,7 @@
 """The entry point `evaluate`: one point, with no search."""
 
 import math
+import os
 import re
 import shutil
 import tempfile
@@ -13,10 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from asyncdfo._api import folder_path
 from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array, Indices
 from asyncdfo._local.event_loop import run_blocking
+from asyncdfo._session.call_log import Keeping
 from asyncdfo._session.probing import Plan, Probing, Trial
 from asyncdfo._statement.blocks import CompiledBlock, check_cost
 from asyncdfo._statement.compile import Compiled, compile_problem
@@ -32,12 +35,18 @@ _DIAGNOSES = 3
 
 
 def evaluate(
-    problem: Problem, values: Mapping[str, ArrayLike] | None = None, *, scheduler: Any = None, **options: Any
+    problem: Problem,
+    values: Mapping[str, ArrayLike] | None = None,
+    *,
+    folder: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    **options: Any,
 ) -> Evaluation:
     """Call every block once, side by side, at the start or at `values`.
 
     Args:
         values: Values in place of the starts, by names such as "T", "flow" or "flow[2]".
+        folder: Where to keep the calls, for a run to reuse.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`, to run the calls on.
         options: As for `solve`. Those that matter here are `workers`, `maximize` and `keep_folders`.
 
@@ -46,6 +55,9 @@ def evaluate(
     """
     compiled = compile_problem(problem, build_options(given_options(options)))
     x = point_of(compiled, {} if values is None else values)
+    if folder is not None:
+        path = folder_path(folder)
+        return evaluate_at(compiled, x, path / "calls", scheduler, Keeping(path, "evaluate"))
     workspace = Path(tempfile.mkdtemp(prefix="asyncdfo-evaluate-"))
     try:
         evaluation = evaluate_at(compiled, x, workspace, scheduler)
@@ -95,7 +107,9 @@ def _check_bounds(label: str, value: float, lower: float, upper: float) -> None:
     raise ProblemError(f"{label} = {value!r} is {fault}. Choose another value, or move the bound.")
 
 
-def evaluate_at(stated: Compiled, x: Array, workspace: Path, scheduler: Any) -> Evaluation:
+def evaluate_at(
+    stated: Compiled, x: Array, workspace: Path, scheduler: Any, keeping: Keeping | None = None
+) -> Evaluation:
     """The calls keep their folders in `workspace`."""
     asked, x = replace(stated.table, start=x), x.clip(stated.lower, stated.upper)
     compiled = compile_problem(stated.problem, stated.options, x)
@@ -106,7 +120,7 @@ def evaluate_at(stated: Compiled, x: Array, workspace: Path, scheduler: Any) -> 
 
     tries = 1 + max(block.block.retries for block in compiled.blocks)
     plans = [plan(block) for block in compiled.blocks]
-    run_blocking(Probing(compiled, plans, tries, workspace, scheduler, lambda number: None))
+    run_blocking(Probing(compiled, plans, tries, workspace, scheduler, lambda number: None, keeping))
     trials = {block.name: found[block.name] for block in compiled.blocks}
     evaluation = _gather(compiled, x, trials, [*moved_notice(asked, x), *_roundings(compiled.blocks, trials)])
     if failed := [name for name, trial in trials.items() if trial.reading is None]:

@@ -14,9 +14,11 @@ from asyncdfo.errors import ProblemError
 
 COMMANDS = {
     "init": "write a problem file to start from",
+    "import": "write a problem file from a study for PEST, Dakota or NOMAD",
     "check": "try every block, and say what is wrong before hours are spent",
     "evaluate": "run one point, and show the objective and each constraint's margin",
     "run": "solve a problem file",
+    "vary": "solve for each value of a limit, a constant or a fixed variable",
     "resume": "go on after a crash, Ctrl-C or a spent budget",
     "report": "write DIR/report.html, from a finished, broken or running run",
 }
@@ -81,18 +83,36 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         parser.error(f"name a command first. {suggest('', commands)}")
     if unknown:
         word = unknown[0].partition("=")[0]
-        flags = [f"--{name.replace('_', '-')}" for name in vars(arguments) if name not in ("command", "path")]
+        flags = [
+            f"--{name.replace('_', '-')}"
+            for name in vars(arguments)
+            if name not in ("command", "path", "range")
+        ]
         if word in flags:
             commands[arguments.command].error(f"put {word} after the command, {arguments.command}.")
         advice = suggest(word, flags) if word.startswith("-") else "Put a path with spaces in quotes."
         if "--set" in flags and "=" in unknown[0] and not word.startswith("-"):
             advice = "Put --set before each NAME=VALUE."
+        elif getattr(arguments, "reuse", None) and not word.startswith("-"):
+            advice = "Put --reuse before each folder."
         commands[arguments.command].error(f"the command {arguments.command} does not take {word!r}. {advice}")
     return arguments
 
 
 def _add_flags(commands: dict[str, _Parser]) -> None:
-    init, check, evaluate, run, resume, report = commands.values()
+    init, study, check, evaluate, run, vary, resume, report = commands.values()
+    study.add_argument(
+        "path",
+        metavar="FILE",
+        type=Path,
+        help="a PEST control file, a Dakota input or a NOMAD parameter file",
+    )
+    study.add_argument(
+        "--out",
+        metavar="FILE",
+        type=Path,
+        help="the problem file to write (default: problem.toml beside the study)",
+    )
     init.add_argument(
         "path",
         metavar="FILE",
@@ -101,11 +121,14 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
         default=Path("problem.toml"),
         help="default: problem.toml",
     )
-    for command in (check, evaluate, run):
+    for command in (check, evaluate, run, vary):
         command.add_argument("path", metavar="FILE", type=Path, help="the problem file")
     for command in (resume, report):
         command.add_argument("path", metavar="DIR", type=Path, help="the folder of the run")
-    run.add_argument("--out", metavar="DIR", type=Path, help="the run's folder (default: a new one in runs/)")
+    vary.add_argument(
+        "range", metavar="NAME=FIRST:LAST:COUNT", help="what to vary, such as purity=0.9:0.98:9"
+    )
+    _add_folders(check, evaluate, run, vary)
     evaluate.epilog = (
         "Exit codes: 0 evaluated, limits met or not; 1 a call failed; 2 bad input; 130 interrupted."
     )
@@ -116,7 +139,7 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
         default=[],
         help="a value in place of the start, such as T=350, 'flow[2]=1.5' or flow=1,2,3",
     )
-    for command in (evaluate, run, resume):
+    for command in (evaluate, run, vary, resume):
         command.add_argument(
             "--json", action="store_true", help="print one JSON object, and all else to stderr"
         )
@@ -124,8 +147,10 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
         command.epilog = _EXIT_CODES
         command.add_argument("--details", action="store_true", help="also show the method's own quantities")
         command.add_argument("--max-evals", metavar="N", type=_count, help="the most calls a block, in all")
+    vary.epilog = _EXIT_CODES
+    vary.add_argument("--max-evals", metavar="N", type=_count, help="the most calls a block, at each value")
     check.add_argument("--max-evals", metavar="N", type=_count, help="the most calls a block (default: 20)")
-    for command in (check, evaluate, run, resume):
+    for command in (check, evaluate, run, vary, resume):
         command.add_argument("--workers", metavar="N", type=_count, help="the most calls that run at once")
         command.add_argument("--scheduler", metavar="ADDRESS", help="run the calls on this Dask cluster")
     resume.add_argument(
@@ -135,3 +160,22 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
         help="what to do with recorded calls if the problem or a simulator has changed (default: refuse)",
     )
     report.add_argument("--csv", action="store_true", help="also write the history to DIR/csv/")
+
+
+def _add_folders(check: _Parser, evaluate: _Parser, run: _Parser, vary: _Parser) -> None:
+    for command in (check, evaluate):
+        command.add_argument(
+            "--out", metavar="DIR", type=Path, help="where to keep the calls (default: a temporary folder)"
+        )
+    for command in (run, vary):
+        command.add_argument(
+            "--out", metavar="DIR", type=Path, help="the run's folder (default: a new one in runs/)"
+        )
+        command.add_argument(
+            "--reuse",
+            metavar="DIR",
+            type=Path,
+            action="append",
+            default=[],
+            help="begin with the calls of an earlier run; repeat it for more",
+        )

@@ -1,20 +1,19 @@
 """`asyncdfo check`."""
 
-import tempfile
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from pathlib import Path
 
 from asyncdfo._cli.arguments import command_line
 from asyncdfo._cli.checking import summary
 from asyncdfo._cli.checking.findings import Finding, block_findings, run_findings
 from asyncdfo._cli.checking.probe import Probe, plan
+from asyncdfo._cli.keeping import how_to_reuse, keeping_calls
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._local.event_loop import run_blocking
 from asyncdfo._report.words import count, visible
 from asyncdfo._session.probing import Probing
+from asyncdfo._session.reuse.gathering import read_tables
 
 BUDGET = 20
 MOST_SHOWN = 12
@@ -43,21 +42,19 @@ def main(arguments: Namespace, output: Output) -> Exit:
                 output, f"Block {visible(probe.block.name)}", summary.block_lines(probe, compiled.labels)
             )
 
-    workspace = Path(tempfile.mkdtemp(prefix="asyncdfo-check-"))
     plans = [plan(probe, budget) for probe in probes]
-    try:
-        with file.placing_errors():
-            run_blocking(Probing(compiled, plans, budget, workspace, arguments.scheduler, show))
-            findings += run_findings(probes, compiled)
-    finally:
-        with suppress(OSError):
-            workspace.rmdir()
+    with file.placing_errors(), keeping_calls(arguments, file) as keeping:
+        for notice in read_tables(compiled, []):
+            output.say(notice, "dim")
+        workspace = keeping.folder / "calls"
+        run_blocking(Probing(compiled, plans, budget, workspace, arguments.scheduler, show, keeping))
+        findings += run_findings(probes, compiled)
     if hidden := sum(max(number - MOST_SHOWN, 0) for number in shown.values()):
         output.say(f"\n{count(hidden, 'more block')} tried, and not shown.", "dim")
     _section(output, "Coupling", summary.coupling_lines(compiled))
     if all(probe.base for probe in probes):
         _section(output, "Cost of a run", summary.cost_lines(probes, compiled))
-    output.say(f"\nFirst and failed calls are kept in {workspace}\n" if workspace.exists() else "", "dim")
+    output.say(f"\n{how_to_reuse(arguments, keeping)}\n", "dim")
     return _verdict(findings, arguments, output)
 
 

@@ -1,13 +1,11 @@
 """`asyncdfo evaluate`."""
 
 import math
-import tempfile
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
 
 from asyncdfo._cli.json_fields import point_fields
+from asyncdfo._cli.keeping import how_to_reuse, keeping_calls
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._evaluate import evaluate_at, point_of
@@ -22,21 +20,16 @@ def main(arguments: Namespace, output: Output) -> Exit:
     file = ProblemFile(arguments.path)
     compiled = file.compile(workers=arguments.workers or file.options.get("workers"))
     x = point_of(compiled, values)
-    workspace = Path(tempfile.mkdtemp(prefix="asyncdfo-evaluate-"))
     point: Evaluation
     failure = None
     try:
-        with file.placing_errors():
-            point = evaluate_at(compiled, x, workspace, arguments.scheduler)
+        with file.placing_errors(), keeping_calls(arguments, file) as keeping:
+            point = evaluate_at(compiled, x, keeping.folder / "calls", arguments.scheduler, keeping)
     except SimulatorError as error:
         point, failure = error.result, error
-    finally:
-        with suppress(OSError):
-            workspace.rmdir()
     output.show(renderable(point))
-    if workspace.exists():
-        output.say(f"\nThe calls' files are kept in {workspace}", "dim")
-    fields = point_fields(point) | {"feasible": point.feasible}
+    output.say(f"\n{how_to_reuse(arguments, keeping)}", "dim")
+    fields = point_fields(point) | {"feasible": point.feasible, "folder": str(keeping.folder)}
     if failure is not None:
         return output.fail(failure, "", **fields)
     success = not math.isnan(point.fun)

@@ -12,7 +12,12 @@ from asyncdfo._cli.arguments import parse
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo.errors import AsyncDFOError, ProblemError
 
-_MODULES = {"run": "solving.run", "resume": "solving.resume"}
+_MODULES = {
+    "run": "solving.run",
+    "resume": "solving.resume",
+    "vary": "solving.vary",
+    "import": "importing.command",
+}
 """The commands whose module is not simply their name."""
 
 

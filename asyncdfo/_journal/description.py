@@ -152,9 +152,9 @@ def changes(old: Record, new: Record, outline: Outline, volatile: Volatile) -> I
     for entry in sorted(switched):
         yield Change(f"{outline.labels[entry]!r} is {'now' if entry in logs else 'no longer'} on a log scale")
     stated = ({"objective": each["objective"]} if "objective" in each else {} for each in (old, new))
-    for _, how in _differences(*stated):
+    for _, how in differences(*stated):
         yield Change(f"the objective {how}")
-    for name, how in _differences(old.get("observed", {}), new.get("observed", {})):
+    for name, how in differences(old.get("observed", {}), new.get("observed", {})):
         yield Change(f"block {name!r}: what is observed {how}")
     for key, what in _VARIABLE.items():
         # The scale follows from the bounds and the start, unless it is stated.
@@ -166,21 +166,21 @@ def changes(old: Record, new: Record, outline: Outline, volatile: Volatile) -> I
     files = old.get("regularizer files", {}).items() & new.get("regularizer files", {}).items()
     moved = {("regularizers", name) for name, _ in files}
     for key, what in (("constraints", "the constraint"), ("regularizers", "the regularizer of")):
-        for name, how in _differences(old[key], new[key]):
+        for name, how in differences(old[key], new[key]):
             if (key, name) not in moved:
                 yield Change(f"{what} {name!r} {how}")
     for number, (before, after) in enumerate(zip(old["blocks"], new["blocks"], strict=True)):
         place = f"block {outline.names[number]!r}"
-        for name, how in _differences(before["search"], after["search"]):
+        for name, how in differences(before["search"], after["search"]):
             yield Change(f"{place}: {name} {how}")
-        for name, how in _differences(before["simulator"], after["simulator"]):
+        for name, how in differences(before["simulator"], after["simulator"]):
             # A value that is new under unchanged code has come from the calls, as into an empty list.
             filled = name.startswith("value ") and name not in before["simulator"]
             if not filled and not volatile.covers(number, name):
                 yield Change(f"{place}: {name} {how}", number)
 
 
-def _differences(old: Mapping[str, str], new: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+def differences(old: Mapping[str, str], new: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     for name in {**old, **new}:
         if name not in old:
             yield name, "is new"

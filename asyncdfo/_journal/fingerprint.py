@@ -3,11 +3,14 @@
 import inspect
 import json
 import os
+import pickle
 import sysconfig
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from enum import Enum
 from functools import cache, partial
 from numbers import Number
-from pathlib import Path
+from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -15,7 +18,10 @@ import numpy as np
 
 from asyncdfo._base.digests import digest, file_digest
 
+UNSEEN = "?"
 _DEPTH = 8
+_TOO_DEEP = object()
+_LOOKED_INTO = list, tuple, dict, FunctionType, ModuleType, type
 _LONG, _LARGE = 50, 1000
 _OURS = str(Path(__file__).parents[1])
 _STANDARD = os.path.join(sysconfig.get_path("stdlib"), "")
@@ -45,9 +51,19 @@ class Fingerprints:
     def __init__(self) -> None:
         self._files: dict[tuple[Path, int, int], str] = {}
         self._large: dict[int, tuple[object, str]] = {}
+        self._passed_over: list[object] = []
+        self._objects: dict[int, tuple[object, list[object]]] = {}
+
+    def objects(self, simulator: object) -> list[str]:
+        """The libraries' objects that `of` passes over: a text for each, or `UNSEEN`."""
+        if id(simulator) not in self._objects:
+            self.of(simulator)
+        return [self._once(thing, _lasting_content) for thing in self._objects[id(simulator)][1]]
 
     def of(self, simulator: Any) -> dict[str, str]:
         parts: dict[str, str] = {}
+        self._passed_over = []
+        self._objects[id(simulator)] = simulator, self._passed_over
         function = getattr(simulator, "function", None)
         paths = sources(simulator)
         if callable(signature := getattr(simulator, "signature", None)):
@@ -56,7 +72,7 @@ class Fingerprints:
                 parts[name] = text if len(text) <= 200 else digest(text)
         elif function is None:
             self._walk("simulator", simulator, parts, {}, 0)
-        if _is_ours(type(function)) and hasattr(function, "files"):
+        if is_ours(type(function)) and hasattr(function, "files"):
             paths += map(Path, function.files)  # type: ignore[union-attr]
             parts["function"] = getattr(function, "__name__", "")
         elif function is not None:
@@ -66,6 +82,7 @@ class Fingerprints:
         return parts
 
     def data(self, value: object) -> str:
+        self._passed_over = []
         parts: dict[str, str] = {}
         self._walk("", value, parts, {}, -4 * _DEPTH)
         return digest(repr(parts))
@@ -85,13 +102,19 @@ class Fingerprints:
         if (text := self._plain(thing)) is not None:
             _note(parts, f"value {name}", digest(text))
             return
-        if id(thing) in seen or depth > _DEPTH:
+        if id(thing) in seen:
+            return
+        if depth > _DEPTH:
+            self._passed_over.append(_TOO_DEEP)
             return
         # The thing is held, or a later one might get its id.
         seen[id(thing)] = thing
-        if isinstance(thing, FunctionType) and not _is_ours(thing):
+        if isinstance(thing, FunctionType) and not is_ours(thing):
             _note(parts, f"code of {thing.__name__}", _code_digest(thing.__code__))
-        for label, member in _members(name, thing):
+        members = _members(name, thing)
+        if not members and _is_library(type(thing)) and not isinstance(thing, _LOOKED_INTO):
+            self._passed_over.append(thing)
+        for label, member in members:
             self._walk(label, member, parts, seen, depth + 1)
 
     def _plain(self, thing: Any) -> str | None:
@@ -129,6 +152,20 @@ class Fingerprints:
         return f"{array.shape} {content}"
 
 
+def _lasting_content(thing: Any) -> str:
+    """Calls may change a lock, a log or a random generator, but hardly a path, a ufunc or a spline."""
+    if isinstance(thing, PurePath | Enum):
+        return repr(thing)
+    if isinstance(thing, frozenset):
+        return repr(sorted(map(repr, thing)))
+    if inspect.isbuiltin(thing) and not isinstance(thing.__self__, ModuleType | None):
+        return UNSEEN
+    if callable(thing):
+        with suppress(Exception):
+            return digest(pickle.dumps(thing))
+    return UNSEEN
+
+
 def _note(parts: dict[str, str], key: str, value: str) -> None:
     parts[key] = digest(parts[key] + value) if key in parts else value
 
@@ -148,7 +185,7 @@ def _members(name: str, thing: Any) -> list[tuple[str, object]]:
     if isinstance(thing, ModuleType):
         return []
     if isinstance(thing, type):
-        return [] if _is_library(thing) or _is_ours(thing) else _attributes(thing)
+        return [] if _is_library(thing) or is_ours(thing) else _attributes(thing)
     if _is_library(type(thing)):
         return [(name, thing.__wrapped__)] if "__wrapped__" in getattr(thing, "__dict__", ()) else []
     return [(name, type(thing)), *_attributes(thing)]
@@ -169,7 +206,7 @@ def _captured(function: FunctionType) -> list[tuple[str, object]]:
             found.append((name, cell.cell_contents))
         except ValueError:
             continue
-    if _is_library(function) or _is_ours(function):
+    if _is_library(function) or is_ours(function):
         return [(name, thing) for name, thing in found if callable(thing)]
     if function.__defaults__ or function.__kwdefaults__:
         found.append(("of a default", (function.__defaults__, function.__kwdefaults__)))
@@ -215,15 +252,15 @@ def _is_installed(file: str) -> bool:
     return file.startswith((_STANDARD, "<frozen ")) or "site-packages" in file or "dist-packages" in file
 
 
-def _is_ours(thing: object) -> bool:
+def is_ours(thing: object) -> bool:
     return _home(thing).startswith(_OURS + os.sep)
 
 
 def _is_library(thing: object) -> bool:
-    return _is_installed(_home(thing)) and not _is_ours(thing)
+    return _is_installed(_home(thing)) and not is_ours(thing)
 
 
 def is_users(module: object) -> bool:
     """Whether a module is Python source that is not installed."""
     file = vars(module).get("__file__") if type(module) is ModuleType else None
-    return isinstance(file, str) and file.endswith(".py") and not (_is_library(module) or _is_ours(module))
+    return isinstance(file, str) and file.endswith(".py") and not (_is_library(module) or is_ours(module))

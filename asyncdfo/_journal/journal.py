@@ -41,6 +41,33 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_close_in_child)
 
 
+def open_for_writing(folder: Path, name: str, *, create: bool) -> IO[bytes]:
+    """A file whose lock stands for the folder's."""
+    try:
+        if create:
+            folder.mkdir(parents=True, exist_ok=True)
+        file = open(folder / name, "a+b", buffering=0)  # noqa: SIM115
+    except OSError as error:
+        raise RunFolderError(
+            f"Cannot write to the run folder {folder}: {error.strerror}. Choose another folder."
+        ) from None
+    _open_files.add(file)
+    return file
+
+
+def in_use(folder: Path) -> RunFolderError:
+    return RunFolderError(
+        f"Another process is running in {folder}. Wait for it or stop it, or use another folder."
+    )
+
+
+def taken(folder: Path) -> RunFolderError:
+    return RunFolderError(
+        f"{folder} already holds a run, which is never overwritten. Go on with it by `resume`, "
+        "or choose another folder."
+    )
+
+
 class Journal:
     """The one writer. Each record goes to the system at once, so it outlives a killed process."""
 
@@ -53,15 +80,7 @@ class Journal:
         self._failure: RunFolderError | None = None
         self._x: Array | None = None
         self._credit = 0
-        try:
-            if create:
-                folder.mkdir(parents=True, exist_ok=True)
-            self._file = open(folder / NAME, "a+b", buffering=0)  # noqa: SIM115
-        except OSError as error:
-            raise RunFolderError(
-                f"Cannot write to the run folder {folder}: {error.strerror}. Choose another folder."
-            ) from None
-        _open_files.add(self._file)
+        self._file = open_for_writing(folder, NAME, create=create)
         self._links = os.fstat(self._file.fileno()).st_nlink
         try:
             self._claim(create)
@@ -157,14 +176,9 @@ class Journal:
 
     def _claim(self, create: bool) -> None:
         if not system.lock_file(self._file):
-            raise RunFolderError(
-                f"Another process is running in {self.folder}. Wait for it or stop it, or use another folder."
-            )
-        if create and not _holds_no_run(self.folder / NAME):
-            raise RunFolderError(
-                f"{self.folder} already holds a run, which is never overwritten. Go on with it by `resume`, "
-                "or choose another folder."
-            )
+            raise in_use(self.folder)
+        if create and holds_run(self.folder):
+            raise taken(self.folder)
         with self._writing():
             if create:
                 self._file.truncate(0)
@@ -201,11 +215,13 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def _holds_no_run(path: Path) -> bool:
-    """Whether the journal is empty, or was cut off within the two records that open it."""
-    with open(path, "rb") as file:
+def holds_run(folder: Path) -> bool:
+    """Not if the journal is missing, empty, or was cut off within the two records that open it."""
+    if not os.path.isfile(folder / NAME):
+        return False
+    with open(folder / NAME, "rb") as file:
         header, begin = file.readline(), file.readline()
-        return b'{"type":"run"'.startswith(header[:13]) and _parse(begin) is None and not file.read(1)
+        return not b'{"type":"run"'.startswith(header[:13]) or _parse(begin) is not None or bool(file.read(1))
 
 
 def _parse(line: bytes) -> Record | None:
@@ -325,18 +341,18 @@ def problem_file(folder: str | os.PathLike[str]) -> Path:
     reader = Reader(Path(folder).absolute())
     with reader.guarded():
         sources = [record["source"] for record in reader.all_but_calls() if "source" in record]
-        # Relative first: when a project is copied with its runs, they belong to the copy.
-        paths = [
-            Path(os.path.normpath(reader.folder.resolve() / source[key]))
-            for source in sources[-1:]
-            for key in ("relative", "file")
-        ]
-    if not paths:
-        raise RunFolderError(
-            f"The run in {folder} was started from Python. Go on with asyncdfo.resume(folder, problem)."
-        )
+        if sources:
+            return source_file(reader.folder, sources[-1])
+    raise RunFolderError(
+        f"The run in {folder} was started from Python. Go on with asyncdfo.resume(folder, problem)."
+    )
+
+
+def source_file(folder: Path, source: Record) -> Path:
+    # Relative first: when a project is copied with its runs, they belong to the copy.
+    paths = [Path(os.path.normpath(folder.resolve() / source[key])) for key in ("relative", "file")]
     # The folder alone may have moved, to the side of another file of the same name.
-    if all(path.is_file() for path in paths) and not Path(sources[-1]["folder"]).exists():
+    if all(path.is_file() for path in paths) and not Path(source["folder"]).exists():
         paths.reverse()
     for path in paths:
         if path.is_file():

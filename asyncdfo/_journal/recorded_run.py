@@ -1,13 +1,15 @@
 """What a run folder says of its run, apart from the calls."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._journal import records
+from asyncdfo._journal import records, reused
 from asyncdfo._journal.description import Volatile
 from asyncdfo._journal.journal import Reader
 from asyncdfo._journal.records import Outline, Record
@@ -26,6 +28,13 @@ class RecordedRun:
         self.file_options: Record = {}
         """Those that the problem file stated."""
         self.volatile = Volatile()
+        self.volatile_parts: dict[int, set[str]] = defaultdict(set)
+        """The same, as each block named them."""
+        self._identities: dict[int, Record] | None = None
+        self.reused: list[str] | None = None
+        """The folders that it reused, if it began with any calls or rows."""
+        self.made_by = "run"
+        """Or "check" or "evaluate", which keep their calls in the same way."""
         self.x: list[float] | None = None
         """The last iterate."""
         self.start: list[float] | None = None
@@ -54,17 +63,43 @@ class RecordedRun:
                 self.file_options = record.get("source", {}).get("options", self.file_options)
                 self.spare = dict(record.get("spare", ()))
                 for block, parts in record.get("volatile", ()):
-                    self.volatile.add(block, parts)
+                    self._add_volatile(block, parts)
+                if "problem" in record:
+                    self._identities = dict(record["identities"]) if "identities" in record else None
+                self.reused, self.start = record.get("reused", self.reused), record.get("start", self.start)
+                self.made_by = record.get("made_by", self.made_by)
                 if "restart" in record:
                     self.restart(record["restart"], line)
                 if self.result is not None:
                     self.result = replace(self.result, status=Status.UNFINISHED)
             case "volatile":
-                self.volatile.add(record["block"], record["parts"])
+                self._add_volatile(record["block"], record["parts"])
             case "iterate":
                 self.x = record.get("x", self.x)
             case "best" | "result":
                 self.result = records.to_result(record, self.outline)
+
+    def _add_volatile(self, block: int, parts: Iterable[str]) -> None:
+        self.volatile.add(block, parts)
+        self.volatile_parts[block].update(parts)
+
+    def identity(self, block: int) -> Record | None:
+        return None if self._identities is None else self._identities.get(block, {})
+
+    def reused_calls(self) -> Iterator[Record]:
+        """The calls and rows that the run began with, and that still hold."""
+        for call in () if self.reused is None else reused.read(self.reader.folder):
+            if call["block"] not in self._discarded:
+                yield call
+
+    def values(self) -> Iterator[Record]:
+        """Every real call that gave a value and still holds, in this run or in one that it reused."""
+        yield from (call for call in self.reused_calls() if "table" not in call)
+        for record in self.reader.records():
+            if self.reader.line > self.lines:
+                return
+            if record["type"] == "call" and "outputs" in record and self.holds(record, self.reader.line):
+                yield record
 
     def restart(self, restart: Record, line: int) -> None:
         self.start, self.restart_line, self.spare = restart["x"], line, {}

@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
@@ -43,8 +43,11 @@ _GATE = (
 
 def write_report(result: Result, folder: str | os.PathLike[str]) -> Path:
     """Write report.html into the folder of a finished, broken or running run."""
-    path = Path(folder) / "report.html"
-    page = render(result, path.resolve().parent.name)
+    return save(render(result, Path(folder).resolve().name), Path(folder))
+
+
+def save(page: str, folder: Path) -> Path:
+    path = folder / "report.html"
     # A browser may be reading the last report, and a full disk must not cost it.
     draft = path.with_name(f".report-{os.getpid()}.html")
     try:
@@ -63,18 +66,21 @@ def render(result: Result, title: str) -> str:
     timing, summary = Timing(result.history), summarize(result, rows=_MOST_ROWS)
     sections: dict[str, Iterable[str]] = {
         "Answer": _answer(result, summary),
-        **({"Fit": _panel(measured(result))} if result.fit else {}),
-        "Progress": _panel(iterates.objective(result)),
-        "Variables": _panel(iterates.variables(result)),
-        "Timeline": [f"<p>{_GATE}</p>", *_panel(timing.panel()), _table(timing.table())],
+        **({"Fit": panel_html(measured(result))} if result.fit else {}),
+        "Progress": panel_html(iterates.objective(result)),
+        "Variables": panel_html(iterates.variables(result)),
+        "Timeline": [f"<p>{_GATE}</p>", *panel_html(timing.panel()), table_html(timing.table())],
         "Failures": _failures(result),
         "Convergence": [
             f"<p>{_METHOD}</p>",
-            *_panel(iterates.convergence(result)),
-            _table(tables.method(result)),
+            *panel_html(iterates.convergence(result)),
+            table_html(tables.method(result)),
         ],
     }
-    head = "".join(_head(result, summary, timing.span))
+    return document(title, "".join(_head(result, summary, timing.span)), sections)
+
+
+def document(title: str, head: str, sections: Mapping[str, Iterable[str]]) -> str:
     links = "".join(f'<a href="#{name.lower()}">{name}</a>' for name in sections)
     body = "\n".join(
         f'<section id="{name.lower()}"><h2>{name}</h2>{"".join(parts)}</section>'
@@ -117,7 +123,7 @@ def _answer(result: Result, summary: Summary) -> Iterator[str]:
         yield "<p>There is none: the run has no point at which every block gave a value.</p>"
     else:
         yield _list("What limits it", advice(result))
-    yield f'<div class="tables">{"".join(map(_table, summary.tables))}</div>'
+    yield f'<div class="tables">{"".join(map(table_html, summary.tables))}</div>'
     yield _list("Notices", result.history.notices[:_MOST_CAUSES])
 
 
@@ -125,7 +131,7 @@ def _list(title: str, items: list[str]) -> str:
     return f"<h3>{title}</h3><ul>{''.join(f'<li>{text(item)}</li>' for item in items)}</ul>" if items else ""
 
 
-def _table(table: tables.Table) -> str:
+def table_html(table: tables.Table) -> str:
     if not table.rows:
         return ""
     note = f'<p class="faint">{text(table.note)}</p>' if table.note else ""
@@ -134,7 +140,7 @@ def _table(table: tables.Table) -> str:
     return f'<div><h3>{table.title}{size}</h3><div class="scroll">{markup.table(table)}</div>{note}</div>'
 
 
-def _panel(panel: Panel) -> Iterator[str]:
+def panel_html(panel: Panel) -> Iterator[str]:
     if panel.note:
         yield f'<p class="faint">{text(panel.note)}</p>'
     yield f'<div class="charts" style="--columns:{panel.columns}">'

@@ -31,17 +31,17 @@ def write_all(history: History, folder: Path) -> Path:
 
 def write_iterates(history: History, path: str | os.PathLike[str]) -> None:
     columns = history.iterates
-    header = [*columns, *_apart(history.labels, columns, "variable")]
+    header = [*columns, *apart(history.labels, columns, "variable")]
     fixed = zip(*(column.tolist() for column in columns.values()), strict=True)
     rows = (chain(figures, x.tolist()) for figures, x in zip(fixed, history.x, strict=True))
-    _write(path, header, rows, header)
+    write(path, header, rows, header)
 
 
 def write_calls(calls: Sequence[CallFinished], path: str | os.PathLike[str]) -> None:
     inputs = list(dict.fromkeys(label for call in calls for label, _ in entries(call.inputs)))
     outputs = list(dict.fromkeys(label for call in calls for label, _ in entries(call.outputs or {})))
-    header = [*_CALL_COLUMNS, *_apart(inputs, _CALL_COLUMNS, "input")]
-    header += _apart(outputs, header, "output")
+    header = [*_CALL_COLUMNS, *apart(inputs, _CALL_COLUMNS, "input")]
+    header += apart(outputs, header, "output")
     causes = [(call.error or "").partition("\n")[0] for call in calls]
 
     def row(call: CallFinished, cause: str) -> list[object]:
@@ -49,16 +49,16 @@ def write_calls(calls: Sequence[CallFinished], path: str | os.PathLike[str]) -> 
         figures = [*map(given.get, inputs), *map(got.get, outputs)]
         return [call.number, call.attempt, call.started, call.time, cause, *figures]
 
-    _write(path, header, map(row, calls, causes), header + causes)
+    write(path, header, map(row, calls, causes), header + causes)
 
 
-def _apart(names: Iterable[str], taken: Iterable[str], role: str) -> list[str]:
+def apart(names: Iterable[str], taken: Iterable[str], role: str) -> list[str]:
     """Tell a variable called "time" from our own column of that name."""
     used = set(taken)
     return [f"{name} ({role})" if name in used else name for name in names]
 
 
-def _write(
+def write(
     path: str | os.PathLike[str],
     header: Sequence[str],
     rows: Iterable[Iterable[object]],

@@ -1,18 +1,21 @@
 """Calls outside a run, for `check`: blocks side by side, within the workers and the licences."""
 
 from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
 import anyio
 import numpy as np
 
+from asyncdfo._actors.retries import Outcome, compared
 from asyncdfo._actors.seats import Seats
 from asyncdfo._base.types import Array
 from asyncdfo._local import calls
 from asyncdfo._local.event_loop import Interrupt, first_error
+from asyncdfo._session.call_log import CallLog, Keeping
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.adapters import Checker, as_simulator
@@ -52,19 +55,21 @@ class Probing:
     scheduler: str | None
     on_done: Callable[[int], None]
     """Gets the number of each block that has finished."""
+    keeping: Keeping | None = None
 
     async def __call__(self, interrupt: Interrupt) -> None:
         try:
-            with interrupt.scope():
-                await self._follow_all()
+            with interrupt.scope(), ExitStack() as stack:
+                await self._follow_all(stack)
         except BaseExceptionGroup as group:
             raise first_error(group) from None
         if interrupt.requested:
             raise KeyboardInterrupt
 
-    async def _follow_all(self) -> None:
+    async def _follow_all(self, stack: ExitStack) -> None:
         blocks, workers = self.compiled.blocks, self.compiled.options.workers
         simulators = [as_simulator(block.block.simulator) for block in blocks]
+        log = CallLog(self.keeping, self.compiled, simulators, stack) if self.keeping else None
         if self.scheduler is None:
             place = calls.calling(simulators, workers)
         else:
@@ -76,10 +81,13 @@ class Probing:
             ushers.start_soon(seats.usher)
             async with anyio.create_task_group() as tasks:
                 for block, evaluate in zip(blocks, evaluators, strict=True):
-                    tasks.start_soon(self._follow, block, evaluate, seats)
+                    tasks.start_soon(self._follow, block, evaluate, seats, log)
             ushers.cancel_scope.cancel()
 
-    async def _follow(self, block: CompiledBlock, evaluate: calls.Evaluate, seats: Seats) -> None:
+    async def _follow(
+        self, block: CompiledBlock, evaluate: calls.Evaluate, seats: Seats, log: CallLog | None
+    ) -> None:
+        evaluate = evaluate if log is None else log.watching(block.brief.number, evaluate)
         settings, plan = block.block, self.plans[block.brief.number]
         checker = Checker(
             block.name,
@@ -87,32 +95,26 @@ class Probing:
             needed=block.needed,
             costless=block.costless,
         )
-        bounds = block.bounds()
+        as_call = partial(Call, block.name, fail_above=settings.fail_above, constants=settings.constants)
         # The first good call keeps its folder, and so tells what it ran.
         point, tries, keep = next(plan), 0, True
         with suppress(StopIteration):
             for number in range(1, self.budget + 1):
-                inputs = block.inputs(point)
-                call = Call(
-                    block.name,
-                    number,
-                    inputs,
-                    self.workspace,
-                    keep,
-                    bounds,
-                    settings.fail_above,
-                    settings.constants,
-                )
+                call = as_call(number, block.inputs(point), self.workspace, keep, block.bounds())
                 await seats.take(settings.pool, 0.0)
                 began = anyio.current_time()
                 try:
-                    reading, error = block.compared(checker(await evaluate(call))), ""
+                    outcome: Outcome = checker(await evaluate(call))
                     keep = self.compiled.options.keep_folders
                 except CallFailed as failure:
-                    reading, error = None, str(failure)
+                    outcome = str(failure)
+                seconds, judged = anyio.current_time() - began, compared(block, outcome)
+                if log is not None:
+                    await log.add(call, outcome, judged, tries, began)
                 seats.leave(settings.pool)
+                reading, error = (None, judged) if isinstance(judged, str) else (judged, "")
                 tries += 1
                 if reading is not None or tries > settings.retries or number == self.budget:
-                    trial = Trial(point, anyio.current_time() - began, reading, error, tries)
+                    trial = Trial(point, seconds, reading, error, tries)
                     point, tries = plan.send(trial), 0
         self.on_done(block.brief.number)

@@ -4,7 +4,7 @@ The solver is deterministic, so it asks for the recorded points again. They are 
 read as they are asked for: rounds are gated, so little more than one round is ever held in memory.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
@@ -19,14 +19,14 @@ from asyncdfo._journal import records
 from asyncdfo._journal.journal import Reader
 from asyncdfo._journal.recorded_run import RecordedRun
 from asyncdfo._journal.records import Record
-from asyncdfo._messages import Answer, Report, Round
+from asyncdfo._messages import Report, Round
+from asyncdfo._session.reuse.known import Informed, known_from, point_within
+from asyncdfo._session.reuse.vouching import solver_for
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.events import Iterate, Notice
 from asyncdfo.simulator import Reading
 
 _Key: TypeAlias = tuple[int, int, bytes]
-_ROUNDING = 1e-12
-"""How far inputs may move on their way to a point and back: a logarithm of 700 loses three digits."""
 
 
 def _key(block: int, attempt: int, inputs: Values) -> _Key:
@@ -35,16 +35,15 @@ def _key(block: int, attempt: int, inputs: Values) -> _Key:
 
 
 class Recording:
-    """The calls of a journal: those before the last restart as `known`, and the rest on demand."""
+    """A run's calls: those reused or made before the last restart as `known`, and the rest on demand."""
 
     def __init__(self, past: RecordedRun, compiled: Compiled) -> None:
         self._past, self._compiled = past, compiled
         self._reader = Reader(past.reader.folder)
         self._unread = self._calls()
         self._held: dict[_Key, Outcome] = {}
-        self.known: dict[int, dict[_Key, Answer]] = defaultdict(dict)
-        self._earlier: dict[_Key, Outcome] = {}
-        """The known calls again, by their inputs. A search knows them by its own coordinates, which round."""
+        with past.reader.guarded():
+            self.known = known_from(past.reused_calls(), compiled.blocks, past.outline)
         self.void: Counter[int] = Counter()
         """For each block, the calls before the restart that it cannot use."""
         self.readings: dict[int, Reading] = {}
@@ -55,8 +54,6 @@ class Recording:
 
     def take(self, block: int, request: Request) -> Outcome | None:
         key = _key(block, request.attempt, request.inputs)
-        if key in self._earlier:
-            return self._earlier[key]
         while key not in self._held:
             if not self._read_on():
                 return None
@@ -96,26 +93,18 @@ class Recording:
 
     def _know(self, record: Record, inputs: Values, outcome: Outcome) -> None:
         number = record["block"]
-        self._earlier[_key(number, record.get("attempt", 0), inputs)] = outcome
         block = self._compiled.blocks[number]
-        point = block.point(inputs)
-        # Bounds may have been narrowed, or a variable fixed, since the call.
-        again = block.inputs(point)
-        if not all(np.allclose(again[name], value, rtol=_ROUNDING, atol=0) for name, value in inputs.items()):
+        if (point := point_within(block, inputs)) is None:
             self.void[number] += 1
-            return
-        key = _key(number, 0, inputs)
-        earlier = self.known[number].get(key)
-        point = point.clip(block.brief.lower, block.brief.upper)
-        self.known[number][key] = as_answer(block, point, outcome, 1 + (earlier.calls if earlier else 0))
+        else:
+            self.known[number].add(point, as_answer(block, point, outcome, 1))
 
 
-class Recalling(Searcher):
+class Recalling(Informed):
     """Takes from the recording what it holds, and asks only for the rest."""
 
-    def __init__(self, recording: Recording, compiled: Compiled, number: int, spare: int) -> None:
-        known = list(recording.known.pop(number, {}).values())
-        super().__init__(compiled.blocks[number], known=known, spent=recording.void[number] + spare)
+    def __init__(self, recording: Recording, number: int, spare: int) -> None:
+        super().__init__(recording.known[number], recording.void[number] + spare)
         self._take: Callable[[Request], Outcome | None] = lambda request: recording.take(number, request)
 
     def ask(self, requests: Sequence[Request]) -> Asks[Sequence[Outcome]]:
@@ -129,10 +118,9 @@ async def replay(past: RecordedRun, compiled: Compiled) -> tuple[Solver, Counter
     """The solver at its first call that is not recorded, and each block's calls that it did not ask for."""
     recording = Recording(past, compiled)
     searchers = [
-        Recalling(recording, compiled, number, past.spare.get(number, 0))
-        for number in range(len(compiled.blocks))
+        Recalling(recording, number, past.spare.get(number, 0)) for number in range(len(compiled.blocks))
     ]
-    solver = Solver.of(compiled, searchers)
+    solver = solver_for(compiled, searchers)
     reports: Mapping[int, Report] | None = None
     trail: list[Step] = []
     calls = 0
@@ -153,7 +141,7 @@ async def replay(past: RecordedRun, compiled: Compiled) -> tuple[Solver, Counter
     left_over = recording.left_over()
     # Iterates that followed the last call may have been cut off before they were written.
     solver.backlog = [*trail[len(trail) if left_over else recording.iterates_after :], step]
-    solver.readings = recording.readings
+    solver.readings |= recording.readings
     return solver, left_over
 
 

@@ -60,6 +60,11 @@ class Resumption:
 
     def compare(self, problem: Record, on_change: OnChange) -> None:
         """Refuse a changed problem, unless told what to do about it."""
+        if self.past.made_by != "run":
+            raise RunFolderError(
+                f"{self.past.reader.folder} holds the calls of `{self.past.made_by}`, not a run. Start one "
+                "that takes them: `run FILE --reuse DIR`, or reuse=[...] in Python."
+            )
         past, found = self.past, self._changes(problem)
         texts, status = [change.text for change in found], past.best().status
         marks = _marks(past) if found or status is Status.FAILED else {}
@@ -193,6 +198,8 @@ class _Mark:
 def _marks(past: RecordedRun) -> dict[int, _Mark]:
     marks, reader = {block: _Mark() for block in range(len(past.outline.names))}, past.reader
     with reader.guarded():
+        for call in past.reused_calls():
+            marks[call["block"]].values += 1
         for record in reader.records():
             if record["type"] == "call" and past.holds(record, reader.line):
                 mark, failed = marks[record["block"]], "error" in record

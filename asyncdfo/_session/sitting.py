@@ -3,8 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, AsyncExitStack, suppress
-from dataclasses import asdict, dataclass, replace
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +12,23 @@ from anyio.lowlevel import checkpoint
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._actors.block import Actor, Shared
 from asyncdfo._actors.coordinator import Callback, Coordinator, Solver
-from asyncdfo._actors.retries import Searcher
 from asyncdfo._actors.seats import Seats
 from asyncdfo._actors.stream import Listener, Stream
-from asyncdfo._base.version import __version__
-from asyncdfo._journal.description import Source, describe, outline_of
-from asyncdfo._journal.fingerprint import Fingerprints
-from asyncdfo._journal.journal import Journal, Reader
+from asyncdfo._base.types import Array
+from asyncdfo._journal import curve_log, reused
+from asyncdfo._journal.description import Source, outline_of
+from asyncdfo._journal.journal import Journal, Reader, taken
 from asyncdfo._journal.recorded_run import RecordedRun, no_value
 from asyncdfo._journal.records import Record
 from asyncdfo._local import calls
 from asyncdfo._local.calls import Evaluate
 from asyncdfo._local.event_loop import Interrupt, clock, first_error
 from asyncdfo._session.flat_blocks import point_out_flat_blocks
+from asyncdfo._session.recorder import Recorder
 from asyncdfo._session.resuming import OnChange, Resumption, options_now
+from asyncdfo._session.reuse.gathering import Gathered, gather
+from asyncdfo._session.reuse.known import Informed
+from asyncdfo._session.reuse.vouching import solver_for
 from asyncdfo._statement.compile import compile_problem
 from asyncdfo.adapters import as_simulator
 from asyncdfo.errors import AsyncDFOError, ClusterError, RunFolderError
@@ -34,7 +36,6 @@ from asyncdfo.events import Notice, RunFinished, RunStarted
 from asyncdfo.options import build_options
 from asyncdfo.problem import Problem
 from asyncdfo.result import Result, Status
-from asyncdfo.simulator import Call, Reading
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +54,9 @@ class Setup:
     source: Source | None
     on_change: OnChange | None
     """None for a new run."""
+    reuse: Sequence[Path] = ()
+    start: Array | None = None
+    """In place of the one that the earlier runs suggest."""
 
 
 async def run(setup: Setup, interrupt: Interrupt) -> Result:
@@ -72,7 +76,8 @@ class _Session:
         self._past: RecordedRun | None = None
         self._solver: Solver | None = None
         self._begun = False
-        self._logs: set[str] = set()
+        if setup.folder is not None and curve_log.holds_curve(setup.folder):
+            raise taken(setup.folder) if setup.on_change is None else curve_log.not_a_run(setup.folder)
         if setup.on_change is None or setup.folder is None:
             options = build_options(setup.options)
         else:
@@ -84,8 +89,8 @@ class _Session:
         self._simulators = [as_simulator(block.block.simulator) for block in compiled.blocks]
         self._stream = Stream([block.name for block in compiled.blocks], (), clock())
         one_thread.survey()
-        self._fingerprints = Fingerprints()
-        self._description = describe(compiled, self._simulators, self._fingerprints) if setup.folder else {}
+        self._recorder = Recorder(compiled, self._simulators)
+        self._description = self._recorder.description if setup.folder else {}
 
     async def run(self) -> Result:
         result = None
@@ -111,31 +116,52 @@ class _Session:
     async def _solve(self) -> Result:
         if self._past is not None and self._setup.on_change is not None:
             return await self._resume(self._past, self._setup.on_change)
+        setup, compiled = self._setup, self._compiled
+        gathered = gather(
+            setup.reuse, compiled, self._recorder.described() if setup.reuse else (), setup.start
+        )
+        if gathered.start is not None:
+            compiled = compile_problem(compiled.problem, compiled.options, gathered.start)
+        for known, block in zip(gathered.known, compiled.blocks, strict=True):
+            known.block = block
         try:
             async with self._reach_simulators() as evaluators:
-                await self._open()
-                solver = Solver.of(self._compiled, [Searcher(block) for block in self._compiled.blocks])
+                await self._open(gathered)
+                solver = solver_for(compiled, [Informed(known) for known in gathered.known])
                 return await self._act(solver, evaluators)
         except ClusterError:
             # A scheduler that cannot be reached leaves a run to resume, as a lost one does.
             if not self._begun:
-                await self._open()
+                await self._open(gathered)
             raise
 
-    async def _open(self) -> None:
+    async def _open(self, gathered: Gathered) -> None:
+        record: Record = {"problem": self._description}
         if (folder := self._setup.folder) is not None:
             self._journal = self._stack.enter_context(
                 Journal(folder, outline_of(self._compiled), create=True)
             )
-        self._begin({"problem": self._description})
+            if gathered.calls:
+                reused.write(folder, gathered.calls)
+                record["reused"] = self._setup.reuse
+        gathered.calls.clear()
+        if gathered.start is not None:
+            record["start"] = gathered.start
+        if volatile := [(block, sorted(parts)) for block, parts in gathered.volatile.items() if parts]:
+            record["volatile"] = volatile
+        self._begin(record)
         await self._announce()
-        for text in self._compiled.notices:
+        for text in (*self._compiled.notices, *gathered.notices):
             self._stream.emit(Notice(text=text))
 
     async def _resume(self, past: RecordedRun, on_change: OnChange) -> Result:
-        resumption, self._logs = Resumption(past, self._compiled), past.volatile.files
+        resumption, self._recorder.logs = Resumption(past, self._compiled), past.volatile.files
         resumption.compare(self._description, on_change)
         await self._announce()
+        if {str(folder) for folder in self._setup.reuse} - set(past.reused or ()):
+            self._stream.emit(
+                Notice(text="A resumed run takes in no further folders. Start a new run to reuse them.")
+            )
         if resumption.is_over:
             return past.best()
         solver = await resumption.catch_up(self._stream)
@@ -189,14 +215,7 @@ class _Session:
         """From here on, events are news."""
         self._begun = True
         if self._journal is not None:
-            head = {
-                "type": "begin",
-                "date": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}",
-                "release": __version__,
-            }
-            if self._setup.source is not None:
-                record = {"source": self._setup.source.record(self._journal.folder), **record}
-            self._journal.add({**head, "options": asdict(self._compiled.options), **record})
+            self._recorder.begin(self._journal, self._setup.source, record)
             self._stream.listeners.insert(0, self._journal)
 
     async def _act(self, solver: Solver, evaluators: Sequence[Evaluate]) -> Result:
@@ -214,46 +233,17 @@ class _Session:
         shared = Shared(self._stream, self._interrupt, seats, self._journal, workspace, watched)
         actors = []
         for number, (block, evaluate) in enumerate(zip(compiled.blocks, evaluators, strict=True)):
-            actor = Actor(
-                block, solver.searchers[number], self._noting_side_effects(number, evaluate), shared
-            )
+            if self._journal is not None:
+                evaluate = self._recorder.noting_side_effects(
+                    self._journal, number, evaluate, self._stream.emit
+                )
+            actor = Actor(block, solver.searchers[number], evaluate, shared)
             actor.take_over(solver.unfinished.get(number), solver.readings.get(number))
             actors.append(actor)
         result = await Coordinator(solver, shared, setup.callback).run(actors)
         if result.success:
             point_out_flat_blocks(self._stream, self._simulators)
         return result
-
-    def _noting_side_effects(self, number: int, evaluate: Evaluate) -> Evaluate:
-        """Record what a block's first call changes in its own description: a log, or a counter of calls."""
-        journal, first = self._journal, True
-        if journal is None:
-            return evaluate
-
-        async def noting(call: Call) -> Reading:
-            nonlocal first
-            try:
-                return await evaluate(call)
-            finally:
-                if first:
-                    first = False
-                    self._note_side_effects(journal, number)
-
-        return noting
-
-    def _note_side_effects(self, journal: Journal, number: int) -> None:
-        before = self._description["blocks"][number]["simulator"]
-        after = self._fingerprints.of(self._simulators[number])
-        if parts := [name for name, value in after.items() if before.get(name) != value]:
-            journal.add({"type": "volatile", "block": number, "parts": parts})
-        # It may have been the user who changed a file just then, and they must know what that leads to.
-        for part in parts:
-            if part.startswith("file ") and part in before and part not in self._logs:
-                self._logs.add(part)
-                text = (
-                    f"The {part} changed during a call, so it is taken for a log: resume will not compare it."
-                )
-                self._stream.emit(Notice(text=text))
 
     def _best(self, status: Status, message: str) -> Result:
         if self._solver is not None and (best := self._solver.best(status, message)) is not None:

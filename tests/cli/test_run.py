@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from asyncdfo._cli.main import main
-from asyncdfo._cli.solving.run import _new_folder
+from asyncdfo._cli.solving.folders import _new_folder
 
 KEYS = {"status", "success", "message", "objective", "variables", "prices", "calls", "failures"}
 

@@ -99,3 +99,20 @@ def test_a_finished_run_from_a_problem_file_makes_no_call_under_a_larger_budget(
 def test_a_changed_simulator_is_still_noticed(project, cli):
     (project / "factor.txt").write_text("2.0\n")
     assert "factor.txt changed" in json.loads(cli("resume", "runs/file-killed", "--json", code=2))["message"]
+
+
+@pytest.mark.skipif(bool(TRUST), reason="under another Python, the functions have changed")
+@pytest.mark.parametrize("name", [f"{name}-{end}" for name in PROGRAMS for end in ("finished", "killed")])
+def test_a_new_run_from_python_reuses_a_folder(project, name):
+    program = name.partition("-")[0]
+    result = getattr(programs, program)(reuse=project / "runs" / name)
+    notices = " ".join(result.history.notices)
+    assert "Reused the calls" in notices and "Nothing is reused" not in notices
+    assert result.success and result.fun == pytest.approx(LOADED[f"{program}-finished"]["fun"], abs=1e-4)
+
+
+def test_a_new_run_from_a_problem_file_reuses_a_folder(project, cli):
+    answer = json.loads(cli("run", "problem.toml", "--reuse", "runs/file-finished", "--json"))
+    notices = " ".join(asyncdfo.load(answer["folder"]).history.notices)
+    assert "Reused the calls" in notices and "Nothing is reused" not in notices
+    assert answer["objective"] == pytest.approx(LOADED["file-finished"]["fun"], abs=1e-4)

@@ -1,45 +1,18 @@
 """`asyncdfo run`."""
 
-import itertools
-import re
-import time
 from argparse import Namespace
-from contextlib import suppress
 from functools import partial
-from pathlib import Path
 
 from asyncdfo._api import solve
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
+from asyncdfo._cli.solving.folders import folder_for
 from asyncdfo._cli.solving.following import follow, overrides
-from asyncdfo.errors import RunFolderError
 
 
 def main(arguments: Namespace, output: Output) -> Exit:
     file = ProblemFile(arguments.path)
-    folder = arguments.out or _new_folder(arguments.path)
-    launch = partial(solve, file.problem, folder=folder, **file.options | overrides(arguments))
-    try:
+    with folder_for(arguments) as folder:
+        options = file.options | overrides(arguments)
+        launch = partial(solve, file.problem, folder=folder, reuse=arguments.reuse, **options)
         return follow(launch, file, folder, arguments, output)
-    finally:
-        if arguments.out is None:
-            # These succeed only if the run never began.
-            with suppress(OSError):
-                folder.rmdir()
-                folder.parent.rmdir()
-
-
-def _new_folder(problem_file: Path) -> Path:
-    """Making it claims it, so that runs which start in the same second get one each."""
-    name = re.sub(r"\W+", "-", f"{problem_file.stem[:40]}-{time.strftime('%Y%m%d-%H%M%S')}").strip("-")
-    attempts = (Path("runs", f"{name}-{count}" if count > 1 else name) for count in itertools.count(1))
-    try:
-        Path("runs").mkdir(exist_ok=True)
-        while True:
-            with suppress(FileExistsError):
-                (folder := next(attempts)).mkdir(parents=True)
-                return folder
-    except OSError as error:
-        raise RunFolderError(
-            f"Cannot make a folder for the run in runs/: {error.strerror}. Name another place with --out."
-        ) from error

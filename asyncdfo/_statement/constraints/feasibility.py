@@ -8,16 +8,11 @@ from scipy.optimize import linprog
 
 from asyncdfo._base import checks
 from asyncdfo._base.types import Array
-from asyncdfo._statement.constraints.rows import ROUNDING, Rows
+from asyncdfo._statement.constraints.rows import ROUNDING, Contradiction, Rows
 from asyncdfo._statement.variables import Scaling
-from asyncdfo.errors import ProblemError
 
 TOLERANCE = 1e-9
 """In the scaled rows."""
-
-
-class Contradiction(ProblemError):
-    """No point meets the constraints, whatever the simulators give."""
 
 
 def check_feasible(rows: Rows, scaling: Scaling, labels: Sequence[str]) -> None:

@@ -14,6 +14,10 @@ from asyncdfo.errors import ProblemError
 ROUNDING = 1e-12
 
 
+class Contradiction(ProblemError):
+    """No point meets the constraints, whatever the simulators give."""
+
+
 @dataclass(frozen=True)
 class Rows:
     """low ≤ matrix @ x̄ ≤ high, and the way from these rows back to the user's."""
@@ -84,7 +88,7 @@ def join(arrays: Sequence[Array | Indices]) -> Array:
 def _refuse_misses(misses: Mapping[str, Value]) -> None:
     for name, miss in misses.items():
         if np.any(miss):
-            raise ProblemError(
+            raise Contradiction(
                 f"Constraint {name!r} cannot be met: it misses by {np.max(miss):g}, and its variables "
                 "are fixed or cancel out. Free one of them, or change the constraint."
             )

@@ -1,0 +1,31 @@
+"""Where `check` and `evaluate` keep their calls."""
+
+import shlex
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from asyncdfo._cli.arguments import command_line
+from asyncdfo._cli.problem_file.loader import ProblemFile
+from asyncdfo._journal.description import Source
+from asyncdfo._session.call_log import Keeping
+
+
+@contextmanager
+def keeping_calls(arguments: Namespace, file: ProblemFile) -> Iterator[Keeping]:
+    command = arguments.command
+    folder = arguments.out or Path(tempfile.mkdtemp(prefix=f"asyncdfo-{command}-"))
+    try:
+        yield Keeping(folder.absolute(), command, Source(file.path, file.options))
+    finally:
+        if arguments.out is None:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def how_to_reuse(arguments: Namespace, keeping: Keeping) -> str:
+    folder = shlex.quote(str(arguments.out or keeping.folder))
+    run = command_line("run", arguments.path, arguments.scheduler)
+    return f"The calls are kept in {folder}\nTo begin a run with them: {run} --reuse {folder}"

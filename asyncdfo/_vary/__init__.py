@@ -1,0 +1,1 @@
+"""Solves a problem for each of several values of one of its numbers."""
