@@ -92,7 +92,9 @@ def basis(fit: Fit | None) -> str:
         return fit.note if fit else ""
     freedom = count(fit.freedom, "degree") + " of freedom"
     if not np.isnan(fit.variance):
-        said = f"The errors are scaled by the residual variance, {number(fit.variance, 3)}, on {freedom}."
+        said = (
+            f"Without sigma, errors rest on the residual variance: {number(fit.variance, 3)}, on {freedom}."
+        )
         return f"{said} {fit.note}".rstrip()
     squares = sum(float(each.residuals @ each.residuals) for each in fit.comparisons)
     said = f"The errors follow from sigma. The squared residuals add up to {number(squares, 3)} on {freedom}."

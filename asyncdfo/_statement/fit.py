@@ -92,22 +92,25 @@ def _with_errors(
     site: Site,
 ) -> Fit:
     unknown = dict.fromkeys(site.labels, "not fitted") | dict(site.held)
-    entries = entries[[site.labels[entry] not in site.held for entry in entries.tolist()]]
-    if not entries.size:
+    held = np.array([site.labels[entry] in site.held for entry in entries.tolist()], bool)
+    if held.all():
         return replace(fit, no_stderr=unknown)
     parts: list[Part] = []
     error = np.zeros(entries.size)
     for block, report in summed:
-        moves = np.isin(block.entries, entries)
-        columns = np.searchsorted(entries, block.entries[moves])
-        parts += _parts(block, report, moves, columns)
+        columns = np.searchsorted(entries, block.entries)
+        parts += _parts(block, report, columns)
         if report.jacobian_error is not None:
-            error[columns] += abs(block.brief.weight) * report.jacobian_error[moves] ** 2
+            error[columns] += abs(block.brief.weight) * report.jacobian_error**2
     if not all(np.isfinite(part.jacobian).all() for part in parts):
         return replace(fit, note=_NO_JACOBIAN)
-    found = estimate(parts, np.sqrt(error), _directions(site, entries, reports))
+    found = estimate(
+        parts, np.sqrt(error), _directions(site, entries, held, reports), np.flatnonzero(held).tolist()
+    )
     sure = ~(found.undetermined | found.pinned)
-    for entry, pinned in zip(entries[~sure].tolist(), found.pinned[~sure].tolist(), strict=True):
+    for entry, pinned in zip(
+        entries[~sure & ~held].tolist(), found.pinned[~sure & ~held].tolist(), strict=True
+    ):
         unknown[site.labels[entry]] = "held by a limit" if pinned else UNDETERMINED
     for entry in entries[sure].tolist():
         del unknown[site.labels[entry]]
@@ -119,7 +122,7 @@ def _with_errors(
     return replace(fit, entries=entries[sure], covariance=covariance)
 
 
-def _parts(block: CompiledBlock, report: Report, moves: Mask, columns: Indices) -> Iterator[Part]:
+def _parts(block: CompiledBlock, report: Report, columns: Indices) -> Iterator[Part]:
     misfit = block.misfit
     assert misfit is not None
     pieces = [term.residuals(report.outputs) for term in misfit.terms]
@@ -130,7 +133,7 @@ def _parts(block: CompiledBlock, report: Report, moves: Mask, columns: Indices) 
         rows = has_sigma == kind
         yield Part(
             columns,
-            jacobian[np.ix_(rows, moves)],
+            jacobian[rows],
             residuals[rows],
             abs(block.brief.weight),
             kind,
@@ -138,13 +141,13 @@ def _parts(block: CompiledBlock, report: Report, moves: Mask, columns: Indices) 
         )
 
 
-def _directions(site: Site, entries: Indices, reports: Sequence[Report]) -> Array | None:
-    """Orthonormal steps of these entries that keep the active rows active. None if no row is."""
+def _directions(site: Site, entries: Indices, held: Mask, reports: Sequence[Report]) -> Array | None:
+    """Orthonormal steps of these entries that keep the active bounds and rows active. None if none is."""
     form, point = site.form, site.point
     values = form.matrix @ point
     active = np.flatnonzero(np.minimum(values - form.low, form.high - values) <= ACTIVE)
     if not active.size:
-        return None
+        return np.eye(entries.size)[:, ~held] if held.any() else None
     matrix = form.matrix[active]
     ties: list[tuple[Any, Array]] = [
         (matrix.indices[a:b], matrix.data[a:b]) for a, b in pairwise(matrix.indptr)
@@ -155,9 +158,11 @@ def _directions(site: Site, entries: Indices, reports: Sequence[Report]) -> Arra
     rows = np.zeros((len(ties), columns.size))
     for row, (index, factors) in zip(rows, ties, strict=True):
         np.add.at(row, np.searchsorted(columns, index), factors / np.abs(factors).max())
-    held = [place for place, entry in enumerate(site.free.tolist()) if site.labels[entry] in site.held]
-    moves = ~np.isin(columns, held)
-    steps = linalg.null_space(rows[:, moves])[np.searchsorted(columns[moves], own)]
+    still = [place for place, entry in enumerate(site.free.tolist()) if site.labels[entry] in site.held]
+    moves = ~np.isin(columns, still)
+    steps = (np.eye(columns.size)[:, moves] @ linalg.null_space(rows[:, moves]))[
+        np.searchsorted(columns, own)
+    ]
     left, sizes, _ = np.linalg.svd(steps, full_matrices=False)
     return np.asarray(left[:, sizes > PINNED])
 

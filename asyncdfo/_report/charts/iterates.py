@@ -164,7 +164,7 @@ def _columns(history: History, name: str) -> list[int]:
 
 def _as_searched(values: Array, log: Mask) -> Array:
     with np.errstate(divide="ignore"):
-        return np.log(values, out=values.astype(float), where=log)
+        return np.log(np.maximum(values, 0), out=values.astype(float), where=log)
 
 
 def _travel(history: History, x: Array) -> Array:

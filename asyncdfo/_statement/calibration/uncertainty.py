@@ -39,8 +39,13 @@ class Estimate(NamedTuple):
     """Of the residuals that have no sigma, or NaN."""
 
 
-def estimate(parts: Sequence[Part], error: Array, directions: Array | None) -> Estimate:
-    """`error` is the norm of each column's error. `directions` span the steps that active limits allow."""
+def estimate(
+    parts: Sequence[Part], error: Array, directions: Array | None, on_bound: Sequence[int] = ()
+) -> Estimate:
+    """`error` is the norm of each column's error.
+
+    `directions` are orthonormal, and span the steps that active limits allow. They leave `on_bound` at rest.
+    """
     size = error.size
     # Only J'J matters, so a block's triangle stands for its rows, however many they are.
     triangles = [np.sqrt(part.weight) * _triangle(part.jacobian) for part in parts]
@@ -55,11 +60,16 @@ def estimate(parts: Sequence[Part], error: Array, directions: Array | None) -> E
     basis = np.eye(size) if directions is None else np.linalg.qr(directions * norms[:, None])[0]
     left, values, right = _svd(stacked @ basis)
     steps = basis @ right.T
-    doubt = np.maximum(DOUBT * np.linalg.norm(steps * (seen * error / norms)[:, None], axis=0), FINEST)
-    sure = values > doubt
+    error = seen * error / norms
+    sure = values > _doubt(steps, error)
     inverse = steps[:, sure] / values[sure]
+    # A parameter may only have drifted to its bound. If others can make up for it, the bound settles nothing.
+    away = np.eye(size)[:, list(on_bound)]
+    away -= inverse @ (left[:, sure].T @ (stacked @ away))
+    idle = np.linalg.norm(stacked @ away, axis=0) <= _doubt(away, error)
+    null = np.hstack([steps[:, ~sure], away[:, idle]])
     # Error alone tilts a null direction towards every parameter, but adds less than its own variance.
-    undetermined = ((steps[:, ~sure] / doubt[~sure]) ** 2).sum(axis=1) > (inverse**2).sum(axis=1)
+    undetermined = ((null / _doubt(null, error)) ** 2).sum(axis=1) > (inverse**2).sum(axis=1)
     pinned = np.zeros(size, bool) if directions is None else np.linalg.norm(directions, axis=1) < PINNED
 
     rows = np.split(left[: ends[-1], sure], ends[:-1])
@@ -68,6 +78,11 @@ def estimate(parts: Sequence[Part], error: Array, directions: Array | None) -> E
     factor = (inverse / norms[:, None]) @ middle.T
     freedom = sum(part.residuals.size for part in parts) - int(sure.sum())
     return Estimate(factor @ factor.T, undetermined & ~pinned, pinned, freedom, variance)
+
+
+def _doubt(steps: Array, error: Array) -> Array:
+    """The effect of each step that error alone could account for."""
+    return np.asarray(np.maximum(DOUBT * np.linalg.norm(steps * error[:, None], axis=0), FINEST))
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -2,6 +2,8 @@
 
 import math
 import re
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pytest
@@ -157,6 +159,12 @@ def test_a_case_is_an_experiment():
     stated = problem({"y": {"sigma": 0.5}}, lambda k, load: k * load, cases=cases)
     assert [each["cost"] for each in asyncdfo.evaluate(stated).outputs.values()] == [4, 16]
     assert asyncdfo.solve(stated).x == pytest.approx([3], abs=1e-4)
+
+
+def test_residuals_from_other_processes_in_batches():
+    with ProcessPoolExecutor(2, get_context("spawn")) as executor:
+        result = asyncdfo.least_squares(np.subtract, [0, 0], ([1, 2],), executor=executor, batch=2)
+    assert result.x == pytest.approx([1, 2], abs=1e-4)
 
 
 def test_a_constraint_can_limit_the_misfit():

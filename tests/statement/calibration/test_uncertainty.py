@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from scipy import optimize
 from scipy.optimize import LinearConstraint
 
 import asyncdfo
-from asyncdfo import Block, Problem, Variable, least_squares
+from asyncdfo import Block, Problem, Variable, least_squares, plot
 from asyncdfo._cli.json_fields import result_fields
 from asyncdfo._report.page import render
 from asyncdfo._statement.calibration.uncertainty import Part, estimate
@@ -85,6 +86,19 @@ def test_errors_run_along_an_active_constraint(limit):
     assert result.covariance == pytest.approx(variance * np.array([[1, -1], [-1, 1]]), rel=1e-3)
 
 
+def test_a_bound_that_a_redundant_parameter_rests_on_settles_nothing():
+    part = Part(np.arange(4), np.column_stack([DESIGN, 3 * T, T**2]), Y, 1.0, True, None)
+    found = estimate([part], np.zeros(4), np.eye(4)[:, :2], on_bound=[2, 3])
+    assert found.undetermined.tolist() == [False, True, False, False]
+
+
+def test_limits_can_hold_every_parameter():
+    result = least_squares(
+        line, [0, 1], bounds=[(None, 0.5), (None, None)], constraints=["x[1] - x[0] <= 0.5"]
+    )
+    assert result.fit.no_stderr == {"x[0]": "at its upper bound", "x[1]": "held by a limit"}
+
+
 def test_a_limit_can_hold_a_parameter():
     result = least_squares(line, [0, 1], constraints=["2 * x[0] <= 1"])
     assert np.isnan(result.stderr[0]) and result.stderr[1] > 0
@@ -146,6 +160,16 @@ def test_an_effect_within_the_jacobians_error_determines_nothing():
     rough = np.column_stack([DESIGN, T]) + 1e-4 * np.random.default_rng(1).normal(size=(12, 3))
     found = estimate([Part(np.arange(3), rough, Y, 1.0, True, None)], np.full(3, 1e-4 * 12**0.5), None)
     assert found.undetermined.tolist() == [False, True, True]
+
+
+def test_the_plot_draws_the_measurements_and_the_residuals():
+    block = Block(lambda a, b: {"y": a + b * T, "y.at": T}, observed={"y": {"value": Y[::-1], "at": T[::-1]}})
+    result = asyncdfo.solve(Problem({"a": Variable(0), "b": Variable(1, log=True)}, {"m": block}))
+    values, residuals = (figure := plot.fit(result)).axes
+    pyplot.close(figure)
+    np.testing.assert_allclose([each.get_ydata() for each in values.lines], [Y, DESIGN @ result.x])
+    np.testing.assert_allclose(residuals.lines[-1].get_xydata().T, [T, line(result.x)], atol=1e-12)
+    assert "Residuals of m.y" in render(result, "fit")
 
 
 def test_the_folder_the_json_and_the_page_hold_the_fit(tmp_path):
