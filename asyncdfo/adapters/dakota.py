@@ -52,6 +52,7 @@ class Dakota(Driver):
         cost: False if no response is the cost, so that each keeps its name.
         calibration_terms: How many of the first responses are residuals. The cost is their sum of squares.
         weights: One for each calibration term. It multiplies the square.
+        descriptors: `{name: descriptor}`, for variables and outputs that the driver knows by another name.
         more_drivers: The analysis drivers after the first. Their results are added up, unless there is an
             `output_filter`.
 
@@ -68,6 +69,7 @@ class Dakota(Driver):
         cost: bool = True,
         calibration_terms: int = 0,
         weights: Sequence[float] | None = None,
+        descriptors: Mapping[str, str] | None = None,
         aprepro: bool = False,
         parameters_file: str = "params.in",
         results_file: str = "results.out",
@@ -85,7 +87,11 @@ class Dakota(Driver):
         timeout: float | None = None,
         folder: PathLike | None = None,
     ) -> None:
-        self._name_outputs(outputs, _settings.flag("cost", cost), calibration_terms, weights)
+        names = self._name_outputs(outputs, _settings.flag("cost", cost), calibration_terms, weights)
+        self._descriptors = _descriptors(descriptors)
+        self._labels = [self._descriptors.get(name, name) for name in names]
+        if len(set(self._labels)) < len(self._labels):
+            raise _settings.wrong("descriptors", descriptors, "different for each output")
         flags = {"aprepro": aprepro, "file_tag": file_tag, "verbatim": verbatim, "labeled": labeled}
         self._flags = {name: _settings.flag(name, value) for name, value in flags.items()}
         self._parameters = _settings.local_name("parameters_file", parameters_file)
@@ -112,9 +118,10 @@ class Dakota(Driver):
         )
         super().__init__(program, timeout)
 
-    def _name_outputs(self, outputs: object, has_cost: bool, terms: object, weights: object) -> None:
+    def _name_outputs(self, outputs: object, has_cost: bool, terms: object, weights: object) -> list[str]:
+        """Returns the names as they are stated."""
         responses = [_response(text) for text in _settings.texts("outputs", outputs)]
-        self._labels = labels = [label for label, _ in responses]
+        labels = [label for label, _ in responses]
         if not responses or len(set(labels)) < len(responses):
             raise _settings.wrong(
                 "outputs", outputs, 'a list of distinct names such as ["mass", "stress <= 0"]'
@@ -133,6 +140,7 @@ class Dakota(Driver):
         first_is_cost = has_cost and not count and "cost" not in labels and not responses[0][1]
         self._names = ["cost" if first_is_cost else labels[0], *labels[1:]]
         self.output_names = (*self._names, *["cost"] * bool(self._weights))
+        return labels
 
     @property
     def observed(self) -> dict[str, dict[str, list[Any]]]:
@@ -150,7 +158,8 @@ class Dakota(Driver):
             **self._flags,
             "arguments": [self._parameters, self._results],
             "weights": self._weights,
-            "costless": "cost" not in self.output_names and self._labels[0] not in self.limits,
+            "costless": "cost" not in self.output_names and self._names[0] not in self.limits,
+            "descriptors": self._descriptors,
             "components": self._components,
             "output_filter": self._filters[1],
             "work_files": self._at_top,
@@ -217,7 +226,7 @@ class Dakota(Driver):
             for entry, word in enumerate(
                 [self._quoted(value)] if isinstance(value, str) else field.words(exact), 1
             ):
-                label = f"{field.name}_{entry}" if np.ndim(value) else field.name
+                label = self._descriptors.get(field.name, field.name) + f"_{entry}" * bool(np.ndim(value))
                 yield word, label, bool(field.format) and field.name in call.inputs
 
     def _quoted(self, text: str) -> str:
@@ -259,6 +268,14 @@ class Dakota(Driver):
 
     def _expected(self) -> str:
         return f"the file {self._results} with a value for each of {checks.listed(self._labels)}"
+
+
+def _descriptors(stated: object) -> dict[str, str]:
+    descriptors = _settings.table("descriptors", stated, '{ slenderness = "L/D" }')
+    for name, label in descriptors.items():
+        if not (isinstance(label, str) and label.isprintable() and label.split() == [label]):
+            raise _settings.wrong(f"descriptors.{name}", label, "one word")
+    return descriptors
 
 
 def _at_top(copy_files: object, link_files: object, folder: Path) -> dict[str, Placed]:

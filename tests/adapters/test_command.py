@@ -326,3 +326,8 @@ def test_a_column_of_a_table_comes_with_its_axis():
     assert result.digits["flow"] == 0.01
     for cell in ("", "NaN", "*****", "diverged"):
         assert "flow.csv, line 3" in failure(table(rf"0;1\n5;{cell}\n"))
+
+
+def test_a_copied_program_runs_behind_another(tmp_path):
+    write(tmp_path / "model", "#!/bin/sh\necho $1")
+    assert cost(Command("nice ./model {x}", files=["model"], folder=tmp_path), x=2.5) == 2.5

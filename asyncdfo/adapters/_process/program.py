@@ -93,7 +93,8 @@ class Program:
         if own := self._local.get(os.path.normpath(name)) or (
             top in self._local and rest and f"{top}/{rest}"
         ):
-            return (f"./{own}" if first else option + own,)
+            # A program that `nice` or `mpirun` starts needs its ./ too.
+            return (f"{option}./{own}" if first or name.startswith("./") else option + own,)
         path = beside(self.folder, name)
         if os.path.isabs(name) and not path.is_relative_to(self.folder):
             # An installed program or a shared disk: expected at the same place on every machine.
