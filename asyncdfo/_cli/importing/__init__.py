@@ -1,0 +1,1 @@
+"""`asyncdfo import`: a study for PEST, Dakota or NOMAD as a problem file."""

@@ -1,0 +1,1 @@
+"""PEST control files."""

@@ -1,0 +1,152 @@
+"""Parameters as variables, and prior information as terms of the objective."""
+
+import math
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from asyncdfo._base.checks import listed
+from asyncdfo._base.spelling import suggest
+from asyncdfo._cli.importing.pest.control import Control, Row
+from asyncdfo._cli.importing.source import NUMBER, as_float
+from asyncdfo._cli.importing.study import Entry, Study, bounded, numeral, weighted_sum
+
+_COLUMNS = ("parnme", "partrans", "parchglim", "parval1", "parlbnd", "parubnd", "pargp", "scale", "offset")
+_ADJUSTABLE = ("none", "log")
+_TRANSFORMS = (*_ADJUSTABLE, "fixed", "tied")
+_TERM = re.compile(
+    rf"\s*(?P<sign>[+-]?)\s*(?P<factor>{NUMBER})\s*\*\s*(?:log\s*\(\s*(?P<logged>\S+?)\s*\)(?=\s|[+-]|$)|(?P<name>\S+))"
+)
+
+
+class Prior(NamedTuple):
+    row: Row
+    terms: list[tuple[float, str, bool]]
+    """Each factor, its parameter, and whether it takes the logarithm."""
+    value: float
+
+    def formula(self, names: Mapping[str, str]) -> str:
+        spelt = [(f, ("log10({})" if log else "{}").format(names.get(n, n))) for f, n, log in self.terms]
+        residual, weight = weighted_sum([*spelt, (-self.value, "")]), abs(self.row.number("weight"))
+        return f"({residual})^2" if weight == 1 else f"({numeral(weight)} * ({residual}))^2"
+
+
+def by_name(rows: Iterable[Row], column: str) -> dict[str, Row]:
+    """PEST's names have no case."""
+    named: dict[str, Row] = {}
+    for row in rows:
+        name = row.text(column).lower()
+        if named.setdefault(name, row) is not row:
+            raise row.error(f"{name} is on line {named[name].line} too. Keep one.")
+    return named
+
+
+def read_parameters(control: Control) -> dict[str, Row]:
+    rows = control.rows(control.take("parameter data"), (*_COLUMNS, "dercom"))
+    ties = [row for row in rows if len(row.cells) == 2]
+    stated = [row for row in rows if len(row.cells) != 2]
+    for row in stated:
+        row.text("offset")
+    parameters = by_name(stated + control.external("parameter data", "parnme"), "parnme")
+    for name, row in parameters.items():
+        row.cells["partrans"] = transform = row.text("partrans").lower()
+        if transform not in _TRANSFORMS:
+            raise row.error(f"PARTRANS of {name} is {transform!r}. {suggest(transform, _TRANSFORMS)}")
+    for name, row in by_name(ties, "parnme").items():
+        if name not in parameters or parameters[name].text("partrans") != "tied":
+            raise row.error(f"this line ties {name}, which is no tied parameter.")
+        parameters[name].cells["partied"] = row.text("partrans")
+    if not any(row.text("partrans") in _ADJUSTABLE for row in parameters.values()):
+        raise control.source.error(None, "no parameter is adjustable. Give one the transform none or log.")
+    return parameters
+
+
+def state_parameters(
+    study: Study, parameters: Mapping[str, Row], renamed: Mapping[str, str], templated: Collection[str]
+) -> None:
+    for name, row in parameters.items():
+        transform, start = row.text("partrans"), row.number("parval1")
+        rule: dict[str, Any] = {}
+        if transform in _ADJUSTABLE:
+            study.variables[renamed.get(name, name)] = Entry(_variable(name, row), row.anchor)
+            rule = {"variable": renamed[name]} if name in renamed else {}
+        elif transform == "fixed" or not start:
+            rule = {"value": start}
+        else:
+            parent = _parent(name, row, parameters)
+            rule = {
+                "variable": renamed.get(parent, parent),
+                "ratio": start / parameters[parent].number("parval1"),
+            }
+        for key, neutral in (("scale", 1.0), ("offset", 0.0)):
+            if (value := row.number(key, neutral)) != neutral:
+                rule[key] = value
+        if rule and name in templated:
+            study.block["parameters", name] = Entry(
+                rule, row.anchor, transform * (transform not in _ADJUSTABLE)
+            )
+    if unused := [name for name in parameters if name not in templated]:
+        study.note(parameters[unused[0]].anchor, f"no template holds {listed(unused)}.")
+
+
+def _variable(name: str, row: Row) -> dict[str, Any]:
+    start, lower, upper = row.number("parval1"), row.number("parlbnd"), row.number("parubnd")
+    if not lower <= start <= upper:
+        raise row.error(f"PARVAL1 of {name} is not between PARLBND and PARUBND. Correct one of them.")
+    if row.text("partrans") == "none":
+        return bounded(start, lower, upper)
+    if start <= 0:
+        raise row.error(f"{name} has the transform log, so PARVAL1 must be above 0.")
+    # No ratio reaches a bound at or below 0.
+    return bounded(start, lower if lower > 0 else -math.inf, upper, log=True)
+
+
+def _parent(name: str, row: Row, parameters: Mapping[str, Row]) -> str:
+    parent = row.cells.get("partied", "").lower()
+    if parent not in parameters or parameters[parent].text("partrans") not in _ADJUSTABLE:
+        to = f"{parent}, which is no adjustable parameter" if parent else "nothing"
+        raise row.error(f"{name} is tied to {to}. Tie it to one with the transform none or log.")
+    if not parameters[parent].number("parval1"):
+        raise row.error(f"{name} is tied to {parent}, which starts at 0, so they have no ratio.")
+    return parent
+
+
+def read_priors(control: Control, parameters: Mapping[str, Row]) -> list[Prior]:
+    rows = [*_inline_priors(control), *control.external("prior information", "pilbl")]
+    return [_prior(row, parameters) for row in rows]
+
+
+def _inline_priors(control: Control) -> Iterator[Row]:
+    joined: list[tuple[int, str]] = []
+    for line, text in control.take("prior information").lines:
+        if text.startswith("&") and joined:
+            joined[-1] = (joined[-1][0], f"{joined[-1][1]} {text[1:]}")
+        else:
+            joined.append((line, text))
+    for line, text in joined:
+        left, _, right = text.partition("=")
+        label, terms = re.split(r"\s+|$", left, maxsplit=1)
+        value, *rest = right.split() or [""]
+        cells = {"pilbl": label, "equation": f"{terms}={value}"}
+        yield Row(control.source, line, line, cells | dict(zip(("weight", "obgnme"), rest, strict=False)))
+
+
+def _prior(row: Row, parameters: Mapping[str, Row]) -> Prior:
+    subject = f"the prior information {row.text('pilbl')}"
+    left, _, right = (side.strip() for side in row.text("equation").lower().partition("="))
+    terms: list[tuple[float, str, bool]] = []
+    position = 0
+    while position < len(left) or not terms:
+        if not (term := _TERM.match(left, position)) or not right:
+            raise row.error(f"{subject} is no equation such as 1.0 * log(k1) - 2.0 * k2 = 0.5.")
+        name, position = term["logged"] or term["name"], term.end()
+        if name not in parameters or parameters[name].text("partrans") not in _ADJUSTABLE:
+            raise row.error(f"{subject} names {name}, which is no adjustable parameter. Remove it there.")
+        if bool(term["logged"]) != (parameters[name].text("partrans") == "log"):
+            raise row.error(
+                f"{subject} must write log({name}) if, and only if, {name} has the transform log."
+            )
+        terms.append(
+            (as_float(term["factor"]) * (-1 if term["sign"] == "-" else 1), name, bool(term["logged"]))
+        )
+    return Prior(row, terms, row.source.number(row.line, right, f"the value of {subject}"))

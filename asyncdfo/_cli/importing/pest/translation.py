@@ -1,0 +1,172 @@
+"""A control file as a study. Its objective is PEST's Φ, the sum of the squared weighted residuals."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping, Sequence
+
+from asyncdfo._cli.importing.pest.control import Control, Row, Setting
+from asyncdfo._cli.importing.pest.model_files import state_commands, state_files
+from asyncdfo._cli.importing.pest.parameters import (
+    Prior,
+    by_name,
+    read_parameters,
+    read_priors,
+    state_parameters,
+)
+from asyncdfo._cli.importing.source import NUMBER, Source
+from asyncdfo._cli.importing.study import BLOCK, Entry, Formula, Observed, Study, identifiers, is_identifier
+
+MOST_GROUPS = 20
+"""Each group of observations gets a table of its own, and more would litter the folder."""
+
+_OWN_SECTIONS = (
+    *("parameter groups", "parameter groups external", "singular value decomposition", "lsqr"),
+    *("automatic user intervention", "sensitivity reuse", "derivatives command line", "rsi"),
+    *("regularisation", "predictive analysis", "pareto"),
+)
+_MODES = {
+    "regul": "PEST would adjust the weights of the regul groups to reach PHIMLIM. Write estimation to keep "
+    "them as they stand.",
+    "predi": "it asks for an extreme prediction. Write estimation, and state that as [objective] afterwards.",
+    "paret": "it asks for a Pareto front. Write estimation for one point of it.",
+}
+_CORRELATED = "correlated errors cannot be stated. Remove it to use the weights."
+# The options of PEST++ that state another problem, unless they are switched off.
+_REFUSED = {
+    r"(?:opt|mou|sqp)_(?:dec_var_groups|dv_groups|obj\w*|direction|constraint_groups|risk)": "it states a "
+    "problem for management optimization. Remove it, and use [objective] and [constraints] afterwards.",
+    r"obs(?:ervation)?_?cov\w*": _CORRELATED,
+    r"da_\w*cycle_table": "cycles of data assimilation cannot be stated.",
+    r"ies_phi_factor_file": "it changes the weights. Remove it, and scale them in the control file.",
+    r"tie_by_group": "remove it, and tie the parameters in their table.",
+    r"enforce_tied_bounds": "remove it, and narrow the bounds of the parents.",
+}
+_ONE_SIDED = ("l_", "less_", "g_", "greater_", "<@", ">@")
+# Columns of PEST++ that state another problem, with the values at which they do not.
+_COLUMNS = {"less_than": ("nan",), "greater_than": ("nan",), "cycle": ("-1", "-1.0")}
+
+
+def read_pest(source: Source) -> Study:
+    study, control = Study("PEST", source), Control(source)
+    counts = _read_control_data(study, control)
+    parameters = read_parameters(control)
+    priors = read_priors(control, parameters)
+    rows = control.rows(control.take("observation data"), ("obsnme", "obsval", "weight", "obgnme"))
+    observations = by_name(rows + control.external("observation data", "obsnme"), "obsnme")
+    for (line, name, value), count in zip(counts, map(len, (parameters, observations, priors)), strict=False):
+        if value.lstrip("+-") != str(count):
+            study.note(line, f"{name} is {value}, but there are {count}. All of those are used.")
+
+    study.set("protocol", "pest")
+    state_commands(study, control, parameters.values())
+    templated = state_files(study, control, parameters, observations)
+    weighed = [row for row in (*observations.values(), *(p.row for p in priors)) if row.number("weight")]
+    groups = {row.cells.get("obgnme", "").lower(): row for row in reversed(weighed)}
+    source.refuse(
+        [
+            *_odd_groups(control, groups),
+            *_odd_columns([*weighed, *parameters.values()]),
+            *_odd_settings(control, groups),
+        ]
+    )
+    study.ignored += [(line, name) for line, name, _ in control.settings if name != "pestmode"]
+    study.ignored += [(section.line, f"* {name}") for name, section in control.sections.items()]
+
+    state_parameters(study, parameters, _state_priors(study, priors, parameters), templated)
+    _state_observations(study, observations)
+    return study
+
+
+def _read_control_data(study: Study, control: Control) -> list[Setting]:
+    """Make a setting of its mode. Returns the counts that it declares."""
+    section = control.take("control data")
+    if not section.lines:
+        return []
+    lines = [(line, text.replace(",", " ").split()) for line, text in section.lines]
+    if len(lines) < 2 or len(lines[0][1]) < 2 or len(lines[1][1]) < 4:
+        raise study.source.error(section.line, "* control data must begin with PESTMODE and the counts.")
+    control.settings.append(Setting(lines[0][0], "pestmode", lines[0][1][1]))
+    study.ignored.append((section.line, "* control data (NOPTMAX, the lambdas and the tolerances)"))
+    line, words = lines[1]
+    return [Setting(line, name, words[at]) for at, name in ((0, "NPAR"), (1, "NOBS"), (3, "NPRIOR"))]
+
+
+def _odd_groups(control: Control, groups: Mapping[str, Row]) -> Iterator[tuple[int, str]]:
+    """`groups` are those with any weight, each with its first row."""
+    for row in control.rows(control.take("observation groups"), ("name", "target or file", "file")):
+        name, *more = row.cells.values() or [""]
+        files = [word for word in more if not re.fullmatch(NUMBER, word)]
+        if files and name.lower() in groups:
+            yield row.line, f"the group {name} has the covariance matrix {files[0]}: {_CORRELATED}"
+    for name, row in groups.items():
+        if name.startswith(_ONE_SIDED):
+            advice = (
+                "Rename it if they are measurements. If not, give them the weight 0, and add [constraints]."
+            )
+            yield row.anchor, f"to PEST++, the group {name} holds inequalities. {advice}"
+
+
+def _odd_columns(rows: Sequence[Row]) -> Iterator[tuple[int, str]]:
+    for column, idle in _COLUMNS.items():
+        if odd := [row for row in rows if row.cells.get(column, idle[0]).lower() not in idle]:
+            yield odd[0].anchor, f"the column {column} cannot be carried over. Remove it."
+
+
+def _odd_settings(control: Control, groups: Collection[str]) -> Iterator[tuple[int, str]]:
+    """Among them are the sections that have not been read by now."""
+    harmless = ("estim",) if any(group.startswith("regul") for group in groups) else ("estim", "regul")
+    for line, name, value in control.settings:
+        if name == "pestmode" and (mode := value.lower()[:5]) not in harmless:
+            yield line, f"PESTMODE is {value}: {_MODES.get(mode, 'write estimation.')}"
+        for pattern, reason in _REFUSED.items():
+            if re.fullmatch(pattern, name) and value.lower() not in ("", "false", "0"):
+                yield line, f"{name}: {reason}"
+    for name, section in control.sections.items():
+        if name not in _OWN_SECTIONS and section.lines:
+            yield section.line, f"* {name} may change the problem, and cannot be carried over. Remove it."
+
+
+def _state_priors(study: Study, priors: Sequence[Prior], parameters: Collection[str]) -> dict[str, str]:
+    """Returns new names for the parameters that the formula could not spell."""
+    used = []
+    for prior in priors:
+        if prior.row.number("weight"):
+            used.append(prior)
+        else:
+            study.ignored.append((prior.row.anchor, f"{prior.row.text('pilbl')} (weight 0)"))
+    names = dict.fromkeys(name for prior in used for _, name, _ in prior.terms)
+    renamed = identifiers((name for name in names if not is_identifier(name)), parameters)
+    if used:
+        formula = Formula([f"{BLOCK}.cost", *(f"+ {prior.formula(renamed)}" for prior in used)])
+        study.objective["minimize"] = Entry(
+            formula, used[0].row.anchor, "the misfit, and the prior information"
+        )
+    return renamed
+
+
+def _state_observations(study: Study, observations: Mapping[str, Row]) -> None:
+    groups: dict[str, dict[str, Row]] = {}
+    for name, row in observations.items():
+        group = unicodedata.normalize("NFC", row.cells.get("obgnme", "observations").lower())
+        groups.setdefault(group, {})[name] = row
+    for group, rows in list(groups.items()):
+        if not any(row.number("weight") for row in rows.values()):
+            study.note(_first_line(rows), f"the group {group} has no weight. It is read, but not fitted.")
+            del groups[group]
+    if not groups:
+        raise study.source.error(None, "no observation has a weight, so there is nothing to fit.")
+    fitted = {name: row for rows in groups.values() for name, row in rows.items()}
+    if len(groups) > MOST_GROUPS:
+        study.notes.append(f"the {len(groups)} groups of observations are stated and reported as one.")
+        groups = {"all": fitted}
+    labels = identifiers((group for group in groups if not is_identifier(group)), groups)
+    for group, rows in groups.items():
+        label = labels.get(group, group)
+        values = [row.number("obsval") for row in rows.values()]
+        weights = [abs(row.number("weight")) for row in rows.values()]
+        observed = Observed(list(rows), values, "weight", weights)
+        study.observe(("observed", label), label, observed, _first_line(rows), total=len(fitted))
+
+
+def _first_line(rows: Mapping[str, Row]) -> int:
+    return min(row.anchor for row in rows.values())

@@ -1,0 +1,5 @@
+ptf ~
+transmissivity_x  ~tx            ~
+transmissivity_y  ~ty            ~
+storativity       ~s             ~
+rate              ~q             ~
