@@ -27,6 +27,7 @@ class Dial:
     at: Callable[[float], Problem]
     slope: tuple[str, float] | None = None
     """The constraint whose price is the curve's slope, and the sign of that."""
+    is_limit: bool = False
 
 
 def find_dial(problem: Problem, name: str) -> Dial:
@@ -104,7 +105,7 @@ def _limit(problem: Problem, name: str) -> Dial:
         return _with(problem, "constraints", {name: "".join(words)})
 
     # The price of a range is for moving both its ends.
-    return Dial(at, None if sides is None else (name, -1.0 if turned else 1.0))
+    return Dial(at, None if sides is None else (name, -1.0 if turned else 1.0), is_limit=True)
 
 
 def _fixed(problem: Problem, name: str, entry: int | None) -> Dial:

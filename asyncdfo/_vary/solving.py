@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from asyncdfo._api import Folder, checked_choice, folder_path, folders_to_reuse, setup_of
 from asyncdfo._base import checks
-from asyncdfo._base.types import Array
 from asyncdfo._journal import curve_log
 from asyncdfo._journal.description import Source
 from asyncdfo._journal.journal import holds_run
@@ -25,6 +24,7 @@ from asyncdfo._session.resuming import OnChange
 from asyncdfo._statement.compile import compile_problem
 from asyncdfo._statement.constraints.rows import Contradiction
 from asyncdfo._vary.dial import Dial, find_dial
+from asyncdfo._vary.extrapolation import next_start
 from asyncdfo._vary.stored import curve_of, load_curve, without_answer
 from asyncdfo._vary.watching import Watcher
 from asyncdfo.curve import Curve
@@ -34,8 +34,6 @@ from asyncdfo.problem import Problem
 from asyncdfo.result import Result, Status
 
 MOST_VALUES = 1000
-_FARTHEST = 2.0
-"""A start is extrapolated over at most this many of the last gaps between values."""
 
 
 def vary(
@@ -127,11 +125,11 @@ class Course:
     async def _solve_all(
         self, dial: Dial, base: sitting.Setup, plan: Record, folder: Path, interrupt: Interrupt
     ) -> None:
-        for number, value in enumerate(self.values):
+        for number in range(len(self.values)):
             if interrupt.requested:
                 return
             try:
-                point = await sitting.run(self._setup(dial.at(value), base, plan, folder), interrupt)
+                point = await sitting.run(self._setup(dial, base, plan, folder), interrupt)
             except Contradiction as error:
                 point = error.result or without_answer(str(error))
                 point = replace(point, status=Status.INFEASIBLE, message=str(error))
@@ -148,10 +146,10 @@ class Course:
             if point.status in (Status.INTERRUPTED, Status.STOPPED):
                 return
 
-    def _setup(self, problem: Problem, base: sitting.Setup, plan: Record, folder: Path) -> sitting.Setup:
+    def _setup(self, dial: Dial, base: sitting.Setup, plan: Record, folder: Path) -> sitting.Setup:
         number = len(self._points)
         run = curve_log.point_folder(folder, number)
-        setup = replace(base, problem=problem, folder=run, source=None, reuse=())
+        setup = replace(base, problem=dial.at(self.values[number]), folder=run, source=None, reuse=())
         if self.watcher is not None:
             setup = replace(setup, on_event=self.watcher.passing_on_to(base.on_event))
         setup = replace(setup, options=self._stated_options(plan["options"]))
@@ -161,23 +159,8 @@ class Course:
         begun = [point for point in self._points if point.folder is not None]
         latest = [*[point for point in begun if point.success][-1:], *begun[-1:]]
         outside = [Path(each) for each in plan["reuse"] if self.on_change is None or Path(each).exists()]
-        return replace(setup, reuse=folders_to_reuse([*outside, *latest]), start=self._start())
-
-    def _start(self) -> Array | None:
-        """On the line through the last two answers, or at the last. It is moved inside the bounds later."""
-        solved = [
-            (value, point) for value, point in zip(self.values, self._points, strict=False) if point.success
-        ]
-        if not solved:
-            return None
-        value, last = solved[-1]
-        if len(solved) == 1 or solved[-2][0] == value:
-            return last.x
-        before, point = solved[-2]
-        share = float(
-            np.clip((self.values[len(self._points)] - value) / (value - before), -_FARTHEST, _FARTHEST)
+        # Where only a limit moves, the models at the last answer give a better step, and for no call.
+        start = next_start(
+            curve_of(plan, self._points, folder), self.values[number], extrapolate=not dial.is_limit
         )
-        with np.errstate(all="ignore"):
-            return np.where(
-                last.history.log, last.x * (last.x / point.x) ** share, last.x + share * (last.x - point.x)
-            )
+        return replace(setup, reuse=folders_to_reuse([*outside, *latest]), start=start)

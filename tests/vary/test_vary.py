@@ -48,6 +48,17 @@ def test_a_constant_or_a_fixed_variable_is_varied_and_no_other_values_calls_are_
     assert curve.success and curve.fun == pytest.approx(np.array([2, 2.5, 3]) ** 2 / 2, abs=1e-6)
 
 
+def test_the_start_for_a_constant_follows_the_answers_so_far():
+    async def valley(x, k):
+        return np.cosh(x - k * k)
+
+    stated = Problem({"x": Variable(0.5, -9, 9)}, {"f": Block(valley, constants={"k": 0.0})})
+    starts = [
+        next(point.history.calls()).inputs["x"] for point in vary(stated, "k", [0, 0.5, 1, 1.5, -2]).points
+    ]
+    assert starts == pytest.approx([0.5, 0, 0.5, 2.25, 2.25], abs=1e-2)
+
+
 def test_a_spent_budget_is_raised_by_resuming(tmp_path):
     keywords = {"name": "cap", "values": [1, 2], "folder": tmp_path}
     short = vary(problem("f.size <= 1"), **keywords, max_evals=3)
