@@ -107,9 +107,10 @@ def _as_good(ours: Result, fresh: Result) -> bool:
 
 
 def _measure(problem: Problem, folder: Path) -> tuple[list[float], bool]:
-    """The four figures of the table, and whether every answer was as good as a fresh run's."""
+    """The figures of the table, and whether every answer was as good as a fresh run's."""
     first = asyncdfo.solve(problem, folder=folder / "first")
-    again = asyncdfo.solve(problem, reuse=first)
+    # With another seed, the earlier answer does not simply stand: the solver must find it again.
+    again, searched = (asyncdfo.solve(problem, reuse=first, seed=seed) for seed in (0, 1))
     changed, changed_fresh = (asyncdfo.solve(_changed(problem), reuse=reuse) for reuse in (first, ()))
     limited, name, limit = _binding(problem, first)
     base = first if limited is problem else asyncdfo.solve(limited, folder=folder / "limited")
@@ -119,11 +120,12 @@ def _measure(problem: Problem, folder: Path) -> tuple[list[float], bool]:
     curve = asyncdfo.vary(limited, name, limit + way * np.linspace(0, 2, 9))
     figures = [
         float(again.nfev.max()),
+        float(searched.nfev.max()),
         moved.nfev.max() / fresh.nfev.max(),
         changed.nfev[1:].max() / changed_fresh.nfev[1:].max(),
         max(curve.calls.values()) / base.nfev.max(),
     ]
-    pairs = (again, first), (changed, changed_fresh), (moved, fresh), (curve.points[4], fresh)
+    pairs = (searched, first), (changed, changed_fresh), (moved, fresh), (curve.points[4], fresh)
     return figures, curve.success and all(_as_good(*pair) for pair in pairs)
 
 
@@ -135,8 +137,15 @@ def savings(quick: bool) -> Findings:
             figures, as_good = _measure(problem, Path(folder))
         measured.append(figures)
         sound += as_good
-        rows.append([name, figure(figures[0], ".0f"), *map(figure, figures[1:]), "yes" if as_good else "NO"])
-    again, *ratios = np.transpose(measured)
+        rows.append(
+            [
+                name,
+                *(f"{calls:.0f}" for calls in figures[:2]),
+                *map(figure, figures[2:]),
+                "yes" if as_good else "NO",
+            ]
+        )
+    again, _, *ratios = np.transpose(measured)
     # A run with no new call would make any mean zero.
     moved, changed, curve = (geometric_mean(np.maximum(each, 0.01)) for each in ratios)
     targets = [
@@ -146,7 +155,15 @@ def savings(quick: bool) -> Findings:
         at_most("a curve of nine points: calls over one run's (geometric mean)", curve, 4),
         Target("answers as good as fresh runs'", f"all {len(rows)}", str(sound), sound == len(rows)),
     ]
-    header = ["new calls", "again", "limit moved", "simulator changed", "curve of nine", "as good"]
+    header = [
+        "new calls",
+        "again",
+        "with another seed",
+        "limit moved",
+        "simulator changed",
+        "curve of nine",
+        "as good",
+    ]
     names = "reuse again", "reuse limit", "reuse simulator", "reuse curve"
     page = {name: [target.measured, target.goal] for name, target in zip(names, targets, strict=False)}
     return Findings([Table(header, rows)], targets, page)

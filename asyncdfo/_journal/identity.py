@@ -1,6 +1,7 @@
 """What tells one simulator from another across runs, beyond the description that a resume compares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
@@ -8,6 +9,27 @@ from asyncdfo._base.digests import digest
 from asyncdfo._journal.fingerprint import UNSEEN, Fingerprints, is_ours
 from asyncdfo._journal.records import Record
 from asyncdfo._statement.inputs import unwrapped
+
+_OF_THE_BLOCK = ("fail_above", "indices")
+"""Parts of a description that say nothing of what the simulator gives."""
+
+
+@dataclass(frozen=True)
+class Described:
+    """A block, of this run or an earlier one."""
+
+    name: str
+    inputs: Sequence[str]
+    parts: Mapping[str, str]
+    identity: Record | None
+    """None from a release that recorded none."""
+
+    @property
+    def forms(self) -> Iterator[dict[str, str]]:
+        """As described, and without the wrapper that a function gets when its inputs go by order."""
+        yield {name: value for name, value in self.parts.items() if name not in _OF_THE_BLOCK}
+        if function := (self.identity or {}).get("function"):
+            yield function | {name: each for name, each in self.parts.items() if name.startswith("constant ")}
 
 
 def identities(simulators: Sequence[object], fingerprints: Fingerprints) -> dict[int, Record]:

@@ -33,6 +33,8 @@ class RecordedRun:
         self._identities: dict[int, Record] | None = None
         self.reused: list[str] | None = None
         """The folders that it reused, if it began with any calls or rows."""
+        self.release = ""
+        """Of the latest sitting."""
         self.made_by = "run"
         """Or "check" or "evaluate", which keep their calls in the same way."""
         self.x: list[float] | None = None
@@ -67,6 +69,7 @@ class RecordedRun:
                 if "problem" in record:
                     self._identities = dict(record["identities"]) if "identities" in record else None
                 self.reused, self.start = record.get("reused", self.reused), record.get("start", self.start)
+                self.release = record.get("release", "")
                 self.made_by = record.get("made_by", self.made_by)
                 if "restart" in record:
                     self.restart(record["restart"], line)

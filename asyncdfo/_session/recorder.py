@@ -8,11 +8,10 @@ from functools import cached_property
 from asyncdfo._base.version import __version__
 from asyncdfo._journal.description import Source, describe
 from asyncdfo._journal.fingerprint import Fingerprints
-from asyncdfo._journal.identity import identities
+from asyncdfo._journal.identity import Described, identities
 from asyncdfo._journal.journal import Journal
 from asyncdfo._journal.records import Record
 from asyncdfo._local.calls import Evaluate
-from asyncdfo._session.reuse.matching import Described
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.events import Notice
 from asyncdfo.simulator import Call, Reading
@@ -35,6 +34,7 @@ class Recorder:
     def _identities(self) -> dict[int, Record]:
         return identities(self._simulators, self._fingerprints)
 
+    @cached_property
     def described(self) -> list[Described]:
         return [
             Described(block.name, block.input_names, each["simulator"], self._identities.get(number, {}))

@@ -117,9 +117,10 @@ class _Session:
         if self._past is not None and self._setup.on_change is not None:
             return await self._resume(self._past, self._setup.on_change)
         setup, compiled = self._setup, self._compiled
-        gathered = gather(
-            setup.reuse, compiled, self._recorder.described() if setup.reuse else (), setup.start
-        )
+        gathered = gather(setup.reuse, compiled, self._recorder, setup.start)
+        if gathered.result is not None:
+            await self._open(gathered)
+            return gathered.result
         if gathered.start is not None:
             compiled = compile_problem(compiled.problem, compiled.options, gathered.start)
         for known, block in zip(gathered.known, compiled.blocks, strict=True):

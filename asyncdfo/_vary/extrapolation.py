@@ -31,7 +31,7 @@ def next_start(curve: Curve, value: float, *, extrapolate: bool) -> Array | None
         changes = np.where(log, np.log(answers / last.x), answers - last.x)
         weights = [np.prod((value - values[values != own]) / (own - values[values != own])) for own in values]
         change = np.array(weights) @ changes
-        return np.where(log, last.x * np.exp(change), last.x + change)
+        return np.asarray(np.where(log, last.x * np.exp(change), last.x + change))
 
 
 def _binding(point: Result) -> tuple[object, ...]:

@@ -3,23 +3,28 @@
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from asyncdfo._base import checks
 from asyncdfo._base.types import Array
+from asyncdfo._base.version import __version__
 from asyncdfo._journal import curve_log, records
-from asyncdfo._journal.description import listed, outline_of
+from asyncdfo._journal.description import changes, listed, outline_changes, outline_of
 from asyncdfo._journal.recorded_run import RecordedRun
 from asyncdfo._journal.records import Record, encode
+from asyncdfo._session.recorder import Recorder
 from asyncdfo._session.reuse.known import Known, known_from
-from asyncdfo._session.reuse.matching import Described, Match, match
+from asyncdfo._session.reuse.matching import Match, match
 from asyncdfo._session.reuse.start import Start, choose_start, earlier_answer
 from asyncdfo._session.reuse.tables import read_rows, tables_of
 from asyncdfo._statement.compile import Compiled
+from asyncdfo.result import Result
 
+_SAME_ANSWER = ("workers", "keep_folders", "max_evals")
+"""The options that have no say in a search that succeeds."""
 _OF_THE_SITTING = ("type", "number", "started", "time", "attempt", "derived", "unfit")
 """Keys of a call's record that say nothing of what its simulator gave."""
 
@@ -30,14 +35,14 @@ class Gathered:
     """For the new run's folder. Those outside today's bounds are among them, for the runs after it."""
     known: list[Known] = field(default_factory=list)
     start: Array | None = None
+    result: Result | None = None
+    """An earlier one that needs no further search."""
     notices: list[str] = field(default_factory=list)
     volatile: dict[int, set[str]] = field(default_factory=lambda: defaultdict(set))
     """What the earlier runs saw their calls change. This one may make no call to see it by."""
 
 
-def gather(
-    folders: Sequence[Path], compiled: Compiled, described: Sequence[Described], start: Array | None
-) -> Gathered:
+def gather(folders: Sequence[Path], compiled: Compiled, recorder: Recorder, start: Array | None) -> Gathered:
     gathered, answers = Gathered(start=start), list[Start]()
     seen: set[str] = set()
     for folder in folders:
@@ -46,7 +51,7 @@ def gather(
         for run in curve_log.runs_in(folder):
             past = RecordedRun(run)
             with past.reader.guarded():
-                matches = match(past, compiled.blocks, described)
+                matches = match(past, compiled.blocks, recorder.described)
                 for call in _calls(past, matches, compiled):
                     taken[call["block"]] += 0
                     if (key := encode([call["block"], call["inputs"]])) not in seen:
@@ -54,6 +59,12 @@ def gather(
                         gathered.calls.append(call)
                         taken[call["block"]] += 1
                 if answer := earlier_answer(past, matches, compiled, _name(run)):
+                    if _is_repeated(past, matches, compiled, recorder.description):
+                        answer = Start(
+                            answer.x,
+                            f"{_name(run)} solved this very problem, so its answer stands.",
+                            past.result,
+                        )
                     answers.append(answer)
             for number, found in enumerate(matches):
                 for donor in found.donors:
@@ -68,9 +79,26 @@ def gather(
         and (answers or gathered.calls)
         and (chosen := choose_start(answers, gathered.known, compiled))
     ):
-        gathered.start = chosen.x
+        gathered.start, gathered.result = chosen.x, chosen.stands
         gathered.notices.append(chosen.notice)
     return gathered
+
+
+def _is_repeated(
+    past: RecordedRun, matches: Sequence[Match], compiled: Compiled, description: Record
+) -> bool:
+    """Whether this solver has already succeeded on this problem. A second search could only find the same."""
+    options = asdict(compiled.options).items()
+    return (
+        past.best().success
+        and past.release == __version__
+        and past.identity(0) is not None
+        and all(past.options.get(name) == value for name, value in options if name not in _SAME_ANSWER)
+        and not outline_changes(past.outline, outline_of(compiled))
+        and all(found.donors and found.donors[0].number == number for number, found in enumerate(matches))
+        and not any(changes(past.problem, description, past.outline, past.volatile))
+        and not any(map(tables_of, compiled.blocks))
+    )
 
 
 def _name(folder: Path) -> str:

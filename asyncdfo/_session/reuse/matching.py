@@ -2,41 +2,21 @@
 
 import inspect
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
 
 from asyncdfo._journal.description import Volatile, differences
+from asyncdfo._journal.identity import Described
 from asyncdfo._journal.recorded_run import RecordedRun
-from asyncdfo._journal.records import Record
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.inputs import function_of, unwrapped
 
 MOST_DONORS = 8
 """A thousand terms of one function would each take all the others' calls, a thousand times too many."""
-_OF_THE_BLOCK = ("fail_above", "indices")
-"""Parts of a description that say nothing of what the simulator gives."""
 _BY_NAME = ('"command"', '"worker"', '"pest"')
 """The protocols to which the order of the inputs means nothing."""
-
-
-@dataclass(frozen=True)
-class Described:
-    """A block, of this run or an earlier one."""
-
-    name: str
-    inputs: Sequence[str]
-    parts: Mapping[str, str]
-    identity: Record | None
-    """None from a release that recorded none."""
-
-    @property
-    def forms(self) -> Iterator[dict[str, str]]:
-        """As described, and without the wrapper that a function gets when its inputs go by order."""
-        yield {name: value for name, value in self.parts.items() if name not in _OF_THE_BLOCK}
-        if function := (self.identity or {}).get("function"):
-            yield function | {name: each for name, each in self.parts.items() if name.startswith("constant ")}
 
 
 class Donor(NamedTuple):

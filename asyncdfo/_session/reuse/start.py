@@ -15,7 +15,7 @@ from asyncdfo._session.reuse.known import Known, Lookup
 from asyncdfo._session.reuse.matching import Match
 from asyncdfo._statement.blocks import ArrayBlock
 from asyncdfo._statement.compile import Compiled
-from asyncdfo.result import Status
+from asyncdfo.result import Result, Status
 
 _MOST_JOINS = 50_000
 """Points times blocks that are looked at in search of the best point: a few seconds' work."""
@@ -26,6 +26,8 @@ class Start(NamedTuple):
     x: Array | None
     """None for the stated start."""
     notice: str
+    stands: Result | None = None
+    """The earlier result, if it is that of this very problem."""
 
 
 def earlier_answer(

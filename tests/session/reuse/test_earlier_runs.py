@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 
 import asyncdfo
 from asyncdfo import Block, Problem, ProblemError, RunFolderError, Variable, solve
+from asyncdfo._report.page import render
 
 
 async def north(a, t):
@@ -57,11 +58,21 @@ def first(tmp_path_factory):
 )
 def test_earlier_calls_save_new_ones_and_cost_no_accuracy(first, problem):
     before = (first.folder / "journal.jsonl").read_bytes()
-    result, fresh = solve(problem, reuse=[first.folder]), solve(problem)
+    result, fresh = solve(problem, reuse=[first.folder], seed=1), solve(problem)
     assert result.success and result.fun == pytest.approx(fresh.fun, abs=1e-5)
     assert result.nfev.max() < fresh.nfev.max() and result.nfev.sum() == len(points(result))
     assert not set(points(result)) & set(points(first))
     assert (first.folder / "journal.jsonl").read_bytes() == before and "Nothing" not in said(result)
+
+
+def test_an_answer_stands_only_for_the_very_same_problem_and_options(first, tmp_path):
+    again = solve(PLANT, reuse=first, folder=tmp_path, max_evals=500, display=True)
+    assert again.success and again.fun == first.fun and again.prices == first.prices and not again.nfev.any()
+    assert asyncdfo.resume(tmp_path, PLANT).fun == first.fun and "answer stands" in said(again)
+    assert "Variables" in render(asyncdfo.load(tmp_path), "again") and "supply" in str(again)
+    assert "answer stands" not in said(solve(PLANT, reuse=again, tolerance=1e-7))
+    for block in (Block(south, smooth=False), Block(partial(south, price=2.0))):
+        assert "answer stands" not in said(solve(changed(blocks={"south": block}), reuse=again, max_evals=4))
 
 
 def test_a_point_is_not_run_again_for_the_sake_of_its_last_bit(first, tmp_path):
