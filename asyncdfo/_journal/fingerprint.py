@@ -12,7 +12,7 @@ from functools import cache, partial
 from numbers import Number
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,7 @@ from asyncdfo._base.digests import digest, file_digest
 
 UNSEEN = "?"
 _DEPTH = 8
-_TOO_DEEP = object()
-_LOOKED_INTO = list, tuple, dict, FunctionType, ModuleType, type
+_LOOKED_INTO = FunctionType, ModuleType, type
 _LONG, _LARGE = 50, 1000
 _OURS = str(Path(__file__).parents[1])
 _STANDARD = os.path.join(sysconfig.get_path("stdlib"), "")
@@ -45,25 +44,22 @@ def files_under(paths: Iterable[Path]) -> Iterator[tuple[str, Path]]:
                     yield file.relative_to(path.parent).as_posix(), file
 
 
+class Holdings(NamedTuple):
+    values: dict[str, str]
+    """A digest of each number, text and array, and the length of each container, by its place."""
+    objects: list[str]
+    """For each object of a library, a text that stands for its content, or `UNSEEN`."""
+
+
 class Fingerprints:
     """Remembers the digests of what is large, since blocks often share it."""
 
     def __init__(self) -> None:
         self._files: dict[tuple[Path, int, int], str] = {}
         self._large: dict[int, tuple[object, str]] = {}
-        self._passed_over: list[object] = []
-        self._objects: dict[int, tuple[object, list[object]]] = {}
-
-    def objects(self, simulator: object) -> list[str]:
-        """The libraries' objects that `of` passes over: a text for each, or `UNSEEN`."""
-        if id(simulator) not in self._objects:
-            self.of(simulator)
-        return [self._once(thing, _lasting_content) for thing in self._objects[id(simulator)][1]]
 
     def of(self, simulator: Any) -> dict[str, str]:
         parts: dict[str, str] = {}
-        self._passed_over = []
-        self._objects[id(simulator)] = simulator, self._passed_over
         function = getattr(simulator, "function", None)
         paths = sources(simulator)
         if callable(signature := getattr(simulator, "signature", None)):
@@ -72,7 +68,7 @@ class Fingerprints:
                 parts[name] = text if len(text) <= 200 else digest(text)
         elif function is None:
             self._walk("simulator", simulator, parts, {}, 0)
-        if is_ours(type(function)) and hasattr(function, "files"):
+        if _is_in_files(function):
             paths += map(Path, function.files)  # type: ignore[union-attr]
             parts["function"] = getattr(function, "__name__", "")
         elif function is not None:
@@ -81,8 +77,32 @@ class Fingerprints:
             _note(parts, f"file {name}", self.file(path))
         return parts
 
+    def holdings(self, simulator: Any) -> Holdings:
+        """What a function or an object in this process holds, in more detail than `of` tells it."""
+        found, seen = Holdings({}, []), dict[int, object]()
+
+        def visit(place: str, thing: Any, depth: int) -> None:
+            if (text := self._plain(thing)) is not None:
+                found.values[place] = digest(text)
+            elif depth > _DEPTH:
+                found.objects.append(UNSEEN)
+            elif id(thing) not in seen:
+                seen[id(thing)], members = thing, _members("", thing)
+                if isinstance(thing, list | tuple | dict):
+                    found.values[place] = str(len(thing))
+                elif not members and _is_library(type(thing)) and not isinstance(thing, _LOOKED_INTO):
+                    found.objects.append(self._once(thing, _lasting_content))
+                for number, (label, member) in enumerate(members):
+                    visit(f"{place}/{label or number}", member, depth + 1)
+
+        function = getattr(simulator, "function", None)
+        if function is None and not callable(getattr(simulator, "signature", None)):
+            visit("", simulator, 0)
+        elif function is not None and not _is_in_files(function):
+            visit("", function, 0)
+        return found
+
     def data(self, value: object) -> str:
-        self._passed_over = []
         parts: dict[str, str] = {}
         self._walk("", value, parts, {}, -4 * _DEPTH)
         return digest(repr(parts))
@@ -102,19 +122,13 @@ class Fingerprints:
         if (text := self._plain(thing)) is not None:
             _note(parts, f"value {name}", digest(text))
             return
-        if id(thing) in seen:
-            return
-        if depth > _DEPTH:
-            self._passed_over.append(_TOO_DEEP)
+        if id(thing) in seen or depth > _DEPTH:
             return
         # The thing is held, or a later one might get its id.
         seen[id(thing)] = thing
         if isinstance(thing, FunctionType) and not is_ours(thing):
             _note(parts, f"code of {thing.__name__}", _code_digest(thing.__code__))
-        members = _members(name, thing)
-        if not members and _is_library(type(thing)) and not isinstance(thing, _LOOKED_INTO):
-            self._passed_over.append(thing)
-        for label, member in members:
+        for label, member in _members(name, thing):
             self._walk(label, member, parts, seen, depth + 1)
 
     def _plain(self, thing: Any) -> str | None:
@@ -150,6 +164,10 @@ class Fingerprints:
         array = np.asarray(table)
         content = self._items(array.ravel().tolist()) if array.dtype.hasobject else digest(array.tobytes())
         return f"{array.shape} {content}"
+
+
+def _is_in_files(function: object) -> bool:
+    return is_ours(type(function)) and hasattr(function, "files")
 
 
 def _lasting_content(thing: Any) -> str:

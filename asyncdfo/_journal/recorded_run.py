@@ -30,6 +30,8 @@ class RecordedRun:
         self.volatile = Volatile()
         self.volatile_parts: dict[int, set[str]] = defaultdict(set)
         """The same, as each block named them."""
+        self.steady: dict[int, Record] = {}
+        """For a block whose calls change what it holds: the places that are `moving`, and the `rest`."""
         self._identities: dict[int, Record] | None = None
         self.reused: list[str] | None = None
         """The folders that it reused, if it began with any calls or rows."""
@@ -67,6 +69,7 @@ class RecordedRun:
                 for block, parts in record.get("volatile", ()):
                     self._add_volatile(block, parts)
                 if "problem" in record:
+                    self.steady = {block: {"moving": each["moving"]} for block, each in self.steady.items()}
                     self._identities = dict(record["identities"]) if "identities" in record else None
                 self.reused, self.start = record.get("reused", self.reused), record.get("start", self.start)
                 self.release = record.get("release", "")
@@ -77,6 +80,8 @@ class RecordedRun:
                     self.result = replace(self.result, status=Status.UNFINISHED)
             case "volatile":
                 self._add_volatile(record["block"], record["parts"])
+            case "steady":
+                self.steady[record["block"]] = record
             case "iterate":
                 self.x = record.get("x", self.x)
             case "best" | "result":

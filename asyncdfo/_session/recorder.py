@@ -1,5 +1,6 @@
 """What a run, `check` and `evaluate` write beside their calls, so that others can trust those later."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
@@ -7,8 +8,8 @@ from functools import cached_property
 
 from asyncdfo._base.version import __version__
 from asyncdfo._journal.description import Source, describe
-from asyncdfo._journal.fingerprint import Fingerprints
-from asyncdfo._journal.identity import Described, identities
+from asyncdfo._journal.fingerprint import Fingerprints, Holdings
+from asyncdfo._journal.identity import Described, bare, identify, moving_places, steady_digest
 from asyncdfo._journal.journal import Journal
 from asyncdfo._journal.records import Record
 from asyncdfo._local.calls import Evaluate
@@ -23,8 +24,11 @@ class Recorder:
     def __init__(self, compiled: Compiled, simulators: Sequence[object]) -> None:
         self._compiled, self._simulators = compiled, simulators
         self._fingerprints = Fingerprints()
+        self._values: dict[int, dict[str, str]] = {}
         self.logs: set[str] = set()
         """The files that are known to change in calls."""
+        self.moving: dict[int, set[str]] = defaultdict(set)
+        """Likewise, the places in what each block holds."""
 
     @cached_property
     def description(self) -> Record:
@@ -32,24 +36,51 @@ class Recorder:
 
     @cached_property
     def _identities(self) -> dict[int, Record]:
-        return identities(self._simulators, self._fingerprints)
+        pairs = zip(self._simulators, self._holdings, strict=True)
+        found = (identify(simulator, held, self._fingerprints) for simulator, held in pairs)
+        return {number: identity for number, identity in enumerate(found) if identity}
+
+    @cached_property
+    def _holdings(self) -> list[Holdings]:
+        return [self._fingerprints.holdings(bare(simulator)) for simulator in self._simulators]
 
     @cached_property
     def described(self) -> list[Described]:
         return [
-            Described(block.name, block.input_names, each["simulator"], self._identities.get(number, {}))
+            Described(
+                block.name,
+                block.input_names,
+                each["simulator"],
+                self._identities.get(number, {}),
+                self._holdings[number].values,
+            )
             for number, (block, each) in enumerate(
                 zip(self._compiled.blocks, self.description["blocks"], strict=True)
             )
         ]
 
     def begin(self, journal: Journal, source: Source | None, record: Record) -> None:
+        self._values = {number: held.values for number, held in enumerate(self._holdings) if held.values}
         head = {"type": "begin", "date": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}", "release": __version__}
         if source is not None:
             record = {"source": source.record(journal.folder), **record}
         if "problem" in record:
             record = {**record, "identities": list(self._identities.items())}
         journal.add({**head, "options": asdict(self._compiled.options), **record})
+
+    def end(self, journal: Journal) -> None:
+        """Record which of a function's values its calls have changed, and a digest of the others."""
+        for number, before in self._values.items():
+            after = self._fingerprints.holdings(bare(self._simulators[number])).values
+            if moving := moving_places(before, after, self.moving[number]):
+                journal.add(
+                    {
+                        "type": "steady",
+                        "block": number,
+                        "moving": moving,
+                        "rest": steady_digest(before, moving),
+                    }
+                )
 
     def noting_side_effects(
         self, journal: Journal, number: int, evaluate: Evaluate, notify: Callable[[Notice], object]

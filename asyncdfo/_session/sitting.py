@@ -157,6 +157,7 @@ class _Session:
 
     async def _resume(self, past: RecordedRun, on_change: OnChange) -> Result:
         resumption, self._recorder.logs = Resumption(past, self._compiled), past.volatile.files
+        self._recorder.moving.update({block: set(each["moving"]) for block, each in past.steady.items()})
         resumption.compare(self._description, on_change)
         await self._announce()
         if {str(folder) for folder in self._setup.reuse} - set(past.reused or ()):
@@ -262,6 +263,7 @@ class _Session:
         if self._journal is not None and self._begun:
             # Every call is recorded, so a result that finds no room is no reason to withhold it.
             with suppress(RunFolderError):
+                self._recorder.end(self._journal)
                 self._journal.add_result(result, time)
         self._stream.emit(RunFinished(result=result, time=time))
         return result

@@ -69,6 +69,7 @@ def gather(folders: Sequence[Path], compiled: Compiled, recorder: Recorder, star
             for number, found in enumerate(matches):
                 for donor in found.donors:
                     gathered.volatile[number] |= past.volatile_parts[donor.number]
+                    recorder.moving[number].update(past.steady.get(donor.number, {}).get("moving", ()))
                 reasons[number] = "it has no call with a value there" if found.donors else found.why_not
         gathered.notices += _account(_name(folder), taken, reasons, compiled)
     gathered.notices += read_tables(compiled, gathered.calls)

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from asyncdfo._journal.description import Volatile, differences
-from asyncdfo._journal.identity import Described
+from asyncdfo._journal.identity import Described, steady_digest
 from asyncdfo._journal.recorded_run import RecordedRun
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.inputs import function_of, unwrapped
@@ -43,7 +43,7 @@ def match(past: RecordedRun, blocks: Sequence[CompiledBlock], now: Sequence[Desc
         if (number := numbers.get(new.name)) is None:
             continue
         old = before[number]
-        if changes := _changes(old, new, past.volatile, number):
+        if changes := _changes(old, new, past, number):
             found.why_not = "; ".join(changes[:3])
         elif (order := _order(block, old.inputs, new)) is None:
             found.why_not = f"its inputs changed from {list(old.inputs)} to {list(new.inputs)}"
@@ -76,7 +76,7 @@ def _match_other_names(
                 if len(found.donors) == MOST_DONORS or any(number == each.number for each in found.donors):
                     continue
                 order = _order(blocks[taker], old.inputs, new)
-                if order is None or _changes(old, new, volatile, number):
+                if order is None or _changes(old, new, past, number):
                     continue
                 renamed = (
                     len(alike) == len(takers) == 1 and old.name not in names[0] and new.name not in names[1]
@@ -117,15 +117,20 @@ def _is_surely(old: Described, new: Described) -> bool:
     return any(each in values[1] for each in values[0])
 
 
-def _changes(old: Described, new: Described, volatile: Volatile, number: int) -> list[str]:
+def _changes(old: Described, new: Described, past: RecordedRun, number: int) -> list[str]:
     def between(before: Mapping[str, str], after: Mapping[str, str]) -> list[str]:
         return [
-            f"{name} {how}" for name, how in differences(before, after) if not volatile.covers(number, name)
+            f"{name} {how}"
+            for name, how in differences(before, after)
+            if not past.volatile.covers(number, name)
         ]
 
     found = min((between(before, after) for before in old.forms for after in new.forms), key=len)
     if old.identity is not None and old.identity.get("objects") != (new.identity or {}).get("objects"):
         found.append("an object that it holds changed")
+    steady = past.steady.get(number, {})
+    if not found and "rest" in steady and steady["rest"] != steady_digest(new.values, steady["moving"]):
+        found.append("a value that it holds changed")
     return found
 
 

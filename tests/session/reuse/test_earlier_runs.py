@@ -169,6 +169,24 @@ def test_calls_are_handed_on_by_a_run_that_made_none_although_a_counter_changes(
         assert len(reused(tmp_path / number, 0)) + result.calls["f"] == len(log) == len(set(log))
 
 
+async def logged(log, aim, x):
+    log.append(x)
+    return (x - aim) ** 2
+
+
+def test_a_setting_beside_a_log_is_still_compared(tmp_path):
+    def aiming(aim):
+        return Problem({"x": Variable(0.3)}, {"f": Block(partial(logged, log, aim))})
+
+    log = []
+    first = solve(aiming(1.0), folder=tmp_path / "first")
+    again = solve(aiming(1.0), reuse=first, folder=tmp_path / "again")
+    assert again.calls["f"] == 0
+    for earlier in (first, again):
+        other = solve(aiming(2.0), reuse=earlier)
+        assert other.x[0] == pytest.approx(2.0) and "a value that it holds changed" in said(other)
+
+
 def test_a_run_resumes_without_the_folder_that_it_reused(first, tmp_path):
     problem = changed(constraints={"supply": "north.steam + b <= 2"})
     shutil.copytree(first.folder, tmp_path / "old")
