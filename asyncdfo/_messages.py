@@ -73,6 +73,8 @@ class Start:
     radius: float
     stretch: Array
     """From now on, the scales of the block's inputs are this many times those of its brief."""
+    afresh: bool = False
+    """Whether the models are to forget all earlier samples."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,13 +108,22 @@ class Settle:
 
 
 @dataclass(frozen=True, slots=True)
+class Survey:
+    """Sample until the model is fully linear on this radius. The reason "misfit" tells of a kink."""
+
+    radius: float
+    weights: Array
+    """As in `Try`."""
+
+
+@dataclass(frozen=True, slots=True)
 class Confirm:
     """Run exactly this point, with the call kept in reserve if need be."""
 
     point: Array
 
 
-Order: TypeAlias = Start | Reach | Try | Settle | Confirm
+Order: TypeAlias = Start | Reach | Try | Settle | Survey | Confirm
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,6 +138,8 @@ class Model:
     """For a cost with kinks, shape (cuts, 1 + inputs): its model gains max(cuts @ [1, step])."""
     walls: Array | None = None
     """Shape (walls, 1 + inputs): calls have failed where walls @ [1, step] > 0."""
+    axes: Array | None = None
+    """The trust region of radius one is axes @ (the unit ball). Symmetric, and no axis is shorter than 1."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,6 +158,8 @@ class Report:
     noise: Array | None = None
     floor: float = 0.0
     """The radius below which noise or rounding makes calls worthless."""
+    surveyed: float = 0.0
+    """The least radius on which the model is fully linear with no further call."""
     rounding: float = 0.0
     """The farthest that the deck's format has moved a point."""
     obstacle: Reason | None = None

@@ -1,42 +1,138 @@
-"""The default schedule: joint steps while they pay, and a gated sweep to certify each resolution."""
+"""The default schedule: joint steps while they pay, a gated sweep at each resolution, and a last look."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from asyncdfo._admm import verdicts
-from asyncdfo._admm.joint.proposal import Proposal
-from asyncdfo._admm.joint_steps import Stepper
+from asyncdfo._admm.joint.steering import Steered
+from asyncdfo._admm.joint_steps import Ending, Stepper
 from asyncdfo._admm.outer import Outer
 from asyncdfo._admm.qp.symmetric import summed
 from asyncdfo._admm.run_state import Progress, Steps
+from asyncdfo._admm.start import Starter
+from asyncdfo._admm.stopping import Stopping
+from asyncdfo._admm.verdicts import Halt
+from asyncdfo._base.types import Mask
+from asyncdfo._messages import Survey
 
-# At the last resolution, the stopping tests get this many gates that make no call, and this many in all.
-IDLE_GATES, GATES = 10, 50
+LENIENT = 3.0
+"""A gate before the last asks for this many times the radius that the samples certify as they are."""
+LOOKS, WORTH_A_LOOK = 15, 100.0
+"""The last gate is tried this many times, not counting those between which this many trifles were gained."""
+CLOSER, FINEST = 0.03, 1e-11
+"""A point in doubt is looked at on ever shorter lengths, down to where rounding takes over."""
+KINK_LOOKS = 2
+"""What still looks like a kink after so many closer looks is one."""
+RESTARTS, WORTH_A_RESTART = 8, 0.003
+"""A search in doubt starts again, as long as the last start gained this share of all that has been gained."""
+SMALLER = 0.7
+"""Each new start has a radius this many times the last, so that it does not repeat it."""
+WALL_FORCE = 1e-4
+"""A failing region holds the step back if it takes this share of a typical slope to do so."""
 
 
-def solve(progress: Progress, radius: float, tolerance: float) -> Steps[verdicts.Halt]:
-    outer = Outer(progress, radius, tolerance)
-    stepper = Stepper(progress, outer)
+def solve(progress: Progress, starter: Starter) -> Steps[Halt]:
+    """A search that ends in doubt starts again, with new models: from afar, kinks and ripples do not show."""
+    first, radius = progress.best, starter.radius
+    halt = yield from _search(progress, starter, radius)
+    for _ in range(RESTARTS):
+        if not halt.in_doubt:
+            break
+        before, radius = progress.best, SMALLER * radius
+        yield from starter.afresh(progress, radius)
+        misses = progress.best.violations.sum()
+        halt = yield from _search(progress, starter, radius)
+        if before.violations.any():
+            gained = progress.best.violations.sum() < (1.0 - WORTH_A_RESTART) * misses
+        else:
+            fall = before.objective - progress.best.objective
+            gained = fall > WORTH_A_RESTART * abs(first.objective - progress.best.objective)
+        if not gained:
+            break
+    return halt
+
+
+def _search(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
+    outer = Outer(progress, radius, starter.tolerance())
+    stopping = Stopping(progress, outer)
+    stepper = Stepper(progress, starter, outer, stopping)
     yield from outer.begin()
-    gates = idle_gates = 0
+    looks, kink_looks, mark = 0, 0, np.inf
     while True:
-        proposal = yield from stepper.run()
-        yield from outer.update(proposal, early=False)
-        calls = progress.calls
-        inner_test_met = yield from _sweep(progress, outer.resolution)
+        steered, ending = yield from stepper.run()
         if not outer.is_last:
-            outer.tighten(float(proposal.lengths.max()))
+            certified = LENIENT * float(progress.models.surveyed.max())
+            yield from _gate(progress, outer, steered, min(max(outer.resolution, certified), radius))
+            outer.tighten(float(steered.proposal.lengths[progress.wiring.simulated].max()))
             continue
-        # A gate that made calls has changed the models, so the joint step gets another look.
-        idle = progress.calls == calls
-        gates, idle_gates = gates + 1, idle_gates + idle
-        if (idle and inner_test_met and outer.excess() <= 1.0) or idle_gates > IDLE_GATES or gates > GATES:
-            return _verdict(progress, outer, proposal, settled=idle and inner_test_met and proposal.solved)
+
+        gained = progress.best.objective < mark - WORTH_A_LOOK * stopping.trifle
+        looks, mark = (0, progress.best.objective) if gained else (looks + 1, mark)
+        # Calls change the models, so after any the joint step gets another look.
+        calls = progress.calls
+        yield from _survey(progress, steered, outer.resolution)
+        if progress.calls > calls and looks < LOOKS:
+            continue
+        kinked = progress.with_reason("misfit")
+        met = yield from _gate(progress, outer, steered, outer.resolution)
+        is_idle = met and progress.calls == calls
+        if not is_idle and looks < LOOKS:
+            continue
+        kinked |= progress.with_reason("misfit")
+        kink_looks += bool(kinked.any())
+        if (
+            (kinked.any() or ending == "stuck")
+            and kink_looks <= KINK_LOOKS
+            and _can_look_closer(progress, outer)
+        ):
+            outer.resolve(CLOSER * outer.resolution)
+            continue
+        halt = _verdict(progress, outer, steered, ending if is_idle else "stuck", kinked)
+        return replace(halt, accuracy=stopping.accuracy())
 
 
-def _sweep(progress: Progress, resolution: float) -> Steps[bool]:
+def _can_look_closer(progress: Progress, outer: Outer) -> bool:
+    size = float(np.abs(progress.anchor[: len(progress.statement.free)]).max(initial=1.0))
+    floor = float(progress.models.floors[progress.wiring.simulated].min())
+    return outer.resolution > max(FINEST * size, floor) and not progress.with_reason("failures").any()
+
+
+def _verdict(progress: Progress, outer: Outer, steered: Steered, ending: Ending, kinked: Mask) -> Halt:
+    proposal = steered.proposal
+    if (walled := progress.models.walled(proposal.solution.piece_weights, WALL_FORCE * outer.unit)).any():
+        return verdicts.hemmed_in(progress.names(walled))
+    if progress.no_value and ending != "short":
+        return verdicts.no_value(progress.no_value)
+    if kinked.any():
+        return verdicts.not_stationary(progress.names(kinked))
+    if (here := progress.candidate()) and here.violations.any():
+        if not progress.best.violations.any():
+            return verdicts.lost_feasibility()
+        if ending == "short" and proposal.solved and steered.restoring:
+            return verdicts.infeasible()
+        ending = "stuck"
+    # A step that fails though it is far shorter than the tolerance has met rounding in the simulator.
+    is_rounding = not proposal.confined and proposal.lengths.max() < CLOSER**2 * outer.tolerance
+    settled = proposal.solved and (ending != "stuck" or (is_rounding and here and not here.violations.any()))
+    return progress.verdict(outer.tolerance, settled=bool(settled))
+
+
+def _survey(progress: Progress, steered: Steered, radius: float) -> Steps[None]:
+    models, wiring = progress.models, progress.wiring
+    progress.check(models.surveyed > np.maximum(radius, models.floors))
+    weights = -steered.merit.pull(progress.coupling.slack) / wiring.row_unit
+    smooth = np.flatnonzero(models.surveyed).tolist()
+    orders = {number: Survey(radius, weights[wiring.output_rows[number]]) for number in smooth}
+    progress.adopt((yield from progress.exchange("joint", orders, radius)))
+
+
+def _gate(progress: Progress, outer: Outer, steered: Steered, radius: float) -> Steps[bool]:
     """Returns whether the test (35) is met. Its residuals are divided by ρ, which frees them of units."""
+    yield from outer.update(steered.proposal, steered.merit, gate=True)
     wiring, rho = progress.wiring, 2.0 * progress.coupling.penalty
-    blocks, consensus, coupling = yield from progress.sweep(resolution)
+    progress.tolerances["radius"] = radius
+    blocks, consensus, coupling = yield from progress.sweep(radius)
     weights = summed(wiring.row_entry, rho, wiring.size)[wiring.row_entry]
     residuals = {
         "blocks": blocks / rho,
@@ -46,16 +142,4 @@ def _sweep(progress: Progress, resolution: float) -> Steps[bool]:
     sizes = {name: float(np.abs(residual).max(initial=0.0)) for name, residual in residuals.items()}
     progress.residuals.update(sizes)
     yield from progress.announce("sweep")
-    return max(sizes.values()) <= max(resolution, float(progress.models.floors.max()))
-
-
-def _verdict(progress: Progress, outer: Outer, proposal: Proposal, *, settled: bool) -> verdicts.Halt:
-    models = progress.models
-    if (walled := models.walled(proposal.solution.piece_weights, 1e-4 * outer.unit)).any():
-        return verdicts.hemmed_in(progress.names(walled))
-    # At a kink, a quadratic model's curvature grows as the radius shrinks, until no step seems to help.
-    curvature = np.where(models.kink_slopes() > 0, 0.0, models.sizes()[1])
-    kinked = curvature > max(1e3, 1e-2 / outer.tolerance) * np.maximum(outer.first_sizes, outer.unit)
-    if kinked.any():
-        return verdicts.not_stationary(progress.names(kinked))
-    return progress.verdict(outer.tolerance, settled=settled)
+    return max(sizes.values()) <= max(radius, outer.tolerance, float(progress.models.floors.max()))

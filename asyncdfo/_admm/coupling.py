@@ -1,6 +1,7 @@
 """The variables of the method, its Lagrangian, and the updates (21) that end a sweep."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,7 +27,9 @@ class Wiring:
         self.blocks, self.size = len(layout), len(form.start)
         numbers = np.arange(self.blocks)
         sizes = [len(block.inputs) for block in layout]
-        self.widest = max(sizes)
+        self.simulated = numbers < self.blocks - len(form.formulas)
+        """The blocks that are no formulas."""
+        self.widest = max(sizes[: self.blocks - len(form.formulas)])
         ends = np.cumsum(sizes).tolist()
         self.slots = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
         self.slot_entry = _joined([block.inputs for block in layout])
@@ -35,11 +38,15 @@ class Wiring:
         self.slot_shared = np.concatenate([block.shared for block in layout]).astype(bool)
         self.row_entry = _joined([part for b in layout for part in (b.inputs[b.shared], b.outputs)])
         self.row_block = np.repeat(numbers, [block.rows.stop - block.rows.start for block in layout])
-        self.row_is_output = np.isin(self.row_entry, _joined([block.outputs for block in layout]))
         self.output_rows = [slice(b.rows.stop - len(b.outputs), b.rows.stop) for b in layout]
+        self.row_is_output = np.zeros(len(self.row_entry), bool)
+        for rows in self.output_rows:
+            self.row_is_output[rows] = True
         self.row_unit = np.where(self.row_is_output, form.scale[self.row_entry], 1.0)
         """Blocks give outputs in the user's units, and inputs scaled."""
         self.has_outputs = bool(self.row_is_output.any())
+        self.is_nonlinear = self.has_outputs or bool(form.formulas)
+        """Whether the model of the merit is more than a quadratic."""
 
     def lengths(self, by_slot: Array) -> Array:
         """The length of each block's part of a vector."""
@@ -97,6 +104,20 @@ class Blocks:
         return consensus
 
 
+@dataclass(frozen=True, slots=True)
+class Charge:
+    """What the slack costs: λz + β/2 z², by row."""
+
+    multiplier: Array
+    penalty: Array
+
+    def on(self, slack: Array) -> Array:
+        return slack * (self.multiplier + 0.5 * self.penalty * slack)
+
+    def pull(self, slack: Array) -> Array:
+        return self.multiplier + self.penalty * slack
+
+
 class Coupling:
     """x_i, x̄, z, y, λ and β. Arrays are replaced and never changed in place, so events may keep them."""
 
@@ -121,9 +142,16 @@ class Coupling:
     def gap(self, blocks: Blocks, consensus: Array) -> Array:
         return consensus[self.wiring.row_entry] - blocks.exposed
 
-    def charge(self, slack: Array) -> Array:
-        """λz + β/2 z², by row."""
-        return slack * (self.slack_multiplier + 0.5 * self.penalty * slack)
+    @property
+    def charge(self) -> Charge:
+        return Charge(self.slack_multiplier, self.penalty)
+
+    def merit_changes(self, charge: Charge, costs: Array, slack: Array, point: Array) -> tuple[Array, float]:
+        """The change of each block's part of Φ, and the whole fall, from changes of cost and a new slack."""
+        charged = charge.on(slack) - charge.on(self.gap(self.blocks, self.consensus))
+        changes = costs + summed(self.wiring.row_block, charged, self.wiring.blocks)
+        rise = convex.regularizer(self.form, point) - convex.regularizer(self.form, self.consensus)
+        return changes, -float(changes.sum()) - rise
 
     def objective(self) -> float:
         return float(self.blocks.costs.sum()) + convex.regularizer(self.form, self.consensus)
@@ -131,7 +159,7 @@ class Coupling:
     def lagrangian(self) -> float:
         residual = self.slack - self.gap(self.blocks, self.consensus)
         coupling = residual @ (self.multiplier + self.penalty * residual)
-        return self.objective() + float(coupling + self.charge(self.slack).sum())
+        return self.objective() + float(coupling + self.charge.on(self.slack).sum())
 
     def orders(self, tolerance: float) -> dict[int, Reach]:
         """Each block's subproblem (23)."""

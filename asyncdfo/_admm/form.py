@@ -72,8 +72,15 @@ class Statement(Protocol):
     def free(self) -> Indices:
         """The entries of the user's `x` that are not fixed."""
 
-    def with_outputs(self, outputs: Sequence[Values], scales: Sequence[Array]) -> "Statement":
-        """Add the coupled outputs, given each block's first outputs and a scale for each coupled entry."""
+    def with_outputs(self, outputs: Sequence[Values], scales: Sequence[Array], point: Array) -> "Statement":
+        """Add the coupled outputs and the formulas, from the outputs at `point` and a scale for each."""
+
+    @property
+    def has_formulas(self) -> bool:
+        """Whether the form needs `with_outputs`, even if no block has a coupled output."""
+
+    def completed(self, point: Array) -> Array | str:
+        """x̄ with the formulas' entries worked out from the others, or why one of them has no value."""
 
     def stretched(self, factors: Array) -> "Statement":
         """The same problem, with the scales of x̄ multiplied by these."""

@@ -1,123 +1,149 @@
 """Joint steps: propose one, let the blocks try it, and keep it only if the true merit falls."""
 
-from itertools import count
+from dataclasses import replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
+from asyncdfo._admm import formula_blocks
+from asyncdfo._admm.coupling import Blocks, Charge, Coupling
 from asyncdfo._admm.joint import radii
-from asyncdfo._admm.joint.proposal import JointProblem, Proposal, merit_changes
-from asyncdfo._admm.outer import Outer, typical
+from asyncdfo._admm.joint.proposal import JointProblem, Proposal
+from asyncdfo._admm.joint.steering import Steered, steer
+from asyncdfo._admm.outcome import true_point
+from asyncdfo._admm.outer import Outer
+from asyncdfo._admm.qp.symmetric import summed
 from asyncdfo._admm.run_state import Progress, Steps
 from asyncdfo._admm.scales import Watch
-from asyncdfo._base.types import EPSILON, Array, Mask
+from asyncdfo._admm.start import Starter
+from asyncdfo._admm.stopping import Stopping
+from asyncdfo._base.types import Array, Mask
 from asyncdfo._messages import Settle, Try
 
 NEGLIGIBLE = 0.02
 """A block's part of a step, against the largest."""
-# A step is not worth a call if it gains less than this share of what one resolution does to a typical block.
-SMOOTH_GAIN, CONFINED_GAIN, KINK_GAIN = 0.2, 0.01, 0.1
-SETBACKS_IN_NOISE = 3
+STILL = 1e-13
+"""A part as short as this is what a QP leaves of zero."""
+SETBACKS_IN_NOISE, IN_NOISE = 3, 30.0
+"""So many steps in a row may fail while their gain is within this many times its noise."""
+FORMULA_RADIUS = 100.0
+"""In scales, or the simulators' radii. A formula is exact, so this bounds only what nothing else does."""
+FIRST = 1.0
+NARROWER = 0.1
+
+Ending: TypeAlias = Literal["short", "noise", "stuck"]
+"""Why the steps end: the models offer no more, or what they offer fails within the noise, or beyond it."""
 
 
 class Stepper:
-    def __init__(self, progress: Progress, outer: Outer) -> None:
-        self._progress, self._outer = progress, outer
-        self._coupling, self._models, self._wiring = progress.coupling, progress.models, progress.wiring
-        self._radii = np.full(self._wiring.blocks, outer.resolution)
-        self._shifts = np.zeros(self._wiring.blocks)
-        self._watch = Watch(progress)
-        self._patience = 10 + 3 * self._wiring.widest
+    def __init__(self, progress: Progress, starter: Starter, outer: Outer, stopping: Stopping) -> None:
+        self._progress, self._starter, self._outer, self._stopping = progress, starter, outer, stopping
+        self._patience = 10 + 3 * progress.wiring.widest
+        self.reset(FIRST * outer.resolution)
 
-    def run(self) -> Steps[Proposal]:
-        """Step until the models have no more to offer at this resolution. Returns their last word."""
-        progress, setbacks = self._progress, 0
-        for steps in count():
-            proposal = yield from self._propose(eager=not setbacks, after_gate=not steps)
-            progress.prices = proposal.solution.prices
-            if self._is_short(proposal):
-                break
-            step, moving = self._without_idle_blocks(proposal)
+    def reset(self, radius: float) -> None:
+        self._radii = np.full(self._progress.wiring.blocks, radius)
+        self._shifts = np.zeros(len(self._radii))
+        self._merit: Charge | None = None
+        self._watch = Watch(self._progress, self._radii)
+
+    def run(self) -> Steps[tuple[Steered, Ending]]:
+        """Step while that helps at this resolution. Returns the models' last word, and why it was that."""
+        progress, setbacks, stuck = self._progress, 0, False
+        while True:
+            problem, steered = yield from self._propose()
+            progress.prices = steered.proposal.solution.prices
+            if self._stopping.is_short(steered.proposal):
+                if self._narrows_for_slack(steered):
+                    continue
+                return steered, "short"
+            step, moving = self._without_idle_blocks(problem, steered)
+            in_noise = step.gain < IN_NOISE * self._stopping.noise(moving) * moving.sum() ** 0.5
+            if stuck or setbacks >= (SETBACKS_IN_NOISE if in_noise else self._patience):
+                return steered, "noise" if in_noise else "stuck"
             succeeded, learnt = yield from self._try(step, moving)
-            self._watch.check(self._radii, self._outer.output_multipliers(proposal))
-            setbacks = 0 if succeeded and moving.any() else setbacks + 1
-            in_noise = not moving.any() or step.gain < 30.0 * self._noise(moving) * moving.sum() ** 0.5
-            if not (succeeded or learnt) or setbacks >= (SETBACKS_IN_NOISE if in_noise else self._patience):
-                proposal = self._solve(self._shifts)
-                break
-        self._radii = np.maximum(self._radii, 0.5 * self._outer.resolution)
-        return proposal
+            setbacks, stuck = 0 if succeeded else setbacks + 1, not (succeeded or learnt)
+            yield from self._review_scales()
+
+    def _narrows_for_slack(self, steered: Steered) -> bool:
+        """A long step that gains nothing may leave as much slack as it removes. A shorter one will not."""
+        simulated = self._progress.wiring.simulated
+        narrower = np.maximum(NARROWER * steered.proposal.lengths.max(), self._smallest_radii())
+        leaves_slack = self._outer.is_last and self._outer.excess() > 1.0
+        if not leaves_slack or not (self._radii > narrower)[simulated].any():
+            return False
+        self._radii = np.minimum(self._radii, narrower)
+        return True
+
+    def _review_scales(self) -> Steps[None]:
+        progress, outer = self._progress, self._outer
+        factors = self._watch.for_variables(self._radii)
+        if (factors != 1.0).any():
+            yield from self._starter.again(progress, factors)
+            outer.tolerance = self._starter.tolerance()
+            outer.resolve(self._starter.radius)
+            self.reset(outer.resolution)
+            yield from outer.begin()
+        elif (scales := self._watch.for_outputs(self._radii)) is not None:
+            old, units = progress.coupling.charge, progress.wiring.row_unit
+            yield from self._starter.again(progress, factors, scales)
+            self._watch.note_outputs(self._radii)
+            self._shifts, self._merit = 0.0 * self._shifts, None
+            yield from outer.begin(
+                old.multiplier * progress.wiring.row_is_output * progress.wiring.row_unit / units
+            )
 
     def _smallest_radii(self) -> Array:
-        return np.maximum(self._models.floors, self._outer.resolution)
+        return np.maximum(self._progress.models.floors, self._outer.resolution)
 
-    def _solve(self, shifts: Array, idle: Mask | None = None) -> Proposal:
+    def _problem(self, coupling: Coupling, anchor: Array) -> JointProblem:
+        simulated = self._progress.wiring.simulated
         self._radii = np.maximum(self._radii, self._smallest_radii())
-        problem = JointProblem(
-            self._coupling, self._models, self._progress.anchor, self._radii, self._outer.unit
-        )
-        return problem.solve(shifts, idle)
+        self._radii[~simulated] = FORMULA_RADIUS * max(float(self._radii[simulated].max()), 1.0)
+        return JointProblem(coupling, self._progress.models, anchor, self._radii, self._outer.unit)
 
-    def _propose(self, *, eager: bool, after_gate: bool) -> Steps[Proposal]:
-        """Where the models' minimizer leaves slack on outputs, update λ first: that makes an SQP step."""
-        proposal = self._solve(self._shifts)
-        if after_gate and not self._progress.blocks_are_at(self._progress.anchor):
-            # The sweep has profited from an error in λ. Until that is mended, no step back to x̄ would gain.
-            yield from self._outer.update(proposal, early=True)
-            proposal = self._solve(proposal.shifts)
-        for attempt in range(3):
-            if (proposal.confined and (attempt or not eager)) or not self._outer.is_due(proposal):
-                break
-            yield from self._outer.update(proposal, early=True)
-            proposal = self._solve(proposal.shifts)
-        self._shifts = proposal.shifts
-        return proposal
+    def _propose(self) -> Steps[tuple[JointProblem, Steered]]:
+        progress, coupling = self._progress, self._progress.coupling
+        problem = self._problem(coupling, progress.anchor)
+        # A step that only removes slack gains little, and must still be seen to gain.
+        least = IN_NOISE * self._stopping.noise(progress.wiring.simulated) * (self._outer.excess() > 1.0)
+        force = progress.models.force(coupling, problem.unit)
+        steered = steer(problem, coupling, self._shifts, self._merit or coupling.charge, force, least)
+        self._merit = steered.merit
+        self._shifts = steered.proposal.shifts * (not steered.restoring)
+        if not progress.blocks_are_at(progress.anchor):
+            # A sweep has profited from an error in λ. Until that is mended, no step back to x̄ would gain.
+            yield from self._outer.update(steered.proposal, steered.merit, gate=False)
+        elif progress.wiring.has_outputs:
+            yield from progress.open_outer(steered.merit.multiplier, steered.merit.penalty)
+        return problem, replace(steered, proposal=problem.valued(steered.proposal, coupling.charge))
 
-    def _noise(self, moving: Mask) -> float:
-        """The error in a difference of two merits, when these blocks have moved."""
-        blocks, models = self._coupling.blocks, self._models
-        rows = moving[self._wiring.row_block] & self._wiring.row_is_output
-        weights = np.abs(self._coupling.slack_multiplier[rows])
-        noise = np.concatenate([models.noise[moving], weights * models.row_noise[rows]])
-        size = np.abs(blocks.costs[moving]).sum() + weights @ np.abs(blocks.exposed[rows])
-        return float(np.linalg.norm(noise) + EPSILON * size)
-
-    def _is_short(self, proposal: Proposal) -> bool:
-        outer, models = self._outer, self._models
-        # However short, a step that removes the last slack on an output is needed.
-        if (
-            outer.is_last
-            and proposal.gain > 0
-            and outer.excess() > max(1.0, 2.0 * outer.excess(proposal.forecast.slack))
-        ):
-            return False
-        long = proposal.lengths >= 0.5 * self._smallest_radii()
-        curvature = min(typical(models.sizes()[1]), outer.unit)
-        smooth = (CONFINED_GAIN if proposal.confined else SMOOTH_GAIN) * curvature * outer.resolution**2
-        at_kinks = KINK_GAIN * float(models.kink_slopes()[long].max(initial=0.0)) * outer.resolution
-        return not long.any() or proposal.gain <= max(2.0 * self._noise(long), smooth, at_kinks)
-
-    def _without_idle_blocks(self, proposal: Proposal) -> tuple[Proposal, Mask]:
+    def _without_idle_blocks(self, problem: JointProblem, steered: Steered) -> tuple[Proposal, Mask]:
         """A block whose part is negligible makes no call, unless holding it back costs much of the gain."""
-        lengths = proposal.lengths
+        progress, outer, proposal = self._progress, self._outer, steered.proposal
+        simulated = progress.wiring.simulated
+        lengths = proposal.lengths * simulated
         for share in (NEGLIGIBLE, 0.03 * NEGLIGIBLE):
-            idle = lengths <= share * np.maximum(lengths.max(), 10.0 * self._models.floors)
-            if not (idle & (lengths > 1e-11)).any() or idle.all():
+            idle = simulated & (lengths <= share * np.maximum(lengths.max(), 10.0 * progress.models.floors))
+            if not (idle & (lengths > STILL)).any() or idle[simulated].all():
                 break
-            lean = self._solve(np.where(idle, 0.0, proposal.shifts), idle)
-            if lean.gain >= 0.9 * proposal.gain:
-                return lean, ~idle & (lean.lengths > 1e-11)
-        return proposal, lengths > 1e-11
+            tried = problem.passes(steered.stiff, np.where(idle, 0.0, proposal.shifts), idle)
+            lean = problem.best(tried, progress.coupling.charge)
+            keeps_slack = outer.is_last and outer.excess(lean.forecast.slack) > max(1.0, 0.5 * outer.excess())
+            if lean.gain >= 0.9 * proposal.gain and not keeps_slack:
+                return lean, simulated & ~idle & (lean.lengths > STILL)
+        return proposal, lengths > STILL
 
     def _try(self, step: Proposal, moving: Mask) -> Steps[tuple[bool, bool]]:
         """Returns whether the step succeeded, and whether a radius or a model has changed since."""
-        progress, coupling, wiring = self._progress, self._coupling, self._wiring
+        progress, coupling, wiring = self._progress, self._progress.coupling, self._progress.wiring
         progress.check(moving)
         point, numbers, resolution = (
             step.forecast.point,
             np.flatnonzero(moving).tolist(),
             self._outer.resolution,
         )
-        pull = self._outer.output_multipliers(step)
+        pull = coupling.charge.pull(step.forecast.slack)
         targets, weights = point[wiring.slot_entry], -pull / wiring.row_unit
         trials = {n: Try(targets[wiring.slots[n]], weights[wiring.output_rows[n]]) for n in numbers}
         reports = yield from progress.exchange("joint", trials, resolution)
@@ -126,10 +152,11 @@ class Stepper:
         trial = coupling.blocks.moved(
             {n: report for n, report in reports.items() if report.values is not None}
         )
-        changes, gain = merit_changes(
-            coupling, trial.costs - coupling.blocks.costs, coupling.gap(trial, point), point
-        )
-        errors = changes - step.changes
+        trial.update(formula_blocks.reports_at(progress.form, point))
+        if progress.form.formulas and not failed:
+            why = true_point(progress.statement, wiring, trial, point)
+            progress.no_value, failed = (why, numbers) if isinstance(why, str) else (progress.no_value, [])
+        point, trial, errors, gain = self._judge(step, trial, relax=not failed)
         errors[failed] = np.inf
         accepted, succeeded = gain > 0 and not failed, gain >= radii.POOR * step.gain and not failed
 
@@ -141,19 +168,49 @@ class Stepper:
         calls = progress.calls
         progress.adopt((yield from progress.exchange("joint", verdicts, resolution)))
         if accepted:
+            progress.adopt({n: trial.reports[n] for n in np.flatnonzero(~wiring.simulated).tolist()})
             coupling.consensus = coupling.blocks.mirrored(point)
             progress.set_anchor(point)
+            progress.no_value = None if succeeded and step.lengths.max() > resolution else progress.no_value
         coupling.close()
         yield from progress.announce("joint")
         return succeeded, progress.calls > calls or bool((blamed & can_shrink).any())
+
+    def _judge(self, step: Proposal, trial: Blocks, *, relax: bool) -> tuple[Array, Blocks, Array, float]:
+        """x̄ and the blocks after the step, each model's error, and the true fall of the merit."""
+        coupling, wiring = self._progress.coupling, self._progress.wiring
+        charge, point = coupling.charge, step.forecast.point
+        slack = coupling.gap(trial, point)
+        changes, gain = coupling.merit_changes(charge, trial.costs - coupling.blocks.costs, slack, point)
+        assert step.changes is not None
+        errors = changes - step.changes
+        if not (relax and wiring.has_outputs and gain < radii.GOOD * step.gain):
+            return point, trial, errors, gain
+        # An output off its forecast does no harm where the constraints leave it room: let x̄ follow it.
+        there = Coupling(coupling.form, wiring, trial, point)
+        problem = self._problem(there, point)
+        relaxed = problem.best(problem.passes(charge, np.zeros(wiring.blocks), wiring.simulated), charge)
+        if relaxed.gain <= 0:
+            return point, trial, errors, gain
+        point = relaxed.forecast.point
+        errors += summed(
+            wiring.row_block, 0.5 * charge.penalty * (relaxed.forecast.slack**2 - slack**2), wiring.blocks
+        )
+        return (
+            point,
+            trial.moved(formula_blocks.reports_at(coupling.form, point)),
+            errors,
+            gain + relaxed.gain,
+        )
 
     def _resize(self, step: Proposal, moving: Mask, errors: Array, pull: Array) -> Mask:
         """Update the radii. Returns the blocks whose models did poorly."""
         if not moving.any():
             return moving
-        stakes = np.abs(0.5 * self._models.bending(step.forecast.steps, pull)) + step.shifts * step.lengths**2
+        models = self._progress.models
+        stakes = np.abs(0.5 * models.bending(step.forecast.steps, pull)) + step.shifts * step.lengths**2
         score = radii.scores(errors, stakes, moving, step.gain)
-        cut_off = (self._models.kink_slopes() > 0) | np.isinf(errors)
+        cut_off = (models.kink_slopes() > 0) | np.isinf(errors)
         resized = radii.updated(self._radii, step.lengths, score, cut_off)
         self._radii = np.maximum(np.where(moving, resized, self._radii), self._smallest_radii())
         return score < radii.POOR

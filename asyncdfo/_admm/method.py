@@ -1,10 +1,11 @@
 """A whole run as a generator: the start, one of the two schedules, and the reported point."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from asyncdfo._admm import accelerated, published, scales, verdicts
+from asyncdfo._admm import accelerated, published, verdicts
 from asyncdfo._admm.form import Statement
 from asyncdfo._admm.outcome import Candidate, make_result
 from asyncdfo._admm.run_state import Progress, Steps
@@ -15,7 +16,6 @@ from asyncdfo.options import Options
 from asyncdfo.result import Result, Status
 
 RADIUS = 0.2
-TOLERANCE = 1e-6
 
 
 class Method:
@@ -28,35 +28,29 @@ class Method:
 
     def run(self) -> Steps[Result]:
         self._progress = yield from self._starter.begin()
-        while True:
-            try:
-                halt = yield from self._solve(self._progress)
-            except scales.Rescale as rescale:
-                self._progress = yield from self._starter.again(self._progress, rescale.factors)
-                continue
-            except Halt as raised:
-                halt = raised
-            return (yield from self._conclude(self._progress, halt))
+        try:
+            halt = yield from self._solve(self._progress)
+        except Halt as raised:
+            halt = raised
+        return (yield from self._conclude(self._progress, halt))
 
     def _solve(self, progress: Progress) -> Steps[Halt]:
         if self._options.preset == "published":
             return published.solve(progress)
-        tolerance = self._starter.tolerance(self._options.tolerance or TOLERANCE)
-        return accelerated.solve(progress, self._radius, tolerance)
+        return accelerated.solve(progress, self._starter)
 
     def _conclude(self, progress: Progress, halt: Halt) -> Steps[Result]:
         last = yield from self._confirm(progress)
         reported = min(filter(None, (last, progress.best)), key=lambda candidate: candidate.rank)
-        if halt.status in (Status.CONVERGED, Status.NOISE_FLOOR, Status.STALLED):
+        if halt.status in (Status.CONVERGED, Status.NOISE_FLOOR):
             if last is None:
-                halt = halt if halt.status is Status.STALLED else verdicts.unconfirmed()
-            elif last.violations.any() and not reported.violations.any():
-                halt = verdicts.lost_feasibility()
+                halt = verdicts.unconfirmed()
             elif last.violations.any():
-                halt = verdicts.infeasible(progress.statement.violations(reported.violations))
-            elif halt.status is not Status.STALLED:
+                halt = verdicts.unsettled() if reported.violations.any() else verdicts.lost_feasibility()
+            else:
                 reported = last
-        return self._result(progress, reported, halt.status, halt.message)
+        result = self._result(progress, reported, halt.status, halt.message)
+        return replace(result, accuracy=halt.accuracy) if result.success else result
 
     def stop(self) -> None:
         assert self._progress is not None
@@ -71,7 +65,8 @@ class Method:
         """Run the last point in every block that has not yet. None if one of them gives no value."""
         if not progress.blocks_are_at(progress.anchor):
             orders = {
-                n: Confirm(progress.anchor[block.inputs]) for n, block in enumerate(progress.form.layout)
+                n: Confirm(progress.anchor[block.inputs])
+                for n, block in enumerate(progress.statement.form.layout)
             }
             reports: Mapping[int, Report] = yield from progress.exchange("final", orders, 0.0)
             if any(report.values is None for report in reports.values()):
@@ -87,6 +82,8 @@ class Method:
             # The prices are those of a step not yet taken, which may meet limits that this point does not.
             rows = form.matrix @ candidate.point
             prices = np.where(np.minimum(rows - form.low, form.high - rows) > 1e-3, 0.0, prices)
+        if message and candidate.violations.any():
+            message = f"{verdicts.misses(progress.statement.violations(candidate.violations))} {message}"
         return make_result(
             progress.statement,
             candidate,

@@ -1,12 +1,13 @@
 """The points that may be reported, and the result made from one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from asyncdfo._admm.coupling import Blocks, Wiring
-from asyncdfo._admm.form import Form, Statement
+from asyncdfo._admm.coupling import Blocks, Coupling, Wiring
+from asyncdfo._admm.form import Statement
+from asyncdfo._admm.formula_blocks import reports_at
 from asyncdfo._admm.qp import convex
 from asyncdfo._base.types import Array
 from asyncdfo._messages import Report
@@ -30,24 +31,55 @@ class Candidate:
 
     @classmethod
     def at(
-        cls, form: Form, wiring: Wiring, blocks: Blocks, consensus: Array, allowance: Array
-    ) -> "Candidate":
-        """`allowance` is how far each coupling row's output may be off without counting as a violation."""
-        point, violations = consensus, np.zeros(len(form.low))
+        cls, statement: Statement, coupling: Coupling, consensus: Array, allowance: Array
+    ) -> "Candidate | None":
+        """`allowance` is how far each coupling row's output may be off. None if a formula has no value."""
+        form, wiring, blocks = coupling.form, coupling.wiring, coupling.blocks
+        point = true_point(statement, wiring, blocks, consensus)
+        if isinstance(point, str):
+            return None
+        objective = float(blocks.costs[wiring.simulated].sum()) + convex.regularizer(form, point)
+        exact = reports_at(form, point)
+        for report in exact.values():
+            if report.values is None:
+                return None
+            objective += float(report.values[0])
+        violations = np.zeros(len(form.low))
         if wiring.has_outputs:
-            outputs = wiring.row_entry[wiring.row_is_output]
-            point, leeway = consensus.copy(), np.zeros(wiring.size)
-            point[outputs] = blocks.exposed[wiring.row_is_output]
-            leeway[outputs] = allowance[wiring.row_is_output]
-            rows, leeway = form.matrix @ point, abs(form.matrix) @ leeway
+            rows = form.matrix @ point
+            leeway = abs(form.matrix) @ _leeway(coupling, len(statement.free), allowance, exact)
             excess = np.maximum(form.low - rows, rows - form.high)
             violations = np.where((excess > leeway) & (leeway > 0), excess, 0.0)
-        objective = float(blocks.costs.sum()) + convex.regularizer(form, consensus)
-        return cls(point, tuple(blocks.reports), objective, violations)
+        return cls(point, tuple(blocks.reports[: int(wiring.simulated.sum())]), objective, violations)
 
     @property
     def rank(self) -> tuple[bool, float, float]:
         return self.makeshift, float(self.violations.sum()), self.objective
+
+
+def true_point(statement: Statement, wiring: Wiring, blocks: Blocks, consensus: Array) -> Array | str:
+    """x̄ with the outputs that the blocks really gave, and the formulas' values for those."""
+    point = consensus.copy()
+    point[wiring.row_entry[wiring.row_is_output]] = blocks.exposed[wiring.row_is_output]
+    return statement.completed(point)
+
+
+def _leeway(coupling: Coupling, variables: int, allowance: Array, exact: Mapping[int, Report]) -> Array:
+    """How far each entry of x̄ may be off: an output by its allowance, the rest by what they inherit."""
+    form, wiring = coupling.form, coupling.wiring
+    own = np.zeros(wiring.size)
+    own[wiring.row_entry[wiring.row_is_output]] = allowance[wiring.row_is_output]
+    leeway, maxima = own.copy(), variables + np.flatnonzero(own[variables:] == 0)
+    ties = abs(form.matrix[:, maxima]).tocoo() if len(maxima) else None
+    for _ in range(2 if exact or ties is not None else 0):  # a maximum of formulas, or a formula of maxima
+        for formula, report in zip(form.formulas, exact.values(), strict=True):
+            if formula.output is not None and report.model is not None:
+                inherited = np.abs(report.model.gradient[1]) @ leeway[formula.inputs]
+                leeway[formula.output] = own[formula.output] + inherited / form.scale[formula.output]
+        if ties is not None:
+            leeway[maxima] = 0.0
+            np.maximum.at(leeway, maxima[ties.col], (abs(form.matrix) @ leeway)[ties.row] / ties.data)
+    return leeway
 
 
 def make_result(
@@ -62,6 +94,7 @@ def make_result(
     noise: Array,
     iterations: int,
 ) -> Result:
+    latest = latest[: len(candidate.reports)]
     names = [block.name for block in statement.form.layout]
     return Result(
         status=status,
@@ -77,6 +110,8 @@ def make_result(
         failures={name: report.failures for name, report in zip(names, latest, strict=True)},
         active_bounds=statement.active_bounds(candidate.point),
         violations=statement.violations(candidate.violations),
-        noise={name: level for name, level in zip(names, noise.tolist(), strict=True) if level > 0},
         **statement.fit(candidate.point, candidate.reports),
+        noise={
+            name: level for name, level in zip(names, noise[: len(names)].tolist(), strict=True) if level > 0
+        },
     )

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias, TypeVar
 
 import numpy as np
 
-from asyncdfo._admm import verdicts
+from asyncdfo._admm import formula_blocks, verdicts
 from asyncdfo._admm.coupling import Blocks, Coupling, Wiring
 from asyncdfo._admm.form import Statement
 from asyncdfo._admm.joint.models import Models
@@ -22,50 +22,53 @@ Steps: TypeAlias = Generator[Round | Iterate | Notice, Mapping[int, Report] | No
 
 # A variable that has grown by this factor has no optimum to reach.
 BOUNDLESS = 1e12
+# Next to a steep output, no more accuracy than this share of the tolerance is asked of the variables.
+STEEPEST = 1e-5
 # A noise floor within this factor of the tolerance is not worth the user's attention.
 NEAR_ENOUGH = 10.0
 
 
 class Progress:
     def __init__(
-        self,
-        statement: Statement,
-        options: Options,
-        reports: Sequence[Report],
-        point: Array,
-        earlier: "Progress | None",
+        self, statement: Statement, options: Options, reports: Sequence[Report], point: Array
     ) -> None:
-        """All blocks are at `point`. `earlier` is the part of the run that was made in other scales."""
-        self.statement, self.options, self.form = statement, options, statement.form
-        self.wiring = Wiring(self.form)
-        self.models = Models(self.form, self.wiring)
-        self.models.update(dict(enumerate(reports)))
-        coupling = self.coupling = Coupling(self.form, self.wiring, Blocks(self.wiring, reports), point)
+        """All blocks are at `point`."""
+        self.options = options
         self.sign = -1.0 if options.maximize else 1.0
-        self.latest = list(coupling.blocks.reports)
-        self.calls = sum(report.calls for report in self.latest)
         self.outer = self.inner = self.iterations = 0
         self.residuals = dict.fromkeys(("blocks", "consensus", "coupling", "slack"), np.nan)
         self.tolerances = dict.fromkeys((*self.residuals, "radius"), np.nan)
         self.multiplier_limit = np.inf
         self.stopping = False
-        self.anchor = coupling.consensus
-        """A point of the polyhedron: the one that all blocks are at if there is one, and otherwise x̄."""
-        self.prices = coupling.prices
-        self.best = replace(self.candidate(), makeshift=not self.blocks_are_at(point))
+        self.no_value: str | None = None
+        """Why a formula has turned a step down, if one has since the last that succeeded."""
         self._gate_tolerance = np.inf
-        variables = slice(len(statement.free))
-        self._horizon: Array = (
-            BOUNDLESS * np.maximum(self.form.scale * np.maximum(np.abs(point), 1.0), 1.0)[variables]
-        )
+        self._take_up(statement, reports, point)
+        sizes = np.maximum(self.form.scale * np.maximum(np.abs(point), 1.0), 1.0)
+        self._horizon: Array = BOUNDLESS * sizes[: len(statement.free)]
         self._abyss: float = -1e5 * BOUNDLESS * max(abs(self.best.objective), 1.0)
-        if earlier is not None:
-            self.outer, self.iterations = earlier.outer, earlier.iterations
-            self._horizon, self._abyss = earlier._horizon, earlier._abyss
-            if not earlier.best.violations.any() and earlier.best.rank < self.best.rank:
-                self.best = replace(
-                    earlier.best, point=earlier.best.point * (earlier.form.scale / self.form.scale)
-                )
+
+    def _take_up(self, statement: Statement, reports: Sequence[Report], point: Array) -> None:
+        self.statement, self.form = statement, formula_blocks.with_formula_blocks(statement.form)
+        self.latest = [*reports, *formula_blocks.reports_at(self.form, point).values()]
+        self.calls = sum(report.calls for report in self.latest)
+        self.wiring = Wiring(self.form)
+        self.models = Models(self.form, self.wiring)
+        self.models.update(dict(enumerate(self.latest)))
+        self.coupling = Coupling(self.form, self.wiring, Blocks(self.wiring, self.latest), point)
+        self.anchor = point
+        """A point of the polyhedron: the one that all blocks are at if there is one, and otherwise x̄."""
+        self.prices = self.coupling.prices
+        first = self.candidate()
+        assert first is not None, "a statement refuses a start where a formula has no value"
+        self.best = replace(first, makeshift=not self.blocks_are_at(point))
+
+    def restate(self, statement: Statement, reports: Sequence[Report], point: Array) -> None:
+        """Go on in other scales, or from another point."""
+        best, old = self.best, self.form
+        self._take_up(statement, reports, point)
+        if not best.violations.any() and best.rank < self.best.rank and len(old.low) == len(self.form.low):
+            self.best = replace(best, point=best.point * (old.scale / self.form.scale))
 
     def names(self, which: Mask) -> list[str]:
         return [self.form.layout[number].name for number in np.flatnonzero(which)]
@@ -77,23 +80,28 @@ class Progress:
         """How closely each coupling row can be asked to hold, given noise and rounded inputs."""
         models = self.models
         unavoidable = 4.0 * models.row_noise + models.rounding[self.wiring.row_block] * models.row_slopes
-        return np.maximum(unavoidable + 1e-14 * np.abs(self.coupling.blocks.exposed), tolerance)
+        sizes = np.abs(self.coupling.blocks.exposed)
+        # However steep an output is, a miss that shows in its own units is a miss.
+        shows = np.clip(np.maximum(sizes, 1.0 / self.wiring.row_unit), STEEPEST, 1.0)
+        return np.asarray(np.maximum(unavoidable + 1e-14 * sizes, tolerance * shows))
 
-    def candidate(self) -> Candidate:
-        allowance = self.allowance(max(FEASIBLE, self.options.tolerance or 0.0))
-        blocks, point = self.coupling.blocks, self.anchor
-        if self.models.rounding.any():
-            point = blocks.as_run(point)
-        return Candidate.at(self.form, self.wiring, blocks, point, allowance)
+    def leeway(self) -> Array:
+        """How far each coupling row's output may be off its constraints, and still count as meeting them."""
+        return self.allowance(max(FEASIBLE, self.options.tolerance or 0.0))
+
+    def candidate(self) -> Candidate | None:
+        point = self.coupling.blocks.as_run(self.anchor) if self.models.rounding.any() else self.anchor
+        return Candidate.at(self.statement, self.coupling, point, self.leeway())
 
     def blocks_are_at(self, point: Array) -> bool:
         apart = np.abs(point[self.wiring.slot_entry] - self.coupling.blocks.points)
-        return bool((apart <= CONSISTENT + self.models.rounding[self.wiring.slot_block]).all())
+        allowed = np.where(self.wiring.simulated, CONSISTENT + self.models.rounding, np.inf)
+        return bool((apart <= allowed[self.wiring.slot_block]).all())
 
     def set_anchor(self, point: Array) -> None:
         self.anchor = point
-        if self.blocks_are_at(point):
-            self.best = min(self.candidate(), self.best, key=lambda candidate: candidate.rank)
+        if self.blocks_are_at(point) and (here := self.candidate()):
+            self.best = min(here, self.best, key=lambda candidate: candidate.rank)
 
     def exchange(
         self, kind: Literal["sweep", "joint", "final"], orders: Mapping[int, Order], tolerance: float
@@ -129,7 +137,15 @@ class Progress:
     def sweep(self, tolerance: float) -> Steps[tuple[Array, Array, Array]]:
         """The gate, then the updates (21). The caller measures the residuals and announces the sweep."""
         coupling = self.coupling
-        self.adopt((yield from self.exchange("sweep", coupling.orders(tolerance), tolerance)))
+        orders, simulated = coupling.orders(tolerance), self.wiring.simulated
+        reports = yield from self.exchange(
+            "sweep", {n: o for n, o in orders.items() if simulated[n]}, tolerance
+        )
+        formulas = enumerate(self.form.formulas, int(simulated.sum()))
+        own = {
+            n: formula_blocks.reach(self.form, f, coupling.blocks.reports[n], orders[n]) for n, f in formulas
+        }
+        self.adopt({**reports, **own})
         residuals = coupling.finish_sweep()
         self._gate_tolerance = tolerance
         self.inner += 1
@@ -163,6 +179,7 @@ class Progress:
             x=self.statement.x(coupling.consensus),
             fun=self.sign * coupling.objective(),
             nfev=np.array([report.calls for report in self.latest], dtype=np.intp),
+            best=np.nan if self.best.violations.any() else self.sign * self.best.objective,
             lagrangian=self.sign * coupling.lagrangian(),
             residuals=dict(self.residuals),
             tolerances=dict(self.tolerances),
@@ -171,8 +188,10 @@ class Progress:
         if self.stopping:
             raise verdicts.stopped()
         sizes = np.abs(coupling.consensus * self.form.scale)[: len(self._horizon)]
-        if (sizes > self._horizon).any() or self.best.objective < self._abyss:
-            raise verdicts.unbounded()
+        if (sizes > self._horizon).any() or (
+            self.best.objective < self._abyss and not self.best.violations.any()
+        ):
+            raise verdicts.ran_away() if self.best.violations.any() else verdicts.unbounded()
         if kind == "sweep":
             self.check(self.with_reason("budget") | self.with_reason("failures"))
 

@@ -20,15 +20,9 @@ SMALL, WEAK, MOST_GROWTH = 0.1, 3e-2, 16.0
 OUTGROWN = 8.0
 # A first effect this many times the typical one may mean that a scale is too large.
 STRONG, STILL_STRONG, SHRINKAGE = 100.0, 10.0, 0.125
-# So does a curvature this many times the typical one, later in the run.
-STIFF, MOST_SHRINKAGE = 1e3, 256.0
-
-
-class Rescale(Exception):
-    """The run must go on with the variables' scales multiplied by these factors."""
-
-    def __init__(self, factors: Array) -> None:
-        self.factors = factors
+# An output's scale is its slope, or what its curvature makes of it over this length. Less than this share of
+# its value is rounding. The scale is renewed when it is off by this factor.
+BEND, STILL, DRIFT = 0.25, 1e-9, 10.0
 
 
 def _powers_of_two(factors: Array) -> Array:
@@ -105,35 +99,32 @@ def for_outgrown(form: Form, moves: Array) -> Array:
     return _powers_of_two(wanted)
 
 
-def for_stiff(slopes: Array, curvatures: Array) -> Array:
-    """For the variables along which the objective bends so sharply that they hold every radius down."""
-    sizes = np.maximum(slopes, curvatures)
-    if not sizes.any():
-        return np.ones(len(sizes))
-    ratios = curvatures / np.quantile(sizes[sizes > 0], 0.5, method="lower")
-    return _powers_of_two(np.where(ratios > STIFF, np.clip(ratios, 1.0, MOST_SHRINKAGE**2) ** -0.5, 1.0))
-
-
 class Watch:
-    """Raises Rescale when the joint steps show that a scale is far off."""
+    """Tells when the joint steps show that a scale is far off."""
 
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, progress: Progress, radii: Array) -> None:
         self._progress, self._origin = progress, progress.anchor
-        self._postpone()
+        self.note_outputs(radii)
 
-    def _postpone(self) -> None:
-        """New scales cost fresh samples, so only a run that drags on is reviewed, and ever more rarely."""
-        self._next_review = 1.3 * self._progress.iterations + 5 * (1 + self._progress.wiring.widest)
+    def note_outputs(self, radii: Array) -> None:
+        wiring = self._progress.wiring
+        self._first_changes = np.where(wiring.simulated[wiring.row_block], 1.0, self._output_changes(radii))
 
-    def check(self, radii: Array, pull: Array) -> None:
+    def for_variables(self, radii: Array) -> Array:
         progress, count = self._progress, len(self._progress.statement.free)
-        if radii.max() > OUTGROWN:
-            factors = for_outgrown(progress.form, (progress.anchor - self._origin)[:count])
-        elif progress.iterations >= self._next_review:
-            self._postpone()
-            slopes, curvatures = progress.models.along_axes(pull)
-            factors = for_stiff(slopes[:count], curvatures[:count])
-        else:
-            return
-        if (factors != 1.0).any():
-            raise Rescale(factors)
+        if radii[progress.wiring.simulated].max() > OUTGROWN:
+            return for_outgrown(progress.form, (progress.anchor - self._origin)[:count])
+        return np.ones(count)
+
+    def _output_changes(self, radii: Array) -> Array:
+        coupling = self._progress.coupling
+        changes = self._progress.models.output_changes(np.minimum(radii, BEND))
+        # An output that misses its constraints keeps a scale in which the miss is of a fair size.
+        changes = np.maximum(changes, np.minimum(np.abs(coupling.slack), 1.0))
+        return np.where(changes > STILL * np.abs(coupling.blocks.exposed), changes, 1.0)
+
+    def for_outputs(self, radii: Array) -> Array | None:
+        """New scales by coupling row, once an output has become far steeper or flatter than it was."""
+        changes = self._output_changes(radii)
+        drift = np.abs(np.log(changes / self._first_changes))[self._progress.wiring.row_is_output]
+        return changes * self._progress.wiring.row_unit if (drift > np.log(DRIFT)).any() else None

@@ -12,6 +12,7 @@ from asyncdfo.errors import ProblemError
 from asyncdfo.events import Notice
 from asyncdfo.options import Options
 
+TOLERANCE = 1e-5
 RESCALINGS = 12
 FINEST = 3e-8
 """A smaller tolerance than this is lost in rounding."""
@@ -21,7 +22,7 @@ class Starter:
     """Holds the statement in its present scales, without its outputs."""
 
     def __init__(self, statement: Statement, options: Options, radius: float) -> None:
-        self._statement, self._options, self._radius = statement, options, radius
+        self._statement, self._options, self.radius = statement, options, radius
         self._point = statement.form.start
         self._stretch = np.ones(len(self._point))
         self._reports: list[Report] = []
@@ -35,26 +36,45 @@ class Starter:
         if self._options.preset != "published":
             yield from self._grow_weak_scales()
             yield from self._shrink_strong_scales()
-        return (yield from self._with_outputs(None))
+        statement, point = yield from self._with_outputs(None)
+        return Progress(statement, self._options, self._reports, point)
 
-    def again(self, earlier: Progress, factors: Array) -> Steps[Progress]:
-        self._point = earlier.anchor[: len(factors)]
-        yield from self._rescale(factors)
-        yield from self._grow_weak_scales()
-        return (yield from self._with_outputs(earlier))
+    def again(self, progress: Progress, factors: Array, outputs: Array | None = None) -> Steps[None]:
+        """Multiply the variables' scales by `factors`. `outputs` has the outputs' new ones, by row."""
+        self._point = progress.anchor[: len(factors)]
+        self._reports = progress.coupling.blocks.reports[: len(self._reports)]
+        if (yield from self._rescale(factors)):
+            yield from self._grow_weak_scales()
+        scales = (
+            None
+            if outputs is None
+            else [outputs[rows] for rows in progress.wiring.output_rows[: len(self._reports)]]
+        )
+        statement, point = yield from self._with_outputs(scales)
+        progress.restate(statement, self._reports, point)
 
-    def tolerance(self, asked: float) -> float:
+    def afresh(self, progress: Progress, radius: float) -> Steps[None]:
+        """Start again from the best point, with models that know only new samples at this radius."""
+        self._point = progress.best.point[: len(self._point)]
+        yield from self._sample(radius)
+        statement, point = yield from self._with_outputs(None)
+        progress.restate(statement, self._reports, point)
+
+    def tolerance(self) -> float:
         """A larger scale must not cost a variable its accuracy, so the tolerance makes up for it."""
+        asked = self._options.tolerance or TOLERANCE
         natural = np.max([1.0 / self._stretch, 1.0 / self._statement.form.scale, np.abs(self._point)], axis=0)
         return max(asked * float(natural.min(initial=1.0)), min(asked, FINEST))
 
-    def _sample(self) -> Steps[None]:
+    def _sample(self, afresh: float | None = None) -> Steps[None]:
         layout = self._statement.form.layout
         orders = {
-            number: Start(self._point[block.inputs], self._radius, self._stretch[block.inputs])
+            number: Start(
+                self._point[block.inputs], afresh or self.radius, self._stretch[block.inputs], bool(afresh)
+            )
             for number, block in enumerate(layout)
         }
-        reports = yield Round("start", orders, self._radius)
+        reports = yield Round("start", orders, self.radius)
         assert reports is not None
         self._reports = [reports[number] for number in orders]
         for block, report in zip(layout, self._reports, strict=True):
@@ -78,16 +98,17 @@ class Starter:
     def _shrink_strong_scales(self) -> Steps[None]:
         shrunk = np.ones(len(self._point))
         for _ in range(RESCALINGS):
-            factors = scales.for_strong(self._statement.form, self._reports, self._radius, shrunk)
+            factors = scales.for_strong(self._statement.form, self._reports, self.radius, shrunk)
             shrunk *= factors
             if not (yield from self._rescale(factors)) or (shrunk == 1.0).all():
                 break
 
-    def _with_outputs(self, earlier: Progress | None) -> Steps[Progress]:
+    def _with_outputs(self, scales: list[Array] | None) -> Steps[tuple[Statement, Array]]:
         statement, point, size = self._statement, self._point, len(self._point)
-        if any(block.output_names for block in statement.form.layout):
+        if statement.has_formulas or any(block.output_names for block in statement.form.layout):
             outputs = [report.outputs for report in self._reports]
-            statement = statement.with_outputs(outputs, [_output_scales(report) for report in self._reports])
+            scales = scales or [_output_scales(report) for report in self._reports]
+            statement = statement.with_outputs(outputs, scales, point)
             point = np.concatenate([point, statement.form.start[size:]])
             # Outputs may start with any slack, but variables should stay where the blocks have run.
             weights = np.where(np.arange(len(point)) < size, 1e3, 1.0)
@@ -95,7 +116,7 @@ class Starter:
             if (point[:size] != self._point).any():
                 self._point = point[:size]
                 yield from self._sample()
-        return Progress(statement, self._options, self._reports, point, earlier)
+        return statement, point
 
 
 def _projected(form: Form, point: Array, weights: Array, hold: int = 0) -> Array:

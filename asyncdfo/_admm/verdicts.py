@@ -1,6 +1,8 @@
 """Why a run ends, in words for its user."""
 
+import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,11 +15,15 @@ MOVED_START = (
 )
 
 
+@dataclass(eq=False)
 class Halt(Exception):
-    """Leaves the three loops from any depth."""
+    """The end of a run. Raised, it leaves the three loops from any depth."""
 
-    def __init__(self, status: Status, message: str) -> None:
-        self.status, self.message = status, message
+    status: Status
+    message: str
+    in_doubt: bool = False
+    """Whether a new start from this point may get further."""
+    accuracy: float = math.nan
 
 
 def _listed(items: Iterable[str]) -> str:
@@ -85,6 +91,7 @@ def not_stationary(names: list[str]) -> Halt:
         Status.STALLED,
         f"No step helps any more, but the models of {_blocks(names)} do not fit their values, so the point "
         "may not be the best. Set smooth = false for a block with kinks, or state its noise.",
+        in_doubt=True,
     )
 
 
@@ -94,6 +101,7 @@ def unsettled() -> Halt:
         "The steps have stopped helping, but the point could not be shown to be the best. Check the "
         "variables' scales, state any noise, set smooth = false for a block with kinks, or start again "
         "from this point.",
+        in_doubt=True,
     )
 
 
@@ -113,13 +121,18 @@ def unconfirmed() -> Halt:
     )
 
 
-def infeasible(violations: Values) -> Halt:
-    misses = (f"{name!r} by {np.max(np.abs(amount)):.4g}" for name, amount in violations.items())
+def infeasible() -> Halt:
     return Halt(
         Status.INFEASIBLE,
-        f"No point near here meets the constraints. The closest one found misses {_listed(misses)}. "
-        "Loosen them or the bounds, or try another start.",
+        "No point near here meets the constraints, and no step brings them closer. Loosen them or the "
+        "bounds, or try another start.",
+        in_doubt=True,
     )
+
+
+def misses(violations: Values) -> str:
+    amounts = (f"{name!r} by {np.max(np.abs(amount)):.4g}" for name, amount in violations.items())
+    return f"This point misses {_listed(amounts)}."
 
 
 def unbounded() -> Halt:
@@ -130,9 +143,26 @@ def unbounded() -> Halt:
     )
 
 
+def ran_away() -> Halt:
+    return Halt(
+        Status.STALLED,
+        "The variables grow without limit, and still no point has met the constraints. Add bounds, or check "
+        "that the constraints can be met.",
+    )
+
+
+def no_value(why: str) -> Halt:
+    return Halt(
+        Status.STALLED,
+        f"Stopped at the edge of a region where a formula has no value. {why} Keep the region out with a "
+        "constraint, or change the formula.",
+    )
+
+
 def lost_feasibility() -> Halt:
     return Halt(
         Status.STALLED,
         "The search ended where the constraints on outputs cannot be met, so this is the best earlier point "
         "that meets them. Start again from it with a smaller radius.",
+        in_doubt=True,
     )

@@ -12,7 +12,20 @@ from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search
 from asyncdfo._dfo.smooth import SmoothSearch
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._messages import Answer, Asking, Brief, Confirm, Model, Order, Reach, Report, Settle, Start, Try
+from asyncdfo._messages import (
+    Answer,
+    Asking,
+    Brief,
+    Confirm,
+    Model,
+    Order,
+    Reach,
+    Report,
+    Settle,
+    Start,
+    Survey,
+    Try,
+)
 from asyncdfo.events import Reason
 
 
@@ -46,6 +59,10 @@ class BlockSearch:
                 radius, reason = yield from search.reach(Subproblem(order))
                 yield from search.check_alive()
                 return self._report(search.centre, search.model(), radius, reason)
+            case Survey():
+                reason = yield from search.survey(order)
+                yield from search.check_alive()
+                return self._report(search.centre, search.model(), reason=reason)
             case Try():
                 self._trial = yield from search.attempt(order)
                 return self._report(self._trial)
@@ -59,6 +76,8 @@ class BlockSearch:
 
     def _start(self, order: Start) -> Asking[Report]:
         self._samples.begin(order.point, order.stretch)
+        if order.afresh:
+            self._samples.forget()
         sample = yield from self._run_or_beside(order.point, (TINY, SMALL, 0.3 * order.radius, order.radius))
         if sample is None:
             return self._report(None)
@@ -104,6 +123,7 @@ class BlockSearch:
             model=model,
             noise=search.noise if search and model else None,
             floor=search.floor if search and model else 0.0,
+            surveyed=search.surveyed if search and model else 0.0,
             rounding=samples.rounding,
             obstacle=search.obstacle if search else None,
             error=samples.error,

@@ -6,6 +6,7 @@ subproblem's gradient (1 for the cost, ρ·(h_k − target_k) for an output), an
 1. Take n samples at offsets s_j, the rows of S. The simplex gradient ĝ = S⁻¹(v(x + s_j) − v(x)) is off by at
    most L_k·E in each entry, where E = ½ max(|S⁻¹| ‖s_j‖²) depends on the geometry alone. The model counts as
    fully linear on the radius Δ when E ≤ κΔ, with κ = POISE·√n. Forward differences have E = Δ/2.
+   The same ĝ serves a point at a distance d from x, with E + d.
 2. Every other sample gives a lower bound c_k ≤ L_k, from how far it lies off that plane.
 3. With G the subproblem's gradient built from ĝ, and d_j = D_j + κ Σ |w_k| c_k, the rule is that the step
    −G_j/d_j, cut at the bounds, is no longer than Δ in any entry. D_j is the penalty's own curvature: ρ_j for
@@ -57,14 +58,26 @@ def best_simplex(offsets: Array, nearest: float) -> Simplex | None:
     return Simplex(members, inverse, 0.5 * float((np.abs(inverse) @ squares[members]).max()))
 
 
-def measure(simplex: Simplex, offsets: Array, changes: Array, noise: Array) -> tuple[Array, Array]:
-    """For each value, its simplex gradient and the lower bound c on its Lipschitz constant."""
+@dataclass(frozen=True, slots=True)
+class Proof:
+    """For each value, the simplex gradient at `base`, and the lower bound c on its Lipschitz constant."""
+
+    base: Array
+    error: float
+    gradients: Array
+    lipschitz: Array
+
+    def error_at(self, point: Array) -> float:
+        return self.error + float(np.linalg.norm(point - self.base))
+
+
+def measure(simplex: Simplex, base: Array, offsets: Array, changes: Array, noise: Array) -> Proof:
     gradient = simplex.inverse @ changes[simplex.members]
     squares = np.einsum("ij,ij->i", offsets, offsets)
     mixture = np.abs(offsets @ simplex.inverse)
     off_plane = np.abs(changes - offsets @ gradient) - 2.0 * (1.0 + mixture.sum(axis=1))[:, None] * noise
     reach = squares + mixture @ squares[simplex.members]
-    return gradient.T, (2.0 * off_plane / reach[:, None]).max(axis=0, initial=0.0)
+    return Proof(base, simplex.error, gradient.T, (2.0 * off_plane / reach[:, None]).max(axis=0, initial=0.0))
 
 
 def is_stationary(gradient: Array, curvature: Array, lower: Array, upper: Array, radius: float) -> bool:

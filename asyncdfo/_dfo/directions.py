@@ -67,9 +67,10 @@ class DirectionSearch(SmoothSearch):
         hessian = subproblem.quadratic(self.centre, surrogate.model)[1]
         new = self._random.standard_normal((1, size))
         self._directions = np.concatenate([self._directions[-5 * size :], new / length(new[0])])
-        near = np.linalg.norm(surrogate.offsets, axis=1) <= NEAR * self.radius
-        offsets = surrogate.offsets[near]
-        rises = subproblem.rises(self.centre, offsets, surrogate.changes[near])
+        around = self.surroundings
+        near = np.linalg.norm(around.offsets, axis=1) <= NEAR * self.radius
+        offsets = around.offsets[near]
+        rises = subproblem.rises(self.centre, offsets, around.changes[near])
         hessian = bounded(hessian, self.radius)
 
         def solve() -> tuple[Array, Array]:

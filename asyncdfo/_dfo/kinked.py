@@ -30,14 +30,9 @@ class KinkedSearch(Search):
         super().__init__(samples, centre, radius)
         self._bundle = Bundle(len(centre.point), len(centre.values))
         self._random = np.random.default_rng([self.brief.options.seed, self.brief.number])
-        self._measured_noise = np.zeros(len(centre.values))
         self._slopes = np.zeros(len(centre.values))
         self._tried: tuple[Sample, float] | None = None
         self._null_steps = 0
-
-    @property
-    def noise(self) -> Array:
-        return np.maximum(self.known_noise(), self._measured_noise)
 
     @property
     def floor(self) -> float:
@@ -59,7 +54,7 @@ class KinkedSearch(Search):
         wide = yield from self._tangent(self.centre, 0.1 * self.radius)
         if wide is not None:
             self._slopes = np.linalg.norm(wide.gradients, axis=1)
-        if not self.known_noise().any():
+        if not self.noise.any():
             yield from self._measure_noise()
         for _ in range(5):
             if not self._bundle.tangents:
@@ -86,7 +81,7 @@ class KinkedSearch(Search):
         noise = np.sqrt(
             ((changes - basis @ np.linalg.lstsq(basis, changes)[0]) ** 2).sum(axis=0) / (len(values) - 3)
         )
-        self._measured_noise = np.where(
+        self.measured_noise = np.where(
             (noise > 1e-11 * self._slopes) & (np.diff(values, axis=0) != 0).any(axis=0), noise, 0.0
         )
 

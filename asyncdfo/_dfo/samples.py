@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncdfo._base.types import Array, Values
-from asyncdfo._dfo.noise.digits import Digits
+from asyncdfo._dfo.digits import Digits
 from asyncdfo._messages import Answer, Asking, Brief
 
 
@@ -50,6 +50,8 @@ class Samples:
         self._values = np.empty((0, 0))
         self._seen: dict[bytes, Sample | None] = {}
         self._known = known
+        self.inherited = bool(known)
+        """Whether it began with the calls of an earlier run."""
 
     @property
     def points(self) -> Array:
@@ -83,6 +85,10 @@ class Samples:
         if known:
             self.failures_in_a_row = 0
 
+    def forget(self) -> None:
+        """Empty the working set. A point that is asked for again comes back into it, with no call."""
+        self._count, self.version = 0, self.version + 1
+
     def _rescale(self, stretch: Array) -> None:
         factors, self._stretch = self._stretch / stretch, stretch
         self.lower, self.upper = self.brief.lower / stretch, self.brief.upper / stretch
@@ -111,14 +117,18 @@ class Samples:
             answers = yield [point * self._stretch for point in batch]
             for asked, answer in zip(batch, answers, strict=True):
                 self._record(asked, answer)
-        return [self._seen.get(key) for key in keys]
+        found = [self._seen.get(key) for key in keys]
+        for sample in filter(None, found):
+            if not (self._count and (self.points == sample.point).all(axis=1).any()):
+                self._insert(sample)
+        return found
 
     def run_one(self, point: Array, *, reserve: bool = False) -> Asking[Sample | None]:
         return (yield from self.run([point], reserve=reserve))[0]
 
     def _record(self, asked: Array, answer: Answer) -> None:
         self.calls += answer.calls
-        self.failures += answer.calls - (answer.outputs is not None)
+        self.failures += max(answer.calls - (answer.outputs is not None), 0)
         if answer.outputs is None:
             self._seen[_key(asked)] = None
             if not self.failures_in_a_row:

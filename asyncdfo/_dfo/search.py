@@ -12,7 +12,7 @@ from asyncdfo._dfo.failures.retry_beside import Nudger
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._messages import Asking, Model, Settle, Try
+from asyncdfo._messages import Asking, Model, Settle, Survey, Try
 from asyncdfo.events import Reason
 
 # A block whose calls fail this many times in a row is given up.
@@ -30,6 +30,7 @@ class Search(ABC):
         self._nudger = Nudger(samples)
         self._failed: list[Array] = []
         self._stated_noise = self._flatten_noise()
+        self.measured_noise = np.zeros(len(centre.values))
 
     @abstractmethod
     def first_samples(self) -> Asking[None]:
@@ -56,14 +57,25 @@ class Search(ABC):
     def floor(self) -> float:
         """The radius below which noise or rounding makes calls worthless."""
 
+    def survey(self, order: Survey) -> Asking[Reason]:
+        """Sample until the model is fully linear on this radius, if that is a thing for this search."""
+        yield from ()
+        return "reached"
+
+    @property
+    def surveyed(self) -> float:
+        return 0.0
+
     @property
     def noise(self) -> Array:
         """The standard deviation of each value at the centre."""
-        return self.known_noise()
+        return self.noise_in(self.centre.values)
 
-    def known_noise(self) -> Array:
-        """The noise that is stated, or that the printed digits show."""
-        return np.maximum(self._stated_noise, self.samples.digits.noise(self.centre.values))
+    def noise_in(self, values: Array) -> Array:
+        """What is stated, what the printed digits show, or what has been measured."""
+        return np.maximum(
+            np.maximum(self._stated_noise, self.measured_noise), self.samples.digits.noise(values)
+        )
 
     @property
     def obstacle(self) -> Reason | None:

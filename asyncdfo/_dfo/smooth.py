@@ -6,14 +6,16 @@ import numpy as np
 
 from asyncdfo._base.types import Array
 from asyncdfo._dfo import certificate
+from asyncdfo._dfo.checks.for_kinks import is_kinked
+from asyncdfo._dfo.checks.for_noise import RAY, unknown_noise
 from asyncdfo._dfo.models.surrogate import Surrogate
-from asyncdfo._dfo.noise.confirmation import confirmed_noise
+from asyncdfo._dfo.models.surroundings import Surroundings
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search, axis_point
 from asyncdfo._dfo.steps.max_linear import max_linear_step
 from asyncdfo._dfo.steps.quadratic import box_step, length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._messages import Asking, Model, Settle, Try
+from asyncdfo._messages import Asking, Model, Settle, Survey, Try
 from asyncdfo.events import Reason
 
 POOR, GOOD = 0.1, 0.7
@@ -21,50 +23,88 @@ IMPROVE = 20.0
 """After a failed step, a call goes to the geometry only if the simplex's error is this many radii or more."""
 COMPANIONS = 0.3
 """How far from a trial point its companions in a batch lie, as a share of the step."""
+SETBACKS = 3
+"""Once this many steps have failed since the last success, noise may be the cause."""
+NOISY_POISE = 5.0
+"""However long noise makes the radius, a survey brings the simplex's error within this many floors."""
+SPACING = 1.0
 
 
 class SmoothSearch(Search):
     def __init__(self, samples: Samples, centre: Sample, radius: float) -> None:
         super().__init__(samples, centre, radius)
+        self._surroundings: Surroundings | None = None
         self._surrogate: Surrogate | None = None
+        self._proof: certificate.Proof | None = None
         self._weights = np.eye(1, len(centre.values))[0]
+        self._floor = 0.0
+        self._setbacks = 0
+        self._quiet_radius = np.inf
+        """Noise has been looked for, and cannot be why steps longer than this fail."""
+        self._measured_at = centre.values
+
+    @property
+    def surroundings(self) -> Surroundings:
+        old = self._surroundings
+        if old is None or old.centre is not self.centre or old.version != self.samples.version:
+            old = self._surroundings = Surroundings(self.samples, self.centre, self.radius, self._floor)
+        return old
 
     @property
     def surrogate(self) -> Surrogate:
-        old = self._surrogate
-        if old is None or old.centre is not self.centre or old.version != self.samples.version:
-            old = self._surrogate = Surrogate(
-                self.samples, self.centre, self.known_noise(), self._weights, self.radius, old
-            )
+        old, around = self._surrogate, self.surroundings
+        if old is None or old.around is not around:
+            noise = self.noise_in(np.vstack([around.values, self.centre.values]))
+            old = self._surrogate = Surrogate(around, noise, self.radius, old)
+            self._floor = max(10.0 * self.samples.grid(self.centre.point), old.floor(self._weights))
         return old
 
     @property
     def floor(self) -> float:
-        return self.surrogate.floor
+        return self._floor if self.surrogate else 0.0
 
     @property
-    def noise(self) -> Array:
-        return self.surrogate.noise
+    def _error(self) -> float:
+        """E of the certificate, from the best simplex here or from the last that was surveyed."""
+        return min(
+            self.surroundings.error, self._proof.error_at(self.centre.point) if self._proof else np.inf
+        )
+
+    @property
+    def surveyed(self) -> float:
+        return self._error / certificate.poise(len(self.centre.point))
 
     def model(self) -> Model:
-        walls = self.walls()
-        return self.surrogate.model if walls is None else replace(self.surrogate.model, walls=walls)
+        return replace(self.surrogate.model, walls=self.walls(), axes=self.surrogate.axes(self._weights))
 
     def first_samples(self) -> Asking[None]:
+        if self._is_covered():
+            return
         size = len(self.centre.point)
-        if not self.surrogate.is_poised(self.radius):
+        if self._error > self.radius:
             yield from self.samples.run(self._first_points(size))
-        while not self.surrogate.is_poised(10.0 * self.radius) and not self.obstacle:
-            if not (yield from self._mend_simplex(self.radius)):
+        while self._error > 10.0 * self.radius and not self.obstacle:
+            if not (yield from self._mend_simplex(self.radius, 10.0 * self.radius)):
                 self.radius *= 0.3
                 if self.radius < 1e-9:
                     break
+
+    def _is_covered(self) -> bool:
+        """Whether an earlier run's samples within the radius span the space.
+
+        They may all lie by its answer, some way off. Then they certify nothing here, but give a gradient.
+        """
+        if not self.samples.inherited:
+            return False
+        offsets = self.surroundings.offsets
+        near = offsets[np.abs(offsets).max(axis=1) <= self.radius]
+        return certificate.best_simplex(near, self._floor) is not None
 
     def _first_points(self, size: int) -> list[Array]:
         """One along each axis, and as many on the other side as fill the last batch."""
         batch = self.brief.options.batch
         count = min(-(-size // batch) * batch, 2 * size)
-        return [axis_point(self, k % size, self.radius, k // size) for k in range(count)]
+        return [axis_point(self, k % size, SPACING * self.radius, k // size) for k in range(count)]
 
     def attempt(self, order: Try) -> Asking[Sample | None]:
         self._weights = np.concatenate([[1.0], order.weights])
@@ -72,9 +112,27 @@ class SmoothSearch(Search):
         return (yield from self.run_near(order.point, extras))
 
     def settle(self, order: Settle) -> Asking[None]:
-        radius = max(self.radius, self.floor)
-        if order.improve and not self.surrogate.is_poised(IMPROVE * radius):
-            yield from self._improve(radius)
+        self._setbacks = self._setbacks + 1 if order.improve else 0 if order.move else self._setbacks
+        if order.improve:
+            yield from self._improve(max(self.radius, self.floor))
+
+    def survey(self, order: Survey) -> Asking[Reason]:
+        radius, self._weights = order.radius, np.concatenate([[1.0], order.weights])
+        if (np.abs(self.centre.values) < np.abs(self._measured_at) / 3.0)[self.measured_noise > 0].any():
+            # Noise often goes with the size of the value.
+            self.measured_noise, self._surroundings = np.zeros(len(self.measured_noise)), None
+            yield from self._look_for_noise(self.radius)
+        poise, probed = certificate.poise(len(self.centre.point)), False
+        while self._error > (error := max(poise * radius, NOISY_POISE * self._floor)) and not self.obstacle:
+            distance = max(radius, self._floor)
+            if not probed and distance <= RAY:
+                probed = True
+                yield from self._probe(self._vertices(distance, error), self._error)
+            elif not (yield from self._mend_simplex(distance, error)):
+                break
+        self._prove()
+        kinked = yield from is_kinked(self.samples, self.surrogate, self._weights, max(radius, self.floor))
+        return "misfit" if kinked else "reached"
 
     def _companions(self, trial: Array) -> list[Array]:
         """Points for the spare workers: those that teach most about the trial point's surroundings."""
@@ -84,51 +142,76 @@ class SmoothSearch(Search):
         distance = max(COMPANIONS * length(trial - self.centre.point), self.floor)
         return self.surrogate.most_telling(spare, distance, trial, self._weights)
 
-    def _downhill(self) -> Array:
-        return np.asarray(-self._weights @ self.surrogate.model.gradient)
+    def _improve(self, radius: float) -> Asking[None]:
+        """After a failed step."""
+        if self._setbacks >= SETBACKS and radius < self._quiet_radius:
+            yield from self._look_for_noise(radius)
+        else:
+            axes, around = self.surrogate.axes(self._weights), self.surroundings
+            simplex = (
+                around.simplex
+                if axes is None
+                else certificate.best_simplex(np.linalg.solve(axes, around.offsets.T).T, around.nearest)
+            )
+            if simplex is None or simplex.error > IMPROVE * radius:
+                count, centre = self.brief.options.batch, self.centre.point
+                yield from self.samples.run(
+                    self.surrogate.most_telling(count, radius, centre, self._weights, axes)
+                )
 
-    def _improve(self, distance: float) -> Asking[None]:
-        count = self.brief.options.batch
-        points = self.surrogate.most_telling(count, distance, self.centre.point, self._weights)
-        yield from self.samples.run(points)
-
-    def _mend_simplex(self, distance: float) -> Asking[bool]:
-        """Model improvement. False if no point at this distance is left to try."""
-        vertex = self.surrogate.best_vertex(distance, self._downhill())
-        if vertex is None:
-            return False
-        spare = self.brief.options.batch - 1
-        extras = (
-            self.surrogate.most_telling(spare, distance, self.centre.point, self._weights) if spare else []
+    def _look_for_noise(self, radius: float) -> Asking[None]:
+        distance = max(min(RAY, 0.01 * radius), 100.0 * self.samples.grid(self.centre.point))
+        self._quiet_radius = 0.1 * radius
+        yield from self._probe(
+            self.surrogate.most_telling(1, distance, self.centre.point, self._weights), radius
         )
-        yield from self.samples.run([vertex, *extras])
-        return True
 
-    def _seek_witnesses(self, tolerance: float) -> Asking[None]:
-        """Settle a suspicion of noise that would keep the block from this tolerance."""
+    def _probe(self, points: list[Array], radius: float) -> Asking[None]:
+        """Run points next to the centre, and measure the noise if the model cannot explain the first."""
         surrogate = self.surrogate
-        if surrogate.floor_for(surrogate.suspected) > tolerance and not self.obstacle:
-            confirmed = yield from confirmed_noise(self.samples, surrogate)
-            # The next surrogate, which the witnesses call for, inherits this.
-            surrogate.believed = np.maximum(surrogate.believed, confirmed)
+        probe = next(filter(None, (yield from self.samples.run(points))), None)
+        if probe is None or probe is self.centre or not surrogate.estimates:
+            return
+        noise = yield from unknown_noise(self.samples, surrogate, probe, radius)
+        if noise.any():
+            self.measured_noise, self._measured_at = (
+                np.maximum(self.measured_noise, noise),
+                self.centre.values,
+            )
+            # The priors have been bent to explain the noise.
+            self._surrogate = self._proof = None
+            self._floor, self._surroundings = self.floor, None
+
+    def _vertices(self, distance: float, error: float) -> list[Array]:
+        downhill = -self._weights @ (self._surrogate or self.surrogate).model.gradient
+        return self.surroundings.vertices(self.brief.options.batch, distance, error, downhill)
+
+    def _mend_simplex(self, distance: float, error: float) -> Asking[bool]:
+        """Model improvement. False if no point at this distance is left to try."""
+        calls = self.samples.calls
+        yield from self.samples.run(self._vertices(distance, error))
+        return self.samples.calls > calls
+
+    def _prove(self) -> certificate.Proof | None:
+        around, centre = self.surroundings, self.centre.point
+        if around.simplex is not None and around.error <= self._error:
+            noise = self.surrogate.error
+            self._proof = certificate.measure(around.simplex, centre, around.offsets, around.changes, noise)
+        return self._proof
 
     def _is_stationary(self, subproblem: Subproblem, radius: float) -> bool:
-        surrogate = self.surrogate
-        assert surrogate.simplex is not None
-        noise = np.maximum(surrogate.noise, surrogate.rounding_error)
-        gradients, lipschitz = certificate.measure(
-            surrogate.simplex, surrogate.offsets, surrogate.changes, noise
-        )
-        gradient, weights = subproblem.gradient(self.centre, gradients)
-        poise = certificate.poise(len(gradient))
-        curvature = subproblem.penalty_curvature(gradients) + poise * (np.abs(weights) @ lipschitz)
+        proof = self._prove()
+        assert proof is not None
+        gradient, weights = subproblem.gradient(self.centre, proof.gradients)
+        lipschitz = certificate.poise(len(gradient)) * (np.abs(weights) @ proof.lipschitz)
+        curvature = subproblem.penalty_curvature(proof.gradients) + lipschitz
         return certificate.is_stationary(gradient, curvature, *self.room(), radius)
 
     def reach(self, subproblem: Subproblem) -> Asking[tuple[float, Reason]]:
         tolerance = resolution = min(subproblem.order.tolerance, self.first_radius)
         poise = certificate.poise(len(self.centre.point))
         exhausted = False  # whether a step as short as the resolution has failed
-        yield from self._seek_witnesses(tolerance)
+        at_once = self.brief.options.preset != "published"
         while True:
             radius, resolution = max(tolerance, self.floor), max(resolution, self.floor)
             self.radius = max(self.radius, resolution)
@@ -136,8 +219,10 @@ class SmoothSearch(Search):
 
             # Step 1, the criticality check.
             lost_in_noise = predicted <= 2.0 * np.abs(self._weights) @ self.noise
+            if at_once and self._error <= poise * radius and self._is_stationary(subproblem, radius):
+                return radius, "noise" if radius > subproblem.order.tolerance else "reached"
             critical = exhausted or lost_in_noise or length(step) < 0.5 * resolution
-            fully_linear = critical and self.surrogate.is_poised(poise * resolution)
+            fully_linear = critical and self._error <= poise * resolution
             if critical and walled:
                 return radius, "failures"
             if fully_linear and radius > subproblem.order.tolerance:
@@ -149,7 +234,7 @@ class SmoothSearch(Search):
 
             if not critical:
                 exhausted = yield from self._take(subproblem, step, predicted, resolution)
-            elif fully_linear or not (yield from self._mend_simplex(resolution)):
+            elif fully_linear or not (yield from self._mend_simplex(resolution, poise * resolution)):
                 # No step this long helps, yet the gate cannot be passed: look closer, if that can help.
                 if reason := self._dead_end(resolution, tolerance, fully_linear=fully_linear):
                     return radius, reason
@@ -193,7 +278,8 @@ class SmoothSearch(Search):
             self.radius = max(0.5 * self.radius, distance, resolution)
         else:
             self.radius = max(0.5 * distance, resolution)
-            if not self.surrogate.is_poised(IMPROVE * self.radius):
-                yield from self._improve(self.radius)
+            self._setbacks += 1
+            yield from self._improve(self.radius)
             return was_smallest
+        self._setbacks = 0
         return False

@@ -7,10 +7,12 @@ from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from asyncdfo._dfo import certificate
+from asyncdfo._dfo.checks.scatter import PLACES, noise_along
+from asyncdfo._dfo.digits import Digits
 from asyncdfo._dfo.directions import HESSIAN_BOUND, HESSIAN_POWER, bounded, displacements
 from asyncdfo._dfo.failures.failing_region import find_wall
 from asyncdfo._dfo.models.estimate import Estimate
-from asyncdfo._dfo.noise.digits import Digits
+from asyncdfo._dfo.models.fit import Design
 from asyncdfo._dfo.steps.max_linear import max_linear_step
 from asyncdfo._dfo.steps.quadratic import ball_step, box_step
 
@@ -30,7 +32,7 @@ def estimate(offsets, changes, known=0.0):
     """Fed one sample at a time, as in a run."""
     last = None
     for count in range(offsets.shape[1], len(offsets) + 1):
-        last = Estimate(offsets[:count], changes[:count], known, last)
+        last = Estimate(Design.of(offsets[:count]), changes[:count], np.full(count + 1, known), 0.0, last)
     return last
 
 
@@ -55,13 +57,36 @@ def test_far_samples_teach_curvature_and_leave_the_gradient_alone():
 
 
 @pytest.mark.parametrize("noise", [0.0, 1e-7, 1e-4])
-def test_noise_is_found_at_its_level_and_only_where_it_is(noise):
+def test_known_noise_makes_the_fit_a_regression(noise):
     random = np.random.default_rng(1)
     gradient, hessian = quadratic(random, 2)
     offsets = np.geomspace(0.3, 1e-5, 40)[:, None] * random.normal(size=(40, 2))
-    found = estimate(offsets, values(offsets, gradient, hessian) + noise * random.normal(size=40), 1e-16)
-    assert noise / 3 <= found.found <= 3 * noise
+    found = estimate(offsets, values(offsets, gradient, hessian) + noise * random.normal(size=40), noise)
     assert found.gradient == pytest.approx(gradient, abs=1e-6 + 300 * noise)
+
+
+def test_inputs_that_act_apart_are_learnt_from_few_samples():
+    random, size = np.random.default_rng(4), 10
+    gradient, hessian = random.normal(size=size), np.diag(random.uniform(1, 5, size))
+    offsets = 0.1 * random.normal(size=(3 * size, size))
+    found = estimate(offsets, values(offsets, gradient, hessian))
+    # A whole quadratic has 65 coefficients.
+    assert found.hessian == pytest.approx(hessian, abs=0.05)
+
+
+def test_one_huge_value_does_not_spoil_the_model():
+    offsets = np.array([[0.1], [-0.1], [0.2], [0.05], [-0.9]])
+    changes = np.append(offsets[:4, 0] + offsets[:4, 0] ** 2, 1e15)
+    assert estimate(offsets, changes).gradient == pytest.approx([1], abs=0.01)
+
+
+def test_scatter_along_a_ray_is_noise_only_if_it_levels_off():
+    random, places = np.random.default_rng(5), np.array([0, *PLACES])
+    levels = noise_along(places, places[:, None] * 1e-3 + 1e-4 * random.normal(size=(6, 200)))
+    assert (levels > 0).mean() > 0.8 and np.median(levels) == pytest.approx(1e-4, rel=0.3)
+    ripples = np.sin(0.13 * places[:, None] + np.linspace(0, 7, 200))
+    kinks = np.abs(places[:, None] - np.linspace(0.12, 1, 200))
+    assert noise_along(places, ripples).max() == 0 and noise_along(places, kinks).max() < 1e-15
 
 
 @pytest.mark.parametrize(
@@ -113,7 +138,10 @@ def test_the_certificate_bounds_the_gradient_error_and_the_lipschitz_constant(ra
     offsets = 10 ** random.uniform(-3, 0, (3 * size, 1)) * random.normal(size=(3 * size, size))
     simplex = certificate.best_simplex(offsets, 0.0)
     changes = values(offsets, gradient, hessian)[:, None]
-    found, bound = certificate.measure(simplex, offsets, changes, np.array([1e-15]))
+    proof = certificate.measure(simplex, np.zeros(size), offsets, changes, np.array([1e-15]))
+    found, bound, elsewhere = proof.gradients, proof.lipschitz, random.normal(size=size)
+    missed = np.abs(found[0] - gradient - hessian @ elsewhere).max()
+    assert missed <= lipschitz * proof.error_at(elsewhere) * (1 + 1e-6)
     assert np.abs(found[0] - gradient).max() <= lipschitz * simplex.error * (1 + 1e-6)
     assert 0 < bound[0] <= lipschitz * (1 + 1e-6)
 

@@ -1,10 +1,10 @@
 """All blocks' models as one model of the merit Φ, as a function of x̄.
 
 Each block's inputs follow x̄ exactly, so a step leaves no slack on them. An output's slack is what x̄ asks
-for less what its model predicts.
+for less what its model predicts. A formula is its own model.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from asyncdfo._admm.coupling import Coupling, Wiring
 from asyncdfo._admm.form import Form
+from asyncdfo._admm.formula_blocks import reports_at
 from asyncdfo._admm.joint.active import Constraints
 from asyncdfo._admm.qp.program import Pieces
 from asyncdfo._admm.qp.symmetric import Pattern, summed
@@ -34,6 +35,22 @@ class _Group:
         count, size, values = len(members), self.slots.shape[1], self.units.shape[1]
         self.gradient = np.zeros((count, values, size))
         self.hessian = np.zeros((count, values, size, size))
+        self.axes = np.tile(np.eye(size), (count, 1, 1))
+        self.metric = self.axes.copy()
+
+    def exactly(self, old: Sequence[Report], new: Mapping[int, Report]) -> tuple[Array, Array, Array]:
+        """The changes, gradients and Hessians of a group of formulas, from their reports at two points."""
+        changes, slopes, hessians = (
+            np.empty(self.units.shape),
+            np.empty_like(self.gradient),
+            np.empty_like(self.hessian),
+        )
+        for place, number in enumerate(self.members.tolist()):
+            before, after, model = old[number].values, new[number].values, new[number].model
+            assert before is not None and after is not None and model is not None
+            changes[place], slopes[place], hessians[place] = after - before, model.gradient, model.hessian
+        units = self.units
+        return changes / units, slopes / units[..., None], hessians / units[..., None, None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,14 +65,19 @@ class Forecast:
     slack: Array
     slopes: list[Array]
     """The gradients of each group's values."""
+    hessians: list[Array]
+    defined: bool
+    """Whether every formula has a value here."""
 
 
 class Models:
     def __init__(self, form: Form, wiring: Wiring) -> None:
         self._wiring = wiring
-        shapes: dict[tuple[int, int], list[int]] = {}
+        self._form = form
+        shapes: dict[tuple[int, int, bool], list[int]] = {}
         for number, block in enumerate(form.layout):
-            shapes.setdefault((len(block.inputs), len(block.outputs)), []).append(number)
+            shape = len(block.inputs), len(block.outputs), bool(wiring.simulated[number])
+            shapes.setdefault(shape, []).append(number)
         self._groups = [_Group(form, wiring, members) for members in shapes.values()]
         self._place = {
             number: (group, place)
@@ -65,6 +87,7 @@ class Models:
         self._cuts: dict[int, Array] = {}
         self._walls: dict[int, Array] = {}
         self.floors = np.zeros(wiring.blocks)
+        self.surveyed = np.zeros(wiring.blocks)
         self.rounding = np.zeros(wiring.blocks)
         self.noise = np.zeros(wiring.blocks)
         self.row_noise = np.zeros(len(wiring.row_entry))
@@ -82,7 +105,12 @@ class Models:
             model, (group, place) = report.model, self._place[number]
             assert model is not None
             group.gradient[place], group.hessian[place] = model.gradient, model.hessian
+            group.axes[place] = group.metric[place] = np.eye(group.slots.shape[1])
+            if model.axes is not None:
+                inverse = np.linalg.inv(model.axes)
+                group.axes[place], group.metric[place] = model.axes, inverse @ inverse
             self.floors[number], self.rounding[number] = report.floor, report.rounding
+            self.surveyed[number] = report.surveyed
             self.noise[number] = 0.0 if report.noise is None else report.noise[0]
             if group.rows.shape[1]:
                 units = group.units[place]
@@ -109,18 +137,25 @@ class Models:
         wiring = self._wiring
         steps = point[wiring.slot_entry] - coupling.blocks.points
         changes, slack, slopes = np.empty(wiring.blocks), np.zeros(len(wiring.row_entry)), []
+        exact = reports_at(self._form, point)
+        defined, hessians = all(report.values is not None for report in exact.values()), []
         for group in self._groups:
-            step = steps[group.slots]
-            bend = np.einsum("bkij,bj->bki", group.hessian, step)
-            change = np.einsum("bki,bi->bk", group.gradient + 0.5 * bend, step)
+            if defined and not wiring.simulated[group.members[0]]:
+                change, slope, hessian = group.exactly(coupling.blocks.reports, exact)
+            else:
+                step = steps[group.slots]
+                bend = np.einsum("bkij,bj->bki", group.hessian, step)
+                change = np.einsum("bki,bi->bk", group.gradient + 0.5 * bend, step)
+                slope, hessian = group.gradient + bend, group.hessian
             changes[group.members] = change[:, 0]
-            slopes.append(group.gradient + bend)
+            slopes.append(slope)
+            hessians.append(hessian)
             if group.rows.size:
                 asked = point[wiring.row_entry[group.rows]]
                 slack[group.rows] = asked - coupling.blocks.exposed[group.rows] - change[:, 1:]
         for number, cuts in self._cuts.items():
             changes[number] += (cuts[:, 0] + cuts[:, 1:] @ steps[wiring.slots[number]]).max()
-        return Forecast(point, steps, changes, slack, slopes)
+        return Forecast(point, steps, changes, slack, slopes, hessians, defined)
 
     def slot_gradient(self, forecast: Forecast, pull: Array) -> Array:
         """The gradient of each block's cost less `pull` times its outputs, cuts aside."""
@@ -137,18 +172,21 @@ class Models:
         gradient[wiring.row_entry[wiring.row_is_output]] += pull[wiring.row_is_output]
         return gradient
 
-    def curvatures(self, pull: Array) -> list[Array]:
-        """The Hessians that go with `slot_gradient`, by group."""
+    def curvatures(self, pull: Array, forecast: Forecast | None = None) -> list[Array]:
+        """The Hessians that go with `slot_gradient`, by group. By default, at the blocks' own points."""
+        hessians = [group.hessian for group in self._groups] if forecast is None else forecast.hessians
         return [
-            group.hessian[:, 0] - np.einsum("bk,bkij->bij", pull[group.rows], group.hessian[:, 1:])
+            hessian[:, 0] - np.einsum("bk,bkij->bij", pull[group.rows], hessian[:, 1:])
             if group.rows.size
-            else group.hessian[:, 0]
-            for group in self._groups
+            else hessian[:, 0]
+            for group, hessian in zip(self._groups, hessians, strict=True)
         ]
 
     def hessian(self, forecast: Forecast, pull: Array, penalty: Array) -> Array:
         parts = []
-        for group, slopes, part in zip(self._groups, forecast.slopes, self.curvatures(pull), strict=True):
+        for group, slopes, part in zip(
+            self._groups, forecast.slopes, self.curvatures(pull, forecast), strict=True
+        ):
             if group.rows.size:
                 (count, outputs), size = group.rows.shape, group.slots.shape[1]
                 identity = np.broadcast_to(np.eye(outputs), (count, outputs, outputs))
@@ -158,6 +196,29 @@ class Models:
                 parts.append(whole.ravel())
             else:
                 parts.append(part.ravel())
+        return self.pattern.assemble(np.concatenate([*parts, np.zeros(len(self.constraints.rows))]))
+
+    def in_metric(self, steps: Array) -> Array:
+        """Each block's metric times its step, by slot."""
+        by_slot = np.empty(len(steps))
+        for group in self._groups:
+            by_slot[group.slots] = np.einsum("bij,bj->bi", group.metric, steps[group.slots])
+        return by_slot
+
+    def lengths(self, steps: Array) -> Array:
+        """Of each block's step, in the metric of its trust region."""
+        wiring = self._wiring
+        return np.sqrt(
+            np.maximum(summed(wiring.slot_block, steps * self.in_metric(steps), wiring.blocks), 0.0)
+        )
+
+    def shifting(self, shifts: Array) -> Array:
+        """The blocks' metrics times their shifts, as one matrix."""
+        parts = []
+        for group in self._groups:
+            size, whole = group.slots.shape[1], np.zeros((*group.entries.shape, group.entries.shape[1]))
+            whole[:, :size, :size] = shifts[group.members, None, None] * group.metric
+            parts.append(whole.ravel())
         return self.pattern.assemble(np.concatenate([*parts, np.zeros(len(self.constraints.rows))]))
 
     def stiffening(self, active: Mask) -> Array:
@@ -171,12 +232,14 @@ class Models:
             slack[group.rows] += local[:, size:] - np.einsum("bki,bi->bk", slopes[:, 1:], local[:, :size])
         return slack
 
-    def concavity(self, pull: Array) -> Array:
+    def concavity(self, forecast: Forecast, pull: Array) -> Array:
         """The shift that makes each block's own Hessian semidefinite."""
         shifts = np.zeros(self._wiring.blocks)
-        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
+        for group, part in zip(self._groups, self.curvatures(pull, forecast), strict=True):
             if part.size:
-                shifts[group.members] = np.maximum(-np.linalg.eigvalsh(part)[:, 0], 0.0)
+                shifts[group.members] = np.maximum(
+                    -np.linalg.eigvalsh(group.axes @ part @ group.axes)[:, 0], 0.0
+                )
         return shifts
 
     def bending(self, steps: Array, pull: Array) -> Array:
@@ -196,19 +259,6 @@ class Models:
             )
         return stiffness
 
-    def along_axes(self, pull: Array) -> tuple[Array, Array]:
-        """For each entry of x̄, the largest slope and the largest curvature that a block has along it."""
-        slopes, curvatures = np.zeros((2, self._wiring.size))
-        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
-            entries = self._wiring.slot_entry[group.slots]
-            np.maximum.at(slopes, entries, np.abs(group.gradient[:, 0]))
-            np.maximum.at(curvatures, entries, np.abs(part.diagonal(axis1=1, axis2=2)))
-        for number, cuts in self._cuts.items():
-            np.maximum.at(
-                slopes, self._wiring.slot_entry[self._wiring.slots[number]], np.abs(cuts[:, 1:]).max(axis=0)
-            )
-        return slopes, curvatures
-
     def sizes(self) -> tuple[Array, Array]:
         """The largest entries of the gradient and of the Hessian of each block's cost."""
         slope, curvature = np.zeros((2, self._wiring.blocks))
@@ -216,6 +266,27 @@ class Models:
             slope[group.members] = np.abs(group.gradient[:, 0]).max(axis=1, initial=0.0)
             curvature[group.members] = np.abs(group.hessian[:, 0]).max(axis=(1, 2), initial=0.0)
         return slope + self.kink_slopes(), curvature
+
+    def force(self, coupling: Coupling, radius: float) -> float:
+        """The most that a part of the objective's slope can be within this radius. Never zero."""
+        (slope, curvature), form = self.sizes(), self._form
+        known = np.abs(form.linear) + form.l1 + form.ridge * (np.abs(coupling.consensus) + radius)
+        return max(float((slope + radius * curvature).max()), float(known.max(initial=0.0))) or 1.0
+
+    def bends(self, pull: Array) -> Array:
+        """The largest entry of each block's Hessian of the Lagrangian."""
+        bends = np.zeros(self._wiring.blocks)
+        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
+            bends[group.members] = np.abs(part).max(axis=(1, 2), initial=0.0)
+        return bends
+
+    def output_changes(self, radii: Array) -> Array:
+        """By row, how steep each output is within its block's radius."""
+        changes = np.ones(len(self._wiring.row_entry))
+        for group in self._groups:
+            bend = np.abs(group.hessian[:, 1:]).max(axis=(2, 3), initial=0.0) * radii[group.members, None]
+            changes[group.rows] = np.maximum(np.linalg.norm(group.gradient[:, 1:], axis=2), bend)
+        return changes
 
     def _piecewise(self) -> list[tuple[int, int, Array]]:
         """The block, the set and the rows of all cuts and then all walls."""

@@ -1,7 +1,7 @@
-"""The joint step: minimize the model of the merit over all blocks at once, each inside its own ball.
+"""The joint step's subproblem: minimize all blocks' models at once, each block inside its own ball.
 
-A ball is imposed by a shift on its block's Hessian. One loop adjusts the shifts and, where outputs make the
-model more than quadratic, expands it anew about the latest point.
+A ball is imposed by a shift on its block's Hessian. One loop adjusts the shifts and, where outputs or
+formulas make the model more than quadratic, expands it anew about the latest point.
 """
 
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from itertools import chain
 
 import numpy as np
 
-from asyncdfo._admm.coupling import Coupling
+from asyncdfo._admm.coupling import Charge, Coupling
 from asyncdfo._admm.joint.models import Forecast, Models
 from asyncdfo._admm.qp import convex
 from asyncdfo._admm.qp.program import Program, Solution
@@ -19,31 +19,32 @@ from asyncdfo._base.types import Array, Mask
 PASSES = 12
 OVER, UNDER = 1.2, 0.8
 """How far beyond and short of its radius a shifted block may end."""
+SETTLED = 1e-2
+"""The expansions have converged when one more moves the point by this share of the step."""
+HOLD = 1e3
+"""An active constraint is stiffened by this many times the curvature that it must outweigh."""
+ON_ROW = 1e-8
+"""A point lies on a row within this share of the radius."""
+SLIGHTEST = 1e-14
+"""The share of the typical curvature that keeps a flat model regular."""
 
 
 @dataclass(frozen=True, slots=True)
 class Proposal:
     forecast: Forecast
-    changes: Array
-    """The predicted change of each block's part of the merit."""
-    gain: float
-    """The predicted fall of the merit."""
     lengths: Array
     shifts: Array
     confined: bool
     """Whether a radius holds the step back."""
     solution: Solution
+    pull: Array
+    """λ + βz by row, at the solution of the last expansion."""
     solved: bool = True
     """False if every QP failed, so that the step is zero for want of a better one."""
-
-
-def merit_changes(coupling: Coupling, costs: Array, slack: Array, point: Array) -> tuple[Array, float]:
-    """The change of each block's part of Φ, and the whole fall, from changes of cost and a new slack."""
-    form, wiring = coupling.form, coupling.wiring
-    charge = coupling.charge(slack) - coupling.charge(coupling.gap(coupling.blocks, coupling.consensus))
-    changes = costs + summed(wiring.row_block, charge, wiring.blocks)
-    rise = convex.regularizer(form, point) - convex.regularizer(form, coupling.consensus)
-    return changes, -float(changes.sum()) - rise
+    changes: Array | None = None
+    """The predicted change of each block's part of the merit, once that is chosen."""
+    gain: float = 0.0
+    """The predicted fall of the merit."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,80 +65,134 @@ class JointProblem:
         self._coupling, self._models, self._wiring = coupling, models, coupling.wiring
         self._anchor, self._radii, self._curvature = anchor, radii, curvature
         self._origin = models.forecast(coupling, anchor)
-        self._unit = float(radii.max())
+        self._simulated = coupling.wiring.simulated
+        self.unit = float(radii[self._simulated].max())
+        """The size of step to expect."""
 
-    def solve(self, shifts: Array, idle: Mask | None = None) -> Proposal:
-        """Start from these shifts. The blocks marked idle keep their points."""
+    def passes(self, charge: Charge, shifts: Array, idle: Mask | None = None) -> list[Proposal]:
+        """Ever better steps under this charge, from these shifts. Idle blocks keep their points."""
         models, wiring = self._models, self._wiring
         pinned = None
         if idle is not None:
             pinned = np.zeros(wiring.size, bool)
             pinned[wiring.slot_entry[idle[wiring.slot_block]]] = True
-        base, pull = self._origin, self._coupling.slack_multiplier
+        base, pull = self._origin, charge.multiplier
         tried: list[Proposal] = []
         hessian: _Convex | None = None
+        force = models.force(self._coupling, self.unit)
         for _ in range(PASSES if wiring.size else 0):
-            hessian = self._convexified(base, pull, shifts, hessian, pinned)
-            shifts, solution = hessian.shifts, self._minimize(base, hessian, pinned)
+            hessian = self._convexified(base, pull, charge.penalty, shifts, hessian, pinned)
+            shifts, solution = hessian.shifts, self._minimize(base, charge, hessian, pinned)
             if solution is None:
                 shifts = 4.0 * shifts + 1e-3 * self._curvature
                 continue
             move = (solution.point - self._anchor)[wiring.slot_entry]
-            ratios = wiring.lengths(move) / self._radii
-            tried.append(self._proposal(solution, OVER / max(ratios.max(), OVER), shifts, ratios))
-            settled = ratios.max() <= OVER and (ratios[shifts > 0] >= UNDER).all()
+            ratios = models.lengths(move) / self._radii
+            found = charge.pull(models.slack_after(base, solution.point)) if wiring.has_outputs else pull
+            tried.append(self._proposal(solution, OVER / max(ratios.max(), OVER), shifts, ratios, found))
+            active = self._active(solution.point)
+            settled = ratios.max() <= OVER and (ratios[(shifts > 0) & self._simulated] >= UNDER).all()
             if hessian.stiffened is not None:
-                settled &= (hessian.stiffened <= self._active(solution.point)).all()
-            if wiring.has_outputs:
-                pull = self._pull(models.slack_after(base, solution.point)) if ratios.max() < 3 else pull
+                settled &= (hessian.stiffened <= active).all()
+            if wiring.is_nonlinear:
+                pull = found if ratios.max() < 3 else pull
                 again = np.abs(solution.point - base.point).max()
-                settled &= again <= 1e-2 * np.abs(solution.point - self._anchor).max()
-            if settled or (len(tried) > 3 and _has_levelled(tried[-3:])):
+                settled &= again <= SETTLED * np.abs(solution.point - self._anchor).max()
+            if settled or (len(tried) > 3 and self._has_levelled(tried[-3:])):
                 break
             base = tried[-1].forecast
-            shifts = self._adjusted(shifts, move, ratios, hessian.solve)
-        return self._best(tried)
+            adjusted = self._adjusted(shifts, move, ratios, self._held(hessian, active))
+            # A constraint that holds the step now may let go of it. No force can hold out against more.
+            most = (
+                2.0 * shifts
+                + 10.0
+                * (force + float(np.abs(charge.pull(self._origin.slack)).max(initial=0.0)))
+                / self._radii
+            )
+            shifts = np.minimum(adjusted, most)
+        return tried
 
-    def _minimize(self, base: Forecast, hessian: _Convex, pinned: Mask | None) -> Solution | None:
+    def best(self, tried: list[Proposal], charge: Charge) -> Proposal:
+        """The one to take, with its gain in the merit that has this charge."""
+        zero = np.zeros(self._wiring.blocks)
+        if not tried:
+            none = self._proposal(
+                Solution(self._anchor, self._coupling.prices), 1.0, zero, zero, charge.multiplier
+            )
+            return replace(self.valued(none, charge), solved=not self._wiring.size)
+        tried = [self.valued(proposal, charge) for proposal in tried]
+        best = max(reversed(tried), key=lambda proposal: proposal.gain)
+        if tried[-1].gain >= 0.9 * best.gain > 0:
+            return tried[-1]
+        first, fraction = tried[0], 1.0
+        towards = replace(first.solution, point=first.forecast.point)
+        while best.gain <= 0 and self._wiring.is_nonlinear and fraction > 1e-3:
+            # The outputs' curvature has spoilt every full step, but the first one starts downhill.
+            fraction *= 0.3
+            shorter = self.valued(self._proposal(towards, fraction, first.shifts, zero, first.pull), charge)
+            best = max(best, shorter, key=lambda proposal: proposal.gain)
+        return best
+
+    def valued(self, proposal: Proposal, charge: Charge) -> Proposal:
+        forecast = proposal.forecast
+        changes, gain = self._coupling.merit_changes(charge, forecast.changes, forecast.slack, forecast.point)
+        return replace(proposal, changes=changes, gain=gain)
+
+    def _has_levelled(self, proposals: list[Proposal]) -> bool:
+        points = np.array([proposal.forecast.point for proposal in proposals])
+        return bool(np.ptp(points, axis=0).max() <= SETTLED * np.abs(points[-1] - self._anchor).max())
+
+    def _minimize(
+        self, base: Forecast, charge: Charge, hessian: _Convex, pinned: Mask | None
+    ) -> Solution | None:
         form, models = self._coupling.form, self._models
-        gradient = models.gradient(base, self._pull(base.slack)) + form.ridge * base.point
-        gradient += self._spread(hessian.shifts) * (base.point - self._anchor)
+        gradient = models.gradient(base, charge.pull(base.slack)) + form.ridge * base.point + form.linear
+        gradient += self._push(hessian.shifts, (base.point - self._anchor)[self._wiring.slot_entry])
         matrix, solve, pieces = hessian.matrix, hessian.solve, models.pieces(base)
-        return convex.minimize(
-            Program(form, models.pattern, matrix, solve, base.point, gradient, self._unit, pinned, pieces)
+        program = Program(
+            form, models.pattern, matrix, solve, base.point, gradient, self.unit, pinned, pieces
+        )
+        return convex.minimize(replace(program, curvature=self._curvature))
+
+    def _push(self, shifts: Array, move: Array) -> Array:
+        """The gradient of the shifts' terms, after this move by slot."""
+        wiring = self._wiring
+        return summed(
+            wiring.slot_entry, shifts[wiring.slot_block] * self._models.in_metric(move), wiring.size
         )
 
-    def _pull(self, slack: Array) -> Array:
-        return self._coupling.slack_multiplier + self._coupling.penalty * slack
-
-    def _spread(self, shifts: Array) -> Array:
-        wiring = self._wiring
-        return summed(wiring.slot_entry, shifts[wiring.slot_block], wiring.size)
-
     def _active(self, point: Array) -> Mask:
-        return self._models.constraints.active(point, 1e-8 * self._unit + 1e-13)
+        return self._models.constraints.active(point, ON_ROW * self.unit + 1e-13)
 
     def _convexified(
-        self, base: Forecast, pull: Array, shifts: Array, last: _Convex | None, pinned: Mask | None
+        self,
+        base: Forecast,
+        pull: Array,
+        penalty: Array,
+        shifts: Array,
+        last: _Convex | None,
+        pinned: Mask | None,
     ) -> _Convex:
         """Stiffen the active constraints if need be, and if that is not enough, raise the shifts."""
-        models, pattern, coupling = self._models, self._models.pattern, self._coupling
-        hessian = models.hessian(base, pull, coupling.penalty)
-        hessian = pattern.plus_diagonal(hessian, coupling.form.ridge + 1e-10 * self._curvature)
+        models, pattern = self._models, self._models.pattern
+        hessian = models.hessian(base, pull, penalty)
+        least = SLIGHTEST * self._curvature + 1e-14 * np.abs(hessian[pattern.diagonal])
+        hessian = pattern.plus_diagonal(hessian, self._coupling.form.ridge + least)
 
         def attempt(shifts: Array, stiffened: Mask | None) -> _Convex | None:
-            matrix = pattern.plus_diagonal(hessian, self._spread(shifts))
+            matrix = hessian + models.shifting(shifts)
             matrix = matrix if pinned is None else pattern.without(matrix, pinned)
             solve = pattern.factor(matrix)
             return None if solve is None else _Convex(matrix, solve, shifts, stiffened)
 
         if found := attempt(shifts, None):
             return found
-        concavity, active = models.concavity(pull), self._active(base.point)
-        hessian = hessian + 1e3 * concavity.max() * models.stiffening(active)
+        concavity, active = models.concavity(base, pull), self._active(base.point)
+        hessian = hessian + HOLD * concavity.max() * models.stiffening(active)
         ladder = [shifts] if active.any() else []
         if last is not None:
             ladder += [np.maximum(shifts, 0.5 * (shifts + last.shifts)), np.maximum(shifts, last.shifts)]
+        # From a sixteenth of each block's own concavity up. Past the whole of it, rounding is to blame.
         rising = (
             np.maximum(shifts, 2.1**k / 16 * concavity + (k > 4) * 4.0**k * 1e-12 * self._curvature)
             for k in range(300)
@@ -147,49 +202,38 @@ class JointProblem:
                 return found
         raise ArithmeticError("the joint model is not finite")
 
+    def _held(self, hessian: _Convex, active: Mask) -> Solve:
+        """How the step answers a push, while the active constraints hold it."""
+        if not active.any():
+            return hessian.solve
+        pattern = self._models.pattern
+        stiffness = HOLD * hessian.matrix[pattern.diagonal].max()
+        return pattern.factor(hessian.matrix + stiffness * self._models.stiffening(active)) or hessian.solve
+
     def _adjusted(self, shifts: Array, move: Array, ratios: Array, solve: Solve) -> Array:
         """One Newton step on each 1/‖s_i‖, as if all the shifts in play changed together."""
         wiring = self._wiring
         active = (shifts > 0) | (ratios > 1.0)
-        push = summed(wiring.slot_entry, move * active[wiring.slot_block], wiring.size)
-        response = summed(wiring.slot_block, move * solve(push)[wiring.slot_entry], wiring.blocks)
-        squares = (ratios * self._radii) ** 2
-        stiffness = np.where(
-            response > 1e-250 * squares,
-            squares / np.where(response > 1e-250 * squares, response, 1.0),
-            shifts + self._curvature,
+        push = self._push(active.astype(float), move)
+        response = summed(
+            wiring.slot_block, self._models.in_metric(move) * solve(push)[wiring.slot_entry], wiring.blocks
         )
+        squares = (ratios * self._radii) ** 2
+        answers = response > 1e-250 * squares
+        stiffness = np.where(answers, squares / np.where(answers, response, 1.0), shifts + self._curvature)
         stiffness = np.where(ratios > 1.0, np.maximum(stiffness, 0.3 * shifts), stiffness)
         return np.where(active, np.maximum(shifts + (ratios - 1.0) * stiffness, 0.0), 0.0)
 
-    def _proposal(self, solution: Solution, fraction: float, shifts: Array, ratios: Array) -> Proposal:
-        coupling, wiring = self._coupling, self._wiring
-        point = (
-            solution.point if fraction == 1.0 else self._anchor + fraction * (solution.point - self._anchor)
-        )
-        forecast = self._models.forecast(coupling, point)
-        changes, gain = merit_changes(coupling, forecast.changes, forecast.slack, point)
-        lengths = wiring.lengths(forecast.steps)
+    def _proposal(
+        self, solution: Solution, fraction: float, shifts: Array, ratios: Array, pull: Array
+    ) -> Proposal:
+        """This fraction of the step, or less where a formula has no value."""
+        while True:
+            move = fraction * (solution.point - self._anchor)
+            point = solution.point if fraction == 1.0 else self._anchor + move
+            forecast = self._models.forecast(self._coupling, point)
+            if forecast.defined or not fraction:
+                break
+            fraction = 0.5 * fraction if fraction > 1e-9 else 0.0
         confined = bool(fraction < 1.0 or (ratios[shifts > 0] >= UNDER).any())
-        return Proposal(forecast, changes, gain, lengths, shifts, confined, solution)
-
-    def _best(self, tried: list[Proposal]) -> Proposal:
-        zero = np.zeros(self._wiring.blocks)
-        if not tried:
-            none = self._proposal(Solution(self._anchor, self._coupling.prices), 1.0, zero, zero)
-            return replace(none, solved=not self._wiring.size)
-        best = max(reversed(tried), key=lambda proposal: proposal.gain)
-        if tried[-1].gain >= 0.9 * best.gain > 0:
-            return tried[-1]
-        first, fraction = tried[0], 1.0
-        while best.gain <= 0 and self._wiring.has_outputs and fraction > 1e-3:
-            # The outputs' curvature has spoilt every full step, but the first one starts downhill.
-            fraction *= 0.3
-            towards = Solution(first.forecast.point, first.solution.prices, first.solution.piece_weights)
-            best = max(best, self._proposal(towards, fraction, first.shifts, zero), key=lambda p: p.gain)
-        return best
-
-
-def _has_levelled(proposals: list[Proposal]) -> bool:
-    gains = [proposal.gain for proposal in proposals]
-    return max(gains) - min(gains) <= 0.01 * abs(gains[-1])
+        return Proposal(forecast, self._models.lengths(forecast.steps), shifts, confined, solution, pull)

@@ -13,7 +13,9 @@ from asyncdfo._base.types import Array
 
 def regularizer(form: Form, point: Array) -> float:
     """g at a point of the polyhedron."""
-    total = form.constant + float(form.l1 @ np.abs(point) + 0.5 * form.ridge @ point**2)
+    total = form.constant + float(
+        form.l1 @ np.abs(point) + np.sum(form.linear * point) + 0.5 * form.ridge @ point**2
+    )
     for term in form.terms:
         values = (form.scale * point)[term.index]
         value = term.value(values)
@@ -73,7 +75,7 @@ def nearest(
     form: Form, base: Array, weights: Array, gradient: Array, *, restore: bool = False
 ) -> Solution | None:
     """The program whose Hessian is diagonal: the prox of g."""
-    weights, gradient = weights + form.ridge, gradient + form.ridge * base
+    weights, gradient = weights + form.ridge, gradient + form.ridge * base + form.linear
     if not len(form.low) and not form.terms:
         point = base - gradient / weights
         point = np.sign(point) * np.maximum(np.abs(point) - form.l1 / weights, 0.0)
@@ -92,7 +94,7 @@ def project(form: Form, point: Array, weights: Array, hold: int = 0) -> Array | 
     terms = tuple(
         term for term in form.terms if not np.isfinite(term.value((form.scale * point)[term.index]))
     )
-    domain = replace(form, l1=zero, ridge=zero, terms=terms)
+    domain = replace(form, l1=zero, ridge=zero, linear=0.0, terms=terms)
     if hold:
         lower, upper = form.lower.copy(), form.upper.copy()
         lower[:hold] = upper[:hold] = point[:hold]

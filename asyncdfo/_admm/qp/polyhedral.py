@@ -1,24 +1,41 @@
 """A program without a user's prox terms, as one sparse QP."""
 
+from typing import TypeAlias
+
 import numpy as np
 import piqp
 from scipy.sparse import csc_matrix, csr_array, vstack
 
 from asyncdfo._admm.qp.program import Pieces, Program, Solution, outside
-from asyncdfo._base.types import Array
+from asyncdfo._admm.qp.symmetric import summed
+from asyncdfo._base.types import Array, Indices, Mask
+
+Matrix: TypeAlias = "Array | csc_matrix"
 
 # In units of the step: an interior-point method ends this close to the bounds and kinks that hold it.
 SNAP = 1e-7
 # In the same units: a limit this far away cannot matter, and would spoil the scaling.
 FAR = 1e9
+DENSE = 60
+"""Up to this many variables, a dense QP is solved in less time than a sparse one is set up."""
+
+_NO_PIECES = np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp)
 
 
-def _with_l1(program: Program) -> Pieces:
+def _triplets(matrix: csr_array) -> tuple[Array, Indices, Indices]:
+    return (
+        matrix.data,
+        np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)),
+        matrix.indices.astype(np.intp),
+    )
+
+
+def _with_l1(program: Program) -> Pieces | None:
     """The program's own pieces, then |x| as max(x, -x) for each entry with an L1 weight."""
     size, kinks = len(program.base), np.flatnonzero(program.form.l1)
-    own = program.pieces or Pieces(csr_array((0, size)), np.empty(0), np.empty(0, np.intp))
     if not len(kinks):
-        return own
+        return program.pieces
+    own = program.pieces or Pieces(csr_array((0, size)), np.empty(0), np.empty(0, np.intp))
     columns = np.tile(kinks, 2)
     slopes = np.repeat([1.0, -1.0], len(kinks)) * program.form.l1[columns]
     matrix = csr_array((slopes, columns, np.arange(len(columns) + 1)), shape=(len(columns), size))
@@ -53,21 +70,29 @@ class _QP:
 
     def __init__(self, program: Program, gradient: Array) -> None:
         form, pieces = program.form, _with_l1(program)
-        self._program, self._equal, self._charged = program, form.low == form.high, pieces.sets >= 0
-        self._sets = int(pieces.sets.max(initial=-1)) + 1
-        curvature = float(np.median(program.hessian[program.pattern.diagonal]))
-        slope = np.abs(pieces.matrix[np.flatnonzero(self._charged)].data).max(initial=0.0)
+        self._program, self._equal = program, form.low == form.high
+        self._pieces = _triplets(pieces.matrix) if pieces else _NO_PIECES
+        offset, sets = (pieces.offset, pieces.sets) if pieces else _NO_PIECES[:2]
+        self._charged, self._sets = sets >= 0, int(sets.max(initial=-1)) + 1
+        self._size = len(gradient) + self._sets
+        curvature = program.curvature or float(np.median(program.hessian[program.pattern.diagonal]))
+        slope = np.abs(self._pieces[0][self._charged[self._pieces[1]]]).max(initial=0.0)
         self._force = max(float(np.abs(gradient).max()), curvature * program.unit, float(slope), 1e-300)
         """What the objective's gradient is divided by."""
 
-        self._solver = piqp.SparseSolver()
+        self._solver = piqp.DenseSolver() if self._size <= DENSE else piqp.SparseSolver()
         settings = self._solver.settings
         settings.eps_abs = settings.eps_duality_gap_abs = 1e-11
         settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
         settings.max_iter = 60
         hessian = program.hessian * (program.unit / self._force)
-        hessian_matrix = csc_matrix(program.pattern.sparse(hessian, len(gradient) + self._sets))
-        self._solver.setup(hessian_matrix, self._cost(gradient), *self._rows(pieces), *self._bounds())
+        upper = self._matrix(hessian, program.pattern.rows, program.pattern.columns, self._size)
+        self._solver.setup(upper, self._cost(gradient), *self._rows(offset, sets), *self._bounds())
+
+    def _matrix(self, entries: Array, rows: Indices, columns: Indices, count: int) -> Matrix:
+        if self._size > DENSE:
+            return csc_matrix((entries, (rows, columns)), shape=(count, self._size))
+        return summed(columns * count + rows, entries, count * self._size).reshape(self._size, count).T
 
     def _cost(self, gradient: Array) -> Array:
         return np.append(gradient / self._force, np.ones(self._sets))
@@ -84,7 +109,7 @@ class _QP:
             lower[program.pinned], upper[program.pinned] = -np.inf, np.inf
         return self._limits(lower, -free), self._limits(upper, free)
 
-    def _rows(self, pieces: Pieces) -> tuple[csc_matrix, Array, csc_matrix, Array, Array]:
+    def _rows(self, offset: Array, sets: Indices) -> tuple[Matrix, Array, Matrix, Array, Array]:
         """The equalities with their right side, and the inequalities with both of theirs."""
         program, form, equal, charged = self._program, self._program.form, self._equal, self._charged
         size, rows = len(program.base), form.matrix @ program.base
@@ -95,25 +120,22 @@ class _QP:
 
         moves = np.ones(size) if program.pinned is None else 1.0 - program.pinned
         weights = np.where(charged, 1.0 / self._force, 1.0)
-        linear, own, first = form.matrix.tocoo(), pieces.matrix.tocoo(), len(rows)
-        entries = [linear.data * moves[linear.col], own.data * weights[own.row] * moves[own.col]]
-        at_rows = np.concatenate([linear.row, first + own.row, first + np.flatnonzero(charged)])
-        at_columns = np.concatenate([linear.col, own.col, size + pieces.sets[charged]])
-        matrix = csr_array(
-            (np.concatenate([*entries, -np.ones(charged.sum())]), (at_rows, at_columns)),
-            shape=(first + len(weights), size + self._sets),
+        (linear, row, column), (own, piece, place) = _triplets(form.matrix), self._pieces
+        entries = np.concatenate(
+            [linear * moves[column], own * weights[piece] * moves[place], -np.ones(charged.sum())]
         )
+        at_rows = np.concatenate([row, len(rows) + piece, len(rows) + np.flatnonzero(charged)])
+        at_columns = np.concatenate([column, place, size + sets[charged]])
+
+        def part(chosen: Mask) -> Matrix:
+            among, numbers = chosen[at_rows], np.cumsum(chosen) - 1
+            return self._matrix(entries[among], numbers[at_rows[among]], at_columns[among], int(chosen.sum()))
+
         below = self._limits(low[~equal], np.full(len(weights), -np.inf))
-        above = self._limits(high[~equal], -pieces.offset * weights)
+        above = self._limits(high[~equal], -offset * weights)
         above[np.isinf(below) & np.isinf(above)] = FAR  # the solver refuses a row with no limit at all
-        unequal = np.append(np.flatnonzero(~equal), first + np.arange(len(weights)))
-        return (
-            csc_matrix(matrix[np.flatnonzero(equal)]),
-            low[equal] / program.unit,
-            csc_matrix(matrix[unequal]),
-            below,
-            above,
-        )
+        equal_rows = np.append(equal, np.zeros(len(weights), bool))
+        return part(equal_rows), low[equal] / program.unit, part(~equal_rows), below, above
 
     def minimize(self, gradient: Array) -> Solution | None:
         program = self._program

@@ -21,7 +21,7 @@ class Pieces:
 
 @dataclass(frozen=True, slots=True)
 class Program:
-    """min gradient·δ + ½ δ·hessian·δ + pieces(δ) + g(base + δ), where the caller has added g's ridge."""
+    """min gradient·δ + ½ δ·hessian·δ + pieces(δ) + g(base + δ), with g's smooth part added in."""
 
     form: Form
     pattern: Pattern
@@ -35,6 +35,8 @@ class Program:
     pieces: Pieces | None = None
     restore: bool = False
     """Whether to undo even a rounding error by which `base` is outside the polyhedron."""
+    curvature: float | None = None
+    """What is typical of the objective, if penalties make the Hessian no guide to that."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import qdldl
 from scipy.linalg.lapack import dpotrf, dpotrs
-from scipy.sparse import csc_array, csc_matrix
+from scipy.sparse import csc_matrix
 
 from asyncdfo._base.types import Array, Indices, Mask
 
@@ -31,8 +31,8 @@ class Pattern:
         keys = np.concatenate([(columns * size + rows)[self._upper], every * size + every])
         self._keys, places = np.unique(keys, return_inverse=True)
         self._places, self.diagonal = places[: len(self._upper)], places[len(self._upper) :]
-        self._columns, self._rows = np.divmod(self._keys, max(size, 1))
-        self._starts = np.searchsorted(self._columns, np.arange(size + 1))
+        self.columns, self.rows = np.divmod(self._keys, max(size, 1))
+        self._starts = np.searchsorted(self.columns, np.arange(size + 1))
 
     def assemble(self, entries: Array) -> Array:
         """`entries` follow the rows and columns that the pattern was made from."""
@@ -45,15 +45,9 @@ class Pattern:
 
     def without(self, matrix: Array, pinned: Mask) -> Array:
         """The same matrix with these variables cut off from all others."""
-        matrix = np.where(pinned[self._rows] | pinned[self._columns], 0.0, matrix)
+        matrix = np.where(pinned[self.rows] | pinned[self.columns], 0.0, matrix)
         matrix[self.diagonal[pinned]] = max(np.abs(matrix).max(), 1e-300)
         return matrix
-
-    def sparse(self, matrix: Array, size: int | None = None) -> csc_array:
-        """The upper triangle, padded with zeros to `size`."""
-        size = size or self.size
-        starts = np.concatenate([self._starts, np.full(size - self.size, len(matrix))])
-        return csc_array((matrix, self._rows, starts), shape=(size, size))
 
     def factor(self, matrix: Array) -> Solve | None:
         """None unless the matrix is positive definite."""
@@ -63,7 +57,9 @@ class Pattern:
             triangle, failed = dpotrf(dense.reshape(self.size, self.size).T, overwrite_a=True)
             return None if failed else lambda right: dpotrs(triangle, right)[0]
         try:
-            solver = qdldl.Solver(csc_matrix(self.sparse(matrix)), upper=True)
+            solver = qdldl.Solver(
+                csc_matrix((matrix, self.rows, self._starts), shape=(self.size, self.size)), upper=True
+            )
         except (RuntimeError, ValueError):  # a zero pivot
             return None
         solve: Solve = solver.solve

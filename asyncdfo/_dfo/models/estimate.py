@@ -1,109 +1,89 @@
-"""One value's model, with the settings of its fit learnt from the samples: length, relevance and noise."""
+"""One value's model. Each new sample refits it, and moves its prior towards the most likely one."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._dfo.models.fit import Design, Fit
+from asyncdfo._dfo.models.fit import Design, Errors, Fit
+from asyncdfo._dfo.models.prior import FAINTEST, FAMILY_INERTIA, Evidence, Family, Prior
 
-FIRST_LENGTH = 2.0
-LONGEST = 16.0
-STRIDE = 1.6
-# In units of twice the log-likelihood: how much better another length, or noise where none was seen, must
-# fit.
-LENGTH_EVIDENCE = 1.0
-NOISE_EVIDENCE = 12.0
-SURPRISE = 3.0
-"""A sample that raises the fit's variance by this factor casts doubt on the settings."""
-# Relevance: at first, of an entry off the diagonal against one on it; then the shares that an entry gets from
-# its row and column, and in any case; and how fast it follows the Hessian.
-OFF, CROSS, BASE, RATE = 0.3, 0.1, 0.03, 0.5
-
-
-def _first_relevance(size: int) -> Array:
-    return OFF + (1.0 - OFF) * np.eye(size)
-
-
-def _learnt_relevance(relevance: Array, hessian: Array) -> Array:
-    """Entries that were large are expected to be large, as are the others in their rows."""
-    largest = np.abs(hessian).max()
-    if not largest > 0:
-        return relevance
-    squares = (hessian / largest) ** 2
-    squares *= len(squares) / squares.sum()
-    rows = np.sqrt(squares.sum(axis=1))
-    fresh = squares + CROSS * rows[:, None] * rows + BASE * _first_relevance(len(rows))
-    return np.asarray(RATE * fresh + (1.0 - RATE) * relevance)
+SURPRISE = 1.3
+"""While the samples are this much rougher than the prior expects, it goes on learning."""
+LESSONS, FIRST_LESSONS = 3, 10
+"""The most times that it does so for a new sample, and how often it learns from many at once."""
+WILDEST = 1e30
+"""A change is cut at this many times the typical one, which keeps its powers within range."""
+REF = 1
+MODE = 1
 
 
 class Estimate:
-    """`known` is the noise that is stated, or due to rounding. `found` is any more that the samples show."""
+    def __init__(
+        self, design: Design, changes: Array, noise: Array, radius: float, previous: "Estimate | None"
+    ) -> None:
+        """`noise` is that of each sample, and last that of the centre."""
+        count, size = design.offsets.shape
+        squares = design.products[:, :size].sum(axis=1)
+        reach, typical = _typical(squares, np.abs(changes), size, radius)
+        self._changes = np.clip(changes, -WILDEST * typical, WILDEST * typical)
+        self._outlying = np.abs(self._changes / (typical or 1.0)) ** 3 * reach * squares
+        self._design, self._noise = design, noise
 
-    fit: Fit
-    hessian: Array
-    _size: float
-
-    def __init__(self, offsets: Array, changes: Array, known: float, previous: "Estimate | None") -> None:
-        size = offsets.shape[1]
-        # Working in units of the largest change keeps squares of any objective within range.
-        self._size = previous._size if previous else 0.0
-        if not self._size:
-            self._size, previous = float(np.abs(changes).max()), None
-        unit = self._size or 1.0
-        self._changes, self._known = changes / unit, known / unit
-        self._turn: int = -previous._turn if previous else 1
-        self._found: float = previous._found if previous else 0.0
-        if previous is None or previous.fit.freedom < 1:
-            self._design = Design(offsets, _first_relevance(size))
-            self.fit = Fit(self._design, self._changes, FIRST_LENGTH, 0.0)
-            if self._known and self.fit.freedom > 0:
-                self.fit = self._refit(FIRST_LENGTH, self._known, self.fit.variance)
+        self.spread: float
+        """The changes are this many times what the prior's weights describe."""
+        self.prior: Prior
+        if previous is not None and previous.spread:
+            self.spread, self.prior, at_least = previous.spread, previous.prior, 1
         else:
-            self._design = Design(offsets, _learnt_relevance(previous._design.relevance, previous.hessian))
-            self.fit = self._refit(previous.fit.length, max(self._known, self._found), previous._variance)
-            if self.fit.freedom >= 3:
-                self._tune(surprised=self.fit.variance > SURPRISE * previous._variance)
-        gradient, hessian = self.fit.derivatives()
-        # If the stated noise is too high, the fit's variance would sink a little with every sample.
-        self._variance: float = max(self.fit.variance, 0.05 * float((hessian**2).sum()) / size)
-        self.gradient, self.hessian = unit * gradient, unit * hessian
-        self.found = unit * self._found
-        self.spread = unit * math.sqrt(self.fit.variance)
+            slopes = np.linalg.lstsq(design.offsets, self._changes / (typical or 1.0))[0]
+            self.spread, self.prior = typical / reach, Prior.first(np.asarray(slopes, float))
+            at_least = min(count - size, FIRST_LESSONS)
+        self.fit = self._fitted()
+        for lesson in range(1, max(at_least, LESSONS) + 1) if count > size and typical else ():
+            surprise = self._learn()
+            if lesson < at_least:
+                self._follow_curvature()
+            self.fit = self._fitted()
+            if surprise < SURPRISE and lesson >= at_least:
+                break
+        self._follow_curvature()
 
-    def _refit(self, length: float, noise: float, variance: float) -> Fit:
-        largest = float(self._design.squares.quadratic.max())
-        return Fit(self._design, self._changes, length, min(noise**2 / variance, largest))
+    def _fitted(self) -> Fit:
+        variances = np.minimum(self._noise / (self.spread or 1.0), 1e100) ** 2
+        return Fit(self._design, self.prior, Errors(variances[:-1], float(variances[-1]), self._outlying))
 
-    def _tune(self, *, surprised: bool) -> None:
-        """One step of a hill climb for each new sample, and a wider look after a surprise."""
-        design, changes, fit = self._design, self._changes, self.fit
-        misfit = fit.misfit()
-        longest = LONGEST * max(1.0, math.sqrt(design.squares.linear.max()))
-        for factor in (STRIDE**-3, STRIDE**-1) if surprised else (STRIDE**self._turn,):
-            other = Fit(design, changes, min(self.fit.length * factor, longest), fit.nugget)
-            if (score := other.misfit() + LENGTH_EVIDENCE) < misfit:
-                fit, misfit = other, score
-        if self._found or (surprised and fit.freedom >= 5):
-            fit = self._tune_noise(fit)
-        self.fit = fit
+    def _follow_curvature(self) -> None:
+        gradient, hessian = self.fit.derivatives(self._changes / (self.spread or 1.0))
+        self.gradient, self.hessian = self.spread * gradient, self.spread * hessian
+        self.prior = self.prior.following(hessian)
 
-    def _tune_noise(self, fit: Fit) -> Fit:
-        design, changes = self._design, self._changes
-        if self._found:
-            quiet = self._refit(fit.length, self._known, fit.variance)
-            noisy = [fit, *(Fit(design, changes, fit.length, fit.nugget * factor) for factor in (0.1, 10.0))]
-        else:
-            quiet, nearest = fit, float(np.partition(design.squares.quadratic, 1)[1])
-            nuggets = [
-                nugget for power in (-6, -4, -2, 0, 2) if (nugget := nearest * 10.0**power) > fit.nugget
-            ]
-            # The length may have shrunk to explain what was really noise.
-            noisy = [Fit(design, changes, max(fit.length, FIRST_LENGTH / 2), nugget) for nugget in nuggets]
-        best = min(noisy, key=Fit.misfit, default=quiet)
-        found = math.sqrt(best.nugget * best.variance)
-        if best.misfit() + NOISE_EVIDENCE < quiet.misfit() and found > 3.0 * self._known:
-            self._found = found
-            return best
-        self._found = 0.0
-        return quiet
+    def _learn(self) -> float:
+        """Returns how much rougher the samples are than expected."""
+        families, entries = self.fit.evidence(self._changes / self.spread)
+        surprise = float(
+            (families.explained.sum() + FAMILY_INERTIA) / (families.expected.sum() + FAMILY_INERTIA)
+        )
+        prior = self.prior.learnt(
+            Evidence(families.explained / surprise, families.expected),
+            Evidence(entries.explained / surprise, entries.expected),
+        )
+        largest = float(prior.weights[: Family.OUTLIERS].max())
+        self.prior = replace(prior, weights=np.clip(prior.weights / largest, FAINTEST, 1.0 / FAINTEST))
+        self.spread *= math.sqrt(surprise * largest)
+        return surprise
+
+
+def _typical(squares: Array, changes: Array, size: int, radius: float) -> tuple[float, float]:
+    """The squared distance of the nearest samples, and their change, both carried out to the radius."""
+    near = np.argsort(squares)[: REF * (size + 1)]
+    reach, grown = _lower_median(squares[near]), changes[near]
+    if MODE and radius**2 > reach:
+        reach = radius**2
+        grown = grown * np.maximum(reach / squares[near], 1.0) ** (0.5 * MODE)
+    return reach, _lower_median(grown[grown > 0]) if grown.any() else float(changes.max())
+
+
+def _lower_median(values: Array) -> float:
+    return float(np.sort(values)[(len(values) - 1) // 2])

@@ -79,7 +79,9 @@ def test_parameters_that_make_up_for_each_other_are_named_and_the_rest_keep_thei
     assert "not determined by the data" in str(result)
 
 
-@pytest.mark.parametrize("limit", [LinearConstraint([1, 1], ub=2), "x[0] + x[1] == 2"])
+@pytest.mark.parametrize(
+    "limit", [LinearConstraint([1, 1], ub=2), "x[0] + x[1] == 2", "exp(x[0] + x[1]) <= exp(2)"]
+)
 def test_errors_run_along_an_active_constraint(limit):
     result = least_squares(line, [0.5, 1], constraints=[limit])
     variance = textbook((T - 1)[:, None], Y - 2)[0, 0]
@@ -121,6 +123,11 @@ def test_no_degree_of_freedom_needs_a_sigma():
 def test_a_run_that_has_not_converged_gives_no_errors():
     result = least_squares(lambda x: np.exp(line(x)) - 1, [3, 5], max_evals=6)
     assert np.isnan(result.stderr).all() and "not converged" in result.fit.note
+
+
+def test_a_prior_is_pointed_out():
+    result = least_squares(line, [3, 5], objective="term0.cost + (x[0] - 2)^2")
+    assert "measurements alone" in result.fit.note
 
 
 def test_huber_resists_an_outlier():

@@ -33,15 +33,14 @@ class _Format:
         if len(self.distinct) < 3:
             self.distinct.add(size)
 
-    def unit(self, size: float) -> float:
-        """The value of the last place at this size. A constant or a flag shows no format."""
+    def unit(self, sizes: Array) -> Array:
+        """The value of the last place at these sizes. A constant or a flag shows no format."""
         if len(self.distinct) < 3:
-            return 0.0
-        return max(
-            10.0**-self.decimals,
-            10.0 ** (math.floor(math.log10(size)) + 1 - self.significant) if size else 0.0,
-            float(np.spacing(np.float32(size))) if self.single_precision else 0.0,
-        )
+            return np.zeros(sizes.shape)
+        unit = 10.0 ** (np.floor(np.log10(np.maximum(sizes, 1e-280))) + 1 - self.significant)
+        if self.single_precision:
+            unit = np.maximum(unit, np.spacing(sizes.astype(np.float32)))
+        return np.asarray(np.maximum(unit, 10.0**-self.decimals))
 
 
 class Digits:
@@ -61,8 +60,8 @@ class Digits:
                 del self._formats[k]
 
     def noise(self, values: Array) -> Array:
-        """The standard deviation of the rounding error at these values."""
-        noise = np.zeros(len(values))
+        """The standard deviation of the rounding error in one sample's values, or in each row of several."""
+        noise = np.zeros(values.shape)
         for k, shown in self._formats.items():
-            noise[k] = shown.unit(abs(float(values[k]))) / math.sqrt(12.0)
+            noise[..., k] = shown.unit(np.abs(values[..., k])) / math.sqrt(12.0)
         return noise

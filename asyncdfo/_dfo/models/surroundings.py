@@ -1,0 +1,75 @@
+"""The samples as they lie about one centre, and the points that would fill the gaps between them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from asyncdfo._base.types import Array
+from asyncdfo._dfo.certificate import Simplex, best_simplex
+from asyncdfo._dfo.samples import Sample, Samples
+
+HORIZON = 30.0
+"""In scales, or in radii if those are longer. Samples from beyond teach nothing."""
+
+
+class Surroundings:
+    def __init__(self, samples: Samples, centre: Sample, radius: float, nearest: float) -> None:
+        """Samples within `nearest` of the centre tell more of noise than of the gradient."""
+        offsets = samples.points - centre.point
+        distances = np.abs(offsets).max(axis=1)
+        apart = (distances > 0) & (distances <= HORIZON * max(1.0, radius))
+        self.centre, self.version, self.nearest, self._samples = centre, samples.version, nearest, samples
+        self.offsets, self.values = offsets[apart], samples.values[apart]
+        self.changes = self.values - centre.values
+
+    @cached_property
+    def simplex(self) -> Simplex | None:
+        return best_simplex(self.offsets, self.nearest)
+
+    @property
+    def error(self) -> float:
+        """E of the certificate."""
+        return np.inf if self.simplex is None else self.simplex.error
+
+    def along(self, axes: Array, distance: float, around: Array) -> Array:
+        """New points both ways along each axis. Of the two, the bounds leave one at least half its reach."""
+        lower, upper = self._samples.lower, self._samples.upper
+        points = np.clip(around + distance * np.concatenate([axes, -axes]), lower, upper)
+        return points[[point not in self._samples for point in points]]
+
+    def vertices(self, count: int, distance: float, error: float, downhill: Array) -> list[Array]:
+        """Up to `count` points that bring the simplex's error down to `error`, each for its worst member."""
+        offsets, simplex = self.offsets, self.simplex
+        chosen: list[Array] = []
+        while (vertex := self._best_vertex(offsets, simplex, distance, downhill)) is not None:
+            chosen.append(vertex)
+            if len(chosen) == count:
+                break
+            offsets = np.concatenate([offsets, [vertex - self.centre.point]])
+            simplex = best_simplex(offsets, self.nearest)
+            if simplex is not None and simplex.error <= error:
+                break
+        return chosen
+
+    def _best_vertex(
+        self, offsets: Array, simplex: Simplex | None, distance: float, downhill: Array
+    ) -> Array | None:
+        if simplex is None:
+            padded = np.concatenate([offsets, np.zeros((len(downhill), len(downhill)))])
+            axis = np.linalg.svd(padded, full_matrices=False)[2][-1]
+        else:
+            members, axes = offsets[simplex.members], simplex.inverse.T
+            sizes = np.linalg.norm(axes, axis=1)
+            worst = (sizes * (np.einsum("ij,ij->i", members, members) + self.nearest**2)).argmax()
+            axis = axes[worst] / sizes[worst]
+        for shrink in (1.0, 0.7, 0.4, 0.2):
+            points = self.along(axis[None], shrink * distance, self.centre.point)
+            if len(points):
+                steps = points - self.centre.point
+                return np.asarray(points[(np.abs(steps @ axis) * _favour(steps, downhill)).argmax()])
+        return None
+
+
+def _favour(steps: Array, downhill: Array) -> Array:
+    """Of two points that teach as much, the lower one may also be a step."""
+    return np.where(steps @ downhill > 0, 1.2, 1.0)
