@@ -20,8 +20,8 @@ from asyncdfo._journal.journal import Reader
 from asyncdfo._journal.recorded_run import RecordedRun
 from asyncdfo._journal.records import Record
 from asyncdfo._messages import Report, Round
+from asyncdfo._session.reuse.fallbacks import solver_for
 from asyncdfo._session.reuse.known import Informed, known_from, point_within
-from asyncdfo._session.reuse.vouching import solver_for
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.events import Iterate, Notice
 from asyncdfo.simulator import Reading
@@ -120,7 +120,7 @@ async def replay(past: RecordedRun, compiled: Compiled) -> tuple[Solver, Counter
     searchers = [
         Recalling(recording, number, past.spare.get(number, 0)) for number in range(len(compiled.blocks))
     ]
-    solver = solver_for(compiled, searchers)
+    solver = solver_for(compiled, searchers, start_is_reused=past.start is not None and not past.restart_line)
     reports: Mapping[int, Report] | None = None
     trail: list[Step] = []
     calls = 0

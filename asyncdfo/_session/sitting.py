@@ -26,9 +26,9 @@ from asyncdfo._local.event_loop import Interrupt, clock, first_error
 from asyncdfo._session.flat_blocks import point_out_flat_blocks
 from asyncdfo._session.recorder import Recorder
 from asyncdfo._session.resuming import OnChange, Resumption, options_now
+from asyncdfo._session.reuse.fallbacks import solver_for
 from asyncdfo._session.reuse.gathering import Gathered, gather
 from asyncdfo._session.reuse.known import Informed
-from asyncdfo._session.reuse.vouching import solver_for
 from asyncdfo._statement.compile import compile_problem
 from asyncdfo.adapters import as_simulator
 from asyncdfo.errors import AsyncDFOError, ClusterError, RunFolderError
@@ -128,7 +128,8 @@ class _Session:
         try:
             async with self._reach_simulators() as evaluators:
                 await self._open(gathered)
-                solver = solver_for(compiled, [Informed(known) for known in gathered.known])
+                searchers = [Informed(known) for known in gathered.known]
+                solver = solver_for(compiled, searchers, start_is_reused=gathered.start is not None)
                 return await self._act(solver, evaluators)
         except ClusterError:
             # A scheduler that cannot be reached leaves a run to resume, as a lost one does.

@@ -51,12 +51,14 @@ class Watcher:
 
     def begin(self, curve: Curve, values: Sequence[float]) -> None:
         self._values, self.begun = list(values), True
-        self._say(curves.heading(curve), "bold")
+        self._say(f"Solving for {count(len(values), 'value')} of {visible(curve.name)}.", "dim")
         if self._console.is_terminal or self._console.is_jupyter:
             self._live = Live(console=self._console, get_renderable=self._status, transient=True)
             self._live.start()
 
     def show_point(self, curve: Curve) -> None:
+        if not self._done:
+            self._say(curves.heading(curve), "bold")
         self._done = len(curve.points)
         self._calls, self._failures, self._best = Counter(), 0, math.nan
         self._say(curves.line(curve, -1), "" if curve.points[-1].success else "yellow")

@@ -225,6 +225,18 @@ def test_a_start_that_was_changed_is_obeyed(tmp_path):
     assert left.x[0] < 0 < right.x[0] and "the start of x has changed" in said(right)
 
 
+def test_a_new_block_that_fails_at_the_earlier_answer_gets_the_stated_start(first, tmp_path):
+    def fussy(t):
+        return (t - 3) ** 2 * 20 if t > 2 else np.nan
+
+    problem = changed(blocks={"fussy": Block(fussy)})
+    result = solve(problem, reuse=first, folder=tmp_path)
+    assert result.fun == pytest.approx(solve(problem).fun, abs=1e-5) and "the stated one" in said(result)
+    journal = tmp_path / "journal.jsonl"
+    journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:-6]))
+    assert sorted(points(asyncdfo.resume(tmp_path, problem))) == sorted(points(result))
+
+
 def test_calls_outside_new_bounds_are_left_out_but_handed_on(first, tmp_path):
     problem = changed(variables={"t": Variable(2.5, 2, 3)})
     result = solve(problem, reuse=first, folder=tmp_path)

@@ -1,7 +1,10 @@
-"""A run with tables of earlier results. They guide the search, but no answer and no verdict rests on them.
+"""A run that may have to begin again, because it has taken a start or a table on trust.
 
-One row of each table is run first, and so is any row that a block would move to. When the search has ended,
-it begins again from its answer with the real calls alone.
+If a block gives no value at a start from an earlier run, the stated start is tried.
+
+Tables guide the search, but no answer and no verdict rests on them. One row of each is run first, and so is
+any row that a block would move to. When the search has ended, it begins again from its answer with the real
+calls alone.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,6 +19,7 @@ from asyncdfo._base.types import Array
 from asyncdfo._messages import Answer, Confirm, Report, Round
 from asyncdfo._session.reuse.known import Informed, Lookup, Row
 from asyncdfo._statement.compile import Compiled, compile_problem
+from asyncdfo.errors import SimulatorError
 from asyncdfo.events import Notice
 from asyncdfo.result import Result, Status
 
@@ -26,9 +30,9 @@ _SIGMAS = 6.0
 _ROUNDING = 1e-12
 
 
-def solver_for(compiled: Compiled, searchers: Sequence[Informed]) -> Solver:
-    if any(searcher.known.rows for searcher in searchers):
-        method = _Vouching(compiled, searchers)
+def solver_for(compiled: Compiled, searchers: Sequence[Informed], *, start_is_reused: bool) -> Solver:
+    if start_is_reused or any(searcher.known.rows for searcher in searchers):
+        method = _WithFallbacks(compiled, searchers)
         solver = Solver(compiled, method, searchers, method.run())
     else:
         solver = Solver.of(compiled, searchers)
@@ -37,7 +41,7 @@ def solver_for(compiled: Compiled, searchers: Sequence[Informed]) -> Solver:
     return solver
 
 
-class _Vouching(Method):
+class _WithFallbacks(Method):
     def __init__(self, compiled: Compiled, searchers: Sequence[Informed]) -> None:
         self._compiled, self._searchers = compiled, searchers
         self._vouched: set[tuple[int, str]] = set()
@@ -59,7 +63,14 @@ class _Vouching(Method):
         x = yield from self._check_tables()
         while True:
             guided = any(searcher.known.rows for searcher in self._searchers)
-            ending = yield from self._search(x)
+            try:
+                ending = yield from self._search(x)
+            except SimulatorError:
+                if not self._can_start_as_stated(x):
+                    raise
+                x = None
+                yield Notice(text="A block gives no value at that start. Trying the stated one.")
+                continue
             if isinstance(ending, Result):
                 if not guided or ending.status in (Status.MAX_EVALS, Status.STOPPED):
                     return ending
@@ -76,6 +87,11 @@ class _Vouching(Method):
     @property
     def _can_check(self) -> bool:
         return all(searcher.calls_left >= _FEWEST_CALLS for searcher in self._searchers)
+
+    def _can_start_as_stated(self, x: Array | None) -> bool:
+        compiled = self._compiled
+        is_stated = x is None or np.array_equal(x, compiled.table.start.clip(compiled.lower, compiled.upper))
+        return not is_stated and self._can_check and self.result(Status.UNFINISHED, "") is None
 
     def _forget_rows(self) -> None:
         for searcher in self._searchers:
