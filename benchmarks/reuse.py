@@ -121,8 +121,9 @@ def _measure(problem: Problem, folder: Path) -> tuple[list[float], bool]:
     figures = [
         float(again.nfev.max()),
         float(searched.nfev.max()),
-        moved.nfev.max() / fresh.nfev.max(),
-        changed.nfev[1:].max() / changed_fresh.nfev[1:].max(),
+        # No call counts as one, or it would make a geometric mean zero.
+        moved.nfev.max(initial=1) / fresh.nfev.max(),
+        changed.nfev[1:].max(initial=1) / changed_fresh.nfev[1:].max(),
         max(curve.calls.values()) / base.nfev.max(),
     ]
     pairs = (searched, first), (changed, changed_fresh), (moved, fresh), (curve.points[4], fresh)
@@ -146,8 +147,7 @@ def savings(quick: bool) -> Findings:
             ]
         )
     again, _, *ratios = np.transpose(measured)
-    # A run with no new call would make any mean zero.
-    moved, changed, curve = (geometric_mean(np.maximum(each, 0.01)) for each in ratios)
+    moved, changed, curve = map(geometric_mean, ratios)
     targets = [
         at_most("the same problem again: most new calls", again.max(), 2, ".0f"),
         at_most("a limit moved by 10%: calls over a fresh run's (geometric mean)", moved, 0.4),
