@@ -7,11 +7,17 @@ from scipy.optimize import LinearConstraint
 
 from asyncdfo._base.types import Array, Indices
 from asyncdfo.problem import OutputConstraint
-from asyncdfo.testing._case import Case, Curve, Term
+from asyncdfo.testing._case import Case, Chart, Curve, Formula, Term
 
 BOUNDS = ("none", "wide", "one side", "lower", "upper", "fixed")
 CONSTRAINTS = ("equal", "tight", "loose")
 OUTPUTS = ("limit", "resource", "stream")
+FORMULAS = ("charge", "largest charge", "cap", "largest cap")
+HARDSHIPS = ("ill-conditioned", "oscillating", "infeasible start")
+CONDITION = 1e4
+"""Of an ill-conditioned cost's Hessian, at most."""
+FINEST_RIPPLE = 0.004
+"""In units. No range between two bounds is over four units, so this is 0.1% of one or more."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +35,9 @@ class Outline:
     outputs: list[str]
     regularized: bool
     maximize: bool
+    formulas: list[str]
+    log: list[bool]
+    hardship: str | None
 
 
 def generate(outline: Outline) -> Case:
@@ -44,6 +53,11 @@ class _Builder:
         self.units = np.array(outline.units)
         self.size = self.units.size
         self.solution = self.units * self.signed(self.size, 1.0, 3.0)
+        self.log = np.array(outline.log)
+        self.solution[self.log] = np.abs(self.solution[self.log])
+        self.plain = np.flatnonzero(~self.log)
+        """Linear rows and regularizers take only these entries, which keeps a convex case convex."""
+        self.convex = outline.convex and outline.hardship != "oscillating"
         self.pull = np.zeros(self.size)
         self.outputs: list[dict[str, Curve]] = [{} for _ in outline.indices]
 
@@ -58,10 +72,11 @@ class _Builder:
         l1, ridge = self.regularizers()
         lower, upper = self.bounds()
         constraints: dict[str, LinearConstraint | OutputConstraint] = {}
-        for number, kind in enumerate(outline.constraints):
+        for number, kind in enumerate(outline.constraints if self.plain.size else ()):
             constraints[f"row{number}"] = self.linear(kind)
         for number, kind in enumerate(outline.outputs):
             constraints[f"{kind}{number}"] = self.on_outputs(kind, f"out{number}")
+        charge, caps = self.formulas()
         costs = [
             self.cost(index, smooth) for index, smooth in zip(outline.indices, outline.smooth, strict=True)
         ]
@@ -80,7 +95,7 @@ class _Builder:
         )
         case = Case(
             terms=terms,
-            x0=(self.solution + self.units * self.signed(self.size, 0.2, 0.9)).clip(lower, upper),
+            x0=self.start(constraints).clip(lower, upper),
             lower=lower,
             upper=upper,
             constraints=constraints,
@@ -89,14 +104,59 @@ class _Builder:
             maximize=outline.maximize,
             solution=self.solution,
             optimum=None,
+            log=self.log,
+            units=self.units,
+            charge=charge,
+            caps=caps,
         )
-        return replace(case, optimum=case.objective(self.solution)) if outline.convex else case
+        return replace(case, optimum=case.objective(self.solution)) if self.convex else case
+
+    def moved(self, d: Array) -> Array:
+        """The point with these coordinates about the solution."""
+        x: Array = self.solution + d
+        x[self.log] = self.solution[self.log] * np.exp(d[self.log] / self.solution[self.log])
+        return x
+
+    def start(self, constraints: dict[str, LinearConstraint | OutputConstraint]) -> Array:
+        if self.outline.hardship != "infeasible start":
+            return self.moved(self.units * self.signed(self.size, 0.2, 0.9))
+        # Far up the slope of an output that is at its limit in the solution, or else of a linear row.
+        uphill = np.zeros(self.size)
+        for constraint in constraints.values():
+            if isinstance(constraint, LinearConstraint):
+                uphill = np.ravel(np.asarray(constraint.A))
+            else:
+                uphill = np.zeros(self.size) if constraint.A is None else np.array(constraint.A)
+                for number, name in constraint.outputs:
+                    index = self.outline.indices[number]
+                    uphill[index] += self.outputs[number][name].gradient(self.solution[index])
+        return self.moved(self.units * np.copysign(self.random.uniform(1.0, 4.0, self.size), uphill))
+
+    def formulas(self) -> tuple[tuple[float, Formula] | None, dict[str, tuple[Formula, float]]]:
+        charge, caps = None, {}
+        for number, kind in enumerate(self.outline.formulas):
+            taken = np.isin(np.arange(self.size), self.random.permutation(self.size)[:3])
+            wave, slope = (taken * self.signed(self.size, 0.5, 1.5) / self.units for _ in range(2))
+            formula = Formula(
+                chart=Chart(self.solution, self.log),
+                wave=wave,
+                phase=float(self.signed(1, 0.5, 2.0)[0]),
+                slope=slope if kind.startswith("largest") else None,
+            )
+            price = self.price()
+            self.pull += price * np.mean([gradient for _, gradient in formula.pieces(self.solution)], axis=0)
+            if kind.endswith("charge") and charge is None:
+                charge = price, formula
+            else:
+                caps[f"cap{number}"] = formula, formula(self.solution)
+        return charge, caps
 
     def regularizers(self) -> tuple[Array, Array]:
         if not self.outline.regularized:
             return np.zeros(self.size), np.zeros(self.size)
         l1, ridge = self.price() / self.units, self.price() / self.units**2 * self.random.integers(2)
-        zero = self.random.random(self.size) < 0.5
+        l1, ridge = l1 * ~self.log, ridge * ~self.log
+        zero = (self.random.random(self.size) < 0.5) & ~self.log
         self.solution[zero] = 0.0
         self.pull += l1 * np.where(zero, self.signed(self.size, 0.0, 0.7), np.sign(self.solution))
         self.pull += ridge * self.solution
@@ -110,11 +170,12 @@ class _Builder:
         below[(kinds == "lower") | (kinds == "fixed")] = 0.0
         above[(kinds == "upper") | (kinds == "fixed")] = 0.0
         self.pull += self.price() / self.units * (1.0 * (kinds == "upper") - (kinds == "lower"))
-        return self.solution - below, self.solution + above
+        lower = self.moved(-below)
+        return np.where(self.log & np.isinf(below), -np.inf, lower), self.moved(above)
 
     def linear(self, kind: str) -> LinearConstraint:
         row = np.zeros(self.size)
-        entries = self.random.permutation(self.size)[:3]
+        entries = self.random.permutation(self.plain)[:3]
         row[entries] = self.signed(entries.size, 0.5, 2.0) / self.units[entries]
         level = float(row @ self.solution)
         if kind == "loose":
@@ -130,14 +191,14 @@ class _Builder:
         for number in numbers:
             index = indices[number]
             # An equality keeps a problem convex only if it is affine.
-            bend = 0.0 if kind == "stream" and self.outline.convex else 0.2
+            bend = 0.0 if kind == "stream" and self.convex else 0.2
             output = self.outputs[number][name] = self.curve(index, unit, bend)
             level += output(self.solution[index])
             self.pull[index] += price / unit * output.gradient(self.solution[index])
         weights = {(number, name): 1.0 for number in numbers}
-        if kind != "stream":
+        if kind != "stream" or not self.plain.size:
             return OutputConstraint(weights, ub=level)
-        row, entry = np.zeros(self.size), self.random.integers(self.size)
+        row, entry = np.zeros(self.size), self.plain[self.random.integers(self.plain.size)]
         row[entry] = -3 * unit / self.units[entry]
         self.pull += price / unit * row
         level += float(row @ self.solution)
@@ -147,21 +208,34 @@ class _Builder:
         size, units = index.size, self.units[index]
         root = self.random.normal(size=(size, size))
         return Curve(
-            centre=self.solution[index],
+            chart=Chart(self.solution[index], self.log[index]),
             level=unit * self.random.uniform(1.0, 3.0),
             slope=unit * self.signed(size, 0.5, 1.5) / units,
             hessian=unit * bend * (root @ root.T / size + 0.5 * np.eye(size)) / np.outer(units, units),
             heights=unit * bend * self.random.uniform(0.2, 1.5, 2),
             waves=self.random.normal(size=(2, size)) / units,
             phases=self.random.uniform(-2.0, 2.0, 2),
-            convex=self.outline.convex,
+            convex=self.convex,
             normal=np.zeros(size),
             bend=np.zeros(size),
         )
 
+    def hardened(self, cost: Curve, units: Array) -> Curve:
+        unit, size = self.outline.cost_unit, units.size
+        if self.outline.hardship == "ill-conditioned":
+            axes = np.linalg.qr(self.random.normal(size=(size, size)))[0]
+            curvatures = np.geomspace(1.0, CONDITION ** self.random.uniform(0.5, 1.0), size)
+            return replace(cost, hessian=unit * (axes * curvatures) @ axes.T / np.outer(units, units))
+        if self.outline.hardship == "oscillating":
+            # Each ripple is steep enough to make local minima for about a unit around the solution.
+            frequencies = 2 * np.pi / FINEST_RIPPLE ** self.random.uniform(0.2, 1.0, 2)
+            factors = frequencies / np.linalg.norm(cost.waves * units, axis=1)
+            return replace(cost, heights=cost.heights / frequencies, waves=cost.waves * factors[:, None])
+        return cost
+
     def cost(self, index: Indices, smooth: bool) -> Curve:
         unit, units = self.outline.cost_unit, self.units[index]
-        cost = self.curve(index, unit, 1.0)
+        cost = self.hardened(self.curve(index, unit, 1.0), units)
         self.pull[index] += cost.gradient(self.solution[index])
         if smooth:
             return cost

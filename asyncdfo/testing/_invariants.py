@@ -33,7 +33,7 @@ def check_descent(run: Run) -> None:
         if event.kind == "sweep":
             moves = (after.consensus - before.consensus)[coupled_entries(after)]
             owed = float(after.penalty @ (moves**2 + (after.slack - before.slack) ** 2 / 2))
-        _require(
+        require(
             new <= old - owed + ROUNDING * (old_size + new_size),
             f"{_where(event)}: the Lagrangian went from {old!r} to {new!r}, but had to fall by {owed:.3g}.",
         )
@@ -43,15 +43,15 @@ def _check_domain(run: Run, event: Iterate, state: State) -> None:
     """Outside the bounds and the linear constraints, the Lagrangian is infinite."""
     case, x = run.case, consensus_x(run.case, state)
     size = np.abs(x)
-    size[state.free] += state.scale[: state.free.size]
+    size[state.free] += state.scale[: state.free.size] * np.where(case.log, x, 1.0)[state.free]
     inside = np.abs(x - x.clip(case.lower, case.upper)) <= ROUNDING * size
-    _require(inside.all(), f"{_where(event)}: the Lagrangian is infinite, since x̄ = {x} breaks a bound.")
+    require(inside.all(), f"{_where(event)}: the Lagrangian is infinite, since x̄ = {x} breaks a bound.")
     for name, constraint in case.constraints.items():
         if isinstance(constraint, LinearConstraint):
             holds = np.minimum(*constraint.residual(x)) >= -FEASIBLE * (
                 np.abs(np.asarray(constraint.A)) @ size
             )
-            _require(holds.all(), f"{_where(event)}: the Lagrangian is infinite, since x̄ breaks {name!r}.")
+            require(holds.all(), f"{_where(event)}: the Lagrangian is infinite, since x̄ breaks {name!r}.")
 
 
 def check_gradient_bound(run: Run) -> None:
@@ -64,7 +64,7 @@ def check_gradient_bound(run: Run) -> None:
             if term.smooth and after.reasons[number] == "reached" and after.points[number].size:
                 radius = float(after.radii[number])
                 gradient, constant = projected_gradient(run.case, before, after, number, radius)
-                _require(
+                require(
                     gradient <= constant * radius,
                     f"{_where(event)}: block {after.layout[number].name!r} passed the gate with a projected "
                     f"gradient of {gradient:.3g}, above C·Δ = {constant:.3g} · {radius:.3g}.",
@@ -86,16 +86,21 @@ def check_gate(run: Run) -> None:
                 running[event.block] -= 1
             case BlockArrived():
                 arrived[event.block] = event
-            case Iterate(kind="sweep", state=State() as state) if any(point.size for point in state.points):
+            case Iterate(kind="sweep", state=State() as state) if names := _with_inputs(run, state):
                 if opened is None or opened.kind != "sweep":
                     raise AssertionError(f"{_where(event)}: x̄ moved with no gate before it.")
-                for name in (layout.name for layout in state.layout if layout.inputs.size):
-                    _require(
+                for name in names:
+                    require(
                         name in arrived and not running[name],
                         f"{_where(event)}: x̄ moved before block {name!r} was at the gate.",
                     )
                     _check_arrival(run, event, arrived[name], opened.tolerance)
                 opened = None
+
+
+def _with_inputs(run: Run, state: State) -> list[str]:
+    """The simulators that have a search. Formulas follow them in the layout, and make no calls."""
+    return [layout.name for layout in state.layout[: len(run.case.terms)] if layout.inputs.size]
 
 
 def _check_arrival(run: Run, event: Iterate, arrival: BlockArrived, tolerance: float) -> None:
@@ -106,7 +111,7 @@ def _check_arrival(run: Run, event: Iterate, arrival: BlockArrived, tolerance: f
         "budget": started.max_evals is not None,
         "failures": run.result.failures[arrival.block] > 0,
     }
-    _require(
+    require(
         grounds.get(arrival.reason, True),
         f"{_where(event)}: block {arrival.block!r} passed the gate as {arrival.reason!r} with no ground for "
         f"that. Its radius was {arrival.radius:.3g}, and the tolerance {tolerance:.3g}.",
@@ -116,7 +121,7 @@ def _check_arrival(run: Run, event: Iterate, arrival: BlockArrived, tolerance: f
 def check_multipliers(run: Run) -> None:
     """λ + βz + y = 0 after every step. λ stays in its box, and only an outer iteration changes λ or β."""
     for event, state in _states(run):
-        _require(
+        require(
             (np.abs(state.slack_multiplier) <= state.multiplier_limit).all(),
             f"{_where(event)}: λ = {state.slack_multiplier} left its box of ±{state.multiplier_limit:g}.",
         )
@@ -124,11 +129,11 @@ def check_multipliers(run: Run) -> None:
         parts = np.array([after.slack_multiplier, after.penalty * after.slack, after.multiplier])
         # z is a difference of entries of x̄, so its rounding error is of their size and not of its own.
         floor = 64 * np.finfo(float).eps * after.penalty * np.abs(after.consensus[coupled_entries(after)])
-        _require(
+        require(
             (np.abs(parts.sum(axis=0)) <= ROUNDING * np.abs(parts).sum(axis=0) + floor).all(),
             f"{_where(event)}: λ + βz + y = {parts.sum(axis=0)}, not 0.",
         )
-        _require(
+        require(
             np.array_equal(before.penalty, after.penalty)
             and np.array_equal(before.slack_multiplier, after.slack_multiplier),
             f"{_where(event)}: λ or β changed within an outer iteration.",
@@ -142,8 +147,8 @@ def check_calls(run: Run) -> None:
         seen = set()
         for point in calls[name]:
             inside = (run.case.lower[term.index] <= point) & (run.case.upper[term.index] >= point)
-            _require(inside.all(), f"Block {name!r} was called outside the bounds, at {point}.")
-            _require(point not in seen, f"Block {name!r} was called twice at {point}.")
+            require(inside.all(), f"Block {name!r} was called outside the bounds, at {point}.")
+            require(point not in seen, f"Block {name!r} was called twice at {point}.")
             seen.add(point)
 
 
@@ -152,13 +157,13 @@ def check_repeatable(first: Run, second: Run) -> None:
     ours, theirs = _calls(first), _calls(second)
     for name in first.result.calls:
         for number, (one, other) in enumerate(zip(ours[name], theirs[name], strict=False), 1):
-            _require(
+            require(
                 one == other, f"Point {number} of block {name!r} differs between the runs: {one} and {other}."
             )
-        _require(
+        require(
             len(ours[name]) == len(theirs[name]), f"The number of calls of {name!r} differs between the runs."
         )
-    _require(
+    require(
         np.array_equal(first.result.x, second.result.x),
         f"The answer differs between the runs: {first.result.x} and {second.result.x}.",
     )
@@ -171,7 +176,7 @@ def check_readings(run: Run, *, rtol: float = 1e-12) -> None:
         if isinstance(call, CallFinished) and call.outputs is not None:
             for name, true in terms[call.block](np.ravel(call.inputs["x"])).items():
                 read = call.outputs.get(name)
-                _require(
+                require(
                     read is not None and np.allclose(read, true, rtol=rtol, atol=0),
                     f"Call {call.number} of block {call.block!r} gave {name} = {read!r}, not {true!r}.",
                 )
@@ -209,7 +214,7 @@ def _where(event: Iterate) -> str:
     return f"Outer iteration {event.outer}, {event.kind} {event.inner}"
 
 
-def _require(condition: bool | np.bool_, message: str) -> None:
+def require(condition: bool | np.bool_, message: str) -> None:
     """Unlike `assert`, this still checks under `python -O`."""
     if not condition:
         raise AssertionError(message)

@@ -3,11 +3,14 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy.optimize import Bounds
 
 from asyncdfo._api import solve
+from asyncdfo._base.types import Array
 from asyncdfo._statement.blocks import as_block
 from asyncdfo._statement.indexed import indexed_problem
 from asyncdfo.adapters import as_simulator
@@ -24,6 +27,7 @@ class Run:
     case: Case
     events: tuple[Event, ...] = field(repr=False)
     result: Result
+    digits: int | None = None
 
 
 def record(
@@ -31,29 +35,55 @@ def record(
     *,
     wrap: Callable[[Term], Block | Simulator | Callable[..., Any]] | None = None,
     delays: Sequence[int] = (),
+    digits: int | None = None,
     **options: Any,
 ) -> Run:
     """Solve the case with these keywords of `solve`.
 
-    `wrap(term)` gives what to run in place of the term itself. Its one input is the vector "x".
+    `wrap(term)` gives what to run in place of the term itself. Its one input is the vector "x". Without
+    it, `digits` rounds every output to that many significant digits.
     """
+    if digits is not None and wrap is None:
+        wrap = partial(_Rounded, digits=digits)
     terms = []
     for number, term in enumerate(case.terms):
         block = as_block(term if wrap is None else wrap(term), f"What wrap gave for term {number}")
         if delays:
             block = replace(block, simulator=_Delayed(as_simulator(block.simulator), delays, number))
         terms.append((block, term.index))
+    at = np.flatnonzero(case.l1 + case.ridge)
     problem = indexed_problem(
         terms,
         case.x0,
         bounds=Bounds(case.lower, case.upper),
-        constraints=case.constraints,
+        objective=_objective(case),
+        constraints={
+            **case.constraints,
+            **{name: f"{cap} <= {most}" for name, (cap, most) in case.caps.items()},
+        },
+        log=case.log,
         smooth=[term.smooth for term in case.terms],
-        regularizers=[L1(case.l1), Ridge(case.ridge)],
+        regularizers=[(L1(case.l1[at]), at), (Ridge(case.ridge[at]), at)] if at.size else [],
     )
     events: list[Event] = []
     result = solve(problem, on_event=events.append, maximize=case.maximize, **options)
-    return Run(case, tuple(events), result)
+    return Run(case, tuple(events), result, digits)
+
+
+def _objective(case: Case) -> str | None:
+    if case.charge is None:
+        return None
+    costs = " + ".join(f"term{number}.cost" for number in range(len(case.terms)))
+    return f"{costs} {'-' if case.maximize else '+'} {case.charge[0]} * {case.charge[1]}"
+
+
+@dataclass(frozen=True)
+class _Rounded:
+    term: Term
+    digits: int
+
+    def __call__(self, x: Array) -> dict[str, float]:
+        return {name: float(f"{value:.{self.digits}g}") for name, value in self.term(x).items()}
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from asyncdfo._base.types import Indices
 from asyncdfo.testing._case import Case
-from asyncdfo.testing._generate import BOUNDS, CONSTRAINTS, OUTPUTS, Outline, generate
+from asyncdfo.testing._generate import BOUNDS, CONSTRAINTS, FORMULAS, HARDSHIPS, OUTPUTS, Outline, generate
 
 try:
     from hypothesis import strategies as st
@@ -22,16 +22,23 @@ def cases(
     constraints: bool | None = None,
     outputs: bool | None = False,
     regularized: bool | None = False,
+    formulas: bool | None = False,
+    log: bool | None = False,
+    hardship: str | None = None,
     max_blocks: int = 4,
     max_inputs: int = 3,
 ) -> st.SearchStrategy[Case]:
     """Randomly coupled problems in mixed units. A feature that is None is there in some of them.
 
     With `smooth=False`, at least one block has a kink through the solution. `constraints` are linear in the
-    variables; `outputs` adds limits, shared resources and streams.
+    variables; `outputs` adds limits, shared resources and streams; `formulas` adds a charge or limits,
+    convex maxima among them; `log` puts variables on a log scale. `hardship` is "ill-conditioned",
+    "oscillating" (never convex) or "infeasible start" (far outside the constraints, if the bounds allow).
     """
     if min(max_blocks, max_inputs) < 1:
         raise ValueError("max_blocks and max_inputs must be 1 or more.")
+    if hardship not in (None, *HARDSHIPS):
+        raise ValueError(f"hardship must be None or one of {HARDSHIPS}, not {hardship!r}.")
 
     @st.composite
     def outlines(draw: st.DrawFn) -> Outline:
@@ -44,6 +51,7 @@ def cases(
         indices = draw(_couplings(max_blocks, max_inputs))
         size = int(np.concatenate(indices).max()) + 1
         kinds = BOUNDS if has(bounds) else BOUNDS[:1]
+        logs = has(log)
         return Outline(
             seed=draw(st.integers(0, 2**32 - 1)),
             indices=indices,
@@ -56,6 +64,9 @@ def cases(
             outputs=some(OUTPUTS, outputs),
             regularized=has(regularized),
             maximize=draw(st.booleans()),
+            formulas=some(FORMULAS, formulas),
+            log=[logs and (entry == 0 or draw(st.booleans())) for entry in range(size)],
+            hardship=hardship,
         )
 
     return outlines().map(generate)

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncdfo._base.types import Array, Indices
-from asyncdfo._dfo.certificate import poise
 from asyncdfo.events import State
 from asyncdfo.testing._case import Case
+
+POISE = 20.0
+"""κ/√n of the certificate. It is stated here again, so that a looser solver cannot loosen its own check."""
 
 
 def coupled_entries(state: State) -> Indices:
@@ -17,10 +19,22 @@ def coupled_entries(state: State) -> Indices:
     )
 
 
-def consensus_x(case: Case, state: State) -> Array:
-    x = case.x0.copy()
-    x[state.free] = (state.consensus * state.scale)[: state.free.size]
+def _unscaled(case: Case, state: State, entries: Indices, point: Array) -> Array:
+    """x, with these entries of x̄ at this point and the others at their start."""
+    x, at, moves = case.x0.copy(), state.free[entries], point * state.scale[entries]
+    log = np.broadcast_to(case.log, x.shape)[at]
+    x[at] = np.where(log, x[at] * np.exp(moves * log), moves)
     return x
+
+
+def _scaled(case: Case, state: State, entries: Indices, x: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        moves = np.where(case.log, np.log(x.clip(min=0.0) / case.x0), x)
+    return np.asarray(moves[state.free[entries]] / state.scale[entries])
+
+
+def consensus_x(case: Case, state: State) -> Array:
+    return _unscaled(case, state, np.arange(state.free.size), state.consensus[: state.free.size])
 
 
 @dataclass(frozen=True)
@@ -39,11 +53,10 @@ class Local:
 def local(case: Case, state: State, number: int) -> Local:
     term, layout, point = case.terms[number], state.layout[number], state.points[number]
     entries = state.free[layout.inputs]
-    x, scale = case.x0.copy(), np.zeros(case.x0.size)
+    x, scale = _unscaled(case, state, layout.inputs, point), np.zeros(case.x0.size)
     scale[entries] = state.scale[layout.inputs]
-    x[entries] = point * scale[entries]
     u, stretch = x[term.index], scale[term.index]
-    chain = (term.index[:, None] == entries) * stretch[:, None]
+    chain = (term.index[:, None] == entries) * (scale * np.where(case.log, x, 1.0))[term.index, None]
     outputs = [
         (term.outputs[name], size)
         for name, size in zip(layout.output_names, state.scale[layout.outputs], strict=True)
@@ -65,16 +78,37 @@ def local(case: Case, state: State, number: int) -> Local:
     )
 
 
+def _formula(case: Case, state: State, number: int) -> tuple[float, Array]:
+    """The cost and the exposed values of a formula's block. It holds a root: lines and maxima become rows."""
+    layout, point = state.layout[number], state.points[number]
+    x = _unscaled(case, state, layout.inputs, point)
+    for name, (formula, _) in case.caps.items():
+        if repr(name) in layout.name:
+            return 0.0, np.append(point, formula.root(x) / state.scale[layout.outputs])
+    assert case.charge is not None
+    weight, root = case.charge[0], case.charge[1].root(x)
+    return 0.0 if layout.outputs.size else weight * root, np.append(point, root / state.scale[layout.outputs])
+
+
+def _maximum(case: Case, state: State) -> float:
+    """What the objective charges for a maximum: the entry of x̄ that is neither a variable nor an output."""
+    outputs = np.concatenate([each.outputs for each in state.layout])
+    entries = np.setdiff1d(np.arange(state.free.size, state.consensus.size), outputs)
+    return case.charge[0] * float(state.consensus[entries] @ state.scale[entries]) if case.charge else 0.0
+
+
 def lagrangian(case: Case, state: State) -> tuple[float, float]:
     """L, and the size of the numbers that went into it, which rounding errors are relative to."""
-    blocks = [local(case, state, number) for number in range(len(case.terms))]
-    exposed = np.concatenate([block.exposed for block in blocks])
+    simulated = [local(case, state, number) for number in range(len(case.terms))]
+    blocks = [(block.cost, block.exposed) for block in simulated]
+    blocks += [_formula(case, state, number) for number in range(len(case.terms), len(state.layout))]
+    exposed = np.concatenate([values for _, values in blocks])
     slack, penalty = state.slack, state.penalty
     residual = exposed - state.consensus[coupled_entries(state)] + slack
     parts = np.concatenate(
         [
-            [block.cost for block in blocks],
-            [case.penalty(consensus_x(case, state))],
+            [cost for cost, _ in blocks],
+            [case.penalty(consensus_x(case, state)), _maximum(case, state)],
             state.multiplier * residual + penalty * residual**2,
             state.slack_multiplier * slack + penalty / 2 * slack**2,
         ]
@@ -93,12 +127,12 @@ def projected_gradient(
     gradient = block.gradient + weights @ block.jacobian
 
     # The names are those of the derivation in the solver's certificate module.
-    kappa, inputs = poise(point.size), int(layout.shared.sum())
+    kappa, inputs = POISE * point.size**0.5, int(layout.shared.sum())
     lipschitz = block.lipschitz + np.abs(weights) @ block.exposed_lipschitz
     slopes = np.abs(block.jacobian).max(axis=1) + kappa * block.exposed_lipschitz * radius
     curvature = rho[:inputs].max(initial=0.0) + rho[inputs:] @ slopes[inputs:] ** 2
     metric = curvature + kappa * lipschitz
 
-    entries, scale = after.free[layout.inputs], after.scale[layout.inputs]
-    room = np.where(gradient > 0, point - case.lower[entries] / scale, case.upper[entries] / scale - point)
+    lower, upper = (_scaled(case, after, layout.inputs, side) for side in (case.lower, case.upper))
+    room = np.where(gradient > 0, point - lower, upper - point)
     return float(np.minimum(np.abs(gradient), metric * room).max()), float(curvature + 2 * kappa * lipschitz)
