@@ -120,7 +120,7 @@ def test_the_manual_shows_what_the_example_becomes(tmp_path):
     assert (folder / "problem.toml").read_text() in manual
 
 
-@pytest.mark.parametrize("tool", ["dakota", pytest.param("nomad", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("tool", ["dakota", pytest.param("nomad", marks=pytest.mark.slow), "pest"])
 def test_a_study_has_the_same_optimum_in_both(tmp_path, program, tool):
     if tool == "dakota":
         program("dakota")

@@ -164,6 +164,9 @@ FILES = {
 @pytest.mark.parametrize(
     ("power", "responses"),
     [
+        ("square", "objective_functions 2"),
+        ("mixed", "objective_functions 2 sense 'min' 'max' weights 5 1"),
+        ("square", "objective_functions 2 weights 1 3 primary_scales 2 10"),
         ("plain", "calibration_terms 2 weights 9 2"),
         ("plain", "calibration_terms 2 weights 9 2 primary_scales 2 5"),
         ("plain", "calibration_terms 2 calibration_data_file 'data.dat' num_experiments 2"),
