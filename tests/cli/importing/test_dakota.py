@@ -47,7 +47,7 @@ def test_abbreviations_repeats_ranges_comments_and_old_habits(importer):
             lower -1:0.5:0  upper = 2 * 4, inf
             desc "a#1" 'b' 'L/D'
           linear_equality_constraint_matrix 1:3 linear_equality_targets 5
-        interface analysis_driver = 'driver', fork asynch evaluation_conc 3 failure_capture retry 2
+        interface analysis_driver = 'driver', fork asynch evaluation_c 3 failure_capture retry 2 param 'p'
         responses num_objective_functions = 1
           nonlinear_inequality_constraints 3 lower_bounds -inf 1 -2 upper_bounds 0 1e30 2
           nonlinear_equality_constraints 1 targets 7

@@ -85,8 +85,11 @@ interface
   parameters_format results_format standard json!
   work_directory named directory_tag|dir_tag directory_save|dir_save link_files copy_files replace
   failure_capture abort retry recover continuation
-  deactivate active_set_vector evaluation_cache strict_cache_equality cache_tolerance restart_file
-  asynchronous evaluation_concurrency local_evaluation_scheduling analysis_concurrency dynamic static
+  deactivate
+    active_set_vector evaluation_cache strict_cache_equality cache_tolerance restart_file
+  asynchronous
+    evaluation_concurrency local_evaluation_scheduling analysis_concurrency
+  dynamic static
   evaluation_servers evaluation_scheduling master dedicated peer processors_per_evaluation analysis_servers
   analysis_scheduling
 responses
@@ -122,6 +125,9 @@ OPTIMIZERS = (
     "nonlinear_cg ncsu_direct genie_opt_darts genie_direct efficient_global"
 )
 
+_NEWER = ("parameters_format", "results_format")
+"""These must be spelt out, since older inputs cut parameters_file and results_file short."""
+
 _PROGRAM = "only a program can be called. Wrap the simulator in one, and write fork."
 _ONE_MODEL = "only one simulation model can be carried over. Import the study of the inner model."
 _UNCERTAIN = (
@@ -156,7 +162,10 @@ class Keyword:
 
 def matching(word: str, keywords: Iterable[Keyword], *, whole: bool) -> list[Keyword]:
     """Those that a word spells in whole, or else begins."""
-    return [k for k in keywords if any(name == word if whole else name.startswith(word) for name in k.names)]
+    if whole:
+        return [each for each in keywords if word in each.names]
+    older = [each for each in keywords if each.name not in _NEWER]
+    return [each for each in older if any(name.startswith(word) for name in each.names)]
 
 
 def _blocks() -> list[Keyword]:

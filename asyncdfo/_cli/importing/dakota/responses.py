@@ -71,9 +71,11 @@ class Responses:
             kinds = primary["primary_scale_types"].texts() or ["value"]
             if primary["primary_scales"] and set(kinds) == {"none"}:
                 scales = [1.0] * count
-            elif set(kinds) not in ({"value"}, {"none"}) or 0 in scales:
+            elif set(kinds) not in ({"value"}, {"none"}) or not all(0 < s * s < math.inf for s in scales):
                 keyword = primary["primary_scale_types"] or primary["primary_scales"]
-                raise keyword.error("can be carried over only as 'value' for all, with scales other than 0.")
+                raise keyword.error(
+                    "can be carried over only as 'value' for all, with finite scales other than 0."
+                )
         return [
             s * w / scale ** (1 + self.is_fit) for s, w, scale in zip(signs, weights, scales, strict=True)
         ]

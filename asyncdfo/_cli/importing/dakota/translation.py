@@ -126,7 +126,7 @@ def _read_effort(study: Study, chosen: Chosen) -> None:
         study.options["max_evals"] = Entry(budget.count(most=2**62), budget.line, budget.name)
     if concurrent := interface["asynchronous"]:
         # Without a limit Dakota starts all the points of a gradient at once.
-        count = interface["evaluation_concurrency"].count(len(study.variables))
+        count = concurrent["evaluation_concurrency"].count(len(study.variables))
         study.run_at_once(count, concurrent.line)
     if retry := interface["retry"]:
         interface["failure_capture"].is_read = True
