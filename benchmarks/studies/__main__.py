@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import standalone
-from benchmarks.findings import Findings, Table, at_most
+from benchmarks.findings import Findings, Table, Target, at_most
 from benchmarks.studies.both_ways import STUDIES, both_ways
 
 AGREEMENT = 1e-3
@@ -28,7 +28,10 @@ def side_by_side(tool: str, quick: bool) -> Findings:
     figures = [f"{rows[0][2]} calls, {rows[0][1]}", f"{peer}: {rows[1][2]} calls, {rows[1][1]}"]
     return Findings(
         [Table([STUDIES[tool][0].name, "objective", "calls to stop"], rows)],
-        [at_most(f"{tool}: gap between the optima", gap, AGREEMENT, ".0e")],
+        [
+            at_most(f"{tool}: gap between the optima", gap, AGREEMENT, ".0e"),
+            Target(f"{tool}: status", "converged", ours.status, ours.status == "converged"),
+        ],
         {f"studies {tool}": figures},
     )
 

@@ -22,6 +22,8 @@ class Answer(NamedTuple):
     objective: float
     point: list[float]
     calls: int
+    status: str = ""
+    """Of our own runs."""
 
 
 def _output(folder: Path, *words: str) -> str:
@@ -30,10 +32,10 @@ def _output(folder: Path, *words: str) -> str:
 
 def imported(study: Path) -> Answer:
     _output(study.parent, sys.executable, "-m", "asyncdfo", "import", study.name)
-    result = json.loads(
-        _output(study.parent, sys.executable, "-m", "asyncdfo", "run", "problem.toml", "--json")
-    )
-    return Answer(result["objective"], list(result["variables"].values()), sum(result["calls"].values()))
+    words = [sys.executable, "-m", "asyncdfo", "run", "problem.toml", "--json"]
+    result = json.loads(subprocess.run(words, cwd=study.parent, capture_output=True).stdout)
+    point, calls = list(result["variables"].values()), sum(result["calls"].values())
+    return Answer(result["objective"], point, calls, result["status"])
 
 
 def in_dakota(study: Path) -> Answer:

@@ -9,12 +9,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from asyncdfo import ProblemError
+from asyncdfo import ProblemError, solve
 from asyncdfo._cli.importing.command import draft, import_study, read_study
 from asyncdfo._cli.importing.source import Source
 from asyncdfo._cli.importing.study import Entry, Study
 from asyncdfo._cli.importing.writing import problem_lines
-from benchmarks.studies.both_ways import STUDIES, WELL, both_ways
+from asyncdfo._cli.problem_file.loader import ProblemFile
+from benchmarks.studies.both_ways import STUDIES, WELL, both_ways, in_scipy
 
 NOMAD = "DIMENSION 1\nBB_EXE bb\nX0 * 2\nSEED 4\nSTATS_FILE stats.txt\n"
 
@@ -120,10 +121,19 @@ def test_the_manual_shows_what_the_example_becomes(tmp_path):
     assert (folder / "problem.toml").read_text() in manual
 
 
-@pytest.mark.parametrize("tool", ["dakota", pytest.param("nomad", marks=pytest.mark.slow), "pest"])
+@pytest.mark.parametrize("tool", ["dakota", pytest.param("nomad", marks=pytest.mark.slow)])
 def test_a_study_has_the_same_optimum_in_both(tmp_path, program, tool):
     if tool == "dakota":
         program("dakota")
     ours, theirs = both_ways(tool, tmp_path)
+    assert ours.status == "converged"
     assert ours.objective == pytest.approx(theirs.objective, rel=1e-3)
     assert ours.point == pytest.approx(theirs.point, rel=0.03)
+
+
+def test_a_pest_study_has_the_optimum_that_scipy_finds(tmp_path):
+    folder = shutil.copytree(WELL, tmp_path / "well", ignore=shutil.ignore_patterns("problem.toml", "runs"))
+    import_study(folder / "well.pst", folder / "problem.toml")
+    ours, theirs = solve(ProblemFile(folder / "problem.toml").problem), in_scipy(folder / "well.pst")
+    assert ours.fun == pytest.approx(theirs.objective, rel=1e-5)
+    assert list(ours.x) == pytest.approx(theirs.point, rel=1e-3)
