@@ -14,12 +14,12 @@ from asyncdfo.testing._invariants import (
     check_readings,
     check_repeatable,
 )
-from asyncdfo.testing._promises import check_limits, check_restart, check_success
+from asyncdfo.testing._promises import check_infeasible, check_limits, check_restart, check_success
 from asyncdfo.testing._run import Run, record
 from asyncdfo.testing._strategies import cases, delays
 
 __all__ = [
     "Case", "Run", "Term", "cases", "check_calls", "check_descent", "check_gate", "check_gradient_bound",
-    "check_invariants", "check_limits", "check_multipliers", "check_readings", "check_repeatable",
-    "check_restart", "check_success", "delays", "record",
+    "check_infeasible", "check_invariants", "check_limits", "check_multipliers", "check_readings",
+    "check_repeatable", "check_restart", "check_success", "delays", "record",
 ]  # fmt: skip

@@ -1,11 +1,11 @@
 """A case's constraints and its best point near another, from the true functions and gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, minimize
+from scipy.optimize import Bounds, LinearConstraint, linprog, minimize
 
 from asyncdfo._base.types import Array
 from asyncdfo.problem import OutputConstraint
@@ -115,3 +115,24 @@ def best_nearby(case: Case, x: Array) -> Array | None:
         if all(row.excess(point) <= most for row, most in zip(limits, allowed, strict=True)):
             return point
     return None
+
+
+def share_left(case: Case, x: Array, missed: Collection[str]) -> float:
+    """The least share of every miss that is left near x, along the best straight way that breaks no more."""
+    radius, limits = reach(case, x), rows(case)
+    slopes, room = [], []
+    for row in limits:
+        value, gradient = row.at(x)
+        size = np.abs(gradient) @ radius or 1.0
+        for sign, excess in ((1.0, value - row.high), (-1.0, row.low - value)):
+            if np.isfinite(excess):
+                is_miss = row.name in missed and excess > 0
+                slopes.append(np.append(sign * gradient * radius, -excess * is_miss) / size)
+                room.append(-(excess if is_miss else min(excess, 0.0)) / size)
+    box = [*zip(((case.lower - x) / radius).clip(-1), ((case.upper - x) / radius).clip(max=1), strict=True)]
+    way = linprog(np.eye(x.size + 1)[-1], np.array(slopes), np.array(room), bounds=[*box, (0, 1)]).x
+    misses = [row for row in limits if row.name in missed and row.excess(x) > 0]
+    if way is None or not misses:
+        return 1.0
+    points = [x + length * radius * way[:-1] for length in np.geomspace(1e-3, 1.0, 10)]
+    return min(max(row.excess(point) / row.excess(x) for row in misses) for point in points)

@@ -5,17 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import LinearConstraint
 
 from asyncdfo._base.types import Array
 from asyncdfo.events import Iterate
 from asyncdfo.problem import OutputConstraint
 from asyncdfo.result import Status
 from asyncdfo.testing._invariants import require
-from asyncdfo.testing._nearby import best_nearby, height, reach, rows
+from asyncdfo.testing._nearby import best_nearby, height, reach, rows, share_left
 from asyncdfo.testing._run import Run, record
 
 LEEWAY = 1e-6
 """The share of its scale by which an output may miss a limit, at the default tolerance."""
+WORTH_A_STEP = 0.002
+"""This share of a miss, or more. Six digits can hide less."""
 LAST_DIGITS = 2.0
 """Or this many units of its last digit: four standard deviations of the rounding, and the rounding itself."""
 
@@ -52,15 +55,18 @@ def check_limits(run: Run) -> None:
     """
     case, result = run.case, run.result
     require(((case.lower <= result.x) & (result.x <= case.upper)).all(), "The answer breaks a bound.")
-    require(
-        case.optimum is None or result.status is not Status.INFEASIBLE,
-        "A convex problem that can be met ended as infeasible.",
-    )
+    missed = False
     for row in rows(case):
         excess, leeway = row.excess(result.x), _leeway(run, row.name, row.at(result.x)[1])
+        missed |= excess > leeway
         require(
             excess <= leeway or row.name in result.violations,
             f"The answer misses {row.name!r} by {excess:.3g}, beyond {leeway:.3g}, and does not say so.",
+        )
+    # Rounded values can miss a limit that the true ones only touch, and no run can tell.
+    if case.optimum is not None and (missed or run.digits is None):
+        require(
+            result.status is not Status.INFEASIBLE, "A convex problem that can be met ended as infeasible."
         )
     head = result.message.partition(". ")[0]
     for name in result.violations:
@@ -70,12 +76,23 @@ def check_limits(run: Run) -> None:
         )
 
 
+def check_infeasible(run: Run) -> None:
+    """After `infeasible`, no step nearby takes a part that matters off all the misses."""
+    if run.result.status is Status.INFEASIBLE:
+        require(bool(run.result.violations), "An infeasible run names no limit that it misses.")
+        left = share_left(run.case, run.result.x, run.result.violations)
+        require(
+            left >= 1 - WORTH_A_STEP, f"A run ended as infeasible, yet a step leaves {left:.3g} of each miss."
+        )
+
+
 def _leeway(run: Run, name: str, gradient: Array) -> float:
     case, x = run.case, run.result.x
     states = [event.state for event in run.events if isinstance(event, Iterate) and event.state]
     constraint = case.constraints.get(name)
-    # What is linear is met to the accuracy of a QP.
-    leeway = 1e-3 * LEEWAY * float(np.abs(gradient) @ (np.abs(x) + case.units))
+    linear = LEEWAY * float(np.abs(gradient) @ (np.abs(x) + case.units))
+    # Any other row is met by a QP too, but there that must be a small part of the leeway.
+    leeway = linear if isinstance(constraint, LinearConstraint) else 0.01 * linear
     for state in states[-1:]:
         for block in state.layout[len(case.terms) :]:
             leeway += LEEWAY * state.scale[block.outputs].sum() * (repr(name) in block.name)

@@ -14,7 +14,12 @@ from examples.testing import test_adapter as example
 
 
 def checked(case, **options):
-    run = record(case, **options)
+    def stop(iterate):
+        """A broken solver may never end by itself."""
+        if iterate.nit > 300:
+            raise StopIteration
+
+    run = record(case, callback=stop, **options)
     check_invariants(run)
     return run
 
@@ -55,6 +60,24 @@ def test_coupled_outputs(case):
 @given(cases(smooth=False, outputs=None, regularized=None, max_blocks=3))
 def test_kinks(case):
     assert_solved(checked(case), 1e-3)
+
+
+@settings(max_examples=15)
+@given(cases(formulas=True, log=None, outputs=None, regularized=None, max_blocks=2))
+def test_formulas(case):
+    assert_solved(checked(case), 1e-5)
+
+
+@settings(max_examples=4)
+@given(cases(formulas=True, log=None, max_blocks=2))
+def test_formulas_in_the_sweeps_of_the_published_preset(case):
+    checked(case, preset="published", max_evals=30)
+
+
+@settings(max_examples=15)
+@given(st.data(), st.sampled_from(["ill-conditioned", "oscillating", "infeasible start"]))
+def test_hard_problems(data, hardship):
+    assert_solved(checked(data.draw(cases(hardship=hardship, outputs=None, max_blocks=2))), 1e-4)
 
 
 @settings(max_examples=10)

@@ -1,0 +1,127 @@
+"""Deliberate faults in the solver. Each takes a monkeypatch, and raises if what it changes is gone."""
+
+import inspect
+import re
+import textwrap
+from dataclasses import replace
+
+import numpy as np
+
+from asyncdfo._admm import published
+from asyncdfo._admm.coupling import Coupling
+from asyncdfo._admm.joint_steps import Stepper
+from asyncdfo._admm.run_state import Progress
+from asyncdfo._dfo import certificate
+from asyncdfo._dfo.block import BlockSearch
+from asyncdfo._dfo.kinked import KinkedSearch
+from asyncdfo._dfo.smooth import SmoothSearch
+from asyncdfo._messages import Reach, Start
+from asyncdfo._statement.variables import Scaling
+
+
+def _rewrite(patch, owner, pattern, replacement):
+    """Change the one place in the methods of a class that matches."""
+    sources = {
+        name: inspect.getsource(each) for name, each in vars(owner).items() if inspect.isfunction(each)
+    }
+    names = [name for name, source in sources.items() for _ in re.findall(pattern, source)]
+    if len(names) != 1:
+        raise LookupError(
+            f"{pattern!r} is in {owner.__name__} {len(names)} times. Bring the breakage up to date."
+        )
+    made = {}
+    exec(
+        textwrap.dedent(re.sub(pattern, replacement, sources[names[0]])), vars(inspect.getmodule(owner)), made
+    )
+    patch.setattr(owner, names[0], made[names[0]])
+
+
+def _around(patch, owner, name):
+    """Put the decorated function in place of a method. It gets the sound one as its first argument."""
+    sound = getattr(owner, name)
+    return lambda broken: patch.setattr(owner, name, lambda *args: broken(sound, *args))
+
+
+def _claim(search, subproblem):
+    yield from ()
+    return subproblem.order.tolerance, "reached"
+
+
+def a_smooth_block_accepts_worse_steps(patch):
+    _rewrite(patch, SmoothSearch, r"\bratio > 0(\.0)?(?![.\d])", "ratio > -0.5")
+
+
+def the_geometry_bound_is_a_thousand_times_looser(patch):
+    patch.setattr(certificate, "POISE", 1000 * certificate.POISE)
+
+
+def the_stationarity_test_always_says_yes(patch):
+    patch.setattr(certificate, "is_stationary", lambda *_: True)
+
+
+def a_kinked_block_passes_the_gate_at_once(patch):
+    patch.setattr(KinkedSearch, "reach", _claim)
+
+
+def a_smooth_block_passes_the_gate_at_once(patch):
+    patch.setattr(SmoothSearch, "reach", _claim)
+
+
+def a_joint_step_that_raises_the_merit_is_kept(patch):
+    _rewrite(patch, Stepper, r"(accepted\b.*= .*)\bgain > 0(\.0)?(?![.\d])", r"\1True")
+
+
+def a_limit_has_a_thousand_times_the_leeway(patch):
+    _around(patch, Progress, "allowance")(lambda sound, *args: 1000 * sound(*args))
+
+
+def the_consensus_overshoots(patch):
+    @_around(patch, Coupling, "finish_sweep")
+    def _(sound, self):
+        before, residuals = self.consensus, sound(self)
+        self.consensus = (before + 2 * (self.consensus - before)).clip(self.form.lower, self.form.upper)
+        return residuals
+
+
+def the_multiplier_takes_half_a_step(patch):
+    @_around(patch, Coupling, "finish_sweep")
+    def _(sound, self):
+        before, residuals = self.multiplier, sound(self)
+        self.multiplier = (before + self.multiplier) / 2
+        return residuals
+
+
+def the_multiplier_leaves_its_box(patch):
+    patch.setattr(published, "MULTIPLIER_LIMIT", 1e-9)
+    _rewrite(patch, Progress, r"np\.clip\((slack_multiplier),[^)]*\)", r"\1")
+
+
+def a_block_stops_short_of_the_gate(patch):
+    @_around(patch, BlockSearch, "obey")
+    def _(sound, self, order):
+        return sound(
+            self, replace(order, tolerance=10 * order.tolerance) if isinstance(order, Reach) else order
+        )
+
+
+def a_sweep_leaves_a_block_out(patch):
+    _around(patch, Coupling, "orders")(lambda sound, *args: dict(list(sound(*args).items())[1:]))
+
+
+def a_call_is_rounded_past_a_bound(patch):
+    _around(patch, Scaling, "unscale")(lambda sound, *args: np.nextafter(sound(*args), -np.inf))
+
+
+def a_block_forgets_a_call(patch):
+    @_around(patch, BlockSearch, "obey")
+    def _(sound, self, order):
+        if isinstance(order, Start):
+            yield [order.point]
+        return (yield from sound(self, order))
+
+
+def the_blocks_share_a_random_stream(patch):
+    random = np.random.default_rng(0)
+    _around(patch, SmoothSearch, "destination")(
+        lambda sound, self, step: sound(self, step * random.uniform(0.9, 1))
+    )
