@@ -4,7 +4,7 @@ Points are in scaled units. A block's `values` are its cost, signed for a minimi
 outputs, flattened and in the user's units.
 """
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol, TypeAlias, TypeVar
 
@@ -140,6 +140,8 @@ class Model:
     """Shape (walls, 1 + inputs): calls have failed where walls @ [1, step] > 0."""
     axes: Array | None = None
     """The trust region of radius one is axes @ (the unit ball). Symmetric, and no axis is shorter than 1."""
+    expand: Callable[[Array], tuple[float, Array, Array]] | None = None
+    """Where the cost's model is more than a quadratic: its change, gradient and Hessian at a step."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -45,12 +45,6 @@ class Wiring:
         self.row_unit = np.where(self.row_is_output, form.scale[self.row_entry], 1.0)
         """Blocks give outputs in the user's units, and inputs scaled."""
         self.has_outputs = bool(self.row_is_output.any())
-        self.is_nonlinear = self.has_outputs or bool(form.formulas)
-        """Whether the model of the merit is more than a quadratic."""
-
-    def lengths(self, by_slot: Array) -> Array:
-        """The length of each block's part of a vector."""
-        return np.sqrt(summed(self.slot_block, by_slot**2, self.blocks))
 
 
 class Blocks:

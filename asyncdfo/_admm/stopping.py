@@ -79,6 +79,12 @@ class Stopping:
             or outer.excess(proposal.forecast.slack) > max(1.0, 0.5 * outer.excess()) > 1.0
         ):
             return True
+        if any(report.jacobian is not None for report in self._progress.latest):
+            # A fit's parameters matter along its flattest direction too, and their models can be trusted there.
+            is_fine = gain <= self._tolerance**2 * abs(self._progress.coupling.objective())
+            return is_fine or (
+                gain <= self.trifle and np.abs(proposal.forecast.steps).max() < LAST**2 * resolution
+            )
         is_trifle = gain <= min(self.trifle, TRIFLE * self._tolerance**2 * self.fall)
         self._trifles = self._trifles + 1 if is_trifle else 0
         has_arrived = lengths.max() < LAST * resolution or gain <= LAST * smooth

@@ -8,6 +8,7 @@ from asyncdfo._base.types import Array
 from asyncdfo._dfo.directions import DirectionSearch
 from asyncdfo._dfo.failures.retry_beside import SMALL, TINY
 from asyncdfo._dfo.kinked import KinkedSearch
+from asyncdfo._dfo.models.prior import WIDEST
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search
 from asyncdfo._dfo.smooth import SmoothSearch
@@ -31,6 +32,8 @@ from asyncdfo.events import Reason
 
 def _capacity(size: int) -> int:
     """Three times the coefficients of a quadratic, or for a large block what keeps a fit quick."""
+    if size > WIDEST:
+        return size + 300
     return min(3 * (size + 1) * (size + 2) // 2, 120 + 6 * size)
 
 
@@ -112,6 +115,7 @@ class BlockSearch:
         reason: Reason | None = None,
     ) -> Report:
         samples, search = self._samples, self._search
+        jacobian, jacobian_error = (search and search.jacobian) or (None, None)
         return Report(
             point=np.empty(0) if sample is None else sample.point,
             values=None if sample is None else sample.values,
@@ -127,4 +131,6 @@ class BlockSearch:
             rounding=samples.rounding,
             obstacle=search.obstacle if search else None,
             error=samples.error,
+            jacobian=jacobian,
+            jacobian_error=jacobian_error,
         )

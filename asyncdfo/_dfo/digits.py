@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from asyncdfo._base.types import Array
+from asyncdfo._base.types import EPSILON, Array
 
 # A value that needs this many digits was not rounded in a way that matters.
 FULL = 13
+FEW = 32
 
 
 @dataclass(slots=True)
@@ -65,3 +66,26 @@ class Digits:
         for k, shown in self._formats.items():
             noise[..., k] = shown.unit(np.abs(values[..., k])) / math.sqrt(12.0)
         return noise
+
+
+class SharedDigits:
+    """Many numbers that are printed alike, such as a column. A few of them show the format of all."""
+
+    def __init__(self) -> None:
+        self._format = _Format()
+
+    @property
+    def _is_full(self) -> bool:
+        return self._format.significant >= FULL and not self._format.single_precision
+
+    def see(self, numbers: Array) -> None:
+        for number in () if self._is_full else numbers[:: -(-len(numbers) // FEW) or 1]:
+            if number:
+                self._format.see(abs(float(number)))
+
+    def noise(self, numbers: Array) -> Array:
+        return (
+            EPSILON * np.abs(numbers)
+            if self._is_full
+            else self._format.unit(np.abs(numbers)) / math.sqrt(12.0)
+        )

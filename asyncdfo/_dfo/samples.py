@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncdfo._base.types import Array, Values
-from asyncdfo._dfo.digits import Digits
+from asyncdfo._dfo.digits import Digits, SharedDigits
 from asyncdfo._messages import Answer, Asking, Brief
 
 
@@ -16,6 +16,7 @@ class Sample:
     point: Array
     values: Array
     outputs: Values
+    residuals: Array | None = None
 
 
 def _key(point: Array) -> bytes:
@@ -44,6 +45,9 @@ class Samples:
         """Changes whenever the working set does."""
         self.focus: Array | None = None
         self.digits = Digits()
+        self.raw_digits = SharedDigits()
+        """Of the numbers that residuals are made of."""
+        self._members: list[Sample] = []
         self._capacity = capacity
         self._count = 0
         self._points = np.empty((0, 0))
@@ -60,6 +64,10 @@ class Samples:
     @property
     def values(self) -> Array:
         return self._values[: self._count]
+
+    @property
+    def members(self) -> list[Sample]:
+        return self._members[: self._count]
 
     @property
     def left(self) -> float:
@@ -144,7 +152,12 @@ class Samples:
             self.rounding = max(self.rounding, float(np.abs(asked - point).max()))
         sample = self._seen.get(real_key)
         if sample is None:
-            sample = Sample(point, self._stack(outputs), outputs)
+            misfit = self.brief.misfit
+            sample = Sample(
+                point, self._stack(outputs), outputs, None if misfit is None else misfit.residuals(outputs)
+            )
+            if misfit is not None:
+                self.raw_digits.see(misfit.raw(outputs))
             self._insert(sample)
         self._seen[key] = self._seen[real_key] = sample
 
@@ -169,5 +182,6 @@ class Samples:
                 self._points = np.resize(self._points, (size, len(sample.point)))
                 self._values = np.resize(self._values, (size, len(sample.values)))
             self._count += 1
+        self._members[place : place + 1] = [sample]
         self._points[place] = sample.point
         self._values[place] = sample.values

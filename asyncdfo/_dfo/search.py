@@ -63,6 +63,11 @@ class Search(ABC):
         return "reached"
 
     @property
+    def jacobian(self) -> tuple[Array, Array] | None:
+        """Of the residuals, if there are any, and the error in each of its columns."""
+        return None
+
+    @property
     def surveyed(self) -> float:
         return 0.0
 

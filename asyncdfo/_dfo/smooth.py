@@ -8,6 +8,7 @@ from asyncdfo._base.types import Array
 from asyncdfo._dfo import certificate
 from asyncdfo._dfo.checks.for_kinks import is_kinked
 from asyncdfo._dfo.checks.for_noise import RAY, unknown_noise
+from asyncdfo._dfo.models.squares import Squares
 from asyncdfo._dfo.models.surrogate import Surrogate
 from asyncdfo._dfo.models.surroundings import Surroundings
 from asyncdfo._dfo.samples import Sample, Samples
@@ -55,13 +56,29 @@ class SmoothSearch(Search):
         old, around = self._surrogate, self.surroundings
         if old is None or old.around is not around:
             noise = self.noise_in(np.vstack([around.values, self.centre.values]))
-            old = self._surrogate = Surrogate(around, noise, self.radius, old)
+            squares = None
+            if self.brief.misfit is not None and len(around.offsets):
+                last = old.squares if old else None
+                squares = Squares(self.samples, around, float(self.measured_noise[0]), self.radius, last)
+            old = self._surrogate = Surrogate(around, noise, self.radius, old, squares)
             self._floor = max(10.0 * self.samples.grid(self.centre.point), old.floor(self._weights))
         return old
 
     @property
     def floor(self) -> float:
         return self._floor if self.surrogate else 0.0
+
+    @property
+    def noise(self) -> Array:
+        noise, squares = super().noise, self.surrogate.squares
+        if squares is not None and squares.is_noisy:
+            noise[0] = max(noise[0], squares.cost_noise)
+        return noise
+
+    @property
+    def jacobian(self) -> tuple[Array, Array] | None:
+        squares = self._surrogate and self._surrogate.squares
+        return (squares.jacobian, squares.jacobian_error) if squares else None
 
     @property
     def _error(self) -> float:

@@ -4,7 +4,7 @@ Each block's inputs follow x̄ exactly, so a step leaves no slack on them. An ou
 for less what its model predicts. A formula is its own model.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,6 +86,7 @@ class Models:
         }
         self._cuts: dict[int, Array] = {}
         self._walls: dict[int, Array] = {}
+        self._expansions: dict[int, Callable[[Array], tuple[float, Array, Array]]] = {}
         self.floors = np.zeros(wiring.blocks)
         self.surveyed = np.zeros(wiring.blocks)
         self.rounding = np.zeros(wiring.blocks)
@@ -120,11 +121,19 @@ class Models:
                 self.row_noise[group.rows[place]] = (
                     0.0 if report.noise is None else (report.noise / units)[1:]
                 )
+            self._expansions.pop(number, None)
+            if model.expand is not None:
+                self._expansions[number] = model.expand
             for store, rows in ((self._cuts, model.cuts), (self._walls, model.walls)):
                 if rows is None:
                     store.pop(number, None)
                 else:
                     store[number] = rows
+
+    @property
+    def are_quadratic(self) -> bool:
+        """Whether the model of the merit is no more than that, cuts aside."""
+        return not (self._wiring.has_outputs or self._form.formulas or self._expansions)
 
     def kink_slopes(self) -> Array:
         """For each block, the steepest of its cuts, or zero if it is smooth."""
@@ -147,6 +156,10 @@ class Models:
                 bend = np.einsum("bkij,bj->bki", group.hessian, step)
                 change = np.einsum("bki,bi->bk", group.gradient + 0.5 * bend, step)
                 slope, hessian = group.gradient + bend, group.hessian
+                for place, number in enumerate(group.members.tolist() if self._expansions else ()):
+                    if (expand := self._expansions.get(number)) and step[place].any():
+                        hessian = hessian.copy() if hessian is group.hessian else hessian
+                        change[place, 0], slope[place, 0], hessian[place, 0] = expand(step[place])
             changes[group.members] = change[:, 0]
             slopes.append(slope)
             hessians.append(hessian)

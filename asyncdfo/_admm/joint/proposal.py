@@ -94,7 +94,7 @@ class JointProblem:
             settled = ratios.max() <= OVER and (ratios[(shifts > 0) & self._simulated] >= UNDER).all()
             if hessian.stiffened is not None:
                 settled &= (hessian.stiffened <= active).all()
-            if wiring.is_nonlinear:
+            if not models.are_quadratic:
                 pull = found if ratios.max() < 3 else pull
                 again = np.abs(solution.point - base.point).max()
                 settled &= again <= SETTLED * np.abs(solution.point - self._anchor).max()
@@ -126,7 +126,7 @@ class JointProblem:
             return tried[-1]
         first, fraction = tried[0], 1.0
         towards = replace(first.solution, point=first.forecast.point)
-        while best.gain <= 0 and self._wiring.is_nonlinear and fraction > 1e-3:
+        while best.gain <= 0 and not self._models.are_quadratic and fraction > 1e-3:
             # The outputs' curvature has spoilt every full step, but the first one starts downhill.
             fraction *= 0.3
             shorter = self.valued(self._proposal(towards, fraction, first.shifts, zero, first.pull), charge)

@@ -7,7 +7,7 @@ import numpy as np
 
 from asyncdfo._base.types import Array
 from asyncdfo._dfo.models.fit import Design, Errors, Fit
-from asyncdfo._dfo.models.prior import FAINTEST, FAMILY_INERTIA, Evidence, Family, Prior
+from asyncdfo._dfo.models.prior import FAINTEST, FAMILY_INERTIA, WIDEST, Evidence, Family, Prior
 
 SURPRISE = 1.3
 """While the samples are this much rougher than the prior expects, it goes on learning."""
@@ -23,12 +23,15 @@ class Estimate:
     def __init__(
         self, design: Design, changes: Array, noise: Array, radius: float, previous: "Estimate | None"
     ) -> None:
-        """`noise` is that of each sample, and last that of the centre."""
+        """Several columns of `changes` are one vector, with one prior. `noise` ends with the centre's."""
         count, size = design.offsets.shape
         squares = design.products[:, :size].sum(axis=1)
-        reach, typical = _typical(squares, np.abs(changes), size, radius)
-        self._changes = np.clip(changes, -WILDEST * typical, WILDEST * typical)
-        self._outlying = np.abs(self._changes / (typical or 1.0)) ** 3 * reach * squares
+        sizes = np.hypot.reduce(changes, axis=1, initial=0.0)
+        reach, typical = _typical(squares, sizes, size, radius)
+        self.cut = np.minimum(sizes, WILDEST * typical) / np.where(sizes > 0, sizes, 1.0)
+        """What is left of each sample's changes."""
+        self._changes = changes * self.cut[:, None]
+        self._outlying = (sizes * self.cut / (typical or 1.0)) ** 3 * reach * squares
         self._design, self._noise = design, noise
 
         self.spread: float
@@ -38,12 +41,16 @@ class Estimate:
             self.spread, self.prior, at_least = previous.spread, previous.prior, 1
         else:
             slopes = np.linalg.lstsq(design.offsets, self._changes / (typical or 1.0))[0]
-            self.spread, self.prior = typical / reach, Prior.first(np.asarray(slopes, float))
+            self.spread, self.prior = typical / reach, Prior.first(np.linalg.norm(slopes, axis=1))
             at_least = min(count - size, FIRST_LESSONS)
         self.fit = self._fitted()
-        for lesson in range(1, max(at_least, LESSONS) + 1) if count > size and typical else ():
+        for lesson in (
+            range(1, (max(at_least, LESSONS) if size <= WIDEST else 1) + 1)
+            if count > size and typical
+            else ()
+        ):
             surprise = self._learn()
-            if lesson < at_least:
+            if lesson < at_least and size <= WIDEST:
                 self._follow_curvature()
             self.fit = self._fitted()
             if surprise < SURPRISE and lesson >= at_least:
@@ -55,9 +62,9 @@ class Estimate:
         return Fit(self._design, self.prior, Errors(variances[:-1], float(variances[-1]), self._outlying))
 
     def _follow_curvature(self) -> None:
-        gradient, hessian = self.fit.derivatives(self._changes / (self.spread or 1.0))
-        self.gradient, self.hessian = self.spread * gradient, self.spread * hessian
-        self.prior = self.prior.following(hessian)
+        gradients, hessians = self.fit.derivatives(self._changes / (self.spread or 1.0))
+        self.gradients, self.hessians = self.spread * gradients, self.spread * hessians
+        self.prior = self.prior.following(hessians)
 
     def _learn(self) -> float:
         """Returns how much rougher the samples are than expected."""

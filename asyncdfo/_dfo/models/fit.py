@@ -77,29 +77,44 @@ class Fit:
         return solution
 
     def _coefficients(self, changes: Array) -> tuple[Array, Array]:
-        """Of the samples' covariances, and of the linear terms."""
+        """Of the samples' covariances, and of the linear terms. Each column of `changes` is one value."""
         count, size = self.design.offsets.shape
-        solution = self._solve(np.concatenate([changes * self._weights, np.zeros(size)]))
-        return solution[:count] * self._weights, solution[count:] * self._unit
+        solution = self._solve(
+            np.vstack([changes * self._weights[:, None], np.zeros((size, changes.shape[1]))])
+        )
+        return solution[:count] * self._weights[:, None], solution[count:] * self._unit
 
     def derivatives(self, changes: Array) -> tuple[Array, Array]:
+        """A gradient and a Hessian for each column."""
         self._parts = None  # thousands of blocks each keep their last fit
-        coefficients, gradient = self._coefficients(changes)
-        return gradient, self.prior.hessian(self.design.offsets, self.design.products, coefficients)
+        (coefficients, gradients), design = self._coefficients(changes), self.design
+        return gradients.T, np.array(
+            [self.prior.hessian(design.offsets, design.products, c) for c in coefficients.T]
+        )
+
+    def slope_weights(self, step: Array | None = None) -> Array:
+        """A matrix that takes any value's changes to its model's gradient at this step, or at the centre."""
+        count, size = self.design.offsets.shape
+        right = self._unit * np.eye(count + size, size, -count)
+        if step is not None:
+            right[:count] = self.prior.quadratic_slopes(self.design.offsets, step) * self._weights[:, None]
+        return np.asarray(self._solve(right)[:count].T * self._weights)
 
     def evidence(self, changes: Array) -> tuple[Evidence, Evidence]:
-        """For each family and for each entry of the Hessian."""
+        """For each family, and for each entry of the Hessian, from all columns together."""
         assert self._parts is not None, "evidence comes before the derivatives"
         count, products, outlying = len(changes), self.design.products, self.errors.outlying
-        precision = dgetri(self._lu, self._pivots)[0][:count, :count] * self._weights * self._weights[:, None]
+        precision = dgetri(self._lu, self._pivots, lwork=64 * len(self._lu))[0][:count, :count]
+        precision = precision * self._weights * self._weights[:, None]
         coefficients = self._coefficients(changes)[0]
-        both = np.stack([coefficients * coefficients[:, None], precision])
+        both = np.stack([coefficients @ coefficients.T, precision])
         families = np.empty((2, len(Family)))
         families[:, : Family.OUTLIERS] = both.reshape(2, -1) @ self._parts.reshape(Family.OUTLIERS, -1).T
         families[:, Family.OUTLIERS] = both.diagonal(axis1=1, axis2=2) @ outlying
         variances = self.prior.weighted_variances()
-        expected = np.einsum("ij,ij->j", precision @ products, products)
-        entries = Evidence(variances * (coefficients @ products) ** 2, variances * np.maximum(expected, 0.0))
+        explained = ((coefficients.T @ products) ** 2).sum(axis=0)
+        expected = np.maximum(np.einsum("ij,ij->j", precision @ products, products), 0.0)
+        entries = Evidence(variances * explained, variances * expected)
         return Evidence(*np.maximum(families, 0.0) * self.prior.weights), entries
 
     def doubt(self, steps: Array) -> Array:

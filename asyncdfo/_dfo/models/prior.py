@@ -44,10 +44,14 @@ FAINTEST = 1e-60
 """Keeps a weight within reach of a multiplication."""
 
 
+WIDEST = 100
+"""Of more inputs than this, the products are too many to have weights of their own."""
+
+
 @cache
 def pairs(size: int) -> tuple[Indices, Indices]:
-    """The entries of a Hessian's triangle, the diagonal first."""
-    first, second = np.triu_indices(size, 1)
+    """The entries of a Hessian's triangle that have weights, the diagonal first."""
+    first, second = np.triu_indices(size if size <= WIDEST else 0, 1)
     return np.append(np.arange(size), first), np.append(np.arange(size), second)
 
 
@@ -129,6 +133,14 @@ class Prior:
         half += (stretched.T * (self.weights[Family.DEGREE_2] * coefficients)) @ stretched
         return np.asarray(half + half.T)
 
+    def quadratic_slopes(self, offsets: Array, step: Array) -> Array:
+        """For each sample, the gradient at this step of the quadratic terms' covariance with it."""
+        variances = np.zeros(self.metric.shape)
+        variances[pairs(len(step))] = self.weighted_variances()
+        stretched = offsets @ self.metric
+        in_metric = 2.0 * self.weights[Family.DEGREE_2] * (stretched @ step)[:, None] * stretched
+        return np.asarray(offsets * ((offsets * step) @ (variances + variances.T)) + in_metric)
+
     def learnt(self, families: Evidence, entries: Evidence) -> "Prior":
         """One step of MacKay's iteration for the most likely weights."""
         weights = self.weights * families.factor(FAMILY_INERTIA)
@@ -141,10 +153,10 @@ class Prior:
         by_entry = (self.entries * entries.factor(ENTRY_INERTIA)) ** ENTRY_MEMORY
         return Prior(weights, by_entry, inputs / inputs.max(), self.metric)
 
-    def following(self, hessian: Array) -> "Prior":
-        """Directions that have been stiff are expected to hold the higher terms too."""
-        curvatures, axes = np.linalg.eigh(hessian)
-        if not (stiffest := np.abs(curvatures).max()) > 0:
+    def following(self, hessians: Array) -> "Prior":
+        """Directions that have been stiff, in any of these, are expected to hold the higher terms too."""
+        _, curvatures, axes = np.linalg.svd(hessians.reshape(-1, len(self.inputs)), full_matrices=False)
+        if not curvatures[0] > 0:
             return self
-        shape = (axes * (np.abs(curvatures) / stiffest + FLATTEST)) @ axes.T
+        shape = (axes.T * (curvatures / curvatures[0] + FLATTEST)) @ axes
         return replace(self, metric=self.metric + METRIC_RATE * (shape - self.metric))

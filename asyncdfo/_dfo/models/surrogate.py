@@ -1,10 +1,14 @@
 """A block's quadratic models about one centre, and the samples that would improve them most."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from asyncdfo._base.types import EPSILON, Array
 from asyncdfo._dfo.models.estimate import Estimate
 from asyncdfo._dfo.models.fit import Design, Errors, Fit
+from asyncdfo._dfo.models.squares import Squares
 from asyncdfo._dfo.models.surroundings import Surroundings
 from asyncdfo._messages import Model
 
@@ -21,24 +25,31 @@ class Surrogate:
     """A new sample or a new centre makes a new one, which inherits the priors of the old."""
 
     def __init__(
-        self, around: Surroundings, noise: Array, radius: float, previous: "Surrogate | None"
+        self,
+        around: Surroundings,
+        noise: Array,
+        radius: float,
+        previous: "Surrogate | None",
+        squares: Squares | None,
     ) -> None:
-        """`noise` has a row for each sample, and a last one for the centre."""
-        self.around = around
+        """`noise` has a row for each sample, and a last one for the centre. `squares` models a misfit."""
+        self.around, self.squares = around, squares
         noise = np.maximum(noise, EPSILON * np.abs(np.vstack([around.values, around.centre.values])))
         self.error: Array = noise[-1]
         """Of the centre's values, rounding included."""
         count, size = len(self.error), len(around.centre.point)
         self.estimates: list[Estimate] = []
         self.model = Model(np.zeros((count, size)), np.zeros((count, size, size)))
-        if len(around.offsets):
-            design = Design.of(around.offsets)
-            for k, old in enumerate(
-                previous.estimates if previous and previous.estimates else [None] * count
-            ):
-                new = Estimate(design, around.changes[:, k], noise[:, k], radius, old)
-                self.model.gradient[k], self.model.hessian[k] = new.gradient, new.hessian
-                self.estimates.append(new)
+        if squares is not None:
+            self.estimates.append(squares.estimate)
+            _, self.model.gradient[0], self.model.hessian[0] = squares.expand(None)
+            self.model = replace(self.model, expand=squares.expand if squares.is_curved else None)
+            self.error[0] = max(self.error[0], squares.cost_noise)
+        for k in range(len(self.estimates), count if len(around.offsets) else 0):
+            old = previous.estimates[k] if previous and previous.estimates else None
+            new = Estimate(around.design, around.changes[:, [k]], noise[:, k], radius, old)
+            self.model.gradient[k], self.model.hessian[k] = new.gradients[0], new.hessians[0]
+            self.estimates.append(new)
 
     def floor(self, weights: Array) -> float:
         """The radius below which noise hides the curvature. `weights` say how much each value counts."""
@@ -46,7 +57,11 @@ class Surrogate:
         curvature = np.sqrt((self.model.hessian**2).mean(axis=(1, 2)) * self.model.gradient.shape[1])
         size = np.maximum(curvature, np.abs(self.model.gradient).max(axis=1))
         weighed = float(weights @ np.where(size > 0, self.error, 0.0))
-        return min(FLOOR * (weighed / (float(weights @ size) + weighed + 1e-300)) ** 0.5, HIGHEST_FLOOR)
+        share = max(
+            weighed / (float(weights @ size) + weighed + 1e-300),
+            self.squares.noise_share if self.squares else 0.0,
+        )
+        return min(FLOOR * math.sqrt(share), HIGHEST_FLOOR)
 
     def axes(self, weights: Array) -> Array | None:
         """Of the trust region: long where the values that count have been seen to bend little."""
@@ -63,7 +78,9 @@ class Surrogate:
 
     def doubts(self, step: Array) -> Array:
         """The standard deviation of each of those."""
-        return np.array([each.spread * np.sqrt(each.fit.doubt(step[None])[0]) for each in self.estimates])
+        doubts = np.array([each.spread * np.sqrt(each.fit.doubt(step[None])[0]) for each in self.estimates])
+        doubts[0] *= self.squares.leverage if self.squares else 1.0
+        return doubts
 
     def most_telling(
         self, count: int, distance: float, around: Array, weights: Array, axes: Array | None = None

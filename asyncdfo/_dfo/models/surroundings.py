@@ -1,11 +1,14 @@
 """The samples as they lie about one centre, and the points that would fill the gaps between them."""
 
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from asyncdfo._base.types import Array
 from asyncdfo._dfo.certificate import Simplex, best_simplex
+from asyncdfo._dfo.models.fit import Design
+from asyncdfo._dfo.models.prior import WIDEST
 from asyncdfo._dfo.samples import Sample, Samples
 
 HORIZON = 30.0
@@ -21,6 +24,11 @@ class Surroundings:
         self.centre, self.version, self.nearest, self._samples = centre, samples.version, nearest, samples
         self.offsets, self.values = offsets[apart], samples.values[apart]
         self.changes = self.values - centre.values
+        self.members = list(compress(samples.members, apart))
+
+    @cached_property
+    def design(self) -> Design:
+        return Design.of(self.offsets)
 
     @cached_property
     def simplex(self) -> Simplex | None:
@@ -40,6 +48,13 @@ class Surroundings:
     def vertices(self, count: int, distance: float, error: float, downhill: Array) -> list[Array]:
         """Up to `count` points that bring the simplex's error down to `error`, each for its worst member."""
         offsets, simplex = self.offsets, self.simplex
+        if len(downhill) > WIDEST and (np.linalg.norm(offsets, axis=1) <= error).sum() < len(downhill) / 2:
+            # Choosing each of hundreds of points would take far longer than it saves.
+            axes = np.eye(len(downhill))
+            pairs = [self.along(axis[None], distance, self.centre.point) for axis in axes]
+            return [
+                both[np.abs(both - self.centre.point).sum(axis=1).argmax()] for both in pairs if len(both)
+            ]
         chosen: list[Array] = []
         while (vertex := self._best_vertex(offsets, simplex, distance, downhill)) is not None:
             chosen.append(vertex)

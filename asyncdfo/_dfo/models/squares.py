@@ -1,0 +1,107 @@
+"""A cost that is a sum of squared residuals. The residuals are modelled, and the sum is applied exactly.
+
+One fit serves them all. After n + 1 calls it is Gauss and Newton's model, and further samples add the
+residuals' own curvature, which lets a step follow a bent valley.
+"""
+
+from functools import cache, cached_property
+
+import numpy as np
+
+from asyncdfo._base.types import EPSILON, Array
+from asyncdfo._dfo.models.estimate import Estimate
+from asyncdfo._dfo.models.prior import WIDEST
+from asyncdfo._dfo.models.surroundings import Surroundings
+from asyncdfo._dfo.samples import Samples
+
+SKETCHES = 6
+"""The prior is learnt from this many random mixtures of the residuals, however many there are."""
+CAUTION = 3.0
+"""The error of the Jacobian is given as this many standard deviations."""
+ROUNDING = 1e3 * EPSILON
+"""Noise below this share of the residuals' change over one scale is the arithmetic's own."""
+
+
+@cache
+def _mixtures(count: int) -> Array:
+    if count <= SKETCHES:
+        return np.eye(count)
+    return np.random.default_rng(0).normal(0.0, SKETCHES**-0.5, (count, SKETCHES))
+
+
+class Squares:
+    def __init__(
+        self,
+        samples: Samples,
+        around: Surroundings,
+        measured: float,
+        radius: float,
+        previous: "Squares | None",
+    ) -> None:
+        """`measured` is noise that has been found in the cost."""
+        misfit, centre = samples.brief.misfit, around.centre
+        assert misfit is not None and centre.residuals is not None
+        self._residuals, self._huber = centre.residuals, misfit.huber
+        self._weight = -samples.brief.weight if samples.brief.options.maximize else samples.brief.weight
+        changes = np.array([member.residuals for member in around.members])
+        changes -= centre.residuals
+        sketches = changes @ _mixtures(len(centre.residuals))
+        self.leverage = 2.0 * abs(self._weight) * float(np.linalg.norm(self._pulls(centre.residuals)))
+        """The most that the cost changes for a change of length one in the residuals."""
+
+        raw, sizes = misfit.raw(centre.outputs), np.hypot.reduce(sketches, axis=1, initial=0.0)
+        each = misfit.spread(samples.raw_digits.noise(raw), centre.outputs)
+        each = np.maximum(each, measured / (self.leverage or np.inf))
+        slope = float(np.median(sizes / np.linalg.norm(around.offsets, axis=1)))
+        # A residual is a difference of larger numbers, whose rounding it keeps.
+        noise = max(
+            float(np.linalg.norm(each)), EPSILON * slope * float(np.abs(centre.point).max(initial=1.0))
+        )
+        self.is_noisy = noise > ROUNDING * slope
+        self.noise_share = noise / (slope + noise + 1e-300)
+        self.cost_noise = abs(self._weight) * float(
+            2.0 * np.linalg.norm(each * self._pulls(centre.residuals)) + noise**2
+        )
+        relative = float(np.linalg.norm(samples.raw_digits.noise(raw)) / (np.linalg.norm(raw) + 1e-300))
+        noises = noise + np.append(min(relative, 1e-4) * sizes, 0.0)
+
+        self.estimate: Estimate = Estimate(
+            around.design, sketches, noises, radius, previous.estimate if previous else None
+        )
+        changes *= self.estimate.cut[:, None]
+        self._changes = changes
+        self.is_curved = len(centre.point) < len(changes) and len(centre.point) <= WIDEST
+        """Whether the residuals' models bend, and are few enough to follow within a step."""
+        self.jacobian: Array = (self.estimate.fit.slope_weights() @ changes).T
+
+    @cached_property
+    def jacobian_error(self) -> Array:
+        """The norm of the error in each column."""
+        doubt = np.abs(self.estimate.fit.gradient_doubt().diagonal())
+        return np.asarray(CAUTION * self.estimate.spread * np.sqrt(doubt))
+
+    def _pulls(self, residuals: Array) -> Array:
+        """Half the derivative of each residual's cost."""
+        return residuals if self._huber is None else residuals.clip(-self._huber, self._huber)
+
+    def expand(self, step: Array | None) -> tuple[float, Array, Array]:
+        """The model's change of cost at this step, with its gradient and Hessian there."""
+        fit, jacobian, moves = self.estimate.fit, self.jacobian, np.zeros(len(self._residuals))
+        if step is not None:
+            jacobian = (fit.slope_weights(step) @ self._changes).T
+            moves = 0.5 * (self.jacobian + jacobian) @ step  # exact for a quadratic
+        before, after = self._residuals, self._residuals + moves
+        old, pulls = self._pulls(before), self._pulls(after)
+        # A residual r with pull p costs 2pr − p², which is written here so that large terms cancel first.
+        change = 2.0 * pulls @ moves + (pulls - old) @ (2.0 * before - pulls - old)
+        if self._huber is None:
+            change, stiff = moves @ (before + after), jacobian
+        else:
+            # An outlier's cost is straight. A little curvature keeps steps finite where all are outliers.
+            stiff = (
+                jacobian
+                * np.sqrt(np.where(pulls == after, 1.0, 0.1 * pulls / np.where(after, after, 1.0)))[:, None]
+            )
+        own = fit.derivatives((self._changes @ pulls)[:, None])[1][0]
+        gradient, hessian = 2.0 * pulls @ jacobian, 2.0 * (stiff.T @ stiff + own)
+        return self._weight * float(change), self._weight * gradient, self._weight * hessian
