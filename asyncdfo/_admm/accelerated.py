@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncdfo._admm import verdicts
+from asyncdfo._admm.joint.proposal import Proposal
 from asyncdfo._admm.joint.steering import Steered
 from asyncdfo._admm.joint_steps import Ending, Stepper
 from asyncdfo._admm.outer import Outer
@@ -88,7 +89,7 @@ def _search(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
         ):
             outer.resolve(CLOSER * outer.resolution)
             continue
-        halt = _verdict(progress, outer, steered, ending if is_idle else "stuck", kinked)
+        halt = _verdict(progress, outer, stopping, steered.proposal, ending if is_idle else "stuck", kinked)
         return replace(halt, accuracy=stopping.accuracy())
 
 
@@ -98,8 +99,9 @@ def _can_look_closer(progress: Progress, outer: Outer) -> bool:
     return outer.resolution > max(FINEST * size, floor) and not progress.with_reason("failures").any()
 
 
-def _verdict(progress: Progress, outer: Outer, steered: Steered, ending: Ending, kinked: Mask) -> Halt:
-    proposal = steered.proposal
+def _verdict(
+    progress: Progress, outer: Outer, stopping: Stopping, proposal: Proposal, ending: Ending, kinked: Mask
+) -> Halt:
     if (walled := progress.models.walled(proposal.solution.piece_weights, WALL_FORCE * outer.unit)).any():
         return verdicts.hemmed_in(progress.names(walled))
     if progress.no_value and ending != "short":
@@ -109,7 +111,7 @@ def _verdict(progress: Progress, outer: Outer, steered: Steered, ending: Ending,
     if (here := progress.candidate()) and here.violations.any():
         if not progress.best.violations.any():
             return verdicts.lost_feasibility()
-        if ending == "short" and proposal.solved and steered.restoring:
+        if proposal.solved and not stopping.lowers_violation(proposal):
             return verdicts.infeasible()
         ending = "stuck"
     # A step that fails though it is far shorter than the tolerance has met rounding in the simulator.

@@ -28,7 +28,7 @@ SETBACKS_IN_NOISE, IN_NOISE = 3, 30.0
 """So many steps in a row may fail while their gain is within this many times its noise."""
 FORMULA_RADIUS = 100.0
 """In scales, or the simulators' radii. A formula is exact, so this bounds only what nothing else does."""
-FIRST = 1.0
+FIRST = 2.0
 NARROWER = 0.1
 
 Ending: TypeAlias = Literal["short", "noise", "stuck"]
@@ -39,9 +39,10 @@ class Stepper:
     def __init__(self, progress: Progress, starter: Starter, outer: Outer, stopping: Stopping) -> None:
         self._progress, self._starter, self._outer, self._stopping = progress, starter, outer, stopping
         self._patience = 10 + 3 * progress.wiring.widest
-        self.reset(FIRST * outer.resolution)
+        is_fit = np.array([report.jacobian is not None for report in progress.latest])
+        self.reset(np.where(is_fit, 1.0, FIRST) * outer.resolution)
 
-    def reset(self, radius: float) -> None:
+    def reset(self, radius: Array | float) -> None:
         self._radii = np.full(self._progress.wiring.blocks, radius)
         self._shifts = np.zeros(len(self._radii))
         self._merit: Charge | None = None

@@ -119,9 +119,9 @@ class Watch:
     def _output_changes(self, radii: Array) -> Array:
         coupling = self._progress.coupling
         changes = self._progress.models.output_changes(np.minimum(radii, BEND))
+        moves = changes > STILL * np.abs(coupling.blocks.exposed)
         # An output that misses its constraints keeps a scale in which the miss is of a fair size.
-        changes = np.maximum(changes, np.minimum(np.abs(coupling.slack), 1.0))
-        return np.where(changes > STILL * np.abs(coupling.blocks.exposed), changes, 1.0)
+        return np.where(moves, np.maximum(changes, np.minimum(np.abs(coupling.slack), 1.0)), 1.0)
 
     def for_outputs(self, radii: Array) -> Array | None:
         """New scales by coupling row, once an output has become far steeper or flatter than it was."""

@@ -15,12 +15,12 @@ TRIFLE = 10.0
 """A gain of this times the squared tolerance, against the size of the objective, is a trifle."""
 CREEPING = 3
 """After this many trifles in a row the objective has converged, though the variables may creep on."""
-NOISES = 2.0
+NOISES = 4.0
 """A gain must be this many times its noise to be seen."""
 MARGIN = 0.1
 """The accuracy that is claimed is this times the tolerance: by default a thousand trifles, since the models
 may overrate a curvature and so underrate a gain."""
-NOISE_MARGIN = 10.0
+NOISE_MARGIN = 30.0
 """The same for noise, and for what a kink can hide within the last radius."""
 
 
@@ -95,7 +95,9 @@ class Stopping:
         progress, tolerance = self._progress, self._tolerance
         models, is_output = progress.models, progress.wiring.row_is_output
         size = min(max(abs(progress.coupling.objective()), 1.0), self.fall + self._first_unit)
-        smooth = (MARGIN + TRIFLE * NOISE_MARGIN * tolerance) * tolerance * size
-        at_kinks = models.kink_slopes() @ np.maximum(models.floors, tolerance)
+        smooth = (MARGIN + TRIFLE**2 * tolerance) * tolerance * size
+        radii = np.maximum(models.floors, tolerance)
+        bends = models.bends(-progress.coupling.multiplier) * progress.wiring.simulated
+        at_kinks = (models.kink_slopes() + bends * self._outer.resolution) @ radii
         at_limits = np.abs(progress.coupling.multiplier[is_output]) @ progress.leeway()[is_output]
         return float(smooth + NOISE_MARGIN * (self.noise(progress.wiring.simulated) + at_kinks) + at_limits)

@@ -37,8 +37,9 @@ def _capacity(size: int) -> int:
     return min(3 * (size + 1) * (size + 2) // 2, 120 + 6 * size)
 
 
-def _search_for(brief: Brief) -> type[Search]:
-    if brief.smooth:
+def _search_for(brief: Brief, first: Sample) -> type[Search]:
+    """Only a cost gets a model with kinks, so a block that adds none is searched as a smooth one."""
+    if brief.smooth or not brief.weight or "cost" not in first.outputs:
         return SmoothSearch
     return DirectionSearch if brief.options.preset == "published" else KinkedSearch
 
@@ -87,7 +88,7 @@ class BlockSearch:
         size, count = len(sample.point), len(sample.values)
         if not size:
             return self._report(sample, Model(np.zeros((count, 0)), np.zeros((count, 0, 0))))
-        search = self._search = _search_for(self._brief)(self._samples, sample, order.radius)
+        search = self._search = _search_for(self._brief, sample)(self._samples, sample, order.radius)
         yield from search.first_samples()
         return self._report(sample, search.model())
 

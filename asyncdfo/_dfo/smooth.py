@@ -6,7 +6,7 @@ import numpy as np
 
 from asyncdfo._base.types import Array
 from asyncdfo._dfo import certificate
-from asyncdfo._dfo.checks.for_kinks import is_kinked
+from asyncdfo._dfo.checks.for_kinks import Examined, is_kinked
 from asyncdfo._dfo.checks.for_noise import RAY, unknown_noise
 from asyncdfo._dfo.models.squares import Squares
 from asyncdfo._dfo.models.surrogate import Surrogate
@@ -20,15 +20,17 @@ from asyncdfo._messages import Asking, Model, Settle, Survey, Try
 from asyncdfo.events import Reason
 
 POOR, GOOD = 0.1, 0.7
+TRUSTED, LOOSE = 30.0, 8.0
+PATIENT = 2
 IMPROVE = 20.0
 """After a failed step, a call goes to the geometry only if the simplex's error is this many radii or more."""
 COMPANIONS = 0.3
 """How far from a trial point its companions in a batch lie, as a share of the step."""
 SETBACKS = 3
 """Once this many steps have failed since the last success, noise may be the cause."""
-NOISY_POISE = 5.0
+NOISY_POISE = 2.0
 """However long noise makes the radius, a survey brings the simplex's error within this many floors."""
-SPACING = 1.0
+SPACING = 0.1
 
 
 class SmoothSearch(Search):
@@ -37,8 +39,11 @@ class SmoothSearch(Search):
         self._surroundings: Surroundings | None = None
         self._surrogate: Surrogate | None = None
         self._proof: certificate.Proof | None = None
+        self._examined: Examined | None = None
         self._weights = np.eye(1, len(centre.values))[0]
         self._floor = 0.0
+        self._is_trusted = False
+        """Whether the last step came out as predicted, as far as noise can show."""
         self._setbacks = 0
         self._quiet_radius = np.inf
         """Noise has been looked for, and cannot be why steps longer than this fail."""
@@ -121,12 +126,22 @@ class SmoothSearch(Search):
         """One along each axis, and as many on the other side as fill the last batch."""
         batch = self.brief.options.batch
         count = min(-(-size // batch) * batch, 2 * size)
-        return [axis_point(self, k % size, SPACING * self.radius, k // size) for k in range(count)]
+        return [
+            axis_point(self, k % size, (SPACING if self.brief.misfit else 1.0) * self.radius, k // size)
+            for k in range(count)
+        ]
 
     def attempt(self, order: Try) -> Asking[Sample | None]:
         self._weights = np.concatenate([[1.0], order.weights])
         extras = self._companions(order.point)
-        return (yield from self.run_near(order.point, extras))
+        surrogate = self.surrogate
+        sample = yield from self.run_near(order.point, extras)
+        if sample is not None:
+            missed = sample.values - self.centre.values - surrogate.changes(sample.point - self.centre.point)
+            self._is_trusted = bool(
+                abs(self._weights @ missed) <= TRUSTED * np.abs(self._weights) @ surrogate.error
+            )
+        return sample
 
     def settle(self, order: Settle) -> Asking[None]:
         self._setbacks = self._setbacks + 1 if order.improve else 0 if order.move else self._setbacks
@@ -139,17 +154,44 @@ class SmoothSearch(Search):
             # Noise often goes with the size of the value.
             self.measured_noise, self._surroundings = np.zeros(len(self.measured_noise)), None
             yield from self._look_for_noise(self.radius)
-        poise, probed = certificate.poise(len(self.centre.point)), False
-        while self._error > (error := max(poise * radius, NOISY_POISE * self._floor)) and not self.obstacle:
+        probed = False
+        while self._error > (error := self._wanted_error(radius)) and not self.obstacle:
             distance = max(radius, self._floor)
             if not probed and distance <= RAY:
                 probed = True
                 yield from self._probe(self._vertices(distance, error), self._error)
             elif not (yield from self._mend_simplex(distance, error)):
                 break
+        if self.floor > radius and self.surrogate.squares is None:
+            yield from self._survey_in_noise()
         self._prove()
-        kinked = yield from is_kinked(self.samples, self.surrogate, self._weights, max(radius, self.floor))
-        return "misfit" if kinked else "reached"
+        resolved = max(radius, self.floor)
+        if self._examined is None or self._examined.is_stale(self.centre.point, radius, resolved):
+            kinked = yield from is_kinked(self.samples, self.surrogate, self._weights, resolved)
+            self._examined = Examined(self.centre.point, radius, kinked)
+        return "misfit" if self._examined.kinked else "reached"
+
+    def _wanted_error(self, radius: float) -> float:
+        size = len(self.centre.point)
+        in_floors = certificate.poise(size) if self.brief.misfit is None else NOISY_POISE * size**0.5
+        return max(certificate.poise(size) * radius, in_floors * self._floor)
+
+    def _survey_in_noise(self) -> Asking[None]:
+        """Noise can hide a slope along a flat valley, which only a longer base shows."""
+        size = len(self.centre.point)
+        error = (LOOSE if self._is_trusted else NOISY_POISE) * size**0.5
+        for _ in range(2 * size):
+            point = self.surroundings.gap(
+                self.surrogate.floors(self._weights),
+                error,
+                self._downhill(),
+            )
+            if point is None or self.obstacle:
+                break
+            yield from self.samples.run_one(point)
+
+    def _downhill(self) -> Array:
+        return np.asarray(-self._weights @ (self._surrogate or self.surrogate).model.gradient)
 
     def _companions(self, trial: Array) -> list[Array]:
         """Points for the spare workers: those that teach most about the trial point's surroundings."""
@@ -163,7 +205,7 @@ class SmoothSearch(Search):
         """After a failed step."""
         if self._setbacks >= SETBACKS and radius < self._quiet_radius:
             yield from self._look_for_noise(radius)
-        else:
+        elif self._setbacks >= PATIENT:
             axes, around = self.surrogate.axes(self._weights), self.surroundings
             simplex = (
                 around.simplex
@@ -200,8 +242,7 @@ class SmoothSearch(Search):
             self._floor, self._surroundings = self.floor, None
 
     def _vertices(self, distance: float, error: float) -> list[Array]:
-        downhill = -self._weights @ (self._surrogate or self.surrogate).model.gradient
-        return self.surroundings.vertices(self.brief.options.batch, distance, error, downhill)
+        return self.surroundings.vertices(self.brief.options.batch, distance, error, self._downhill())
 
     def _mend_simplex(self, distance: float, error: float) -> Asking[bool]:
         """Model improvement. False if no point at this distance is left to try."""

@@ -5,7 +5,6 @@ import numpy as np
 from asyncdfo._base.types import Array, Mask
 
 POOR, GOOD = 0.1, 0.7
-EXACT, LEAP, SHRINK, GROW = 0.1, 2.0, 0.5, 2.0
 
 
 def scores(errors: Array, stakes: Array, moving: Mask, gain: float) -> Array:
@@ -21,7 +20,6 @@ def scores(errors: Array, stakes: Array, moving: Mask, gain: float) -> Array:
 
 def updated(radii: Array, lengths: Array, score: Array, cut_off: Mask) -> Array:
     """`cut_off` marks the blocks that answer a bad step with a cut or a wall, and so shrink less."""
-    factors = np.where(score >= GOOD, GROW, np.where(score >= POOR, 1.0, 0.75))
-    factors = np.where(np.abs(score - 1.0) <= EXACT, LEAP, factors)
+    factors = np.where(score >= GOOD, 2.0, np.where(score >= POOR, 1.0, 0.75))
     gentle = np.maximum(0.5 * radii, factors * lengths)
-    return np.where((score < POOR) & ~cut_off, SHRINK * lengths, gentle)
+    return np.where((score < POOR) & ~cut_off, 0.5 * lengths, gentle)

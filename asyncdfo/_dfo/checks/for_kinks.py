@@ -1,8 +1,10 @@
 """Tells a kink from a narrow valley.
 
 At a kink, a quadratic model bends ever more sharply as the samples close in, until no step seems to help. A
-true curvature is still there from farther off, and that of a kink is not.
+true curvature is the same over two lengths, and that of a kink falls as the length grows.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,34 +13,68 @@ from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR, Surrogate
 from asyncdfo._dfo.samples import Samples
 from asyncdfo._messages import Asking
 
-FARTHER = 30.0
-"""In radii. From there a kink shows a thirtieth of the curvature that the model gives it."""
-SHOWN = 0.2
-"""The share of the model's curvature that must show."""
-SLIGHT = 3e-3
-"""A jump in slope below this share of the slopes at work is let pass."""
+FAR = 0.01
+"""In scales. A curvature that still shows from this far is no kink's."""
+LONGER = 8.0
+"""Failing that, it is measured over two radii, and over this many times as much."""
+SHOWN = 0.3
+"""The share of a curvature that must show."""
+SLIGHT = 0.1
+"""A curvature is let pass if it changes the slopes at work by less than this share of them, over `FAR`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Examined:
+    """A finding, which holds as long as the block stays within the lengths that it was measured over."""
+
+    point: Array
+    radius: float
+    kinked: bool
+
+    def is_stale(self, point: Array, radius: float, resolved: float) -> bool:
+        return radius != self.radius or float(np.linalg.norm(point - self.point)) > 2.0 * resolved
 
 
 def is_kinked(samples: Samples, surrogate: Surrogate, weights: Array, radius: float) -> Asking[bool]:
-    """Of the values under these weights. It costs one call if no sample bears the model out."""
-    around, model, distance = surrogate.around, surrogate.model, FARTHER * radius
-    if not len(around.offsets) or distance > HIGHEST_FLOOR:
+    """Of the values under these weights. It costs no call if a far sample bears the model out."""
+    around, model, centre = surrogate.around, surrogate.model, surrogate.around.centre
+    far = max(FAR, 2.0 * LONGER * radius)
+    if not len(around.offsets) or far > HIGHEST_FLOOR:
         return False
     hessian, gradient = np.tensordot(weights, model.hessian, 1), weights @ model.gradient
     curvatures, axes = np.linalg.eigh(hessian)
     secants = np.abs(around.changes) @ np.abs(weights) / np.linalg.norm(around.offsets, axis=1)
     slope = max(float(np.abs(weights) @ np.abs(model.gradient).max(axis=1)), float(np.median(secants)))
-    if curvatures[-1] * radius <= SLIGHT * slope:
+    if curvatures[-1] * FAR <= SLIGHT * slope:
         return False
 
-    def bears_out(offset: Array, changes: Array) -> bool:
-        return bool(weights @ changes - gradient @ offset >= SHOWN * 0.5 * offset @ hessian @ offset)
+    def shown(offsets: Array, changes: Array) -> Array:
+        """How far samples lie above the model's plane, and how far the model has them lie."""
+        return np.array(
+            [changes @ weights - offsets @ gradient, 0.5 * ((offsets @ hessian) * offsets).sum(axis=1)]
+        )
 
-    across = np.abs(around.offsets @ axes[:, -1]) >= 0.9 * distance
-    if any(map(bears_out, around.offsets[across], around.changes[across])):
+    def measured(distance: float, sides: int) -> Asking[float | None]:
+        """The share of the curvature that shows across the valley. Two sides leave no error of the slope."""
+        points = around.along(axes[:, -1:].T, distance, centre.point, new=False)
+        points = points[np.argsort(-np.abs(points - centre.point).sum(axis=1), kind="stable")[:sides]]
+        found = [
+            sample for sample in (yield from samples.run(list(points))) if sample and sample is not centre
+        ]
+        if not found:
+            return None
+        offsets, values = np.array([each.point for each in found]), np.array([each.values for each in found])
+        true, modelled = shown(offsets - centre.point, values - centre.values).sum(axis=1)
+        return float(true / modelled) if modelled > 0 else None
+
+    across = np.abs(around.offsets @ axes[:, -1]) >= 0.9 * far
+    true, modelled = shown(around.offsets[across], around.changes[across])
+    if (true >= SHOWN * modelled).any() or (
+        not across.any() and ((yield from measured(far, 1)) or 1.0) >= SHOWN
+    ):
         return False
-    points, centre = around.along(axes[:, -1:].T, distance, around.centre.point), around.centre
-    if not len(points):
-        return True
-    sample = yield from samples.run_one(points[np.abs(points - centre.point).sum(axis=1).argmax()])
-    return sample is not None and not bears_out(sample.point - centre.point, sample.values - centre.values)
+    near = yield from measured(2.0 * radius, 2)
+    if near is None or near < SHOWN:
+        return near is not None
+    farther = yield from measured(2.0 * LONGER * radius, 2)
+    return farther is not None and farther < SHOWN * near

@@ -15,6 +15,8 @@ from asyncdfo._messages import Model
 FLOOR = 2.0
 """Noise hides the curvature within this many times √(noise / curvature)."""
 HIGHEST_FLOOR = 0.1
+FLATTEST = 0.01
+"""No direction is expected to bend by less than this share of the slopes."""
 POWER = 0.5
 SLACK = 30.0
 DOWNHILL = 1.5
@@ -62,6 +64,14 @@ class Surrogate:
             self.squares.noise_share if self.squares else 0.0,
         )
         return min(FLOOR * math.sqrt(share), HIGHEST_FLOOR)
+
+    def floors(self, weights: Array) -> Array:
+        """The same for each direction, as the axes of an ellipsoid: a flat one needs a longer base."""
+        curvatures, axes = np.linalg.eigh(np.tensordot(weights, self.model.hessian, 1))
+        noise, slope = np.abs(weights) @ self.error, np.abs(weights) @ np.abs(self.model.gradient).max(axis=1)
+        sizes = np.maximum(np.abs(curvatures), FLATTEST * slope) + noise + 1e-300
+        lengths = np.clip(FLOOR * np.sqrt(noise / sizes), 1e-12, HIGHEST_FLOOR)
+        return np.asarray((axes * lengths) @ axes.T)
 
     def axes(self, weights: Array) -> Array | None:
         """Of the trust region: long where the values that count have been seen to bend little."""

@@ -39,11 +39,20 @@ class Surroundings:
         """E of the certificate."""
         return np.inf if self.simplex is None else self.simplex.error
 
-    def along(self, axes: Array, distance: float, around: Array) -> Array:
-        """New points both ways along each axis. Of the two, the bounds leave one at least half its reach."""
+    def along(self, axes: Array, distance: float, around: Array, *, new: bool = True) -> Array:
+        """Points both ways along each axis. Of the two, the bounds leave one at least half its reach."""
         lower, upper = self._samples.lower, self._samples.upper
         points = np.clip(around + distance * np.concatenate([axes, -axes]), lower, upper)
-        return points[[point not in self._samples for point in points]]
+        return points[[point not in self._samples for point in points]] if new else points
+
+    def gap(self, axes: Array, error: float, downhill: Array) -> Array | None:
+        """A point that the simplex needs for this error, where lengths are measured in these axes."""
+        offsets = np.linalg.solve(axes, self.offsets.T).T
+        simplex = best_simplex(offsets, 1.0)
+        if simplex is not None and simplex.error <= error:
+            return None
+        way = axes @ _emptiest(offsets, simplex, 1.0)
+        return self._best_along(way / np.linalg.norm(way), float(np.linalg.norm(way)), downhill)
 
     def vertices(self, count: int, distance: float, error: float, downhill: Array) -> list[Array]:
         """Up to `count` points that bring the simplex's error down to `error`, each for its worst member."""
@@ -56,7 +65,9 @@ class Surroundings:
                 both[np.abs(both - self.centre.point).sum(axis=1).argmax()] for both in pairs if len(both)
             ]
         chosen: list[Array] = []
-        while (vertex := self._best_vertex(offsets, simplex, distance, downhill)) is not None:
+        while (
+            vertex := self._best_along(_emptiest(offsets, simplex, self.nearest), distance, downhill)
+        ) is not None:
             chosen.append(vertex)
             if len(chosen) == count:
                 break
@@ -66,23 +77,24 @@ class Surroundings:
                 break
         return chosen
 
-    def _best_vertex(
-        self, offsets: Array, simplex: Simplex | None, distance: float, downhill: Array
-    ) -> Array | None:
-        if simplex is None:
-            padded = np.concatenate([offsets, np.zeros((len(downhill), len(downhill)))])
-            axis = np.linalg.svd(padded, full_matrices=False)[2][-1]
-        else:
-            members, axes = offsets[simplex.members], simplex.inverse.T
-            sizes = np.linalg.norm(axes, axis=1)
-            worst = (sizes * (np.einsum("ij,ij->i", members, members) + self.nearest**2)).argmax()
-            axis = axes[worst] / sizes[worst]
+    def _best_along(self, axis: Array, distance: float, downhill: Array) -> Array | None:
         for shrink in (1.0, 0.7, 0.4, 0.2):
             points = self.along(axis[None], shrink * distance, self.centre.point)
             if len(points):
                 steps = points - self.centre.point
                 return np.asarray(points[(np.abs(steps @ axis) * _favour(steps, downhill)).argmax()])
         return None
+
+
+def _emptiest(offsets: Array, simplex: Simplex | None, nearest: float) -> Array:
+    """The direction in which the simplex's worst member should lie."""
+    if simplex is None:
+        padded = np.concatenate([offsets, np.zeros((offsets.shape[1],) * 2)])
+        return np.asarray(np.linalg.svd(padded, full_matrices=False)[2][-1])
+    members, axes = offsets[simplex.members], simplex.inverse.T
+    sizes = np.linalg.norm(axes, axis=1)
+    worst = (sizes * (np.einsum("ij,ij->i", members, members) + nearest**2)).argmax()
+    return np.asarray(axes[worst] / sizes[worst])
 
 
 def _favour(steps: Array, downhill: Array) -> Array:
