@@ -105,6 +105,8 @@ class Settle:
     radius: float
     improve: bool
     """Whether to spend a call on a better model, if the model is in doubt."""
+    doubt: bool = False
+    """Whether so many steps have failed of late that noise may be the cause."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -64,7 +64,8 @@ def _search(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
         steered, ending = yield from stepper.run()
         if not outer.is_last:
             certified = LENIENT * float(progress.models.surveyed.max())
-            yield from _gate(progress, outer, steered, min(max(outer.resolution, certified), radius))
+            if ending != "stuck" and certified <= LENIENT * radius:
+                yield from _gate(progress, outer, steered, max(outer.resolution, certified))
             outer.tighten(float(steered.proposal.lengths[progress.wiring.simulated].max()))
             continue
 

@@ -30,6 +30,8 @@ FORMULA_RADIUS = 100.0
 """In scales, or the simulators' radii. A formula is exact, so this bounds only what nothing else does."""
 FIRST = 2.0
 NARROWER = 0.1
+SUSPICIOUS, FORGIVEN = 3.0, 0.5
+"""Noise is looked for after this many failed steps, less this many for each that has succeeded since."""
 
 Ending: TypeAlias = Literal["short", "noise", "stuck"]
 """Why the steps end: the models offer no more, or what they offer fails within the noise, or beyond it."""
@@ -45,6 +47,7 @@ class Stepper:
     def reset(self, radius: Array | float) -> None:
         self._radii = np.full(self._progress.wiring.blocks, radius)
         self._shifts = np.zeros(len(self._radii))
+        self._failures = 0.0
         self._merit: Charge | None = None
         self._watch = Watch(self._progress, self._radii)
 
@@ -163,8 +166,11 @@ class Stepper:
 
         can_shrink = self._radii > 1.5 * self._smallest_radii()
         blamed = self._resize(step, moving, errors, pull)
+        self._failures = max(self._failures - FORGIVEN, 0.0) if succeeded else self._failures + 1.0
+        doubt = self._failures >= SUSPICIOUS and not succeeded
         verdicts = {
-            n: Settle(accepted, float(self._radii[n]), bool(blamed[n] and not succeeded)) for n in numbers
+            n: Settle(accepted, float(self._radii[n]), bool(blamed[n] and not succeeded), doubt)
+            for n in numbers
         }
         calls = progress.calls
         progress.adopt((yield from progress.exchange("joint", verdicts, resolution)))

@@ -18,6 +18,7 @@ from asyncdfo._messages import Report
 SMALL, WEAK, MOST_GROWTH = 0.1, 3e-2, 16.0
 # A radius this many scales wide means that some scales are too small.
 OUTGROWN = 8.0
+WIDE = 100.0
 # A first effect this many times the typical one may mean that a scale is too large.
 STRONG, STILL_STRONG, SHRINKAGE = 100.0, 10.0, 0.125
 # An output's scale is its slope, or what its curvature makes of it over this length. Less than this share of
@@ -112,7 +113,7 @@ class Watch:
 
     def for_variables(self, radii: Array) -> Array:
         progress, count = self._progress, len(self._progress.statement.free)
-        if radii[progress.wiring.simulated].max() > OUTGROWN:
+        if radii[progress.wiring.simulated].max() > WIDE:
             return for_outgrown(progress.form, (progress.anchor - self._origin)[:count])
         return np.ones(count)
 

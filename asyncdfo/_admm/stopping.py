@@ -80,7 +80,7 @@ class Stopping:
         ):
             return True
         if any(report.jacobian is not None for report in self._progress.latest):
-            # A fit's parameters matter along its flattest direction too, and their models can be trusted there.
+            # A fit's flattest direction matters too, and its model can be trusted there.
             is_fine = gain <= self._tolerance**2 * abs(self._progress.coupling.objective())
             return is_fine or (
                 gain <= self.trifle and np.abs(proposal.forecast.steps).max() < LAST**2 * resolution

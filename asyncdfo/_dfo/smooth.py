@@ -7,7 +7,7 @@ import numpy as np
 from asyncdfo._base.types import Array
 from asyncdfo._dfo import certificate
 from asyncdfo._dfo.checks.for_kinks import Examined, is_kinked
-from asyncdfo._dfo.checks.for_noise import RAY, unknown_noise
+from asyncdfo._dfo.checks.for_noise import PROBE, RAY, unknown_noise
 from asyncdfo._dfo.models.squares import Squares
 from asyncdfo._dfo.models.surrogate import Surrogate
 from asyncdfo._dfo.models.surroundings import Surroundings
@@ -21,6 +21,7 @@ from asyncdfo.events import Reason
 
 POOR, GOOD = 0.1, 0.7
 TRUSTED, LOOSE = 30.0, 8.0
+ALONE = 3
 PATIENT = 2
 IMPROVE = 20.0
 """After a failed step, a call goes to the geometry only if the simplex's error is this many radii or more."""
@@ -145,8 +146,11 @@ class SmoothSearch(Search):
 
     def settle(self, order: Settle) -> Asking[None]:
         self._setbacks = self._setbacks + 1 if order.improve else 0 if order.move else self._setbacks
-        if order.improve:
-            yield from self._improve(max(self.radius, self.floor))
+        radius = max(self.radius, self.floor)
+        if order.doubt and radius < self._quiet_radius:
+            yield from self._look_for_noise(radius)
+        elif order.improve:
+            yield from self._improve(radius)
 
     def survey(self, order: Survey) -> Asking[Reason]:
         radius, self._weights = order.radius, np.concatenate([[1.0], order.weights])
@@ -159,7 +163,7 @@ class SmoothSearch(Search):
             distance = max(radius, self._floor)
             if not probed and distance <= RAY:
                 probed = True
-                yield from self._probe(self._vertices(distance, error), self._error)
+                yield from self._probe(self._vertices(distance, error), distance)
             elif not (yield from self._mend_simplex(distance, error)):
                 break
         if self.floor > radius and self.surrogate.squares is None:
@@ -203,9 +207,7 @@ class SmoothSearch(Search):
 
     def _improve(self, radius: float) -> Asking[None]:
         """After a failed step."""
-        if self._setbacks >= SETBACKS and radius < self._quiet_radius:
-            yield from self._look_for_noise(radius)
-        elif self._setbacks >= PATIENT:
+        if self._setbacks >= PATIENT:
             axes, around = self.surrogate.axes(self._weights), self.surroundings
             simplex = (
                 around.simplex
@@ -219,19 +221,20 @@ class SmoothSearch(Search):
                 )
 
     def _look_for_noise(self, radius: float) -> Asking[None]:
-        distance = max(min(RAY, 0.01 * radius), 100.0 * self.samples.grid(self.centre.point))
+        grid = 100.0 * self.samples.grid(self.centre.point)
         self._quiet_radius = 0.1 * radius
-        yield from self._probe(
-            self.surrogate.most_telling(1, distance, self.centre.point, self._weights), radius
+        points = self.surrogate.most_telling(
+            1, max(min(PROBE, 1e-3 * radius), grid), self.centre.point, self._weights
         )
+        yield from self._probe(points, max(min(RAY, 0.02 * radius), grid))
 
-    def _probe(self, points: list[Array], radius: float) -> Asking[None]:
+    def _probe(self, points: list[Array], ray: float) -> Asking[None]:
         """Run points next to the centre, and measure the noise if the model cannot explain the first."""
         surrogate = self.surrogate
         probe = next(filter(None, (yield from self.samples.run(points))), None)
         if probe is None or probe is self.centre or not surrogate.estimates:
             return
-        noise = yield from unknown_noise(self.samples, surrogate, probe, radius)
+        noise = yield from unknown_noise(self.samples, surrogate, probe, ray)
         if noise.any():
             self.measured_noise, self._measured_at = (
                 np.maximum(self.measured_noise, noise),
@@ -270,6 +273,8 @@ class SmoothSearch(Search):
         poise = certificate.poise(len(self.centre.point))
         exhausted = False  # whether a step as short as the resolution has failed
         at_once = self.brief.options.preset != "published"
+        # Joint steps do the descending, and a block on its own could follow an error in λ for ever.
+        allowed = self.samples.calls + ALONE * (2 + len(self.centre.point)) if at_once else np.inf
         while True:
             radius, resolution = max(tolerance, self.floor), max(resolution, self.floor)
             self.radius = max(self.radius, resolution)
@@ -289,6 +294,8 @@ class SmoothSearch(Search):
                 return radius, "reached"
             if self.obstacle:
                 return self.radius, self.obstacle
+            if self.samples.calls >= allowed:
+                return radius, "misfit" if self.walls() is None else "failures"
 
             if not critical:
                 exhausted = yield from self._take(subproblem, step, predicted, resolution)
@@ -337,7 +344,10 @@ class SmoothSearch(Search):
         else:
             self.radius = max(0.5 * distance, resolution)
             self._setbacks += 1
-            yield from self._improve(self.radius)
+            if self._setbacks >= SETBACKS and self.radius < self._quiet_radius:
+                yield from self._look_for_noise(self.radius)
+            else:
+                yield from self._improve(self.radius)
             return was_smallest
         self._setbacks = 0
         return False

@@ -80,7 +80,10 @@ class JointProblem:
         tried: list[Proposal] = []
         hessian: _Convex | None = None
         force = models.force(self._coupling, self.unit)
-        for _ in range(PASSES if wiring.size else 0):
+        is_linear = (
+            idle is not None and idle.all()
+        )  # nothing is left to move but entries that follow the blocks
+        for _ in range((1 if is_linear else PASSES) if wiring.size else 0):
             hessian = self._convexified(base, pull, charge.penalty, shifts, hessian, pinned)
             shifts, solution = hessian.shifts, self._minimize(base, charge, hessian, pinned)
             if solution is None:

@@ -9,7 +9,7 @@ from asyncdfo._base.types import Array
 
 PLACES = (1.0, 0.57, 0.29, 0.11, 0.04)
 """Shares of the ray. They crowd towards its root, so that a kink on it leaves the nearest in a line."""
-LEVEL = 0.1
+LEVEL = 0.05
 """Scatter has levelled off if this share of it is left by a cubic, after a line."""
 STRAIGHT = 0.02
 """The three nearest samples lie in a line if they are off it by less than this share of the scatter."""
@@ -30,4 +30,4 @@ def noise_along(places: Array, changes: Array) -> Array:
     # Values that repeat are rounded, in a way that their digits do not show.
     repeats = (np.diff(np.sort(changes, axis=0), axis=0) == 0).any(axis=0)
     rough_at_the_root = _scatter(places[nearest], changes[nearest], 1) >= STRAIGHT * parabola
-    return np.where(repeats | ((cubic >= LEVEL * line) & rough_at_the_root), parabola, 0.0)
+    return np.where(repeats | ((cubic >= LEVEL * line) & rough_at_the_root), line, 0.0)
