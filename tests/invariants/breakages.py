@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncdfo._admm import published
+from asyncdfo._admm import accelerated, published
 from asyncdfo._admm.coupling import Coupling
 from asyncdfo._admm.joint_steps import Stepper
 from asyncdfo._admm.run_state import Progress
@@ -65,6 +65,10 @@ def a_kinked_block_passes_the_gate_at_once(patch):
 
 def a_smooth_block_passes_the_gate_at_once(patch):
     patch.setattr(SmoothSearch, "reach", _claim)
+
+
+def the_survey_before_success_is_skipped(patch):
+    patch.setattr(accelerated, "_survey", lambda *_: iter(()))
 
 
 def a_joint_step_that_raises_the_merit_is_kept(patch):

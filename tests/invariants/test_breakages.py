@@ -32,6 +32,10 @@ CATCHERS = {
         properties.test_the_published_preset,
         "with a projected gradient",
     ),
+    "the_survey_before_success_is_skipped": (
+        promises.test_a_run_that_is_stuck_on_the_ridge_of_a_kink_is_no_success,
+        "on the ridge",
+    ),
     "a_joint_step_that_raises_the_merit_is_kept": (
         properties.test_smooth_problems,
         r"joint \d+: the Lagrangian went",

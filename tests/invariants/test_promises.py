@@ -50,6 +50,24 @@ def test_ripples_are_not_noise(case):
     assert result.status == "converged" and not result.noise, result.message
 
 
+def declared_smooth(case):
+    return replace(case, terms=tuple(replace(term, smooth=True) for term in case.terms))
+
+
+@settings(max_examples=20)
+@given(cases(smooth=False, outputs=None, max_blocks=2), DIGITS)
+def test_a_kink_that_is_not_declared_brings_no_false_success(case, digits):
+    honest(declared_smooth(case), digits)
+
+
+@settings(max_examples=8)
+@given(cases(smooth=False, convex=True, bounds=False, constraints=False, max_blocks=1))
+def test_a_run_that_is_stuck_on_the_ridge_of_a_kink_is_no_success(case):
+    result = record(declared_smooth(case), max_evals=250).result
+    is_stuck = (np.abs(result.x - case.solution) > 0.01 * case.units).any()
+    assert not (is_stuck and result.success), "A success on the ridge."
+
+
 @settings(max_examples=10)
 @given(cases(bounds=False, constraints=False, max_blocks=2), st.sampled_from([1e-6, 1e-4]))
 def test_noise_that_is_not_stated_ends_in_a_true_success(case, share):
@@ -80,6 +98,17 @@ def out_of_reach(case, gap):
 @given(cases(max_blocks=2))
 def test_a_limit_that_is_only_just_out_of_reach_is_reported(case):
     check_limits(record(out_of_reach(case, 1e-4)[0], max_evals=100))
+
+
+@settings(max_examples=10)
+@given(cases(max_blocks=2), st.sampled_from([0.01, 1.0]), DIGITS)
+def test_infeasible_comes_only_where_the_violation_is_least(case, gap, digits):
+    case, bowl, least = out_of_reach(case, gap)
+    result = honest(case, digits).result
+    assert not result.success
+    assume(result.status == "infeasible")
+    assert bowl(result.x[case.terms[0].index]) - bowl.level <= 1e-3 * least + 1e-4 * bowl.level * bool(digits)
+    assert result.violations["low"] == pytest.approx(least, rel=0.02)
 
 
 @settings(max_examples=10)

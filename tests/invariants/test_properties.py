@@ -68,6 +68,12 @@ def test_formulas(case):
     assert_solved(checked(case), 1e-5)
 
 
+@settings(max_examples=8)
+@given(cases(log=True, convex=True, outputs=None, regularized=None, max_blocks=2))
+def test_convex_problems_on_log_scales(case):
+    assert_solved(checked(case), 1e-5)
+
+
 @settings(max_examples=4)
 @given(cases(formulas=True, log=None, max_blocks=2))
 def test_formulas_in_the_sweeps_of_the_published_preset(case):

@@ -78,6 +78,11 @@ def test_logarithms_typed_by_hand_reach_an_answer_that_a_restart_does_not_improv
     assert again["objective"] >= result["objective"] - result["accuracy"]
 
 
+def test_a_filter_that_is_declared_kinked_meets_its_limits(solve):
+    problem = restated(VARIABLES).replace("[blocks.filter]", "[blocks.filter]\nsmooth = false")
+    assert_meets_the_limits(solve(problem))
+
+
 def test_a_filter_that_is_cut_short_says_first_what_it_misses(solve):
     result = solve(re.sub(r"max_evals = \d+", "max_evals = 5", STATED))
     assert result["status"] == "max_evals" and result["violations"]
