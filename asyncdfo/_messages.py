@@ -86,6 +86,8 @@ class Reach:
     target: Array
     penalty: Array
     tolerance: float
+    descend: bool = True
+    """False where joint steps do the descending, so that a block need only show that it is there."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -140,8 +142,6 @@ class Model:
     """For a cost with kinks, shape (cuts, 1 + inputs): its model gains max(cuts @ [1, step])."""
     walls: Array | None = None
     """Shape (walls, 1 + inputs): calls have failed where walls @ [1, step] > 0."""
-    axes: Array | None = None
-    """The trust region of radius one is axes @ (the unit ball). Symmetric, and no axis is shorter than 1."""
     expand: Callable[[Array], tuple[float, Array, Array]] | None = None
     """Where the cost's model is more than a quadratic: its change, gradient and Hessian at a step."""
 

@@ -46,6 +46,10 @@ class Wiring:
         """Blocks give outputs in the user's units, and inputs scaled."""
         self.has_outputs = bool(self.row_is_output.any())
 
+    def lengths(self, by_slot: Array) -> Array:
+        """The length of each block's part of a vector."""
+        return np.sqrt(summed(self.slot_block, by_slot**2, self.blocks))
+
 
 class Blocks:
     """Where the blocks are, and what they gave there."""
@@ -155,13 +159,13 @@ class Coupling:
         coupling = residual @ (self.multiplier + self.penalty * residual)
         return self.objective() + float(coupling + self.charge.on(self.slack).sum())
 
-    def orders(self, tolerance: float) -> dict[int, Reach]:
+    def orders(self, tolerance: float, descend: bool) -> dict[int, Reach]:
         """Each block's subproblem (23)."""
         wiring, rho = self.wiring, 2.0 * self.penalty
         target = (self.consensus[wiring.row_entry] - self.slack - self.multiplier / rho) * wiring.row_unit
         penalty = rho / wiring.row_unit**2
         return {
-            number: Reach(wiring.shared[number], target[block.rows], penalty[block.rows], tolerance)
+            number: Reach(wiring.shared[number], target[block.rows], penalty[block.rows], tolerance, descend)
             for number, block in enumerate(self.form.layout)
             if len(block.inputs)
         }

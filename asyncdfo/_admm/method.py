@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncdfo._admm import accelerated, published, verdicts
+from asyncdfo._admm import published, verdicts
+from asyncdfo._admm.default import schedule
 from asyncdfo._admm.form import Statement
 from asyncdfo._admm.outcome import Candidate, make_result
 from asyncdfo._admm.run_state import Progress, Steps
@@ -37,7 +38,7 @@ class Method:
     def _solve(self, progress: Progress) -> Steps[Halt]:
         if self._options.preset == "published":
             return published.solve(progress)
-        return accelerated.solve(progress, self._starter)
+        return schedule.solve(progress, self._starter)
 
     def _conclude(self, progress: Progress, halt: Halt) -> Steps[Result]:
         last = yield from self._confirm(progress)

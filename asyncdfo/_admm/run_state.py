@@ -137,7 +137,8 @@ class Progress:
     def sweep(self, tolerance: float) -> Steps[tuple[Array, Array, Array]]:
         """The gate, then the updates (21). The caller measures the residuals and announces the sweep."""
         coupling = self.coupling
-        orders, simulated = coupling.orders(tolerance), self.wiring.simulated
+        orders = coupling.orders(tolerance, self.options.preset == "published")
+        simulated = self.wiring.simulated
         reports = yield from self.exchange(
             "sweep", {n: o for n, o in orders.items() if simulated[n]}, tolerance
         )

@@ -16,11 +16,11 @@ from asyncdfo._messages import Report
 # variable's effect is WEAK against the others', by a limited factor a time, as a difference can be small by
 # chance.
 SMALL, WEAK, MOST_GROWTH = 0.1, 3e-2, 16.0
-# A radius this many scales wide means that some scales are too small.
-OUTGROWN = 8.0
-WIDE = 100.0
+# A radius this many scales wide means that those which have moved by this many have outgrown theirs.
+# New scales cost fresh samples, and the models bear a lesser mismatch well.
+WIDE, OUTGROWN = 100.0, 8.0
 # A first effect this many times the typical one may mean that a scale is too large.
-STRONG, STILL_STRONG, SHRINKAGE = 100.0, 10.0, 0.125
+STRONG, STILL_STRONG, SHRINKAGE = 300.0, 10.0, 0.125
 # An output's scale is its slope, or what its curvature makes of it over this length. Less than this share of
 # its value is rounding. The scale is renewed when it is off by this factor.
 BEND, STILL, DRIFT = 0.25, 1e-9, 10.0

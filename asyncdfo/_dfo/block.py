@@ -8,7 +8,6 @@ from asyncdfo._base.types import Array
 from asyncdfo._dfo.directions import DirectionSearch
 from asyncdfo._dfo.failures.retry_beside import SMALL, TINY
 from asyncdfo._dfo.kinked import KinkedSearch
-from asyncdfo._dfo.models.prior import WIDEST
 from asyncdfo._dfo.samples import Sample, Samples
 from asyncdfo._dfo.search import Search
 from asyncdfo._dfo.smooth import SmoothSearch
@@ -29,12 +28,13 @@ from asyncdfo._messages import (
 )
 from asyncdfo.events import Reason
 
+CHECKS = 15
+"""Room for the samples that test for noise and kinks, lest they crowd out those that teach curvature."""
+
 
 def _capacity(size: int) -> int:
     """Three times the coefficients of a quadratic, or for a large block what keeps a fit quick."""
-    if size > WIDEST:
-        return size + 300
-    return min(3 * (size + 1) * (size + 2) // 2, 120 + 6 * size)
+    return min(3 * (size + 1) * (size + 2) // 2 + CHECKS, 120 + 6 * size, 300 + size)
 
 
 def _search_for(brief: Brief, first: Sample) -> type[Search]:

@@ -10,6 +10,7 @@ from asyncdfo._base.types import EPSILON, Array
 # A value that needs this many digits was not rounded in a way that matters.
 FULL = 13
 FEW = 32
+"""Of many numbers that are printed alike, this many are looked at in each call."""
 
 
 @dataclass(slots=True)

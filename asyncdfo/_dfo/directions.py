@@ -63,11 +63,11 @@ class DirectionSearch(SmoothSearch):
 
     def _max_linear_step(self, subproblem: Subproblem) -> Array:
         """Steps 1 to 3."""
-        size, surrogate = len(self.centre.point), self.surrogate
+        size, surrogate = len(self.centre.point), self.knowledge.surrogate
         hessian = subproblem.quadratic(self.centre, surrogate.model)[1]
         new = self._random.standard_normal((1, size))
         self._directions = np.concatenate([self._directions[-5 * size :], new / length(new[0])])
-        around = self.surroundings
+        around = self.knowledge.surroundings
         near = np.linalg.norm(around.offsets, axis=1) <= NEAR * self.radius
         offsets = around.offsets[near]
         rises = subproblem.rises(self.centre, offsets, around.changes[near])

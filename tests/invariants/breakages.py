@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncdfo._admm import accelerated, published
+from asyncdfo._admm import published
 from asyncdfo._admm.coupling import Coupling
-from asyncdfo._admm.joint_steps import Stepper
+from asyncdfo._admm.default import schedule
+from asyncdfo._admm.default.joint_steps import Stepper
 from asyncdfo._admm.run_state import Progress
 from asyncdfo._dfo import certificate
 from asyncdfo._dfo.block import BlockSearch
@@ -68,7 +69,7 @@ def a_smooth_block_passes_the_gate_at_once(patch):
 
 
 def the_survey_before_success_is_skipped(patch):
-    patch.setattr(accelerated, "_survey", lambda *_: iter(()))
+    patch.setattr(schedule, "_survey", lambda *_: iter(()))
 
 
 def a_joint_step_that_raises_the_merit_is_kept(patch):

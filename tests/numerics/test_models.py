@@ -34,7 +34,9 @@ def estimate(offsets, changes, known=0.0):
     """Fed one sample at a time, as in a run."""
     last = None
     for count in range(offsets.shape[1], len(offsets) + 1):
-        last = Estimate(Design.of(offsets[:count]), changes[:count, None], np.full(count + 1, known), 0.0, last)
+        last = Estimate(
+            Design.of(offsets[:count]), changes[:count, None], np.full(count + 1, known), 0.0, last
+        )
     return SimpleNamespace(gradient=last.gradients[0], hessian=last.hessians[0])
 
 

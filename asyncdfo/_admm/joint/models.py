@@ -35,8 +35,6 @@ class _Group:
         count, size, values = len(members), self.slots.shape[1], self.units.shape[1]
         self.gradient = np.zeros((count, values, size))
         self.hessian = np.zeros((count, values, size, size))
-        self.axes = np.tile(np.eye(size), (count, 1, 1))
-        self.metric = self.axes.copy()
 
     def exactly(self, old: Sequence[Report], new: Mapping[int, Report]) -> tuple[Array, Array, Array]:
         """The changes, gradients and Hessians of a group of formulas, from their reports at two points."""
@@ -106,10 +104,6 @@ class Models:
             model, (group, place) = report.model, self._place[number]
             assert model is not None
             group.gradient[place], group.hessian[place] = model.gradient, model.hessian
-            group.axes[place] = group.metric[place] = np.eye(group.slots.shape[1])
-            if model.axes is not None:
-                inverse = np.linalg.inv(model.axes)
-                group.axes[place], group.metric[place] = model.axes, inverse @ inverse
             self.floors[number], self.rounding[number] = report.floor, report.rounding
             self.surveyed[number] = report.surveyed
             self.noise[number] = 0.0 if report.noise is None else report.noise[0]
@@ -211,29 +205,6 @@ class Models:
                 parts.append(part.ravel())
         return self.pattern.assemble(np.concatenate([*parts, np.zeros(len(self.constraints.rows))]))
 
-    def in_metric(self, steps: Array) -> Array:
-        """Each block's metric times its step, by slot."""
-        by_slot = np.empty(len(steps))
-        for group in self._groups:
-            by_slot[group.slots] = np.einsum("bij,bj->bi", group.metric, steps[group.slots])
-        return by_slot
-
-    def lengths(self, steps: Array) -> Array:
-        """Of each block's step, in the metric of its trust region."""
-        wiring = self._wiring
-        return np.sqrt(
-            np.maximum(summed(wiring.slot_block, steps * self.in_metric(steps), wiring.blocks), 0.0)
-        )
-
-    def shifting(self, shifts: Array) -> Array:
-        """The blocks' metrics times their shifts, as one matrix."""
-        parts = []
-        for group in self._groups:
-            size, whole = group.slots.shape[1], np.zeros((*group.entries.shape, group.entries.shape[1]))
-            whole[:, :size, :size] = shifts[group.members, None, None] * group.metric
-            parts.append(whole.ravel())
-        return self.pattern.assemble(np.concatenate([*parts, np.zeros(len(self.constraints.rows))]))
-
     def stiffening(self, active: Mask) -> Array:
         return self.pattern.assemble(np.append(np.zeros(self._own_entries), self.constraints.entries(active)))
 
@@ -250,9 +221,7 @@ class Models:
         shifts = np.zeros(self._wiring.blocks)
         for group, part in zip(self._groups, self.curvatures(pull, forecast), strict=True):
             if part.size:
-                shifts[group.members] = np.maximum(
-                    -np.linalg.eigvalsh(group.axes @ part @ group.axes)[:, 0], 0.0
-                )
+                shifts[group.members] = np.maximum(-np.linalg.eigvalsh(part)[:, 0], 0.0)
         return shifts
 
     def bending(self, steps: Array, pull: Array) -> Array:

@@ -90,7 +90,7 @@ class JointProblem:
                 shifts = 4.0 * shifts + 1e-3 * self._curvature
                 continue
             move = (solution.point - self._anchor)[wiring.slot_entry]
-            ratios = models.lengths(move) / self._radii
+            ratios = wiring.lengths(move) / self._radii
             found = charge.pull(models.slack_after(base, solution.point)) if wiring.has_outputs else pull
             tried.append(self._proposal(solution, OVER / max(ratios.max(), OVER), shifts, ratios, found))
             active = self._active(solution.point)
@@ -150,19 +150,16 @@ class JointProblem:
     ) -> Solution | None:
         form, models = self._coupling.form, self._models
         gradient = models.gradient(base, charge.pull(base.slack)) + form.ridge * base.point + form.linear
-        gradient += self._push(hessian.shifts, (base.point - self._anchor)[self._wiring.slot_entry])
+        gradient += self._spread(hessian.shifts) * (base.point - self._anchor)
         matrix, solve, pieces = hessian.matrix, hessian.solve, models.pieces(base)
         program = Program(
             form, models.pattern, matrix, solve, base.point, gradient, self.unit, pinned, pieces
         )
         return convex.minimize(replace(program, curvature=self._curvature))
 
-    def _push(self, shifts: Array, move: Array) -> Array:
-        """The gradient of the shifts' terms, after this move by slot."""
+    def _spread(self, shifts: Array) -> Array:
         wiring = self._wiring
-        return summed(
-            wiring.slot_entry, shifts[wiring.slot_block] * self._models.in_metric(move), wiring.size
-        )
+        return summed(wiring.slot_entry, shifts[wiring.slot_block], wiring.size)
 
     def _active(self, point: Array) -> Mask:
         return self._models.constraints.active(point, ON_ROW * self.unit + 1e-13)
@@ -183,14 +180,15 @@ class JointProblem:
         hessian = pattern.plus_diagonal(hessian, self._coupling.form.ridge + least)
 
         def attempt(shifts: Array, stiffened: Mask | None) -> _Convex | None:
-            matrix = hessian + models.shifting(shifts)
+            matrix = pattern.plus_diagonal(hessian, self._spread(shifts))
             matrix = matrix if pinned is None else pattern.without(matrix, pinned)
             solve = pattern.factor(matrix)
             return None if solve is None else _Convex(matrix, solve, shifts, stiffened)
 
         if found := attempt(shifts, None):
             return found
-        concavity, active = models.concavity(base, pull), self._active(base.point)
+        # Only a constraint that has held a step is stiffened. One that the step should leave would trap it.
+        concavity, active = models.concavity(base, pull), self._active(base.point) & (last is not None)
         hessian = hessian + HOLD * concavity.max() * models.stiffening(active)
         ladder = [shifts] if active.any() else []
         if last is not None:
@@ -217,10 +215,8 @@ class JointProblem:
         """One Newton step on each 1/‖s_i‖, as if all the shifts in play changed together."""
         wiring = self._wiring
         active = (shifts > 0) | (ratios > 1.0)
-        push = self._push(active.astype(float), move)
-        response = summed(
-            wiring.slot_block, self._models.in_metric(move) * solve(push)[wiring.slot_entry], wiring.blocks
-        )
+        push = summed(wiring.slot_entry, move * active[wiring.slot_block], wiring.size)
+        response = summed(wiring.slot_block, move * solve(push)[wiring.slot_entry], wiring.blocks)
         squares = (ratios * self._radii) ** 2
         answers = response > 1e-250 * squares
         stiffness = np.where(answers, squares / np.where(answers, response, 1.0), shifts + self._curvature)
@@ -239,4 +235,4 @@ class JointProblem:
                 break
             fraction = 0.5 * fraction if fraction > 1e-9 else 0.0
         confined = bool(fraction < 1.0 or (ratios[shifts > 0] >= UNDER).any())
-        return Proposal(forecast, self._models.lengths(forecast.steps), shifts, confined, solution, pull)
+        return Proposal(forecast, self._wiring.lengths(forecast.steps), shifts, confined, solution, pull)

@@ -21,9 +21,10 @@ TOLERATED = 0.3
 """An error in the outputs of this share of the step's length cancels its gain."""
 FEASIBILITY_FIRST = 3.0
 """Where the objective must rise, the falling violation is made to count this many times as much."""
-DECAY = 0.3
-"""β falls by no more than this factor a step."""
+DECAY, LINGER = 0.3, 100.0
+"""β falls by no more than this factor a step, until it is this many times what the step needs."""
 MOST = 1e3
+"""β exceeds the stiff one by no more than this factor, however little slack a step removes."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,9 +74,8 @@ def steer(
     squares = max(
         float(lengths @ lengths), float(before @ before) * (not restoring), (1e-3 * problem.unit) ** 2
     )
-    penalty = max(
-        DECAY * float(last.penalty[is_output].max()), 2.0 * abs(step.gain) / (TOLERATED**2 * squares), force
-    )
+    penalty = max(2.0 * abs(step.gain) / (TOLERATED**2 * squares), force)
+    penalty = float(np.clip(DECAY * last.penalty[is_output].max(), penalty, LINGER * penalty))
     if drop > 0:
         needed = max(-FEASIBILITY_FIRST * step.gain, least) / drop
         penalty = max(penalty, min(needed, MOST * float(stiff.penalty[is_output][0])))

@@ -19,6 +19,8 @@ LONGER = 8.0
 """Failing that, it is measured over two radii, and over this many times as much."""
 SHOWN = 0.3
 """The share of a curvature that must show."""
+DEVIATIONS = 2.0
+"""A measurement is given the benefit of this many of its noise."""
 SLIGHT = 0.1
 """A curvature is let pass if it changes the slopes at work by less than this share of them, over `FAR`."""
 
@@ -54,27 +56,27 @@ def is_kinked(samples: Samples, surrogate: Surrogate, weights: Array, radius: fl
             [changes @ weights - offsets @ gradient, 0.5 * ((offsets @ hessian) * offsets).sum(axis=1)]
         )
 
-    def measured(distance: float, sides: int) -> Asking[float | None]:
-        """The share of the curvature that shows across the valley. Two sides leave no error of the slope."""
+    def measured(distance: float, sides: int) -> Asking[tuple[float, float]]:
+        """The least and the most of the curvature that shows across the valley, as shares."""
         points = around.along(axes[:, -1:].T, distance, centre.point, new=False)
         points = points[np.argsort(-np.abs(points - centre.point).sum(axis=1), kind="stable")[:sides]]
         found = [
             sample for sample in (yield from samples.run(list(points))) if sample and sample is not centre
         ]
         if not found:
-            return None
+            return 0.0, np.inf
         offsets, values = np.array([each.point for each in found]), np.array([each.values for each in found])
         true, modelled = shown(offsets - centre.point, values - centre.values).sum(axis=1)
-        return float(true / modelled) if modelled > 0 else None
+        doubt = DEVIATIONS * np.sqrt(sides + sides**2) * (np.abs(weights) @ surrogate.error)
+        return (
+            (float((true - doubt) / modelled), float((true + doubt) / modelled))
+            if modelled > 0
+            else (0.0, np.inf)
+        )
 
     across = np.abs(around.offsets @ axes[:, -1]) >= 0.9 * far
     true, modelled = shown(around.offsets[across], around.changes[across])
-    if (true >= SHOWN * modelled).any() or (
-        not across.any() and ((yield from measured(far, 1)) or 1.0) >= SHOWN
-    ):
+    if (true >= SHOWN * modelled).any() or (not across.any() and (yield from measured(far, 1))[1] >= SHOWN):
         return False
-    near = yield from measured(2.0 * radius, 2)
-    if near is None or near < SHOWN:
-        return near is not None
-    farther = yield from measured(2.0 * LONGER * radius, 2)
-    return farther is not None and farther < SHOWN * near
+    least, most = yield from measured(2.0 * radius, 2)  # two sides leave no error of the slope
+    return most < SHOWN or (yield from measured(2.0 * LONGER * radius, 2))[1] < SHOWN * least

@@ -14,6 +14,7 @@ PROBE, RAY = 1e-6, 2e-5
 IMPLAUSIBLE = 5.0
 """A sample next to the centre raises a suspicion if it misses its prediction by this many deviations."""
 LENGTHEN = 10.0
+"""A ray along which a value does not change is made this much longer."""
 
 
 def unknown_noise(samples: Samples, surrogate: Surrogate, probe: Sample, ray: float) -> Asking[Array]:

@@ -15,8 +15,8 @@ LESSONS, FIRST_LESSONS = 3, 10
 """The most times that it does so for a new sample, and how often it learns from many at once."""
 WILDEST = 1e30
 """A change is cut at this many times the typical one, which keeps its powers within range."""
-REF = 1
-MODE = 1
+QUICK = 20
+"""With more inputs than this, lessons are dear, and a sample gets one."""
 
 
 class Estimate:
@@ -43,14 +43,13 @@ class Estimate:
             slopes = np.linalg.lstsq(design.offsets, self._changes / (typical or 1.0))[0]
             self.spread, self.prior = typical / reach, Prior.first(np.linalg.norm(slopes, axis=1))
             at_least = min(count - size, FIRST_LESSONS)
+        if size > WIDEST:
+            at_least = 1
+        most = 0 if count <= size or not typical else max(at_least, LESSONS if size <= QUICK else 1)
         self.fit = self._fitted()
-        for lesson in (
-            range(1, (max(at_least, LESSONS) if size <= WIDEST else 1) + 1)
-            if count > size and typical
-            else ()
-        ):
+        for lesson in range(1, most + 1):
             surprise = self._learn()
-            if lesson < at_least and size <= WIDEST:
+            if lesson < at_least:
                 self._follow_curvature()
             self.fit = self._fitted()
             if surprise < SURPRISE and lesson >= at_least:
@@ -72,6 +71,8 @@ class Estimate:
         surprise = float(
             (families.explained.sum() + FAMILY_INERTIA) / (families.expected.sum() + FAMILY_INERTIA)
         )
+        if not 0.0 < surprise < math.inf:  # rounding has swamped the evidence
+            return 1.0
         prior = self.prior.learnt(
             Evidence(families.explained / surprise, families.expected),
             Evidence(entries.explained / surprise, entries.expected),
@@ -84,11 +85,10 @@ class Estimate:
 
 def _typical(squares: Array, changes: Array, size: int, radius: float) -> tuple[float, float]:
     """The squared distance of the nearest samples, and their change, both carried out to the radius."""
-    near = np.argsort(squares)[: REF * (size + 1)]
+    near = np.argsort(squares)[: size + 1]
     reach, grown = _lower_median(squares[near]), changes[near]
-    if MODE and radius**2 > reach:
-        reach = radius**2
-        grown = grown * np.maximum(reach / squares[near], 1.0) ** (0.5 * MODE)
+    if radius**2 > reach:
+        reach, grown = radius**2, grown * np.maximum(radius / np.sqrt(squares[near]), 1.0)
     return reach, _lower_median(grown[grown > 0]) if grown.any() else float(changes.max())
 
 

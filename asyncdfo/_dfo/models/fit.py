@@ -65,7 +65,9 @@ class Fit:
         diagonal = system.ravel()[:: count + size + 1]
         diagonal[:count] = 1.0
         diagonal[count:] = -UNEXPLORED * (reach.min() * self._unit) ** 2 - 1e-250
-        self._lu, self._pivots, _ = dgetrf(system.T, overwrite_a=True)
+        self._lu, self._pivots, singular = dgetrf(system.T, overwrite_a=True)
+        if singular:  # rounding has cancelled what little kept the system regular
+            np.fill_diagonal(self._lu, np.where(self._lu.diagonal(), self._lu.diagonal(), UNEXPLORED))
 
     def _summed(self, parts: Array) -> Array:
         flat = self.prior.weights[: len(parts)] @ parts.reshape(len(parts), -1)

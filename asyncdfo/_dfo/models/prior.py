@@ -21,6 +21,7 @@ class Family(IntEnum):
     """x_i·x_j, likewise."""
     OWN_CUBES = 2
     OWN_QUARTICS = 3
+    """x_i³ and x_i⁴, in step with the weights of the squares."""
     DEGREE_2 = 4
     """All terms of one degree, in the metric of the curvature seen so far."""
     DEGREE_3 = 5
@@ -44,7 +45,7 @@ FAINTEST = 1e-60
 """Keeps a weight within reach of a multiplication."""
 
 
-WIDEST = 100
+WIDEST = 60
 """Of more inputs than this, the products are too many to have weights of their own."""
 
 
@@ -155,8 +156,9 @@ class Prior:
 
     def following(self, hessians: Array) -> "Prior":
         """Directions that have been stiff, in any of these, are expected to hold the higher terms too."""
-        _, curvatures, axes = np.linalg.svd(hessians.reshape(-1, len(self.inputs)), full_matrices=False)
-        if not curvatures[0] > 0:
+        if not (largest := np.abs(hessians).max()) > 0:
             return self
-        shape = (axes.T * (curvatures / curvatures[0] + FLATTEST)) @ axes
+        stacked = hessians.reshape(-1, len(self.inputs)) / largest
+        squares, axes = np.linalg.eigh(stacked.T @ stacked)
+        shape = (axes * (np.sqrt(np.abs(squares) / squares[-1]) + FLATTEST)) @ axes.T
         return replace(self, metric=self.metric + METRIC_RATE * (shape - self.metric))

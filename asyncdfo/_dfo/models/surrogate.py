@@ -17,8 +17,6 @@ FLOOR = 2.0
 HIGHEST_FLOOR = 0.1
 FLATTEST = 0.01
 """No direction is expected to bend by less than this share of the slopes."""
-POWER = 0.5
-SLACK = 30.0
 DOWNHILL = 1.5
 """How much more a point is worth for lying downhill, where the search is heading."""
 
@@ -73,16 +71,6 @@ class Surrogate:
         lengths = np.clip(FLOOR * np.sqrt(noise / sizes), 1e-12, HIGHEST_FLOOR)
         return np.asarray((axes * lengths) @ axes.T)
 
-    def axes(self, weights: Array) -> Array | None:
-        """Of the trust region: long where the values that count have been seen to bend little."""
-        bends = np.abs(weights) * np.abs(self.model.hessian).max(axis=(1, 2))
-        if not POWER or not bends.any():
-            return None
-        metric = np.tensordot(bends, [each.prior.metric for each in self.estimates], 1)
-        curvatures, axes = np.linalg.eigh(metric)
-        stretches = np.maximum(SLACK * curvatures / curvatures[-1], 1e-12).clip(max=1.0) ** -POWER
-        return np.asarray((axes * stretches) @ axes.T)
-
     def changes(self, step: Array) -> Array:
         return np.asarray((self.model.gradient + 0.5 * self.model.hessian @ step) @ step)
 
@@ -92,9 +80,7 @@ class Surrogate:
         doubts[0] *= self.squares.leverage if self.squares else 1.0
         return doubts
 
-    def most_telling(
-        self, count: int, distance: float, around: Array, weights: Array, axes: Array | None = None
-    ) -> list[Array]:
+    def most_telling(self, count: int, distance: float, around: Array, weights: Array) -> list[Array]:
         """Points at this distance from `around`, which is or will be a sample, where the fit is least sure.
 
         Of the block's values, the one whose curvature counts most under these weights decides.
@@ -114,9 +100,7 @@ class Surrogate:
                 noise = guide.errors.centre
                 errors = Errors(np.full(len(offsets), noise), noise, np.zeros(len(offsets)))
                 fit = Fit(Design.of(offsets), guide.prior, errors)
-            doubt = fit.gradient_doubt() if axes is None else axes @ fit.gradient_doubt() @ axes
-            ways = np.linalg.eigh(doubt)[1].T[::-1]
-            points = self.around.along(ways if axes is None else ways @ axes, distance, around)
+            points = self.around.along(np.linalg.eigh(fit.gradient_doubt())[1].T[::-1], distance, around)
             if not len(points):
                 break
             steps = points - around

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from asyncdfo._admm.default.outer import Outer, typical
 from asyncdfo._admm.joint.proposal import Proposal
-from asyncdfo._admm.outer import Outer, typical
 from asyncdfo._admm.run_state import Progress
 from asyncdfo._base.types import EPSILON, Mask
 

@@ -13,7 +13,7 @@ TIGHTEN, MOST_TIGHTEN = 0.1, 1e-3
 INPUT_STIFFNESS, OUTPUT_STIFFNESS = 100.0, 10.0
 MULTIPLIER_LIMIT = 1e100
 """In units of the first slopes. A price may grow by many decades on the way, so this only averts overflow."""
-SLACK_TOLERANCE = 0.003
+SLACK_TOLERANCE = 0.01
 """As a share of the last radius."""
 
 

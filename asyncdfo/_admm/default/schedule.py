@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from asyncdfo._admm import verdicts
+from asyncdfo._admm.default.joint_steps import Ending, Stepper
+from asyncdfo._admm.default.outer import Outer
+from asyncdfo._admm.default.stopping import Stopping
 from asyncdfo._admm.joint.proposal import Proposal
 from asyncdfo._admm.joint.steering import Steered
-from asyncdfo._admm.joint_steps import Ending, Stepper
-from asyncdfo._admm.outer import Outer
 from asyncdfo._admm.qp.symmetric import summed
 from asyncdfo._admm.run_state import Progress, Steps
 from asyncdfo._admm.start import Starter
-from asyncdfo._admm.stopping import Stopping
 from asyncdfo._admm.verdicts import Halt
 from asyncdfo._base.types import Mask
 from asyncdfo._messages import Survey

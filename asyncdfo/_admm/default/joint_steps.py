@@ -7,16 +7,16 @@ import numpy as np
 
 from asyncdfo._admm import formula_blocks
 from asyncdfo._admm.coupling import Blocks, Charge, Coupling
+from asyncdfo._admm.default.outer import Outer
+from asyncdfo._admm.default.stopping import Stopping
 from asyncdfo._admm.joint import radii
 from asyncdfo._admm.joint.proposal import JointProblem, Proposal
 from asyncdfo._admm.joint.steering import Steered, steer
 from asyncdfo._admm.outcome import true_point
-from asyncdfo._admm.outer import Outer
 from asyncdfo._admm.qp.symmetric import summed
 from asyncdfo._admm.run_state import Progress, Steps
 from asyncdfo._admm.scales import Watch
 from asyncdfo._admm.start import Starter
-from asyncdfo._admm.stopping import Stopping
 from asyncdfo._base.types import Array, Mask
 from asyncdfo._messages import Settle, Try
 
@@ -29,8 +29,10 @@ SETBACKS_IN_NOISE, IN_NOISE = 3, 30.0
 FORMULA_RADIUS = 100.0
 """In scales, or the simulators' radii. A formula is exact, so this bounds only what nothing else does."""
 FIRST = 2.0
+"""The first step may be this many times as long as the first samples are far. A fit does better without."""
 NARROWER = 0.1
-SUSPICIOUS, FORGIVEN = 3.0, 0.5
+"""The share of its length that a step is cut to, when it is too long to remove the last slack."""
+SUSPICIOUS, FORGIVEN = 4.0, 0.5
 """Noise is looked for after this many failed steps, less this many for each that has succeeded since."""
 
 Ending: TypeAlias = Literal["short", "noise", "stuck"]

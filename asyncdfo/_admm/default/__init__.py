@@ -1,0 +1,1 @@
+"""The default schedule: joint steps, the outer loop that they need, and when to stop."""

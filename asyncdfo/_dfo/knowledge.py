@@ -1,0 +1,93 @@
+"""What a smooth block knows about its centre: the samples around it, their models, and their certificate.
+
+Each is worked out when it is first asked for, since most samples change nothing that is needed at once.
+"""
+
+import numpy as np
+
+from asyncdfo._base.types import Array
+from asyncdfo._dfo import certificate
+from asyncdfo._dfo.models.squares import Squares
+from asyncdfo._dfo.models.surrogate import Surrogate
+from asyncdfo._dfo.models.surroundings import Surroundings
+from asyncdfo._dfo.search import Search
+from asyncdfo._messages import Asking
+
+GRID_FLOOR = 10.0
+"""A deck that rounds its inputs puts a floor of this many of its steps under the radius."""
+
+
+class Knowledge:
+    def __init__(self, search: Search) -> None:
+        self._search, self._samples = search, search.samples
+        self._surroundings: Surroundings | None = None
+        self._proof: certificate.Proof | None = None
+        self.last: Surrogate | None = None
+        """The models as they were last worked out."""
+        self.last_floor = 0.0
+        self.weights = np.eye(1, len(search.centre.values))[0]
+        """How much each value counts."""
+        self.poise = certificate.poise(len(search.centre.point))
+
+    @property
+    def surroundings(self) -> Surroundings:
+        old, search = self._surroundings, self._search
+        if old is None or old.centre is not search.centre or old.version != self._samples.version:
+            old = self._surroundings = Surroundings(
+                self._samples, search.centre, search.radius, self.last_floor
+            )
+        return old
+
+    @property
+    def surrogate(self) -> Surrogate:
+        old, around, search = self.last, self.surroundings, self._search
+        if old is not None and old.around is around:
+            return old
+        squares = None
+        if search.brief.misfit is not None and len(around.offsets):
+            measured = float(search.measured_noise[0])
+            squares = Squares(self._samples, around, measured, search.radius, old.squares if old else None)
+        noise = search.noise_in(np.vstack([around.values, search.centre.values]))
+        new = self.last = Surrogate(around, noise, search.radius, old, squares)
+        self.last_floor = max(GRID_FLOOR * self._samples.grid(search.centre.point), new.floor(self.weights))
+        return new
+
+    @property
+    def floor(self) -> float:
+        return self.last_floor if self.surrogate else 0.0
+
+    @property
+    def error(self) -> float:
+        """E of the certificate, from the best simplex here or from the last that was proved."""
+        elsewhere = self._proof.error_at(self._search.centre.point) if self._proof else np.inf
+        return min(self.surroundings.error, elsewhere)
+
+    @property
+    def downhill(self) -> Array:
+        return np.asarray(-self.weights @ (self.last or self.surrogate).model.gradient)
+
+    def set_noise(self, measured: Array) -> None:
+        """The priors have been bent to explain the samples under another noise, so they start anew."""
+        self._search.measured_noise = measured
+        self.last = self._proof = None
+        self.last_floor, self._surroundings = self.floor, None
+
+    def prove(self) -> certificate.Proof | None:
+        around = self.surroundings
+        if around.simplex is not None and around.error <= self.error:
+            centre, noise = around.centre.point, self.surrogate.error
+            self._proof = certificate.measure(around.simplex, centre, around.offsets, around.changes, noise)
+        return self._proof
+
+    def vertices(self, distance: float, error: float) -> list[Array]:
+        return self.surroundings.vertices(self._search.brief.options.batch, distance, error, self.downhill)
+
+    def mend_simplex(self, distance: float, error: float) -> Asking[bool]:
+        """Model improvement, towards this error. False if no point at this distance is left to try."""
+        calls = self._samples.calls
+        yield from self._samples.run(self.vertices(distance, error))
+        return self._samples.calls > calls
+
+    def most_telling(self, count: int, distance: float, around: Array | None = None) -> list[Array]:
+        around = self._search.centre.point if around is None else around
+        return self.surrogate.most_telling(count, distance, around, self.weights)
