@@ -96,6 +96,7 @@ def minimize(
     noise: Any = None,
     scale: ArrayLike | None = None,
     log: ArrayLike = False,
+    integrality: ArrayLike | None = None,
     regularizers: Any = (),
     folder: Folder | None = None,
     resume: bool = False,
@@ -103,8 +104,8 @@ def minimize(
 ) -> Result:
     """Minimize a function of x, or a sum of terms `(function, indices)` that each get `x[indices]`.
 
-    `args`, `bounds` and `constraints` are as in SciPy, and the other keywords are those of `solve`. With
-    `resume`, it goes on with the run in `folder`, and takes `on_change` too.
+    `args`, `bounds`, `constraints` and `integrality` are as in SciPy, and the other keywords are those of
+    `solve`. With `resume`, it goes on with the run in `folder`, and takes `on_change` too.
     """
     problem = indexed_problem(
         terms,
@@ -117,6 +118,7 @@ def minimize(
         noise=noise,
         scale=scale,
         log=log,
+        integrality=integrality,
         regularizers=regularizers,
     )
     on_change = checked_choice(keywords.pop("on_change", "refuse")) if resume else None

@@ -23,7 +23,8 @@ from asyncdfo._session.call_log import Keeping
 from asyncdfo._session.probing import Plan, Probing, Trial
 from asyncdfo._statement.blocks import CompiledBlock, check_cost
 from asyncdfo._statement.compile import Compiled, compile_problem
-from asyncdfo._statement.variables import moved_notice, pick_values
+from asyncdfo._statement.discrete.reading import choice_among
+from asyncdfo._statement.variables import moved_notice
 from asyncdfo.errors import ProblemError, SimulatorError
 from asyncdfo.evaluation import Evaluation
 from asyncdfo.options import build_options, given_options
@@ -70,12 +71,20 @@ def evaluate(
 
 
 def point_of(compiled: Compiled, values: Mapping[str, ArrayLike]) -> Array:
-    """The stated start, with these values in their places. One outside its bounds is refused, not moved."""
+    """The stated start, with these values in their places. One that is not allowed is refused, not moved."""
     x = compiled.table.start.copy()
     for name, value in checks.named(values, "The values").items():
         entries = _entries(compiled, name).ravel()
+        if (grid := compiled.table.grids.get(int(entries[0]))) and grid.texts:
+            x[entries] = choice_among(grid, value, f"The value of {name!r}")
+            continue
         x[entries] = checks.spread(value, entries.size, f"The value of {name!r}")
         for entry in entries.tolist():
+            if (grid := compiled.table.grids.get(entry)) and not grid.has(x[entry]):
+                raise ProblemError(
+                    f"{compiled.labels[entry]} must be {grid}, not {float(x[entry])!r}. The nearest is "
+                    f"{grid.given(grid.nearest(x[entry]))!r}."
+                )
             _check_bounds(
                 compiled.labels[entry], *map(float, (x[entry], compiled.lower[entry], compiled.upper[entry]))
             )
@@ -111,7 +120,7 @@ def evaluate_at(
     stated: Compiled, x: Array, workspace: Path, scheduler: Any, keeping: Keeping | None = None
 ) -> Evaluation:
     """The calls keep their folders in `workspace`."""
-    asked, x = replace(stated.table, start=x), x.clip(stated.lower, stated.upper)
+    asked, x = replace(stated.table, start=x), stated.scaling.starting_at(x).start
     compiled = compile_problem(stated.problem, stated.options, x)
     found: dict[str, Trial] = {}
 
@@ -153,7 +162,7 @@ def _gather(compiled: Compiled, x: Array, trials: Mapping[str, Trial], notices: 
         notices = [fault, *notices]
     return Evaluation(
         x=x,
-        variables=pick_values(x, compiled.table.columns),
+        variables=compiled.table.named(x),
         fun=compiled.objective(x, outputs) if whole else math.nan,
         outputs=outputs,
         constraints=constraints,

@@ -8,10 +8,11 @@ from typing import Literal, TypeAlias
 
 from asyncdfo._base.types import Array, Indices, Mask, Values
 
-Reason: TypeAlias = Literal["reached", "noise", "budget", "failures", "misfit"]
+Reason: TypeAlias = Literal["reached", "noise", "budget", "failures", "misfit", "explored"]
 """Why a block stopped searching: it reached its tolerance, or what kept it from that.
 
 "misfit" means that no step helps, yet the gradient could not be shown small: a kink, or unstated noise.
+"explored" ends a sweep in which it has searched its discrete variables, or its whole box.
 """
 
 

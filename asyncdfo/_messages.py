@@ -4,11 +4,12 @@ Points are in scaled units. A block's `values` are its cost, signed for a minimi
 outputs, flattened and in the user's units.
 """
 
+import math
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol, TypeAlias, TypeVar
 
-from asyncdfo._base.types import Array, Indices, Values
+from asyncdfo._base.types import Array, Indices, Mask, Values
 from asyncdfo.events import Reason
 from asyncdfo.options import Options
 
@@ -127,7 +128,36 @@ class Confirm:
     point: Array
 
 
-Order: TypeAlias = Start | Reach | Try | Settle | Survey | Confirm
+@dataclass(frozen=True, slots=True)
+class Visit:
+    """Run these points, which lie on the grids. The report speaks of the first."""
+
+    points: Sequence[Array]
+
+
+@dataclass(frozen=True, slots=True)
+class Explore:
+    """Lower the cost by moving these inputs from this point, with no more than so many calls."""
+
+    point: Array
+    moving: Mask
+    how: Literal["nearby", "widely", "roaming"]
+    """Until no neighbouring value helps; all over the box; or likewise, but only to learn, with no move."""
+    calls: float
+
+
+@dataclass(frozen=True, slots=True)
+class Narrow:
+    """Begin a local run, in which the other inputs stay as in this point. Its orders know only of these."""
+
+    brief: Brief
+    point: Array
+    moving: Mask
+    start: Start
+
+
+LocalOrder: TypeAlias = Start | Reach | Try | Settle | Survey | Confirm
+Order: TypeAlias = LocalOrder | Visit | Explore | Narrow
 
 
 @dataclass(frozen=True, slots=True)
@@ -173,6 +203,14 @@ class Report:
     """Of the misfit's residuals at the point, shape (residuals, inputs), with no weight and no loss."""
     jacobian_error: Array | None = None
     """For each input, the norm of the error in its column."""
+    left: float = math.inf
+    """The calls that it may still make. This and all that follow are for a wide search."""
+    has_more: bool = False
+    """After Explore: whether some neighbouring values are still to be tried."""
+    samples: tuple[Array, Array] | None = None
+    """All its points that have values, and those."""
+    valleys: tuple[tuple[Array, float], ...] = ()
+    """After Explore: its local optima, with their costs."""
 
 
 @dataclass(frozen=True, slots=True)

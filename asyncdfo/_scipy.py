@@ -22,7 +22,7 @@ from asyncdfo.result import Result, Status
 
 _OURS = {
     *(field.name for field in fields(Options)),
-    *("smooth", "noise", "scale", "log", "regularizers", "folder", "resume", "on_change"),
+    *("smooth", "noise", "scale", "log", "integrality", "regularizers", "folder", "resume", "on_change"),
     *("on_event", "display", "executor", "scheduler"),
 }
 _THEIRS = {

@@ -14,7 +14,7 @@ class Evaluation:
     """The fields are those of a `Result`. If a block gave no value, there is no objective or margin."""
 
     x: Array
-    variables: Values
+    variables: Mapping[str, Any]
     fun: float
     outputs: Mapping[str, Values]
     """Of each block that gave a value."""

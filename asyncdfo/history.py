@@ -43,6 +43,8 @@ class _Shape(NamedTuple):
     inputs: Mapping[str, tuple[int, ...]]
     outputs: Mapping[str, tuple[int, ...]] | None
     size: int
+    discrete: Mapping[str, str | None]
+    """The inputs that are not floats: each text, and None for ints."""
 
 
 class History:
@@ -95,7 +97,7 @@ class History:
 
     @property
     def x(self) -> Array:
-        """The variables, a row for each iterate."""
+        """The variables, a row for each iterate. A choice is its place in its list."""
         return np.array(self._points) if self._points else np.empty((0, len(self.labels)))
 
     @property
@@ -145,20 +147,27 @@ class History:
     def _add_call(self, event: CallFinished) -> None:
         numbers, inputs, outputs = self._numbers, event.inputs, event.outputs or {}
         before, lengths = len(numbers), []
+        discrete = {
+            name: value if isinstance(value, str) else None
+            for name, value in inputs.items()
+            if not isinstance(value, float) and np.asarray(value).dtype.kind != "f"
+        }
         for value in (*inputs.values(), *outputs.values()):
             if isinstance(value, float):
                 numbers.append(value)
+            elif isinstance(value, str):
+                numbers.append(math.nan)
             else:
                 numbers.frombytes(np.asarray(value, float).tobytes())
                 lengths.append(len(numbers) - before)
         size = len(numbers) - before
         failed = event.outputs is None
-        key = (event.block, *inputs, failed, *outputs, *lengths)
+        key = (event.block, *inputs, failed, *outputs, *lengths, *discrete.items())
         shape = self._shape_of.get(key)
         if shape is None:
             shape = self._shape_of[key] = len(self._shapes)
             self._shapes.append(
-                _Shape(event.block, _shapes(inputs), None if failed else _shapes(outputs), size)
+                _Shape(event.block, _shapes(inputs), None if failed else _shapes(outputs), size, discrete)
             )
         if failed:
             self._add_error(event.block, event.error or "")
@@ -188,16 +197,23 @@ class History:
             which, number, attempt, _, started, finished = rows[index].item()
             shape = self._shapes[which]
             numbers = iter(self._numbers[ends[index] - shape.size : ends[index]])
+            inputs: dict[str, Any] = _unpack(numbers, shape.inputs)
+            for name, text in shape.discrete.items():
+                inputs[name] = _as_ints(inputs[name]) if text is None else text
             yield CallFinished(
                 block=shape.block,
                 number=number,
-                inputs=_unpack(numbers, shape.inputs),
+                inputs=inputs,
                 outputs=None if shape.outputs is None else _unpack(numbers, shape.outputs),
                 error=self._errors.get(index),
                 attempt=attempt,
                 started=started,
                 time=finished,
             )
+
+
+def _as_ints(value: Value) -> Any:
+    return value.astype(np.int64) if isinstance(value, np.ndarray) else int(value)
 
 
 def _shapes(values: Values) -> dict[str, tuple[int, ...]]:

@@ -9,7 +9,7 @@ from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
 from asyncdfo.errors import ProblemError
 
-_PRESETS = ("default", "published")
+_WORDS = {"preset": ("default", "published"), "search": ("local", "global")}
 
 # What other optimizers call these settings, which no spelling distance would find.
 _ALIASES = {
@@ -31,6 +31,8 @@ class Options:
     """The first trust-region radius, likewise."""
     maximize: bool = False
     preset: Literal["default", "published"] = "default"
+    search: Literal["local", "global"] = "local"
+    """"global" looks beyond the nearest valley until `max_evals` is spent. It needs that, and bounds."""
     penalty: float | None = None
     """The first penalty β. By default it comes from the blocks' curvature."""
     batch: int = 1
@@ -57,11 +59,11 @@ class Options:
         tidy("seed", checks.whole, least=0)
         tidy("maximize", checks.flag)
         tidy("keep_folders", checks.flag)
-        if not isinstance(self.preset, str) or self.preset not in _PRESETS:
-            raise ProblemError(
-                f"The option 'preset' cannot be {checks.show(self.preset)}. "
-                + suggest(str(self.preset), _PRESETS)
-            )
+        for name, words in _WORDS.items():
+            if not isinstance(word := getattr(self, name), str) or word not in words:
+                raise ProblemError(
+                    f"The option {name!r} cannot be {checks.show(word)}. {suggest(str(word), words)}"
+                )
         if self.tolerance is not None and self.radius is not None and self.tolerance > self.radius:
             raise ProblemError(
                 f"The option 'tolerance' ({self.tolerance:g}) is the last radius, so it cannot exceed the "

@@ -14,7 +14,7 @@ from asyncdfo.simulator import Simulator
 
 @dataclass(frozen=True)
 class Variable:
-    """A number or a vector to optimize. Equal bounds fix it."""
+    """A number, a vector or a choice to optimize. Equal bounds fix it."""
 
     start: ArrayLike
     lower: ArrayLike = -math.inf
@@ -24,6 +24,14 @@ class Variable:
     """The size of a large change. By default it comes from the bounds, or else from the start."""
     log: ArrayLike = False
     """Whether to search it by ratios. It is still stated, passed and reported in its own units."""
+    integer: ArrayLike = False
+    """Whether it takes only whole numbers."""
+    step: ArrayLike | None = None
+    """It takes only lower, lower + step, and so on. Without a lower bound, the steps count from the start."""
+    values: Sequence[float] | None = field(default=None, hash=False)
+    """It takes only these numbers."""
+    choices: Sequence[str] | None = field(default=None, hash=False)
+    """It takes only these texts, which have no order. In `Result.x`, a text is its place in this list."""
 
 
 @dataclass(frozen=True)

@@ -100,6 +100,15 @@ class Fit:
             return np.asarray(self.covariance / self.stderr / self.stderr[:, None]).clip(-1, 1)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Optimum:
+    """A point that meets the limits, and at which a local search has ended."""
+
+    x: Array
+    fun: float
+    variables: Mapping[str, Any]
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
     """One consistent point, and what the simulators gave there. Everything is in the user's units."""
@@ -113,7 +122,8 @@ class Result:
     """Calls, one count a block."""
     nit: int
     """Sweeps and joint steps."""
-    variables: Values
+    variables: Mapping[str, Any]
+    """A float or an array for each. Whole numbers are ints, and a choice is its text."""
     prices: Values
     """For each constraint, the change of the best objective for one more unit on its right-hand side."""
     outputs: Mapping[str, Values]
@@ -132,6 +142,8 @@ class Result:
     """After a success: a new run from the answer should gain no more than this in the objective."""
     fit: Fit | None = None
     """None unless a block has measurements, and so are `stderr` and the three after it."""
+    optima: tuple[Optimum, ...] = ()
+    """After a global search: the distinct local optima that it found, best first."""
     folder: Path | None = None
     history: History = field(default_factory=History)
     """Every iterate and every call."""

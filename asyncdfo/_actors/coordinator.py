@@ -16,6 +16,7 @@ from asyncdfo._actors.block import Actor, Shared
 from asyncdfo._actors.retries import Searcher, Work
 from asyncdfo._admm.method import Method
 from asyncdfo._messages import Order, Report, Round
+from asyncdfo._search.method import method_for
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.events import Iterate, Notice, RoundStarted
 from asyncdfo.result import Result, Status
@@ -53,7 +54,7 @@ class Solver:
     @classmethod
     def of(cls, compiled: Compiled, searchers: Sequence[Searcher]) -> "Solver":
         with one_thread:
-            method = Method(compiled, compiled.options)
+            method = method_for(compiled)
         return cls(compiled, method, searchers, method.run())
 
     def step(self, reports: Mapping[int, Report] | None) -> Step:

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._base.types import Array, Values
-from asyncdfo._dfo.block import BlockSearch
 from asyncdfo._messages import Answer, Confirm, Order, Report
+from asyncdfo._search.private.block import search_for
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo.errors import CallFailed
 from asyncdfo.simulator import Reading
@@ -40,10 +40,10 @@ class Searcher:
             self._left = budget - sum(answer.calls for answer in known)
         self._block = block
         with one_thread:
-            self._search = BlockSearch(brief, known)
+            self._obey = search_for(replace(block, brief=brief), known)
 
     def obey(self, order: Order) -> Work:
-        asking = self._search.obey(order)
+        asking = self._obey(order)
         reserve = 0 if isinstance(order, Confirm) else 1
         try:
             with one_thread:

@@ -2,7 +2,7 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from asyncdfo._cli.json_fields import point_fields
 from asyncdfo._cli.keeping import how_to_reuse, keeping_calls
@@ -16,8 +16,9 @@ from asyncdfo.evaluation import Evaluation
 
 
 def main(arguments: Namespace, output: Output) -> Exit:
-    values = read_settings(arguments.set)
     file = ProblemFile(arguments.path)
+    choices = [name for name, each in file.problem.variables.items() if each.choices is not None]
+    values = read_settings(arguments.set, choices)
     compiled = file.compile(workers=arguments.workers or file.options.get("workers"))
     x = point_of(compiled, values)
     point: Evaluation
@@ -37,10 +38,15 @@ def main(arguments: Namespace, output: Output) -> Exit:
     return Exit.OK if success else Exit.FAILED
 
 
-def read_settings(settings: Sequence[str]) -> dict[str, float | list[float]]:
+def read_settings(
+    settings: Sequence[str], choices: Collection[str] = ()
+) -> dict[str, float | list[float] | str]:
     """Each NAME=VALUE, where a vector's entries stand between commas. The last for a name counts."""
-    values: dict[str, float | list[float]] = {}
+    values: dict[str, float | list[float] | str] = {}
     for setting in settings:
+        if (name := setting.partition("=")[0]) in choices:
+            values[name] = setting.partition("=")[2]
+            continue
         name, _, text = (part.strip() for part in setting.rpartition("="))
         if not name:
             raise ProblemError(f"--set takes NAME=VALUE with no spaces, as in --set T=350, not {setting!r}.")

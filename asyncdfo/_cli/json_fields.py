@@ -16,6 +16,10 @@ from asyncdfo.result import Fit, Result
 def result_fields(result: Result, folder: Path) -> dict[str, Any]:
     names = ("success", "message", "prices", "active_bounds", "violations", "noise", "accuracy")
     fields = point_fields(result) | {name: _plain(getattr(result, name)) for name in names}
+    if result.optima:
+        fields["optima"] = _plain(
+            [{"objective": each.fun, "variables": each.variables} for each in result.optima]
+        )
     if result.fit is not None and result.stderr is not None:
         fields |= _plain(_fit_fields(result, result.fit, result.stderr))
     return fields | {"status": str(result.status), "folder": str(folder.absolute())}

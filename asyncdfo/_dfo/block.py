@@ -17,8 +17,8 @@ from asyncdfo._messages import (
     Asking,
     Brief,
     Confirm,
+    LocalOrder,
     Model,
-    Order,
     Reach,
     Report,
     Settle,
@@ -51,7 +51,7 @@ class BlockSearch:
         self._search: Search | None = None
         self._trial: Sample | None = None
 
-    def obey(self, order: Order) -> Asking[Report]:
+    def obey(self, order: LocalOrder) -> Asking[Report]:
         if isinstance(order, Start):
             return (yield from self._start(order))
         if isinstance(order, Confirm):

@@ -75,7 +75,11 @@ class VariableGrid:
             room, free = height * self._across - 1, (start.lower < start.upper).tolist()
             marked = set(list(active)[: room // 2])
             columns = foremost(columns, room, lambda at: (start.labels[at] in marked, free[at]))
-        cells = [self._cell(at, float(self._best.result.x[at]), start.labels[at] in active) for at in columns]
+        x, named = self._best.result.x, self._best.result.variables
+        cells = [
+            self._cell(at, float(x[at]), named.get(start.labels[at]), start.labels[at] in active)
+            for at in columns
+        ]
         if len(cells) < total:
             cells.append(Text(f"… and {total - len(cells):,} more", "dim"))
         return [
@@ -83,11 +87,14 @@ class VariableGrid:
             for first in range(0, len(cells), self._across)
         ]
 
-    def _cell(self, column: int, value: float, on_bound: bool) -> Text:
+    def _cell(self, column: int, value: float, given: object, on_bound: bool) -> Text:
         start = self._start
+        name = f"{fitted(visible(start.labels[column]), self._name)} "
+        if isinstance(given, str):
+            return Text.assemble(name, (fitted(visible(given).rjust(_VALUE), _VALUE + 1 + _TRACK), "bold"))
         log = start.log is not None and bool(start.log[column])
         return Text.assemble(
-            f"{fitted(visible(start.labels[column]), self._name)} ",
+            name,
             (f"{number(value, 6):>{_VALUE}} ", "bold"),
             _track(value, float(start.lower[column]), float(start.upper[column]), log, on_bound),
         )

@@ -13,10 +13,12 @@ from asyncdfo._report.words import duration
 
 RESTS = {
     "reached": "at the gate",
+    "explored": "at the gate",
     "noise": "at noise floor",
     "budget": "out of budget",
     "failures": "failing",
 }
+_AT_THE_GATE = ("reached", "explored")
 STYLES = {"running": "green", "queued": "cyan", "at the gate": "dim", "at noise floor": "magenta"}
 
 
@@ -27,7 +29,7 @@ def block_table(progress: Progress, now: float, width: int, height: int) -> list
 
     def urgency(name: str) -> tuple[float, ...]:
         block = blocks[name]
-        stuck = block.reason != "reached"
+        stuck = block.reason not in _AT_THE_GATE
         awaited = name in progress.awaited and not progress.status
         return block.slow, awaited and block.delay(now), awaited, block.failures, stuck, block.usual or 0.0
 
@@ -65,7 +67,7 @@ def _row(progress: Progress, name: str, now: float, name_width: int) -> Text:
 def _state(progress: Progress, name: str) -> str:
     block = progress.blocks[name]
     if progress.status:
-        return "done" if block.reason == "reached" else RESTS[block.reason]
+        return "done" if block.reason in _AT_THE_GATE else RESTS[block.reason]
     if block.running:
         return "running"
     return "queued" if name in progress.awaited else RESTS[block.reason]

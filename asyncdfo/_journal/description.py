@@ -92,6 +92,7 @@ def describe(compiled: Compiled, simulators: Sequence[object], fingerprints: Fin
     # These are left out unless stated, so that a problem without them is described as it always was.
     optional = {
         "log": compiled.log.tolist() if compiled.log.any() else None,
+        "grids": {compiled.labels[entry]: str(grid) for entry, grid in compiled.table.grids.items()},
         "objective": encode(" ".join(problem.objective.split())) if problem.objective else None,
         "observed": {
             each.name: each.misfit.digest for each in compiled.blocks if each.misfit and each.misfit.stated
@@ -151,6 +152,8 @@ def changes(old: Record, new: Record, outline: Outline, volatile: Volatile) -> I
     switched = logs.symmetric_difference(np.flatnonzero(old.get("log", ())).tolist())
     for entry in sorted(switched):
         yield Change(f"{outline.labels[entry]!r} is {'now' if entry in logs else 'no longer'} on a log scale")
+    for label, how in differences(old.get("grids", {}), new.get("grids", {})):
+        yield Change(f"the grid of {label!r} {how}")
     stated = ({"objective": each["objective"]} if "objective" in each else {} for each in (old, new))
     for _, how in differences(*stated):
         yield Change(f"the objective {how}")

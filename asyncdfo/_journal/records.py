@@ -14,7 +14,7 @@ import numpy as np
 
 from asyncdfo._base.types import Array, Value, Values
 from asyncdfo.events import CallFinished, Iterate
-from asyncdfo.result import Comparison, Fit, Limit, Result, Status
+from asyncdfo.result import Comparison, Fit, Limit, Optimum, Result, Status
 from asyncdfo.simulator import Reading
 
 FORMAT = 1
@@ -51,9 +51,9 @@ class Outline:
     def names(self) -> tuple[str, ...]:
         return tuple(self.blocks)
 
-    def inputs(self, record: Record, key: str = "inputs") -> dict[str, Value]:
+    def inputs(self, record: Record, key: str = "inputs") -> dict[str, Any]:
         names = self.blocks[self.names[record["block"]]]
-        return {name: _value(value) for name, value in zip(names, record[key], strict=True)}
+        return {name: _input(value) for name, value in zip(names, record[key], strict=True)}
 
     def split(self, x: Array) -> dict[str, Value]:
         ends = np.cumsum([math.prod(shape) for shape in self.variables.values()], dtype=np.intp)
@@ -85,6 +85,25 @@ def _value(value: Any) -> Value:
     if type(value) is dict:
         return np.frombuffer(base64.b64decode(value["float64"], validate=True), "<f8").astype(float)
     return np.array(value, dtype=float) if type(value) is list else float(value)
+
+
+def _input(value: Any) -> Any:
+    """Floats are written with a point, so what has none was an int."""
+    if type(value) is list and value and all(type(entry) is int for entry in value):
+        return np.array(value, np.int64)
+    return value if type(value) in (int, str) else _value(value)
+
+
+def _from_point(point: Result | Optimum) -> Record:
+    """The variables that x does not give as they are: ints and texts."""
+    given = {name: value for name, value in point.variables.items() if np.asarray(value).dtype.kind != "f"}
+    return {"x": point.x, "fun": point.fun} | ({"discrete": given} if given else {})
+
+
+def _to_point(record: Record, outline: Outline) -> Record:
+    x = np.array(record["x"], dtype=float)
+    given = {name: _input(value) for name, value in record.get("discrete", {}).items()}
+    return {"x": x, "fun": record["fun"], "variables": outline.split(x) | given}
 
 
 def _count(value: object) -> int:
@@ -171,14 +190,16 @@ def to_iterate(record: Record, x: Array, nfev: Sequence[int]) -> Iterate:
     return Iterate(**fields, x=x, nfev=np.array(nfev, dtype=np.intp), time=float(record["time"]))
 
 
-_RESULT = ("status", "message", "x", "fun", "prices", "active_bounds", "violations", "noise")
+_RESULT = ("status", "message", "prices", "active_bounds", "violations", "noise")
 _LIMIT = ("value", "lower", "upper", "margin")
 
 
 def from_result(result: Result, outline: Outline, time: float) -> Record:
     kind = "best" if result.status is Status.UNFINISHED else "result"
     record: Record = {"type": kind, "time": round(time, 6)}
-    record |= {name: getattr(result, name) for name in _RESULT}
+    record |= {name: getattr(result, name) for name in _RESULT} | _from_point(result)
+    if result.optima:
+        record["optima"] = list(map(_from_point, result.optima))
     if result.constraints:
         record["constraints"] = {name: vars(limit) for name, limit in result.constraints.items()}
     if not math.isnan(result.accuracy):
@@ -219,15 +240,13 @@ def _limit(record: Record) -> Limit:
 
 def to_result(record: Record, outline: Outline) -> Result:
     """Without the counts, which follow from the other records."""
-    x = np.array(record["x"], dtype=float)
     return Result(
         status=Status(record["status"]),
         message=record["message"],
-        x=x,
-        fun=record["fun"],
+        **_to_point(record, outline),
+        optima=tuple(Optimum(**_to_point(each, outline)) for each in record.get("optima", ())),
         nfev=np.zeros(len(outline.names), dtype=np.intp),
         nit=0,
-        variables=outline.split(x),
         prices=_values(record.get("prices", {})),
         outputs=dict(zip(outline.names, map(_values, record.get("outputs", ())), strict=False)),
         calls={},

@@ -159,6 +159,7 @@ def _variables(curve: Curve) -> Panel:
         {} if math.isnan(fun[place]) else dict(entries(curve.points[place].variables)) for place in order
     ]
     labels = [label for label in max(answers, key=len, default={}) if label != curve.name]
+    labels = [label for label in labels if not any(isinstance(each.get(label), str) for each in answers)]
     charts = []
     for label in labels[:_MOST_VARIABLES]:
         values = np.array([answer.get(label, math.nan) for answer in answers])

@@ -43,13 +43,14 @@ def write_calls(calls: Sequence[CallFinished], path: str | os.PathLike[str]) -> 
     header = [*_CALL_COLUMNS, *apart(inputs, _CALL_COLUMNS, "input")]
     header += apart(outputs, header, "output")
     causes = [(call.error or "").partition("\n")[0] for call in calls]
+    texts = [value for call in calls for _, value in entries(call.inputs) if isinstance(value, str)]
 
     def row(call: CallFinished, cause: str) -> list[object]:
         given, got = dict(entries(call.inputs)), dict(entries(call.outputs or {}))
         figures = [*map(given.get, inputs), *map(got.get, outputs)]
         return [call.number, call.attempt, call.started, call.time, cause, *figures]
 
-    write(path, header, map(row, calls, causes), header + causes)
+    write(path, header, map(row, calls, causes), header + causes + texts)
 
 
 def apart(names: Iterable[str], taken: Iterable[str], role: str) -> list[str]:

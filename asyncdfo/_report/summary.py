@@ -67,6 +67,7 @@ def _of_result(result: Result, rows: int, details: bool) -> Summary:
         fit_tables.correlations(fit, labels, rows),
         fit_tables.measurements(fit, rows),
         tables.limits(found, rows, rough=not result.success),
+        tables.optima(result, rows // 2),
         tables.outputs(fit_tables.unobserved(result.outputs, fit), rows),
         tables.blocks(result, result.noise, history.maximize, rows),
         *([tables.method(result)] if details else []),

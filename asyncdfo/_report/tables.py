@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Values
 from asyncdfo._report.limits import Standing, foremost_entries
 from asyncdfo._report.words import entries, number, visible
@@ -73,7 +74,7 @@ def variables(
                 label,
                 number(value),
                 error,
-                *(number(end) if math.isfinite(end) else "" for end in ends),
+                *(number(end) if math.isfinite(end) and not isinstance(value, str) else "" for end in ends),
                 remark,
             ]
         )
@@ -84,6 +85,18 @@ def variables(
         note += f" Not determined by the data: {len(doubts):,}."
     headers = ["Variable", ">Value", ">Std. error", ">Lower", ">Upper", ""]
     return table("Variables", headers, rows, "\n".join(filter(None, (note, basis))))
+
+
+def optima(result: Result, limit: int) -> Table:
+    """Each by the variables in which it differs from the answer."""
+    answer, rows = dict(entries(result.variables)), []
+    for each in result.optima[:limit] if len(result.optima) > 1 else ():
+        shown = {label: number(value, 4) for label, value in entries(each.variables)}
+        others = [f"{label} = {text}" for label, text in shown.items() if text != number(answer[label], 4)]
+        rows.append([number(each.fun), listed(others, 4) if others else "the answer"])
+    return table(
+        "Local optima", [">Local optimum", "Where"], rows, _rest(len(result.optima), limit, "optima")
+    )
 
 
 def limits(found: Sequence[Standing], limit: int, *, rough: bool = False) -> Table:

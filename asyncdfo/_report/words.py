@@ -2,11 +2,10 @@
 
 import math
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
-
-from asyncdfo._base.types import Values
 
 _BIDI_CONTROLS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 
@@ -36,7 +35,10 @@ def shorten(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[: length - 1 - tail]}…{text[-tail:]}"
 
 
-def number(value: float, digits: int = 7) -> str:
+def number(value: float | str, digits: int = 7) -> str:
+    """The value of a discrete variable may be an int, which is shown whole, or a text."""
+    if isinstance(value, int | str):
+        return visible(str(value))
     # Adding zero turns -0.0 into 0.0.
     return "unknown" if math.isnan(value) else f"{value + 0.0:.{digits}g}"
 
@@ -58,11 +60,11 @@ def duration(seconds: float) -> str:
     return f"{float(f'{seconds / length:.3g}'):g} {symbol}"
 
 
-def entries(values: Values) -> Iterator[tuple[str, float]]:
-    """Each number with its label, such as "T" or "flow[2]"."""
+def entries(values: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Each number or text with its label, such as "T" or "flow[2]"."""
     for name, value in values.items():
         if np.ndim(value) == 0:
-            yield name, float(value)
+            yield name, value if isinstance(value, int | str) else float(value)
         else:
             for index, entry in enumerate(np.ravel(value).tolist()):
                 yield f"{name}[{index}]", entry

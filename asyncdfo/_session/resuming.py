@@ -107,7 +107,9 @@ class Resumption:
                 past.volatile.add(block, parts)
             found = list(changes(past.problem, problem, past.outline, past.volatile))
         for name, value in asdict(self.compiled.options).items():
-            if (before := past.options.get(name, value)) != value and self._matters(name, before, value):
+            if (before := past.options.get(name, getattr(Options(), name))) != value and self._matters(
+                name, before, value
+            ):
                 self._same = False
                 if name == "maximize":
                     found.append(Change(f"maximize changed from {before} to {value}"))
@@ -117,7 +119,7 @@ class Resumption:
 
     def _matters(self, option: str, before: Any, now: Any) -> bool:
         """More calls are no reason to go on from an answer, though a later solver might want to."""
-        if option == "max_evals" and self.past.best().success:
+        if option == "max_evals" and self.past.best().success and self.compiled.options.search == "local":
             return bool((now or math.inf) < (before or math.inf))
         return option not in _HARMLESS
 

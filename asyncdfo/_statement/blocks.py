@@ -13,8 +13,9 @@ from asyncdfo._messages import Brief
 from asyncdfo._statement.calibration.misfit import MAX_PARAMETERS, Measurements, check_size, read_measurements
 from asyncdfo._statement.calibration.observed import by_output
 from asyncdfo._statement.cases import cases_of
+from asyncdfo._statement.discrete.grid import Grid
 from asyncdfo._statement.inputs import callable_by_name, function_of, input_names, naming
-from asyncdfo._statement.variables import Scaling, Variables, pick_values
+from asyncdfo._statement.variables import Scaling, Variables, grids_at, pick_values
 from asyncdfo._tables.series import AXIS
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
@@ -60,6 +61,10 @@ class CompiledBlock:
     places: Mapping[str, Indices]
     """Where each input is found in a point followed by `held`."""
     misfit: Measurements | None = None
+    grids: Mapping[int, Grid] = field(default_factory=dict)
+    """By those places, for the inputs that are passed as ints or texts."""
+    is_wide: bool = False
+    """Whether its problem is."""
 
     @property
     def needed(self) -> tuple[str, ...]:
@@ -88,19 +93,26 @@ class CompiledBlock:
         """The point for which `inputs` gives exactly the starts."""
         return self.scaling.marks[0].copy()
 
-    def inputs(self, point: Array) -> dict[str, Value]:
-        """In the user's units, and exactly within the user's bounds."""
-        return pick_values(np.concatenate([self.scaling.unscale(point), self.held]), self.places)
+    def inputs(self, point: Array) -> dict[str, Any]:
+        """In the user's units, and exactly within the user's bounds and on the grids."""
+        return pick_values(np.concatenate([self.scaling.unscale(point), self.held]), self.places, self.grids)
 
     def bounds(self) -> dict[str, tuple[Value, Value]]:
         """Of each input, in the user's units."""
-        lower, upper = self.inputs(self.brief.lower), self.inputs(self.brief.upper)
+        lower, upper = (
+            pick_values(np.concatenate([bound, self.held]), self.places, {})
+            for bound in (self.scaling.lower, self.scaling.upper)
+        )
         return {name: (lower[name], upper[name]) for name in lower}
 
-    def point(self, inputs: Values) -> Array:
+    def point(self, inputs: Mapping[str, Any]) -> Array:
+        """A text that is not among the choices becomes the first, so `inputs` does not give it back."""
         x = np.empty(self.entries.size + self.held.size)
         for name, place in self.places.items():
-            x[place] = inputs[name]
+            if isinstance(value := inputs[name], str):
+                texts = self.grids.get(int(place), Grid()).texts
+                value = texts.index(value) if value in texts else 0
+            x[place] = value
         return self.scaling.scaled(x[: self.entries.size])
 
 
@@ -259,6 +271,9 @@ def compile_block(stated: StatedBlock, scaling: Scaling, make_brief: Callable[..
         noise=noise_levels(stated.block),
         misfit=stated.misfit,
     )
+    # As in SciPy, the function of `minimize` gets an array of floats.
+    as_floats = isinstance(stated.block, ArrayBlock) and function_of(stated.block.simulator) is not None
+    grids = {} if as_floats else grids_at(scaling.grids, order)
     return CompiledBlock(
-        stated.name, stated.block, brief, free, own, scaling.start[fixed], places, stated.misfit
+        stated.name, stated.block, brief, free, own, scaling.start[fixed], places, stated.misfit, grids
     )

@@ -20,6 +20,7 @@ from asyncdfo._statement.blocks import (
 from asyncdfo._statement.compiled import Compiled, fixed_values, rows_on_variables
 from asyncdfo._statement.constraints.limits import Gauge
 from asyncdfo._statement.constraints.reader import Constraint, Objective, Reader
+from asyncdfo._statement.discrete.reading import narrow_to_grids
 from asyncdfo._statement.penalties import Penalties, read_penalties
 from asyncdfo._statement.scope import Scope
 from asyncdfo._statement.variables import (
@@ -36,8 +37,13 @@ from asyncdfo.problem import Problem
 __all__ = ["Compiled", "compile_problem"]
 
 
-def compile_problem(problem: Problem, options: Options, start: Array | None = None) -> Compiled:
-    """Check all that can be checked without a call. `start` replaces the starts, but not the scales."""
+def compile_problem(
+    problem: Problem, options: Options, start: Array | None = None, held: Mask | None = None
+) -> Compiled:
+    """Check all that can be checked without a call.
+
+    `start` replaces the starts, but not the scales. The entries in `held` are then fixed where they start.
+    """
     if not isinstance(problem, Problem):
         advice = (
             "A problem file is solved from the command line: asyncdfo run FILE."
@@ -48,19 +54,23 @@ def compile_problem(problem: Problem, options: Options, start: Array | None = No
     table = read_variables(problem.variables)
     stated = read_blocks(problem.blocks, problem.pools, table)
     penalties = read_penalties(problem.regularizers, table)
+    narrow_to_grids(table.grids, penalties.lower, penalties.upper, table.labels)
     scaling, scope = choose_scaling(table, penalties.lower, penalties.upper), Scope(table, stated)
+    moved = moved_notice(table, scaling.start) if start is None else []
+    if start is not None:
+        scaling = scaling.starting_at(checks.spread(start, scaling.start.size, "The point to resume from"))
+    if held is not None:
+        scaling = scaling.holding(held)
+        penalties.lower[held] = penalties.upper[held] = scaling.start[held]
     reader = Reader(scope, fixed_values(scaling))
     constraints, goal = reader.constraints(problem.constraints), reader.objective(problem.objective)
     shared, used = _coupling(stated, [*constraints.values(), *([goal] if goal else [])], penalties)
     # A user's prox needs all of its entries, so fixed ones stay in x̄, between their equal bounds.
     moves = scaling.lower < scaling.upper
     kept = (moves & used) | penalties.in_terms
-    notices = _idle_notice(table, moves & ~used)
-    if start is None:
-        notices += moved_notice(table, scaling.start)
-    else:
-        fresh = checks.spread(start, kept.size, "The point to resume from")
-        scaling = replace(scaling, start=fresh.clip(scaling.lower, scaling.upper))
+    notices = _idle_notice(table, moves & ~used) + moved
+    if options.search == "global":
+        _check_finite(table, kept & ~(np.isfinite(penalties.lower) & np.isfinite(penalties.upper)), options)
     blocks = _compile_blocks(stated, scaling, constraints, goal, options)
     compiled = Compiled(
         problem=problem,
@@ -78,8 +88,28 @@ def compile_problem(problem: Problem, options: Options, start: Array | None = No
         expanded=rows_on_variables(constraints, scope, scaling),
         output_columns=(np.zeros(0, np.intp),) * len(blocks),
     )
+    if held is not None:
+        limits = compiled.limits(scaling.start, {}).items()
+        met = (name for name, limit in limits if limit.met and not moves[constraints[name].entries].any())
+        compiled = replace(compiled, met=frozenset(met))
     _check_drafts(compiled, len(reader.stand_ins))
+    if compiled.is_wide:
+        return replace(compiled, blocks=tuple(replace(block, is_wide=True) for block in blocks))
     return compiled
+
+
+def _check_finite(table: Variables, unbounded: Mask, options: Options) -> None:
+    if labels := [repr(table.labels[entry]) for entry in np.flatnonzero(unbounded)]:
+        others = f" So do {checks.listed(labels[1:])}." if labels[1:] else ""
+        raise ProblemError(
+            f"Variable {labels[0]} needs a lower and an upper bound, since a global search covers all that "
+            f"lies between them.{others} Add them, or remove the option 'search'."
+        )
+    if options.max_evals is None:
+        raise ProblemError(
+            "A global search goes on until its calls are spent, so it needs the option 'max_evals'. A "
+            "hundred for each input of the widest block is a fair start."
+        )
 
 
 def _check_drafts(compiled: Compiled, stand_ins: int) -> None:

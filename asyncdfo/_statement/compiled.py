@@ -29,7 +29,6 @@ from asyncdfo._statement.scope import OutputColumns, Scope, blame
 from asyncdfo._statement.variables import (
     Scaling,
     Variables,
-    pick_values,
 )
 from asyncdfo.errors import ProblemError
 from asyncdfo.events import Layout
@@ -69,6 +68,8 @@ class Compiled:
     """For each block."""
     lowering: Lowering | None = None
     """The formulas, once the outputs are known."""
+    met: frozenset[str] = frozenset()
+    """The constraints that hold, and whose variables are all held at their discrete values."""
 
     @property
     def table(self) -> Variables:
@@ -78,6 +79,13 @@ class Compiled:
     def log(self) -> Mask:
         """The entries of x that are on a log scale."""
         return self.table.log
+
+    @cached_property
+    def is_wide(self) -> bool:
+        """Whether it takes more than one continuous local search."""
+        return self.options.search == "global" or any(
+            self.kept[entry] and self.lower[entry] < self.upper[entry] for entry in self.table.grids
+        )
 
     @cached_property
     def has_formulas(self) -> bool:
@@ -113,7 +121,7 @@ class Compiled:
 
     @cached_property
     def _rows(self) -> Rows:
-        return stack(self.expanded, self.kept, self.scaling.scale, self.scaling.start)
+        return stack(self.expanded, self.kept, self.scaling.scale, self.scaling.start, self.met)
 
     @cached_property
     def form(self) -> Form:
@@ -222,6 +230,19 @@ class Compiled:
         own = np.array([values[column] for column in entries]) / self.scaling.scale[entries]
         return fault(self.lowering, values) or np.concatenate([point[: point.size - own.size], own])
 
+    def all_completed(self, points: Array) -> tuple[Array, Array]:
+        """`completed` for each row, and the formulas' part of the objective there. Neither need be finite."""
+        if self.lowering is None:
+            return points, np.zeros(len(points))
+        graph, scale, entries = self.lowering.graph, self.scaling.scale, list(self.lowering.entries)
+        columns = np.zeros((self.kept.size, len(points)))
+        columns[self.kept] = (points * scale[self.kept]).T
+        table = graph.table(columns[: graph.size])
+        addends = sum((each.linear.along(table) for each in self.lowering.addends), np.zeros(len(points)))
+        return np.hstack(
+            [points[:, : points.shape[1] - len(entries)], table[entries].T / scale[entries]]
+        ), addends
+
     def stretched(self, factors: Array) -> "Compiled":
         scale = self.scaling.scale.copy()
         scale[self.kept] *= factors
@@ -236,8 +257,8 @@ class Compiled:
         x[self.free] = self._free_scaling.unscale(consensus[: self.free.size])
         return x
 
-    def variables(self, consensus: Array) -> dict[str, Value]:
-        return pick_values(self.x(consensus), self.table.columns)
+    def variables(self, consensus: Array) -> dict[str, Any]:
+        return self.table.named(self.x(consensus))
 
     def prices(self, row_prices: Array) -> dict[str, Value]:
         return self._by_constraint(self._sign * row_prices / self._rows.norms, np.add)
@@ -253,6 +274,9 @@ class Compiled:
     def active_bounds(self, consensus: Array) -> dict[str, str]:
         own, point = self._free_scaling, consensus[: self.free.size]
         above, below = point - own.marks[1], own.marks[2] - point
+        for entry, grid in own.grids.items():
+            if grid.texts:
+                above[entry] = below[entry] = np.inf
         return {
             self.labels[self.free[entry]]: "lower" if above[entry] <= below[entry] else "upper"
             for entry in np.flatnonzero((np.minimum(above, below) <= ON_BOUND) & (own.lower < own.upper))

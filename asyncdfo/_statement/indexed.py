@@ -35,6 +35,7 @@ def indexed_problem(
     noise: Any = None,
     scale: Any = None,
     log: Any = False,
+    integrality: Any = None,
     regularizers: Any = (),
 ) -> Problem:
     """Blocks are named "term0", "term1", ..., and constraints "constraint0", ... unless they come by name."""
@@ -66,8 +67,9 @@ def indexed_problem(
     for name, function in nonlinear.functions().items():
         block = replace(blocks[name], simulator=function) if name in blocks else Block(function)
         blocks[name] = array_block(name, block, "x", np.arange(start.size), True, None)
+    integer = False if integrality is None else checks.flags(integrality, "'integrality'").tolist()
     return Problem(
-        {"x": Variable(start, *_bounds(bounds, start.size), scale=scale, log=log)},
+        {"x": Variable(start, *_bounds(bounds, start.size), scale=scale, log=log, integer=integer)},
         blocks,
         relations,
         objective=objective,

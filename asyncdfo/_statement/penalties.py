@@ -11,7 +11,7 @@ from asyncdfo._base import checks
 from asyncdfo._base.types import Array, Indices, Mask
 from asyncdfo._statement.language.parser import parse_names
 from asyncdfo._statement.language.syntax import Mistake
-from asyncdfo._statement.variables import Variables
+from asyncdfo._statement.variables import Variables, grids_at
 from asyncdfo.errors import ProblemError
 from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Ridge
 
@@ -104,6 +104,10 @@ def read_penalties(stated: object, variables: Variables) -> Penalties:
                 raise ProblemError(
                     f"{place} acts on a variable with a log scale. Write the term in the objective instead, "
                     "or remove 'log'."
+                )
+            if any(grid.texts for grid in grids_at(variables.grids, entries).values()):
+                raise ProblemError(
+                    f"{place} acts on a choice, which has no number. Let a block give its cost."
                 )
             if entries.size:
                 penalties.add(regularizer, entries, place)

@@ -117,6 +117,9 @@ def _fixed(problem: Problem, name: str, entry: int | None) -> Dial:
         )
     assert isinstance(variable, Variable)
 
+    if variable.choices is not None:
+        raise ProblemError(f"Variable {name!r} is a choice among texts. Only a number can be varied.")
+
     def at(value: float) -> Problem:
         shape = table.columns[name].shape
         start, lower, upper = (

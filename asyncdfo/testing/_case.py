@@ -156,6 +156,8 @@ class Case:
     """A weight and a formula, which the objective adds to the costs."""
     caps: Mapping[str, tuple[Formula, float]] = field(default_factory=dict)
     """More constraints: a formula, and the most that it may be."""
+    steps: Array | None = None
+    """Of each variable's grid, or 0. The grids pass through `solution`, but a local run need not find it."""
 
     def penalty(self, x: Array) -> float:
         """What the regularizers charge at x."""

@@ -2,11 +2,14 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import LinearConstraint
 
+from asyncdfo._base.types import Indices
 from asyncdfo.events import BlockArrived, CallFinished, CallStarted, Iterate, RoundStarted, RunStarted, State
+from asyncdfo.testing._case import Case
 from asyncdfo.testing._run import Run
 from asyncdfo.testing._truth import consensus_x, coupled_entries, lagrangian, projected_gradient
 
@@ -28,7 +31,8 @@ def check_descent(run: Run) -> None:
     """A sweep lowers the Lagrangian by β‖BΔx̄‖² + β/2·‖Δz‖² or more, and a joint step never raises it."""
     for before, event, after in _steps(run):
         _check_domain(run, event, after)
-        (old, old_size), (new, new_size) = lagrangian(run.case, before), lagrangian(run.case, after)
+        case = _case_at(run, event)
+        (old, old_size), (new, new_size) = lagrangian(case, before), lagrangian(case, after)
         owed = 0.0
         if event.kind == "sweep":
             moves = (after.consensus - before.consensus)[coupled_entries(after)]
@@ -39,9 +43,15 @@ def check_descent(run: Run) -> None:
         )
 
 
+def _case_at(run: Run, event: Iterate) -> Case:
+    """What is not in x̄ is at the case's start. In a local run, the discrete variables are not."""
+    case = run.case
+    return case if case.steps is None else replace(case, x0=np.where(case.steps > 0, event.x, case.x0))
+
+
 def _check_domain(run: Run, event: Iterate, state: State) -> None:
     """Outside the bounds and the linear constraints, the Lagrangian is infinite."""
-    case, x = run.case, consensus_x(run.case, state)
+    case, x = run.case, consensus_x(_case_at(run, event), state)
     size = np.abs(x)
     size[state.free] += state.scale[: state.free.size] * np.where(case.log, x, 1.0)[state.free]
     inside = np.abs(x - x.clip(case.lower, case.upper)) <= ROUNDING * size
@@ -63,7 +73,7 @@ def check_gradient_bound(run: Run) -> None:
         for number, term in enumerate(run.case.terms if event.kind == "sweep" else ()):
             if term.smooth and after.reasons[number] == "reached" and after.points[number].size:
                 radius = float(after.radii[number])
-                gradient, constant = projected_gradient(run.case, before, after, number, radius)
+                gradient, constant = projected_gradient(_case_at(run, event), before, after, number, radius)
                 require(
                     gradient <= constant * radius,
                     f"{_where(event)}: block {after.layout[number].name!r} passed the gate with a projected "
@@ -89,7 +99,8 @@ def check_gate(run: Run) -> None:
             case Iterate(kind="sweep", state=State() as state) if names := _with_inputs(run, state):
                 if opened is None or opened.kind != "sweep":
                     raise AssertionError(f"{_where(event)}: x̄ moved with no gate before it.")
-                for name in names:
+                # A wide sweep is for the blocks that have private variables to search.
+                for name in opened.blocks if "explored" in state.reasons else names:
                     require(
                         name in arrived and not running[name],
                         f"{_where(event)}: x̄ moved before block {name!r} was at the gate.",
@@ -141,15 +152,25 @@ def check_multipliers(run: Run) -> None:
 
 
 def check_calls(run: Run) -> None:
-    """No call lies outside the bounds, and no block runs the same point twice, retries aside."""
+    """No call lies outside the bounds or off a grid, and no block runs a point twice, retries aside."""
     calls = _calls(run)
     for name, term in zip(run.result.calls, run.case.terms, strict=True):
         seen = set()
         for point in calls[name]:
             inside = (run.case.lower[term.index] <= point) & (run.case.upper[term.index] >= point)
             require(inside.all(), f"Block {name!r} was called outside the bounds, at {point}.")
+            require(
+                _is_on_grids(run.case, term.index, point),
+                f"Block {name!r} was called off a grid, at {point}.",
+            )
             require(point not in seen, f"Block {name!r} was called twice at {point}.")
             seen.add(point)
+
+
+def _is_on_grids(case: Case, index: Indices, point: tuple[float, ...]) -> bool:
+    steps = np.zeros(index.size) if case.steps is None else case.steps[index]
+    places = (point - case.x0[index])[steps > 0] / steps[steps > 0]
+    return bool((np.abs(places - np.rint(places)) <= FEASIBLE).all())
 
 
 def check_repeatable(first: Run, second: Run) -> None:

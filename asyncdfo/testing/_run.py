@@ -65,6 +65,8 @@ def record(
         smooth=[term.smooth for term in case.terms],
         regularizers=[(L1(case.l1[at]), at), (Ridge(case.ridge[at]), at)] if at.size else [],
     )
+    if case.steps is not None:
+        problem = replace(problem, variables={"x": replace(problem.variables["x"], step=case.steps)})
     events: list[Event] = []
     result = solve(problem, on_event=events.append, maximize=case.maximize, **options)
     return Run(case, tuple(events), result, digits)

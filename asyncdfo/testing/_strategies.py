@@ -1,5 +1,7 @@
 """The Hypothesis strategies."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from asyncdfo._base.types import Indices
@@ -24,6 +26,7 @@ def cases(
     regularized: bool | None = False,
     formulas: bool | None = False,
     log: bool | None = False,
+    discrete: bool = False,
     hardship: str | None = None,
     max_blocks: int = 4,
     max_inputs: int = 3,
@@ -32,8 +35,9 @@ def cases(
 
     With `smooth=False`, at least one block has a kink through the solution. `constraints` are linear in the
     variables; `outputs` adds limits, shared resources and streams; `formulas` adds a charge or limits,
-    convex maxima among them; `log` puts variables on a log scale. `hardship` is "ill-conditioned",
-    "oscillating" (never convex) or "infeasible start" (far outside the constraints, if the bounds allow).
+    convex maxima among them; `log` puts variables on a log scale, and `discrete` on grids. `hardship` is
+    "ill-conditioned", "oscillating" (never convex) or "infeasible start" (far outside the constraints, if the
+    bounds allow).
     """
     if min(max_blocks, max_inputs) < 1:
         raise ValueError("max_blocks and max_inputs must be 1 or more.")
@@ -69,7 +73,24 @@ def cases(
             hardship=hardship,
         )
 
-    return outlines().map(generate)
+    made = outlines().map(generate)
+    return st.builds(_on_grids, made, st.lists(st.booleans(), min_size=1, max_size=5)) if discrete else made
+
+
+def _on_grids(case: Case, pattern: list[bool]) -> Case:
+    """The first variable that can be is discrete, and the others follow the pattern."""
+    can = (case.lower < case.upper) & ~np.broadcast_to(case.log, case.x0.shape)
+    chosen = can & (np.resize(pattern, can.size) | (np.cumsum(can) == 1))
+    if not chosen.any():
+        return case
+    step, centre = 0.25 * np.broadcast_to(case.units, can.shape), case.solution
+    lower = centre - np.floor((centre - case.lower) / step) * step
+    x0 = np.maximum(centre + np.trunc((case.x0 - centre) / step) * step, lower)
+    x0, lower = (
+        np.where(chosen, new.clip(case.lower, case.upper), old)
+        for new, old in ((x0, case.x0), (lower, case.lower))
+    )
+    return replace(case, x0=x0, lower=lower, steps=step * chosen)
 
 
 @st.composite

@@ -189,7 +189,7 @@ def test_every_setting_of_a_block_and_every_option_has_a_key(load):
     }  # fmt: skip
     options = {
         "max_evals": 9, "tolerance": 1e-3, "radius": 0.3, "maximize": True, "preset": "published",
-        "penalty": 5, "batch": 2, "workers": 3, "seed": 4, "keep_folders": True,
+        "penalty": 5, "batch": 2, "workers": 3, "seed": 4, "keep_folders": True, "search": "global",
     }  # fmt: skip
 
     def toml(table):

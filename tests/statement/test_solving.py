@@ -28,12 +28,13 @@ def distance_to(*target):
 
 def test_the_public_names():
     top = """AsyncDFOError Block Box Call CallFailed ClusterError Command Comparison Curve Dakota Evaluation
-    FMU Fit History Isolated L1 Limit MatrixProblem MatrixResult Nomad NonNegative Options OutputConstraint
-    Pest Problem ProblemError Prox Reading Result Ridge RunFolderError Simulator SimulatorError Status
-    Variable Worker evaluate least_squares load minimize resume resume_async scipy_method
-    solve solve_async vary"""
+    FMU Fit History Isolated L1 Limit MatrixProblem MatrixResult Nomad NonNegative Optimum Options
+    OutputConstraint Pest Problem ProblemError Prox Reading Result Ridge RunFolderError Simulator
+    SimulatorError Status Variable Worker evaluate least_squares load minimize resume resume_async
+    scipy_method solve solve_async vary"""
     for_tests = """Case Run Term cases check_calls check_descent check_gate check_gradient_bound
-    check_invariants check_multipliers check_readings check_repeatable delays record"""
+    check_infeasible check_invariants check_limits check_multipliers check_readings check_repeatable
+    check_restart check_success delays record"""
     assert (sorted(asyncdfo.__all__), sorted(testing.__all__)) == (top.split(), for_tests.split())
     for module in (asyncdfo, testing):
         assert all(getattr(module, name).__doc__ for name in module.__all__)

@@ -72,7 +72,7 @@ def _failures(probe: Probe, subject: str) -> Iterator[Finding]:
         yield Finding(
             True,
             f"{subject} gives a value at one point, and fails at all {len(others)} points near it. Mend the "
-            "cause shown above. If it takes only whole numbers, it cannot be optimized over those.",
+            "cause shown above. If an input takes only whole numbers, state `integer = true`.",
         )
     elif probe.repeat is not None and probe.repeat.reading is None:
         yield Finding(False, f"{subject} failed at a point where it had just worked. Give it `retries`.")
@@ -127,6 +127,9 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
 
 def expected_calls(compiled: Compiled) -> tuple[int, int]:
     """A block's calls follow the largest block's, since all move together."""
+    if compiled.options.search == "global" and compiled.options.max_evals is not None:
+        least = max(CALLS_AN_INPUT[0] * (block.entries.size + 1) for block in compiled.blocks)
+        return (max(compiled.options.max_evals, least),) * 2
     ranges = [
         [
             factor * (block.entries.size + 1)

@@ -2,10 +2,12 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from asyncdfo._base.types import Array
+from asyncdfo._search.space import Space
 from asyncdfo._session.probing import Plan, Trial
 from asyncdfo._statement.blocks import CompiledBlock
 
@@ -35,6 +37,10 @@ class Probe:
     @property
     def size(self) -> int:
         return int(self.block.entries.size)
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.block.scaling, whole=False)
 
     @property
     def seconds(self) -> float:
@@ -87,16 +93,21 @@ def plan(probe: Probe, budget: int) -> Plan:
         further = yield from ask(_moved(probe, elsewhere.point, STEP * np.linspace(1, 1.7, probe.size), idle))
         probe.idle = idle if _alike(elsewhere, further) else []
     # Where a deck rounds the inputs, the tiny steps would not be even.
-    if probe.size and not any(trial.reading and trial.reading.inputs for trial in probe.trials):
-        direction = (_moved(probe, base, STEP) - base) / STEP
+    if not (space := probe.space).discrete.all() and not any(
+        trial.reading and trial.reading.inputs for trial in probe.trials
+    ):
+        direction = (_moved(probe, base, STEP) - base) / STEP * ~space.discrete
         for count in range(1, NOISE_POINTS + 1):
             probe.line.append((yield from ask(base + count * NOISE_STEP * direction)))
 
 
 def _moved(probe: Probe, point: Array, step: float | Array, which: list[int] | None = None) -> Array:
-    """Towards the further bound, and never past it."""
+    """Towards the further bound, and never past it. A discrete input goes to another of its values."""
     lower, upper = probe.block.brief.lower, probe.block.brief.upper
     moved = np.clip(point + np.where(upper - point >= point - lower, step, -step), lower, upper)
+    moved = probe.space.snapped(moved)
+    for axis in np.flatnonzero(probe.space.discrete & (moved == point) & (step > 0)).tolist():
+        moved[axis] = probe.space.nearby(axis, point[axis])[-1]
     return moved if which is None else np.where(np.isin(np.arange(point.size), which), moved, point)
 
 

@@ -10,7 +10,7 @@ from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Values
 from asyncdfo._cli.checking.findings import expected_calls, round_seconds, used_outputs
 from asyncdfo._cli.checking.probe import NOISE_POINTS, Probe
-from asyncdfo._report.words import count, duration, entries
+from asyncdfo._report.words import count, duration, entries, number
 from asyncdfo._statement.calibration.misfit import Measurements
 from asyncdfo._statement.compile import Compiled
 from asyncdfo._statement.inputs import unwrapped
@@ -25,7 +25,9 @@ def _labelled(label: str, text: str) -> str:
 
 
 def _values(values: Values) -> str:
-    return listed([f"{label} = {value:.12g}" for label, value in entries(values)] or ["none"], MOST_LINES)
+    return listed(
+        [f"{label} = {number(value, 12)}" for label, value in entries(values)] or ["none"], MOST_LINES
+    )
 
 
 def block_lines(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
@@ -97,7 +99,10 @@ def _effects(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
             if change.any():
                 changes.append(f"{name} {change[np.abs(change).argmax()]:+.3g}")
         outcome = ", ".join(changes) or ("no effect here" if trial.reading else "the call failed")
-        yield f"{labels[probe.block.entries[index]]} {step:+.3g}: {outcome}"
+        move = f"{step:+.3g}"
+        if (grid := probe.block.scaling.grids.get(index)) and grid.texts:
+            move = f"= {number(grid.given(probe.block.scaling.unscale(trial.point)[index]))}"
+        yield f"{labels[probe.block.entries[index]]} {move}: {outcome}"
     if untried := probe.size - len(probe.steps):
         yield f"{count(untried, 'input')} not tried: --max-evals {probe.size + 8} tries all"
 

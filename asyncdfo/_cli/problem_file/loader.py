@@ -23,7 +23,7 @@ from asyncdfo.problem import Problem, Variable
 from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Regularizer, Ridge
 
 SECTIONS = ("variables", "blocks", "objective", "constraints", "regularizers", "pools", "options")
-VARIABLE_KEYS = ("start", "lower", "upper", "scale", "log", "size")
+VARIABLE_KEYS = ("start", "lower", "upper", "scale", "log", "size", "integer", "step", "values", "choices")
 REGULARIZER_KEYS = ("l1", "ridge", "lower", "upper", "nonnegative", "value", "prox")
 OPTION_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 MAX_SIZE = 1_000_000
@@ -37,6 +37,12 @@ _OTHER_NAMES = {
     **dict.fromkeys(("bounds", "range"), "'lower' and 'upper'"),
     **dict.fromkeys(("x0", "initial", "init", "value", "guess"), "'start'"),
     **dict.fromkeys(("logarithmic", "logscale", "log_scale", "transform"), "log = true"),
+    **dict.fromkeys(
+        ("int", "integral", "integrality", "type"), "integer = true, 'step', 'values' or 'choices'"
+    ),
+    **dict.fromkeys(("discrete", "levels", "set"), "'values' for numbers, or 'choices' for texts"),
+    **dict.fromkeys(("categories", "categorical", "options", "enum"), "'choices'"),
+    **dict.fromkeys(("granularity", "increment"), "'step'"),
 }
 
 # The same checks serve Python and the file. Their messages open with what they are about.
@@ -169,6 +175,8 @@ class ProblemFile:
         with self._document.at(place, subject):
             if "start" not in table:
                 raise ProblemError(" has no start. Give it your best guess, as in { start = 1.5 }.")
+            if "size" in table and "choices" in table:
+                raise ProblemError(": a choice is one text, so remove 'size' and state a variable for each.")
             if "size" in table:
                 size = checks.whole(table.pop("size"), ": 'size'", least=1)
                 if size > MAX_SIZE:

@@ -17,6 +17,7 @@ from asyncdfo._admm.method import Method
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._base.types import Array
 from asyncdfo._messages import Answer, Confirm, Report, Round
+from asyncdfo._search.method import method_for
 from asyncdfo._session.reuse.known import Informed, Lookup, Row
 from asyncdfo._statement.compile import Compiled, compile_problem
 from asyncdfo.errors import SimulatorError
@@ -128,7 +129,7 @@ class _WithFallbacks(Method):
         for searcher, block in zip(self._searchers, compiled.blocks, strict=True):
             searcher.begin_again(block)
         rows = {id(row.answer.outputs): row for searcher in self._searchers for row in searcher.known.rows}
-        self._method = Method(compiled, compiled.options)
+        self._method = method_for(compiled)
         steps = self._method.run()
         reports: Mapping[int, Report] | None = None
         while True:

@@ -21,6 +21,7 @@ from asyncdfo._session.reuse.matching import Match, match
 from asyncdfo._session.reuse.start import Start, choose_start, earlier_answer
 from asyncdfo._session.reuse.tables import read_rows, tables_of
 from asyncdfo._statement.compile import Compiled
+from asyncdfo.options import Options
 from asyncdfo.result import Result
 
 _SAME_ANSWER = ("workers", "keep_folders", "max_evals")
@@ -92,9 +93,14 @@ def _is_repeated(
     options = asdict(compiled.options).items()
     return (
         past.best().success
+        and (compiled.options.search == "local" or past.options["max_evals"] == compiled.options.max_evals)
         and past.release == __version__
         and past.identity(0) is not None
-        and all(past.options.get(name) == value for name, value in options if name not in _SAME_ANSWER)
+        and all(
+            past.options.get(name, getattr(Options(), name)) == value
+            for name, value in options
+            if name not in _SAME_ANSWER
+        )
         and not outline_changes(past.outline, outline_of(compiled))
         and all(found.donors and found.donors[0].number == number for number, found in enumerate(matches))
         and not any(changes(past.problem, description, past.outline, past.volatile))

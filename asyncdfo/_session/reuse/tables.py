@@ -49,7 +49,8 @@ def _read_rows(block: CompiledBlock, path: Path) -> tuple[list[Record], int]:
     }
     text = read_text(path, limit=_MOST_BYTES)
     table = find_table(text, path.name, [label for each in labels.values() for label in each])
-    inputs = [_numbers(table, each) for each in labels.values()]
+    texts = {name: table.cells(name) for name, value in start.items() if isinstance(value, str)}
+    inputs = {name: _numbers(table, each) for name, each in labels.items() if name not in texts}
     outputs = {
         name: _output(table, name)
         for name in (*block.needed, *(block.misfit.outputs if block.misfit else ()))
@@ -60,9 +61,8 @@ def _read_rows(block: CompiledBlock, path: Path) -> tuple[list[Record], int]:
     if wants_cost and (_has(table, "cost") or not outputs):
         outputs["cost"] = _output(table, "cost")
     places = {name: np.column_stack([*map(_last_places, values.T)]) for name, values in outputs.items()}
-    whole = ~np.isnan(np.hstack([*inputs, *outputs.values()])).any(axis=1)
+    whole = ~np.isnan(np.hstack([*inputs.values(), *outputs.values()])).any(axis=1)
     ours = _with_constants(table, block)
-    vectors = [bool(np.ndim(value)) for value in start.values()]
     scalars = {name for name in outputs if _has(table, name)}
     common = {"block": block.brief.number, "table": path.name}
     if wants_cost and "cost" not in outputs:
@@ -71,7 +71,10 @@ def _read_rows(block: CompiledBlock, path: Path) -> tuple[list[Record], int]:
         common
         | {
             "line": table.lines[row],
-            "inputs": [_entry(values[row], vector) for values, vector in zip(inputs, vectors, strict=True)],
+            "inputs": [
+                texts[name][row] if name in texts else _entry(inputs[name][row], bool(np.ndim(value)))
+                for name, value in start.items()
+            ],
             "outputs": {name: _entry(values[row], name not in scalars) for name, values in outputs.items()},
             "places": {name: values[row].tolist() for name, values in places.items()},
         }

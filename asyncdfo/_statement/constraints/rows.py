@@ -1,7 +1,7 @@
 """The constraints' rows, stacked into one scaled matrix."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,8 +45,13 @@ def _by_constraint(
     return {name: full[place] if place.ndim else float(full[place]) for name, place in places.items()}
 
 
-def stack(constraints: Mapping[str, Expanded], free: Mask, scale: Array, held: Array) -> Rows:
-    """Keep the free columns, times their scales. The others go to the sides, at the values in `held`."""
+def stack(
+    constraints: Mapping[str, Expanded], free: Mask, scale: Array, held: Array, met: Collection[str] = ()
+) -> Rows:
+    """Keep the free columns, times their scales. The others go to the sides, at the values in `held`.
+
+    The constraints in `met` are known to hold, so what they miss by is rounding.
+    """
     places: dict[str, Indices] = {}
     rows, firsts, count, stated = [], [], 0, 0
     for name, constraint in constraints.items():
@@ -75,7 +80,8 @@ def stack(constraints: Mapping[str, Expanded], free: Mask, scale: Array, held: A
 
     miss = np.where(norms == 0, np.maximum(low, -high), 0.0)
     if (missed := miss > ROUNDING * (abs(whole) @ np.abs(fixed))).any():
-        _refuse_misses(_by_constraint(places, owners[missed], miss[missed], np.maximum))
+        misses = _by_constraint(places, owners[missed], miss[missed], np.maximum)
+        _refuse_misses({name: each for name, each in misses.items() if name not in met})
     kept = np.flatnonzero((norms > 0) & (np.isfinite(low) | np.isfinite(high)))
     norms = norms[kept]
     return Rows(matrix[kept], low[kept] / norms, high[kept] / norms, places, owners[kept], norms)

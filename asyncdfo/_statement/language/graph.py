@@ -39,6 +39,11 @@ class Linear(NamedTuple):
     def at(self, values: Sequence[float]) -> float:
         return self.constant + sum(factor * values[column] for column, factor in self.terms)
 
+    def along(self, table: Array) -> Array:
+        return sum(
+            (factor * table[column] for column, factor in self.terms), np.full(table.shape[1], self.constant)
+        )
+
 
 def alone(column: int, factor: float = 1.0) -> Linear:
     return Linear.of([(column, factor)])
@@ -67,6 +72,18 @@ class Atom(NamedTuple):
         except (ValueError, OverflowError):
             return math.nan
         return value if math.isfinite(value) else math.nan
+
+    def values(self, operands: Array) -> Array:
+        """At many points at once: a row for each operand, and a column for each point."""
+        match self.function:
+            case "product":
+                return np.asarray(operands.prod(axis=0))
+            case "power":
+                return operands[0] ** self.exponent  # type: ignore[no-any-return]
+            case "max" | "entry":
+                return np.asarray(operands.max(axis=0))
+            case name:
+                return np.asarray(getattr(np, name)(operands[0]))
 
     def fault(self, operands: Sequence[float]) -> str:
         """Why it has no value."""
@@ -218,6 +235,14 @@ class Graph:
         for atom in self.atoms:
             values.append(atom.value([operand.at(values) for operand in atom.operands]))
         return values
+
+    def table(self, unknowns: Array) -> Array:
+        """`values` at many points, with a row for each column of the graph. What has none is not finite."""
+        table = np.vstack([unknowns, np.empty((len(self.atoms), unknowns.shape[1]))])
+        with np.errstate(all="ignore"):
+            for row, atom in enumerate(self.atoms, len(unknowns)):
+                table[row] = atom.values(np.array([each.along(table) for each in atom.operands]))
+        return table
 
     def fault(self, columns: Iterable[int], values: Sequence[float]) -> str:
         """Why a sum of these columns has no value."""

@@ -1,0 +1,103 @@
+"""An evolution strategy that adapts its covariance, as Hansen's does, to follow the trend under ripples.
+
+A regression picks the offspring worth a call, and its least point joins them.
+"""
+
+import numpy as np
+
+from asyncdfo._base.types import Array
+from asyncdfo._search.private.terrain import Proposing, Terrain
+
+FINEST = 1e-5
+FIRST_SPREAD, LATER_SPREAD = 0.2, 0.08
+"""As shares of the box. The second is for going on where one that moved the shared inputs too has been."""
+CROWD = 1.3
+"""Times his number of offspring, since more of them average more ripples out."""
+HASTE, COOLING = 1.5, 0.05
+"""His rates are for thousands of calls. With hundreds, it must learn and shrink faster."""
+SCREENED = 3
+"""The regression sees this many times as many offspring as get a call."""
+NODES, SMOOTHING = 4.0, 1.0
+"""The regression has four samples for each coefficient, and need not pass through them."""
+
+
+class _Distribution:
+    def __init__(self, mean: Array, spread: float, offspring: int) -> None:
+        size, self.offspring = len(mean), offspring
+        self.mean, self.spread, self.covariance = mean, spread, np.eye(size)
+        weights = np.log(offspring // 2 + 0.5) - np.log(np.arange(1, offspring // 2 + 1))
+        self._weights = weights / weights.sum()
+        self._parents = parents = 1.0 / float(self._weights @ self._weights)
+        self._memory = (parents + 2) / (size + parents + 5)
+        self._learning = min(0.5, HASTE * (2 * (parents - 1 + 1 / parents) + 2) / ((size + 2) ** 2 + parents))
+        self._path = np.zeros(size)
+
+    @property
+    def root(self) -> Array:
+        variances, axes = np.linalg.eigh(self.covariance)
+        return np.asarray((axes * np.sqrt(variances.clip(1e-14))) @ axes.T)
+
+    def update(self, ranked: Array) -> None:
+        size, root, memory = len(self.mean), self.root, self._memory
+        normal = np.linalg.solve(root, (ranked[: len(self._weights)] - self.mean).T / self.spread).T
+        # A point that the regression or a grid has moved may lie further out than chance would put it.
+        normal *= np.minimum(1.0, (size**0.5 + 2) / (np.linalg.norm(normal, axis=1) + 1e-300))[:, None]
+        steps = normal @ root
+        self.mean = self.mean + self.spread * self._weights @ steps
+        self._path = (1 - memory) * self._path + (
+            memory * (2 - memory) * self._parents
+        ) ** 0.5 * self._weights @ normal
+        self.covariance += self._learning * ((steps.T * self._weights) @ steps - self.covariance)
+        expected = size**0.5 * (1 - 1 / (4 * size))
+        self.spread *= np.exp(memory / (1 + memory) * (np.linalg.norm(self._path) / expected - 1) - COOLING)
+        self.spread = min(self.spread, 0.5)
+
+
+class Evolution:
+    """It goes on where it was when the shared inputs change, since the trend moves little with them."""
+
+    def __init__(self) -> None:
+        self._shape: _Distribution | None = None
+        self._is_first = True
+
+    def search(self, terrain: Terrain) -> Proposing[None]:
+        best, moving = terrain.archive.points[terrain.ours()[: 2 * terrain.size]], terrain.moving
+        if self._shape is None or len(self._shape.mean) != terrain.size:
+            mean = best.mean(axis=0) if len(best) else terrain.base
+            if not self._is_first and self._shape is None:
+                mean = terrain.space.from_unit(terrain.random.random(terrain.space.size))
+            spread = FIRST_SPREAD if self._shape is None else LATER_SPREAD
+            offspring = int(CROWD * (4 + 3 * np.log(terrain.size)))
+            self._shape = _Distribution((mean / terrain.space.width)[moving], spread, offspring)
+        yield from _evolve(terrain, self._shape)
+        self._shape, self._is_first = None, False
+
+
+def _evolve(terrain: Terrain, shape: _Distribution) -> Proposing[None]:
+    """Until it has shrunk to a point, or finds nothing new."""
+    space, moving, random, start = terrain.space, terrain.moving, terrain.random, terrain.best()
+    width, offspring = space.width[moving], shape.offspring
+    least = 0.3 * space.spacing(start)[moving]
+    while shape.spread * np.sqrt(shape.covariance.diagonal().max()) > FINEST:
+        count = int(SCREENED * offspring)
+        steps = shape.spread * random.standard_normal((count, terrain.size)) @ shape.root
+        # A discrete input would freeze once the spread fell within one of its steps.
+        steps += least * random.standard_normal(steps.shape)
+        points = np.tile(terrain.base, (count + 1, 1))
+        points[:, moving] = np.vstack([shape.mean + steps, shape.mean]) * width
+        points = terrain.placed(space.snapped(points))
+        model = terrain.model(points[-1], NODES, SMOOTHING)
+        if (axes := moving & ~space.unordered).any():
+            columns = np.flatnonzero(axes[~space.unordered])
+            step = model.newton_steps(space.features(points[-1:]), columns)[0]
+            step *= min(1.0, 2.0 * np.linalg.norm(steps, axis=1).mean() / (np.linalg.norm(step) + 1e-300))
+            points[-1, axes] += step * space.width[axes]
+            points = terrain.placed(space.snapped(points))
+        chosen = points[np.argsort(model(space.features(points)), kind="stable")[:offspring]]
+        known, costs = len(terrain.archive.answers), []
+        for point in chosen:
+            costs.append((yield from terrain.cost(point)))
+        is_known = all(map(terrain.slopes_into_valley, chosen))
+        if len(terrain.archive.answers) == known or min(costs) == max(costs) or is_known:
+            return
+        shape.update(chosen[np.argsort(costs, kind="stable")][:, moving] / width)

@@ -1,0 +1,1 @@
+"""The coordinator's search of all other variables, above the sweep."""

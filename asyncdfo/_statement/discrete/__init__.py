@@ -1,0 +1,1 @@
+"""Variables that take whole numbers, steps, listed values or texts."""

@@ -1,0 +1,1 @@
+"""Discrete variables and the global search."""
