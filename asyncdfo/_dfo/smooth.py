@@ -19,7 +19,7 @@ from asyncdfo.events import Reason
 POOR, GOOD = 0.1, 0.7
 # A failed step teaches the model too. A call goes to the geometry only after this many in a row, and if the
 # simplex's error is this many radii or more. After this many, a block on its own looks for noise.
-SETBACKS, IMPROVE, SETBACKS_BY_NOISE = 2, 20.0, 3
+SETBACKS, IMPROVE, SETBACKS_BY_NOISE = 3, 20.0, 3
 COMPANIONS = 0.3
 """How far from a trial point its companions in a batch lie, as a share of the step."""
 RESIDUAL_SPACING = 0.1

@@ -17,7 +17,7 @@ from asyncdfo._admm.verdicts import Halt
 from asyncdfo._base.types import Mask
 from asyncdfo._messages import Survey
 
-LENIENT = 3.0
+LENIENT = 10.0
 """A gate before the last asks for this many times the radius that the samples certify as they are."""
 LOOKS, WORTH_A_LOOK = 15, 100.0
 """The last gate is tried this many times, not counting those between which this many trifles were gained."""

@@ -73,11 +73,9 @@ class Stopping:
             return False
         is_unseen = gain <= max(NOISES * self.noise(lengths > 0), at_kinks)
         rests_on_kinks = models.kink_slopes().any() and not long.any()
-        if (
-            is_unseen
-            or rests_on_kinks
-            or outer.excess(proposal.forecast.slack) > max(1.0, 0.5 * outer.excess()) > 1.0
-        ):
+        here = self._progress.candidate()
+        is_out_of_reach = here is not None and bool(here.violations.any())
+        if is_unseen or rests_on_kinks or is_out_of_reach:
             return True
         if any(report.jacobian is not None for report in self._progress.latest):
             # A fit's flattest direction matters too, and its model can be trusted there.

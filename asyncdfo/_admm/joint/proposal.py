@@ -85,6 +85,8 @@ class JointProblem:
         )  # nothing is left to move but entries that follow the blocks
         for _ in range((1 if is_linear else PASSES) if wiring.size else 0):
             hessian = self._convexified(base, pull, charge.penalty, shifts, hessian, pinned)
+            if hessian is None:
+                break
             shifts, solution = hessian.shifts, self._minimize(base, charge, hessian, pinned)
             if solution is None:
                 shifts = 4.0 * shifts + 1e-3 * self._curvature
@@ -172,10 +174,12 @@ class JointProblem:
         shifts: Array,
         last: _Convex | None,
         pinned: Mask | None,
-    ) -> _Convex:
+    ) -> _Convex | None:
         """Stiffen the active constraints if need be, and if that is not enough, raise the shifts."""
         models, pattern = self._models, self._models.pattern
         hessian = models.hessian(base, pull, penalty)
+        if not np.isfinite(hessian).all():
+            return None
         least = SLIGHTEST * self._curvature + 1e-14 * np.abs(hessian[pattern.diagonal])
         hessian = pattern.plus_diagonal(hessian, self._coupling.form.ridge + least)
 
@@ -201,7 +205,7 @@ class JointProblem:
         for raised in chain(ladder, rising):
             if found := attempt(raised, active):
                 return found
-        raise ArithmeticError("the joint model is not finite")
+        return None
 
     def _held(self, hessian: _Convex, active: Mask) -> Solve:
         """How the step answers a push, while the active constraints hold it."""

@@ -47,7 +47,7 @@ def steer(
 ) -> Steered:
     """`force` is the most that the objective's slope can be within a radius. `last` judged the last step.
 
-    Removing the slack is made to gain `least`, or more.
+    A step that removes slack is made to gain `least`, or more.
     """
     is_output, own = coupling.wiring.row_is_output, coupling.charge
     if not is_output.any():
@@ -77,7 +77,7 @@ def steer(
     penalty = max(2.0 * abs(step.gain) / (TOLERATED**2 * squares), force)
     penalty = float(np.clip(DECAY * last.penalty[is_output].max(), penalty, LINGER * penalty))
     if drop > 0:
-        needed = max(-FEASIBILITY_FIRST * step.gain, least) / drop
+        needed = max(-FEASIBILITY_FIRST * step.gain, least - step.gain) / drop
         penalty = max(penalty, min(needed, MOST * float(stiff.penalty[is_output][0])))
     merit = charge(multiplier, penalty)
     return Steered(problem.best(tried, merit), stiff, merit, restoring)
