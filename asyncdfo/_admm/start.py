@@ -12,7 +12,8 @@ from asyncdfo.errors import ProblemError
 from asyncdfo.events import Notice
 from asyncdfo.options import Options
 
-TOLERANCE = 1e-5
+TOLERANCE, KINK_TOLERANCE = 1e-5, 1e-6
+"""Next to a kink the objective is off by the distance itself, and not by its square."""
 RESCALINGS = 12
 FINEST = 3e-8
 """A smaller tolerance than this is lost in rounding."""
@@ -62,7 +63,8 @@ class Starter:
 
     def tolerance(self) -> float:
         """A larger scale must not cost a variable its accuracy, so the tolerance makes up for it."""
-        asked = self._options.tolerance or TOLERANCE
+        has_kinks = any(report.model and report.model.cuts is not None for report in self._reports)
+        asked = self._options.tolerance or (KINK_TOLERANCE if has_kinks else TOLERANCE)
         natural = np.max([1.0 / self._stretch, 1.0 / self._statement.form.scale, np.abs(self._point)], axis=0)
         return max(asked * float(natural.min(initial=1.0)), min(asked, FINEST))
 

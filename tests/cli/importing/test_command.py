@@ -135,5 +135,5 @@ def test_a_pest_study_has_the_optimum_that_scipy_finds(tmp_path):
     folder = shutil.copytree(WELL, tmp_path / "well", ignore=shutil.ignore_patterns("problem.toml", "runs"))
     import_study(folder / "well.pst", folder / "problem.toml")
     ours, theirs = solve(ProblemFile(folder / "problem.toml").problem), in_scipy(folder / "well.pst")
-    assert ours.fun == pytest.approx(theirs.objective, rel=1e-5)
+    assert ours.success and ours.fun == pytest.approx(theirs.objective, rel=1e-5)
     assert list(ours.x) == pytest.approx(theirs.point, rel=1e-3)

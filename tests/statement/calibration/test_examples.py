@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import optimize, special
 
 from tests.adapters.support import run_file
@@ -21,6 +22,7 @@ def agrees(result, residuals, start):
     peer = optimize.least_squares(lambda z: residuals(z * start), np.ones(len(start)))
     errors = np.sqrt(np.linalg.inv(peer.jac.T @ peer.jac).diagonal())
     assert (abs(np.divide(list(result["variables"].values()), start) - peer.x) < 0.1 * errors).all()
+    assert np.divide(list(result["stderr"].values()), start) == pytest.approx(errors, rel=0.05)
     assert sum(each["left_out"] for each in result["fit"]["comparisons"]) == 1
 
 
