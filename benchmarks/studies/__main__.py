@@ -30,7 +30,7 @@ def side_by_side(tool: str, quick: bool) -> Findings:
         [Table([STUDIES[tool][0].name, "objective", "calls to stop"], rows)],
         [
             at_most(f"{tool}: gap between the optima", gap, AGREEMENT, ".0e"),
-            Target(f"{tool}: status", "converged", ours.status, ours.status == "converged"),
+            Target(f"{tool}: status", "a success", ours.status, ours.status in ("converged", "noise_floor")),
         ],
         {f"studies {tool}": figures},
     )

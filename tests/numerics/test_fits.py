@@ -17,10 +17,9 @@ def decay(x):
 def test_a_linear_fit_is_known_after_its_first_samples():
     matrix = np.random.default_rng(1).normal(size=(30, 8))
     wanted = matrix @ np.full(8, 0.05) + 0.01 * np.sin(np.arange(30))
-    best, steps = np.linalg.lstsq(matrix, wanted)[0], []
-    least_squares(lambda x: matrix @ x - wanted, np.zeros(8), callback=steps.append)
-    first = next(step for step in steps if step.x.any())
-    assert first.nfev[0] == 10 and first.x == pytest.approx(best, abs=1e-9)
+    calls = []
+    least_squares(lambda x: calls.append(x.copy()) or matrix @ x - wanted, np.zeros(8))
+    assert calls[9] == pytest.approx(np.linalg.lstsq(matrix, wanted)[0], abs=1e-9)
 
 
 @pytest.mark.parametrize("digits", [17, 6])
