@@ -121,24 +121,17 @@ class Neighbourhood:
     def _jump(self, here: Point, reach: float) -> Steps[tuple[Point | None, float]]:
         """Returns a better point if it finds one, and the radius for the next jump."""
         campaign, space, count = self._campaign, self._space, int(self._steered.sum())
-        patience = 2 + count // 2
+        patience, moving = 2 + count // 2, space.moves & ~campaign.private
         is_probed = not self._probed
         if is_probed:
             yield from self._probe(here)
         for _ in range(patience if count else 0):
             forecast = yield from campaign.forecast(here)
-            target = jump(
-                forecast, space, here, space.moves & ~campaign.private, reach, self._tried_with(here)
-            )
-            promises = target is not None and (
-                target.beats(here) or (not here.violation and target.objective < here.objective)
-            )
-            if target is not None and promises:
+            target = jump(forecast, space, here, moving, reach, [here.at, *self._tried.values()])
+            if target is not None and _promises(target, here):
                 if better := (yield from self._trial(target.at, here)):
-                    length = float(
-                        np.abs((better.at - here.at) / space.width)[~space.unordered].max(initial=0.0)
-                    )
-                    return better, max(reach, 2.0 * length)
+                    move = np.abs((better.at - here.at) / space.width)[~space.unordered]
+                    return better, max(reach, 2.0 * float(move.max(initial=0.0)))
                 reach = max(SHRINKAGE * reach, LEAST_RADIUS)
             elif is_probed:
                 break
@@ -153,9 +146,6 @@ class Neighbourhood:
         end = yield from Walk(self._campaign, here).run()
         self._walked |= {self._key(here.at), self._key(end.at)}
         return end if end.beats(here) else None
-
-    def _tried_with(self, here: Point) -> list[Array]:
-        return [here.at, *self._tried.values()]
 
     def _step(self, here: Point) -> Steps[Point | None]:
         """A neighbour that is better as it is, or once the continuous variables have followed."""
@@ -172,13 +162,24 @@ class Neighbourhood:
                     if (point := (yield from campaign.visit(each, here))) is not None:
                         found.append(point)
                         break
-            found.sort(key=lambda point: (not point.beats(here), point.objective))
+            found.sort(
+                key=lambda point: (
+                    not point.beats(here),
+                    point.violation if here.violation else 0.0,
+                    point.objective,
+                )
+            )
             if found and found[0].beats(here):
                 return found[0]
             for point in [each for each in found if self._key(each.at) not in self._tried][:most]:
                 if better := (yield from self._trial(point.at, here, sweep=axes is self._steered)):
                     return better
         return None
+
+
+def _promises(forecast: Point, here: Point) -> bool:
+    """A slight violation that a model foresees is no reason to hold back: a local run may mend it."""
+    return forecast.beats(here) or (not here.violation and forecast.objective < here.objective)
 
 
 def probes(space: Space, point: Array, axes: Mask) -> Iterator[Array]:

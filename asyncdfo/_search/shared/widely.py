@@ -23,6 +23,8 @@ STARTS = 2
 # in turns, they take a look at each new start, stay at the best, and a local run follows what they found.
 ROAM, FILL, LOOK, STAY, FOLLOW, POLISH = 0.4, 0.1, 0.02, 0.1, 0.05, 0.1
 MOST_POLISH = 0.3
+MOST_FILL = 10
+"""Calls for each input. More would be better spent on local runs."""
 
 
 class Widely:
@@ -73,9 +75,8 @@ class Widely:
             yield from campaign.sweep(self._best, "roaming", self._share(ROAM, reserve))
         else:
             yield from self._local(self._best, None)
-        points = self._starts.spread(
-            self._best, max(int(min(self._share(FILL, reserve), 10 * self._size)), 0)
-        )
+        count = np.clip(self._share(FILL, reserve), 0, MOST_FILL * self._size)
+        points = self._starts.spread(self._best, int(count))
         yield from campaign.sample(
             {
                 number: [at[block.inputs] for at in points]
@@ -92,15 +93,16 @@ class Widely:
                 if campaign.left > reserve:
                     yield from self._new_start(reserve)
             if campaign.private.any():
-                yield from campaign.sweep(
-                    self._best, "widely", self._share(STAY if self._shared.any() else LOOK, reserve)
-                )
-                self._note_valleys()
-                if self._shared.any() and self._best is not before and campaign.left > reserve:
-                    yield from campaign.descend(
-                        self._best, FOLLOW_RADIUS, _after(self._share(FOLLOW, reserve))
-                    )
+                yield from self._stay(before, reserve)
             idle = idle + 1 if calls == campaign.calls else 0
+
+    def _stay(self, before: Point, reserve: float) -> Steps[None]:
+        """Sweep at the best point. If that has changed, let the shared variables follow."""
+        campaign, shares = self._campaign, self._shared.any()
+        yield from campaign.sweep(self._best, "widely", self._share(STAY if shares else LOOK, reserve))
+        self._note_valleys()
+        if shares and self._best is not before and campaign.left > reserve:
+            yield from campaign.descend(self._best, FOLLOW_RADIUS, _after(self._share(FOLLOW, reserve)))
 
     def _new_start(self, reserve: float) -> Steps[None]:
         campaign, calls = self._campaign, self._campaign.calls
@@ -114,10 +116,8 @@ class Widely:
         if campaign.private.any():
             point = yield from campaign.sweep(point, "widely", self._share(LOOK, reserve))
             # With few shared variables, further starts try them at less cost than a local run from each.
-            if (
-                campaign.private.sum() >= self._shared.sum()
-                and not (self._shared & campaign.space.discrete).any()
-            ):
+            are_few = self._shared.sum() <= campaign.private.sum()
+            if are_few and not point.violation and not (self._shared & campaign.space.discrete).any():
                 return
         yield from self._local(point, START_RADIUS, reserve)
 
