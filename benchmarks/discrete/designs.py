@@ -14,8 +14,8 @@ from benchmarks.findings import Findings, Table, at_most
 from benchmarks.standalone import progress
 
 BUDGET = 2000
-PATIENCE = 3
-"""NOMAD is cut off at this many times our median, since it takes minutes for a thousand calls."""
+PATIENCE = 300
+"""NOMAD is cut off at this or at twice our median, since it takes minutes for a thousand calls."""
 WITHIN, FEASIBLE = 1e-4, 1e-6
 STARTS = (0.45, 0.2, 0.8)
 """As shares of each variable's range."""
@@ -85,7 +85,7 @@ def designs(quick: bool) -> Findings:
     for design in DESIGNS[2:4] if quick else DESIGNS:
         progress(design.name)
         own = [ours(design, share) for share in STARTS]
-        budget = PATIENCE * int(min(median(own), BUDGET))
+        budget = max(PATIENCE, 2 * int(min(median(own), BUDGET)))
         theirs = [nomad(design, share, budget) for share in STARTS]
         # A run of NOMAD's that never arrives counts as if it had been about to.
         ratio = median(own) / min(median(theirs), budget)

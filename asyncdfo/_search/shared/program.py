@@ -7,12 +7,16 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from asyncdfo._admm.form import Form
+from asyncdfo._base.c_output import without_printf
 from asyncdfo._base.types import Array, Indices, Mask
 
 VIOLATION = 1e4
 """The price of missing a row by one, where the dearest option of any variable costs one."""
 NODES = 500
 """A limit of time would make a run depend on the machine."""
+
+# HiGHS prints a debugging line now and then, whatever its options say.
+quiet_milp = without_printf()(milp)
 
 
 class Program:
@@ -60,7 +64,7 @@ class Program:
         for entry, places in self.columns.items():
             lower[entry], upper[entry] = -np.inf, np.inf
             upper[places], whole[places] = 1.0, entry in self._discrete
-        solution = milp(
+        solution = quiet_milp(
             np.append(self.costs / (np.abs(self.costs).max() or 1.0), np.full(2 * count, VIOLATION)),
             integrality=whole.astype(int),
             bounds=Bounds(lower, upper),

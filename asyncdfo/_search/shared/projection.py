@@ -2,10 +2,11 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import Bounds, LinearConstraint
 
 from asyncdfo._admm.qp import convex
 from asyncdfo._base.types import Array
+from asyncdfo._search.shared.program import quiet_milp
 from asyncdfo._search.space import Space
 from asyncdfo._statement.compile import Compiled
 
@@ -32,7 +33,7 @@ def projected(compiled: Compiled, space: Space, point: Array) -> Array | None:
     width = ties.shape[1]
     distance = sparse.eye_array(size, width, k=size)
     own = sparse.eye_array(size, width)
-    solution = milp(
+    solution = quiet_milp(
         np.repeat([0.0, 1.0, 0.0], [size, size, len(ends)]),
         integrality=np.repeat([0, 1], [2 * size, len(ends)]),
         bounds=Bounds(
