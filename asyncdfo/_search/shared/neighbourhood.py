@@ -45,7 +45,7 @@ class Neighbourhood:
 
     def search(self, point: Point, radius: float | None, give_up: GiveUp | None = None) -> Steps[Point]:
         """To a polished point that no neighbour beats, unless its first local run is given up."""
-        reach = FIRST_RADIUS
+        point, reach = yield from self._hasten(point, FIRST_RADIUS)
         point = yield from self._settle(point, radius, give_up)
         while self._space.discrete.any() and (point.is_polished or not give_up):
             if give_up and any(self._is_known(point, each) for each in self.optima):
@@ -56,6 +56,7 @@ class Neighbourhood:
             if better is None:
                 break
             if not better.is_polished:
+                better, reach = yield from self._hasten(better, reach)
                 better = yield from self._settle(better, TRIAL_RADIUS, None)
             if not better.beats(point):
                 break
@@ -63,6 +64,15 @@ class Neighbourhood:
         if point.is_polished:
             self.optima.append(point)
         return point
+
+    def _hasten(self, point: Point, reach: float) -> Steps[tuple[Point, float]]:
+        """Jump on for as long as each landing is better as it is. A local run at each would be wasted."""
+        while self._steered.any():
+            better, further = yield from self._jump(point, reach, hasty=True)
+            if better is None:
+                break
+            point, reach = better, further
+        return point, reach
 
     def _is_known(self, point: Point, optimum: Point) -> bool:
         return self._key(point.at) == self._key(optimum.at) and not point.clearly_beats(optimum)
@@ -118,18 +128,22 @@ class Neighbourhood:
         yield from campaign.sample(points)
         self._probed = True
 
-    def _jump(self, here: Point, reach: float) -> Steps[tuple[Point | None, float]]:
+    def _jump(self, here: Point, reach: float, *, hasty: bool = False) -> Steps[tuple[Point | None, float]]:
         """Returns a better point if it finds one, and the radius for the next jump."""
         campaign, space, count = self._campaign, self._space, int(self._steered.sum())
         patience, moving = 2 + count // 2, space.moves & ~campaign.private
-        is_probed = not self._probed
+        is_probed, seen = not self._probed, [here.at]
         if is_probed:
             yield from self._probe(here)
         for _ in range(patience if count else 0):
             forecast = yield from campaign.forecast(here)
-            target = jump(forecast, space, here, moving, reach, [here.at, *self._tried.values()])
+            target = jump(forecast, space, here, moving, reach, [*seen, *self._tried.values()])
             if target is not None and _promises(target, here):
-                if better := (yield from self._trial(target.at, here)):
+                seen.append(target.at)
+                better = yield from campaign.visit(target.at, here)
+                if better and not better.beats(here):
+                    better = None if hasty else (yield from self._trial(target.at, here))
+                if better:
                     move = np.abs((better.at - here.at) / space.width)[~space.unordered]
                     return better, max(reach, 2.0 * float(move.max(initial=0.0)))
                 reach = max(SHRINKAGE * reach, LEAST_RADIUS)
