@@ -46,8 +46,8 @@ class Neighbourhood:
     def search(self, point: Point, radius: float | None, give_up: GiveUp | None = None) -> Steps[Point]:
         """To a polished point that no neighbour beats, unless its first local run is given up."""
         point, reach = yield from self._hasten(point, FIRST_RADIUS)
-        point = yield from self._settle(point, radius, give_up)
-        while self._space.discrete.any() and (point.is_polished or not give_up):
+        point = yield from self._settle(point, radius, give_up and (self._if_outside(point) or give_up))
+        while self._space.discrete.any() and (point.is_polished or point.violation or not give_up):
             if give_up and any(self._is_known(point, each) for each in self.optima):
                 return point
             better, reach = yield from self._jump(point, reach)
@@ -57,13 +57,17 @@ class Neighbourhood:
                 break
             if not better.is_polished:
                 better, reach = yield from self._hasten(better, reach)
-                better = yield from self._settle(better, TRIAL_RADIUS, None)
+                better = yield from self._settle(better, TRIAL_RADIUS, give_up and self._if_outside(better))
             if not better.beats(point):
                 break
             point = better
         if point.is_polished:
             self.optima.append(point)
         return point
+
+    def _if_outside(self, point: Point) -> GiveUp | None:
+        """Other discrete values are a likelier way to the limits than a long local run at these."""
+        return self._is_behind(point) if point.violation and self._steered.any() else None
 
     def _hasten(self, point: Point, reach: float) -> Steps[tuple[Point, float]]:
         """Jump on for as long as each landing is better as it is. A local run at each would be wasted."""
