@@ -165,7 +165,7 @@ def savings(quick: bool) -> Findings:
         "as good",
     ]
     names = "reuse again", "reuse limit", "reuse simulator", "reuse curve"
-    page = {name: [target.measured, target.goal] for name, target in zip(names, targets, strict=False)}
+    page = {name: [target.measured, ""] for name, target in zip(names, targets, strict=False)}
     return Findings([Table(header, rows)], targets, page)
 
 
@@ -201,7 +201,7 @@ def long(quick: bool) -> Findings:
     )
     rows = [[f"{calls:,}", figure(taken)] for calls, taken in zip(sizes, seconds, strict=True)]
     return Findings(
-        [Table(["calls reused", "seconds"], rows)], [target], {"reuse long": [target.measured, target.goal]}
+        [Table(["calls reused", "seconds"], rows)], [target], {"reuse long": [target.measured, ""]}
     )
 
 
