@@ -64,7 +64,8 @@ class Stepper:
                     continue
                 return steered, "short"
             step, moving = self._without_idle_blocks(problem, steered)
-            in_noise = step.gain < IN_NOISE * self._stopping.noise(moving) * moving.sum() ** 0.5
+            noise = IN_NOISE * self._stopping.noise(moving) * moving.sum() ** 0.5
+            in_noise = step.gain < noise + self._stopping.lost_to_rounding(moving)
             if stuck or setbacks >= (SETBACKS_IN_NOISE if in_noise else self._patience):
                 return steered, "noise" if in_noise else "stuck"
             succeeded, learnt = yield from self._try(step, moving)

@@ -49,6 +49,11 @@ class Stopping:
         size = np.abs(coupling.blocks.costs[moving]).sum() + weights @ np.abs(coupling.blocks.exposed[rows])
         return float(np.linalg.norm(noise) + EPSILON * size)
 
+    def lost_to_rounding(self, moving: Mask) -> float:
+        """What a step can lose when the decks of these blocks round their inputs."""
+        models = self._progress.models
+        return float((models.sizes()[0] * models.rounding)[moving].sum()) if models.rounding.any() else 0.0
+
     def lowers_violation(self, proposal: Proposal) -> bool:
         """Whether there is slack that matters, and the step takes a part of it that can be seen."""
         coupling = self._progress.coupling
@@ -91,11 +96,20 @@ class Stopping:
     def accuracy(self) -> float:
         """The most that a new run from here should gain, once the stopping tests are met."""
         progress, tolerance = self._progress, self._tolerance
-        models, is_output = progress.models, progress.wiring.row_is_output
+        models, is_output, simulated = (
+            progress.models,
+            progress.wiring.row_is_output,
+            progress.wiring.simulated,
+        )
         size = min(max(abs(progress.coupling.objective()), 1.0), self.fall + self._first_unit)
         smooth = (MARGIN + TRIFLE**2 * tolerance) * tolerance * size
         radii = np.maximum(models.floors, tolerance)
-        bends = models.bends(-progress.coupling.multiplier) * progress.wiring.simulated
+        bends = models.bends(-progress.coupling.multiplier) * simulated
         at_kinks = (models.kink_slopes() + bends * self._outer.resolution) @ radii
         at_limits = np.abs(progress.coupling.multiplier[is_output]) @ progress.leeway()[is_output]
-        return float(smooth + NOISE_MARGIN * (self.noise(progress.wiring.simulated) + at_kinks) + at_limits)
+        return float(
+            smooth
+            + NOISE_MARGIN * (self.noise(simulated) + at_kinks)
+            + at_limits
+            + self.lost_to_rounding(simulated)
+        )
