@@ -78,6 +78,7 @@ def run_page(page, folder):
     return ended.returncode, ended.stdout[-4000:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page, tmp_path):
     code, output = run_page(page, tmp_path)

@@ -183,6 +183,7 @@ def test_a_background_process_neither_holds_up_nor_outlives_a_call():
     wait_until(lambda: not alive(pid))
 
 
+@pytest.mark.slow
 def test_a_gigabyte_of_log_is_read_in_flat_memory():
     script = "echo loss = 1.5; yes 'iteration 12, residual 0.25' | head -c 1000000000; echo; echo 2.5"
     command = Command(["sh", "-c", script], outputs={"cost": {}, "loss": r"loss = (\S+)"})

@@ -13,6 +13,8 @@ from scipy.optimize import minimize
 
 from tests.adapters.support import run_file
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 

@@ -10,6 +10,8 @@ from benchmarks.findings import needed
 from benchmarks.meter import Limits
 from benchmarks.ours import run_minimize, run_on_clock
 
+pytestmark = pytest.mark.slow
+
 TASKS = {
     task.name: task for task in problems.SMOOTH + problems.CONSTRAINED + problems.ROUGH + problems.FLOWSHEETS
 }

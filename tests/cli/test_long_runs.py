@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def alive(pid):
     status = Path(f"/proc/{pid}/stat")

@@ -6,6 +6,8 @@ import pytest
 from asyncdfo import ProblemError
 from asyncdfo._cli.solving.vary import read_range
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_run_takes_the_calls_of_check_and_evaluate(desk, bowls):
     checked = desk("check", "problem.toml", "--out", "checked")

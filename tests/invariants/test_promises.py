@@ -54,6 +54,7 @@ def declared_smooth(case):
     return replace(case, terms=tuple(replace(term, smooth=True) for term in case.terms))
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(cases(smooth=False, outputs=None, max_blocks=2), DIGITS)
 def test_a_kink_that_is_not_declared_brings_no_false_success(case, digits):

@@ -19,6 +19,8 @@ from asyncdfo.testing import (
     record,
 )
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"max_blocks": 3, "max_inputs": 2}
 UNSHRUNK = [Phase.generate]
 

@@ -13,6 +13,8 @@ from scipy.optimize import fsolve, minimize
 
 import asyncdfo
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -87,7 +89,6 @@ def test_recycle(run):
     assert found["prices"]["purity"] == pytest.approx(best.multipliers[0], rel=0.02)
 
 
-@pytest.mark.slow
 def test_burners(run):
     import cantera
 
@@ -112,7 +113,6 @@ def test_burners(run):
     assert x == pytest.approx(best.x, rel=5e-3)
 
 
-@pytest.mark.slow
 def test_geothermal(run):
     # One test for all of TESPy, since it takes seconds to import.
     from simulators import rankine

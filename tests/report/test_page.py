@@ -83,6 +83,7 @@ def test_three_blocks_in_a_browser(small_run, browse, odd_name):
     assert "“spare”" not in seen["text"]
 
 
+@pytest.mark.slow
 def test_three_hundred_blocks_in_a_browser(browse, tmp_path):
     async def term(x):
         return (x[0] ** 2 + x[1] ** 2) ** 2 - 4 * x[0] + 3

@@ -12,6 +12,8 @@ import pytest
 import asyncdfo
 from asyncdfo import Block, Problem, RunFolderError, Status, Variable
 
+pytestmark = pytest.mark.slow
+
 PRICES = {"steel": 1.0, "=cast <iron>": 0.2}
 
 

@@ -10,6 +10,8 @@ import asyncdfo
 from asyncdfo import Status
 from asyncdfo.events import CallFinished, RoundStarted
 
+pytestmark = pytest.mark.slow
+
 VALLEYS = [(3, 2), (-2.805118, 3.131312), (-3.779310, -3.283186), (3.584428, -1.848126)]
 
 

@@ -17,6 +17,8 @@ from asyncdfo._cli.importing.writing import problem_lines
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from benchmarks.studies.both_ways import STUDIES, WELL, both_ways, in_scipy
 
+pytestmark = pytest.mark.slow
+
 NOMAD = "DIMENSION 1\nBB_EXE bb\nX0 * 2\nSEED 4\nSTATS_FILE stats.txt\n"
 
 
@@ -121,7 +123,7 @@ def test_the_manual_shows_what_the_example_becomes(tmp_path):
     assert (folder / "problem.toml").read_text() in manual
 
 
-@pytest.mark.parametrize("tool", ["dakota", pytest.param("nomad", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("tool", ["dakota", "nomad"])
 def test_a_study_has_the_same_optimum_in_both(tmp_path, program, tool):
     if tool == "dakota":
         program("dakota")
