@@ -78,10 +78,10 @@ class Stopping:
             return False
         is_unseen = gain <= max(NOISES * self.noise(lengths > 0), at_kinks)
         rests_on_kinks = models.kink_slopes().any() and not long.any()
-        here = self._progress.candidate()
-        is_out_of_reach = here is not None and bool(here.violations.any())
-        if is_unseen or rests_on_kinks or is_out_of_reach:
+        if is_unseen or rests_on_kinks:
             return True
+        if (here := self._progress.candidate()) and here.violations.any():
+            return True  # the limits are out of reach, so what the step gains is of no use
         if any(report.jacobian is not None for report in self._progress.latest):
             # A fit's flattest direction matters too, and its model can be trusted there.
             is_fine = gain <= self._tolerance**2 * abs(self._progress.coupling.objective())
@@ -96,11 +96,8 @@ class Stopping:
     def accuracy(self) -> float:
         """The most that a new run from here should gain, once the stopping tests are met."""
         progress, tolerance = self._progress, self._tolerance
-        models, is_output, simulated = (
-            progress.models,
-            progress.wiring.row_is_output,
-            progress.wiring.simulated,
-        )
+        models, wiring = progress.models, progress.wiring
+        is_output, simulated = wiring.row_is_output, wiring.simulated
         size = min(max(abs(progress.coupling.objective()), 1.0), self.fall + self._first_unit)
         smooth = (MARGIN + TRIFLE**2 * tolerance) * tolerance * size
         radii = np.maximum(models.floors, tolerance)

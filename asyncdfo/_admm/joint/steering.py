@@ -37,11 +37,6 @@ class Steered:
     """Whether the constraints are out of the step's reach."""
 
 
-def multipliers(coupling: Coupling, proposal: Proposal) -> Array:
-    """λ + βz at the models' minimizer, on the outputs' rows, and zero on the others."""
-    return np.where(coupling.wiring.row_is_output, proposal.pull, 0.0)
-
-
 def steer(
     problem: JointProblem, coupling: Coupling, shifts: Array, last: Charge, force: float, least: float
 ) -> Steered:
@@ -63,7 +58,7 @@ def steer(
     tried = problem.passes(stiff, shifts)
     if not tried:
         return Steered(problem.best(tried, own), stiff, own, restoring=False)
-    pull = multipliers(coupling, tried[-1])
+    pull = np.where(is_output, tried[-1].pull, 0.0)
     restoring = bool(np.abs(pull).max() > MODERATE * force)
     before = coupling.gap(coupling.blocks, coupling.consensus) * is_output
     multiplier = 0.0 * pull if restoring else pull
