@@ -17,6 +17,9 @@ from asyncdfo.options import Options
 from asyncdfo.result import Result, Status
 
 RADIUS = 0.2
+"""In scales: wide enough to see past ripples and noise, and to teach curvature later on."""
+ROOM = 1e-3
+"""In scales. A limit with more room than this has no price."""
 
 
 class Method:
@@ -82,7 +85,7 @@ class Method:
         elif status not in (Status.CONVERGED, Status.NOISE_FLOOR):
             # The prices are those of a step not yet taken, which may meet limits that this point does not.
             rows = form.matrix @ candidate.point
-            prices = np.where(np.minimum(rows - form.low, form.high - rows) > 1e-3, 0.0, prices)
+            prices = np.where(np.minimum(rows - form.low, form.high - rows) > ROOM, 0.0, prices)
         if message and candidate.violations.any():
             message = f"{verdicts.misses(progress.statement.violations(candidate.violations))} {message}"
         return make_result(

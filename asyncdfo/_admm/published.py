@@ -52,7 +52,8 @@ def _inner_loop(progress: Progress, tolerance: float) -> Steps[None]:
     while idle < IDLE_SWEEPS:
         calls = progress.calls
         progress.tolerances["radius"] = radius
-        residuals = [float(np.linalg.norm(residual)) for residual in (yield from progress.sweep(radius))]
+        swept = yield from progress.sweep(radius, descend=True)
+        residuals = [float(np.linalg.norm(residual)) for residual in swept]
         progress.residuals.update(zip(("blocks", "consensus", "coupling"), residuals, strict=True))
         progress.prices = progress.coupling.prices
         yield from progress.announce("sweep")

@@ -20,8 +20,10 @@ T = TypeVar("T")
 Steps: TypeAlias = Generator[Round | Iterate | Notice, Mapping[int, Report] | None, T]
 """Yields a round and receives its reports, or yields an event and receives None."""
 
-# A variable that has grown by this factor has no optimum to reach.
-BOUNDLESS = 1e12
+# A variable that has grown by this factor has no optimum to reach, and likewise an objective.
+BOUNDLESS, BOTTOMLESS = 1e12, 1e17
+# An output can be off by this many deviations of its noise, and by this share of its size, by chance alone.
+DEVIATIONS, ROUNDING = 4.0, 1e-14
 # Next to a steep output, no more accuracy than this share of the tolerance is asked of the variables.
 STEEPEST = 1e-5
 # A noise floor within this factor of the tolerance is not worth the user's attention.
@@ -46,7 +48,7 @@ class Progress:
         self._take_up(statement, reports, point)
         sizes = np.maximum(self.form.scale * np.maximum(np.abs(point), 1.0), 1.0)
         self._horizon: Array = BOUNDLESS * sizes[: len(statement.free)]
-        self._abyss: float = -1e5 * BOUNDLESS * max(abs(self.best.objective), 1.0)
+        self._abyss: float = -BOTTOMLESS * max(abs(self.best.objective), 1.0)
 
     def _take_up(self, statement: Statement, reports: Sequence[Report], point: Array) -> None:
         self.statement, self.form = statement, formula_blocks.with_formula_blocks(statement.form)
@@ -79,11 +81,13 @@ class Progress:
     def allowance(self, tolerance: float) -> Array:
         """How closely each coupling row can be asked to hold, given noise and rounded inputs."""
         models = self.models
-        unavoidable = 4.0 * models.row_noise + models.rounding[self.wiring.row_block] * models.row_slopes
+        unavoidable = (
+            DEVIATIONS * models.row_noise + models.rounding[self.wiring.row_block] * models.row_slopes
+        )
         sizes = np.abs(self.coupling.blocks.exposed)
         # However steep an output is, a miss that shows in its own units is a miss.
         shows = np.clip(np.maximum(sizes, 1.0 / self.wiring.row_unit), STEEPEST, 1.0)
-        return np.asarray(np.maximum(unavoidable + 1e-14 * sizes, tolerance * shows))
+        return np.asarray(np.maximum(unavoidable + ROUNDING * sizes, tolerance * shows))
 
     def leeway(self) -> Array:
         """How far each coupling row's output may be off its constraints, and still count as meeting them."""
@@ -134,10 +138,10 @@ class Progress:
         self.outer, self.inner = self.outer + 1, 0
         yield from self.announce("outer")
 
-    def sweep(self, tolerance: float) -> Steps[tuple[Array, Array, Array]]:
+    def sweep(self, tolerance: float, *, descend: bool) -> Steps[tuple[Array, Array, Array]]:
         """The gate, then the updates (21). The caller measures the residuals and announces the sweep."""
         coupling = self.coupling
-        orders = coupling.orders(tolerance, self.options.preset == "published")
+        orders = coupling.orders(tolerance, descend)
         simulated = self.wiring.simulated
         reports = yield from self.exchange(
             "sweep", {n: o for n, o in orders.items() if simulated[n]}, tolerance

@@ -16,11 +16,14 @@ from asyncdfo._messages import Report
 # variable's effect is WEAK against the others', by a limited factor a time, as a difference can be small by
 # chance.
 SMALL, WEAK, MOST_GROWTH = 0.1, 3e-2, 16.0
+# Bounds that are this many scales apart have had no say in the scale.
+ROOMY = 100.0
 # A radius this many scales wide means that those which have moved by this many have outgrown theirs.
 # New scales cost fresh samples, and the models bear a lesser mismatch well.
 WIDE, OUTGROWN = 100.0, 8.0
-# A first effect this many times the typical one may mean that a scale is too large.
-STRONG, STILL_STRONG, SHRINKAGE = 300.0, 10.0, 0.125
+# A first effect this many times the typical one may mean that a scale is too large. It was a slope after all
+# if curvature makes up less than this share of it.
+STRONG, STILL_STRONG, SHRINKAGE, STRAIGHT = 300.0, 10.0, 0.125, 0.3
 # An output's scale is its slope, or what its curvature makes of it over this length. Less than this share of
 # its value is rounding. The scale is renewed when it is off by this factor.
 BEND, STILL, DRIFT = 0.25, 1e-9, 10.0
@@ -48,7 +51,7 @@ def _effects(form: Form, reports: Sequence[Report]) -> tuple[Array, Array]:
 def _doubtful_room(form: Form, count: int) -> Array:
     """The factor by which each scale may grow on suspicion alone."""
     scale, width = form.scale[:count], (form.upper - form.lower)[:count]
-    return np.where((scale < SMALL) & (width > 100.0), np.minimum(width, 1.0 / scale), 1.0)
+    return np.where((scale < SMALL) & (width > ROOMY), np.minimum(width, 1.0 / scale), 1.0)
 
 
 def for_weak(form: Form, reports: Sequence[Report]) -> Array:
@@ -81,7 +84,9 @@ def for_strong(form: Form, reports: Sequence[Report], radius: float, shrunk: Arr
         return np.where(effects > STRONG * typical, SHRINKAGE, 1.0)
     further = (shrunk < 1.0) & (bends > np.maximum(slopes, STILL_STRONG * typical))
     return np.where(
-        (shrunk == SHRINKAGE) & (bends < 0.3 * slopes), 1.0 / SHRINKAGE, np.where(further, SHRINKAGE, 1.0)
+        (shrunk == SHRINKAGE) & (bends < STRAIGHT * slopes),
+        1.0 / SHRINKAGE,
+        np.where(further, SHRINKAGE, 1.0),
     )
 
 
@@ -98,6 +103,15 @@ def for_outgrown(form: Form, moves: Array) -> Array:
         common = np.clip((scale * wanted)[disproved].max() / scale, 1.0, room)
         wanted = np.where(alike, np.maximum(common, np.where(far, np.abs(moves), 1.0)), wanted)
     return _powers_of_two(wanted)
+
+
+def for_first_outputs(report: Report) -> Array:
+    """How much each of a block's coupled outputs changes over one scale of its inputs."""
+    assert report.model is not None and report.values is not None
+    slope = np.linalg.norm(report.model.gradient[1:], axis=1)
+    bend = np.abs(report.model.hessian[1:]).max(axis=(1, 2), initial=0.0)
+    size, change = np.abs(report.values[1:]), np.maximum(slope, BEND * bend)
+    return np.where(change > STILL * size, change, np.where(size > 0, size, 1.0))
 
 
 class Watch:

@@ -14,6 +14,10 @@ from asyncdfo.options import Options
 
 TOLERANCE, KINK_TOLERANCE = 1e-5, 1e-6
 """Next to a kink the objective is off by the distance itself, and not by its square."""
+MOVED = 1e-9
+"""In scales. A start that moves by less has only been rounded."""
+STAY = 1e3
+"""Outputs may start with any slack, so a variable weighs this much more: the blocks have run where it is."""
 RESCALINGS = 12
 FINEST = 3e-8
 """A smaller tolerance than this is lost in rounding."""
@@ -31,7 +35,7 @@ class Starter:
     def begin(self) -> Steps[Progress]:
         form = self._statement.form
         self._point = _projected(form, form.start, np.ones(len(form.start)))
-        if np.abs(self._point - form.start).max(initial=0.0) > 1e-9:
+        if np.abs(self._point - form.start).max(initial=0.0) > MOVED:
             yield Notice(text=verdicts.MOVED_START)
         yield from self._sample()
         if self._options.preset != "published":
@@ -46,12 +50,9 @@ class Starter:
         self._reports = progress.coupling.blocks.reports[: len(self._reports)]
         if (yield from self._rescale(factors)):
             yield from self._grow_weak_scales()
-        scales = (
-            None
-            if outputs is None
-            else [outputs[rows] for rows in progress.wiring.output_rows[: len(self._reports)]]
-        )
-        statement, point = yield from self._with_outputs(scales)
+        rows = progress.wiring.output_rows[: len(self._reports)]
+        by_block = None if outputs is None else [outputs[each] for each in rows]
+        statement, point = yield from self._with_outputs(by_block)
         progress.restate(statement, self._reports, point)
 
     def afresh(self, progress: Progress, radius: float) -> Steps[None]:
@@ -105,15 +106,14 @@ class Starter:
             if not (yield from self._rescale(factors)) or (shrunk == 1.0).all():
                 break
 
-    def _with_outputs(self, scales: list[Array] | None) -> Steps[tuple[Statement, Array]]:
+    def _with_outputs(self, units: list[Array] | None) -> Steps[tuple[Statement, Array]]:
         statement, point, size = self._statement, self._point, len(self._point)
         if statement.has_formulas or any(block.output_names for block in statement.form.layout):
             outputs = [report.outputs for report in self._reports]
-            scales = scales or [_output_scales(report) for report in self._reports]
-            statement = statement.with_outputs(outputs, scales, point)
+            units = units or [scales.for_first_outputs(report) for report in self._reports]
+            statement = statement.with_outputs(outputs, units, point)
             point = np.concatenate([point, statement.form.start[size:]])
-            # Outputs may start with any slack, but variables should stay where the blocks have run.
-            weights = np.where(np.arange(len(point)) < size, 1e3, 1.0)
+            weights = np.where(np.arange(len(point)) < size, STAY, 1.0)
             point = _projected(statement.form, point, weights, hold=size)
             if (point[:size] != self._point).any():
                 self._point = point[:size]
@@ -129,12 +129,3 @@ def _projected(form: Form, point: Array, weights: Array, hold: int = 0) -> Array
             "Give a start that does, or bring the constraints' coefficients closer in size."
         )
     return projected
-
-
-def _output_scales(report: Report) -> Array:
-    """How much each coupled output changes over one scale of the block's inputs."""
-    assert report.model is not None and report.values is not None
-    slope = np.linalg.norm(report.model.gradient[1:], axis=1)
-    bend = np.abs(report.model.hessian[1:]).max(axis=(1, 2), initial=0.0)
-    size, change = np.abs(report.values[1:]), np.maximum(slope, 0.25 * bend)
-    return np.where(change > 1e-9 * size, change, np.where(size > 0, size, 1.0))

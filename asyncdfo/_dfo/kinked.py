@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from asyncdfo._base.types import EPSILON, Array
+from asyncdfo._dfo.checks.scatter import scatter
 from asyncdfo._dfo.models.cuts import Bundle, Tangent
 from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR
 from asyncdfo._dfo.samples import Sample, Samples
-from asyncdfo._dfo.search import Search
+from asyncdfo._dfo.search import GOOD, GRID_FLOOR, POOR, Search
 from asyncdfo._dfo.steps.max_linear import max_linear_fall, max_linear_step
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
@@ -21,8 +22,16 @@ ASIDE = 0.01
 SPACING = 1e-4
 # The spacing is long enough that noise makes up no more than this share of a gradient.
 GRADIENT_NOISE = 0.003
+# Scatter below this share of a value's slope is the arithmetic's own.
+ROUNDING = 1e-11
 # A step is not worth a call if it gains less than this share of what the slope does over one resolution.
 NEGLIGIBLE = 0.1
+# The first differences span this share of the radius, which no rounding hides.
+WIDE = 0.1
+# A failed step adds a cut, so the radius keeps more than half. An old slope fades by this much with each cut.
+SHRINK, FADE = 0.6, 0.9
+# One more cut than there are inputs pins a vertex. This many more, with no move, will not help either.
+SPARE_CUTS = 5
 
 
 class KinkedSearch(Search):
@@ -40,7 +49,7 @@ class KinkedSearch(Search):
 
     def _least_spacing(self, noise: Array) -> float:
         ratio = (noise / np.where(self._slopes > 0, self._slopes, np.inf)).max()
-        return max(float(ratio) / GRADIENT_NOISE, 10.0 * self.samples.grid(self.centre.point))
+        return max(float(ratio) / GRADIENT_NOISE, GRID_FLOOR * self.samples.grid(self.centre.point))
 
     def model(self) -> Model:
         return replace(self._bundle.model(self.centre), walls=self.walls())
@@ -50,8 +59,8 @@ class KinkedSearch(Search):
         self._null_steps = 0
 
     def first_samples(self) -> Asking[None]:
-        """A first gradient over a wide spacing, which no rounding hides, then the noise, then a true one."""
-        wide = yield from self._tangent(self.centre, 0.1 * self.radius)
+        """A first gradient over a wide spacing, then the noise, then a true one."""
+        wide = yield from self._tangent(self.centre, WIDE * self.radius)
         if wide is not None:
             self._slopes = np.linalg.norm(wide.gradients, axis=1)
         if not self.noise.any():
@@ -65,7 +74,7 @@ class KinkedSearch(Search):
 
         A value that repeats along the line is rounded too coarsely to show any, so the line is lengthened.
         """
-        direction = self._inward(self.centre.point, 0.1 * self.radius)
+        direction = self._inward(self.centre.point, WIDE * self.radius)
         for span in (1e-3, 3e-2, 1.0):
             places = np.arange(6) + 0.5 * self._random.random(6)
             samples = yield from self.samples.run(
@@ -76,14 +85,10 @@ class KinkedSearch(Search):
                 return
             if not ((np.diff(values, axis=0) == 0).any(axis=0) & (self._slopes > 0)).any():
                 break
-        basis = np.vander(places[[sample is not None for sample in samples]], 3)
-        changes = values - values[0]
-        noise = np.sqrt(
-            ((changes - basis @ np.linalg.lstsq(basis, changes)[0]) ** 2).sum(axis=0) / (len(values) - 3)
-        )
-        self.measured_noise = np.where(
-            (noise > 1e-11 * self._slopes) & (np.diff(values, axis=0) != 0).any(axis=0), noise, 0.0
-        )
+        found = [sample is not None for sample in samples]
+        noise = scatter(places[found], values - values[0], degree=2)
+        is_noise = (noise > ROUNDING * self._slopes) & (np.diff(values, axis=0) != 0).any(axis=0)
+        self.measured_noise = np.where(is_noise, noise, 0.0)
 
     def _inward(self, point: Array, distance: float) -> Array:
         """A random step that is well away from zero in every entry, and points away from near bounds."""
@@ -123,7 +128,7 @@ class KinkedSearch(Search):
         tangent = (yield from self._tangent(base, spacing)) if base else None
         if tangent is not None:
             self._bundle.add(tangent, self.centre)
-            self._slopes = np.maximum(0.9 * self._slopes, np.linalg.norm(tangent.gradients, axis=1))
+            self._slopes = np.maximum(FADE * self._slopes, np.linalg.norm(tangent.gradients, axis=1))
 
     def attempt(self, order: Try) -> Asking[Sample | None]:
         fresh, distance = order.point not in self.samples, length(order.point - self.centre.point)
@@ -139,7 +144,7 @@ class KinkedSearch(Search):
     def _learn(self, sample: Sample, distance: float) -> Asking[None]:
         """A step that failed still gives a cut, which keeps the next one from failing the same way."""
         self._null_steps += sample is not self.centre
-        if self._null_steps <= len(sample.point) + 5:
+        if self._null_steps <= len(sample.point) + SPARE_CUTS:
             yield from self._add_cut(sample, distance)
 
     def reach(self, subproblem: Subproblem) -> Asking[tuple[float, Reason]]:
@@ -153,7 +158,9 @@ class KinkedSearch(Search):
             step = max_linear_step(cuts, hessian, self.radius, *self.room(), model.walls)[0]
             predicted, distance = max_linear_fall(cuts, hessian, step), length(step)
             trial = self.destination(step)
-            stuck = self.radius <= resolution and (trial in self.samples or self._null_steps > len(step) + 5)
+            stuck = self.radius <= resolution and (
+                trial in self.samples or self._null_steps > len(step) + SPARE_CUTS
+            )
             if (
                 stuck
                 or distance < 0.5 * resolution
@@ -165,11 +172,11 @@ class KinkedSearch(Search):
             fresh = trial not in self.samples
             sample = yield from self.run_near(trial)
             fall = -np.inf if sample is None else subproblem.fall(self.centre, sample)
-            self.radius = max(self.radius, 2.0 * distance) if fall > 0.7 * predicted else self.radius
+            self.radius = max(self.radius, 2.0 * distance) if fall > GOOD * predicted else self.radius
             if sample is not None and fall > 0.0:
                 self.move(sample)
-            if fall < 0.1 * predicted:
-                self.radius = 0.6 * distance
+            if fall < POOR * predicted:
+                self.radius = SHRINK * distance
             if sample is None:
                 self._null_steps += 1
             elif fresh:

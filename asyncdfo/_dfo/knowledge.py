@@ -10,11 +10,8 @@ from asyncdfo._dfo import certificate
 from asyncdfo._dfo.models.squares import Squares
 from asyncdfo._dfo.models.surrogate import Surrogate
 from asyncdfo._dfo.models.surroundings import Surroundings
-from asyncdfo._dfo.search import Search
+from asyncdfo._dfo.search import GRID_FLOOR, Search
 from asyncdfo._messages import Asking
-
-GRID_FLOOR = 10.0
-"""A deck that rounds its inputs puts a floor of this many of its steps under the radius."""
 
 
 class Knowledge:
@@ -57,6 +54,11 @@ class Knowledge:
         return self.last_floor if self.surrogate else 0.0
 
     @property
+    def floors(self) -> Array:
+        """The floor of each direction, as the axes of an ellipsoid."""
+        return self.surrogate.floors(self.weights, GRID_FLOOR * self._samples.grid(self._search.centre.point))
+
+    @property
     def error(self) -> float:
         """E of the certificate, from the best simplex here or from the last that was proved."""
         elsewhere = self._proof.error_at(self._search.centre.point) if self._proof else np.inf
@@ -80,12 +82,15 @@ class Knowledge:
         return self._proof
 
     def vertices(self, distance: float, error: float) -> list[Array]:
-        return self.surroundings.vertices(self._search.brief.options.batch, distance, error, self.downhill)
+        """A batch of the points at this distance that the simplex needs for this error."""
+        around, batch = self.surroundings, self._search.brief.options.batch
+        ball = distance * np.eye(len(around.centre.point))
+        return around.vertices(batch, ball, around.nearest / distance, error / distance, self.downhill)
 
-    def mend_simplex(self, distance: float, error: float) -> Asking[bool]:
-        """Model improvement, towards this error. False if no point at this distance is left to try."""
+    def learn_from(self, points: list[Array]) -> Asking[bool]:
+        """Run these points. False if that made no call."""
         calls = self._samples.calls
-        yield from self._samples.run(self.vertices(distance, error))
+        yield from self._samples.run(points)
         return self._samples.calls > calls
 
     def most_telling(self, count: int, distance: float, around: Array | None = None) -> list[Array]:

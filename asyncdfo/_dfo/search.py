@@ -17,6 +17,16 @@ from asyncdfo.events import Reason
 
 # A block whose calls fail this many times in a row is given up.
 PATIENCE = 25
+POOR, GOOD = 0.1, 0.7
+"""The usual shares of its predicted gain by which a step is judged."""
+GRID_FLOOR = 10.0
+"""A deck that rounds its inputs puts a floor of this many of its steps under the radius."""
+TWIN, TWIN_SHARE = 1e-10, 1e-6
+"""A sample stands for a point within this distance and this share of the step: a QP is no more exact."""
+FAILED_POINTS = 200
+"""So many place a wall. Older ones lie where the search no longer is."""
+WIDEST_SPACING, ROOM_BEHIND = 0.4, 0.3
+"""As shares of a range, so that one side has room; and of the spacing, for a sample on the other side."""
 
 
 class Search(ABC):
@@ -106,7 +116,7 @@ class Search(ABC):
 
     def run_near(self, point: Array, extras: Sequence[Array] = ()) -> Asking[Sample | None]:
         """Run a point, or one just beside it. If all of those fail, the point marks a failing region."""
-        if twin := self.samples.beside(point, min(1e-10, 1e-6 * length(point - self.centre.point))):
+        if twin := self.samples.beside(point, min(TWIN, TWIN_SHARE * length(point - self.centre.point))):
             return twin
         fresh = point not in self.samples
         sample = (yield from self.samples.run([point, *extras]))[0]
@@ -115,7 +125,7 @@ class Search(ABC):
         if sample := (yield from self._nudger.rescue(point, self.centre.point - point)):
             return sample
         if self.samples.left > 0:
-            self._failed = [*self._failed[-200:], point]
+            self._failed = [*self._failed[-FAILED_POINTS:], point]
         return None
 
     def check_alive(self) -> Asking[None]:
@@ -142,13 +152,13 @@ def axis_point(search: Search, axis: int, distance: float, side: int) -> Array:
     """A point along an axis. Side 0 is where there is room, and side 1 the other way or else twice as far."""
     lower, upper = search.room()
     below, above = -lower[axis], upper[axis]
-    distance = min(distance, 0.4 * (below + above))
+    distance = min(distance, WIDEST_SPACING * (below + above))
     sign = 1.0 if above >= distance else -1.0
     behind, ahead = (below, above) if sign > 0 else (above, below)
     step = np.zeros(len(lower))
     if side == 0:
         step[axis] = sign * distance
-    elif behind >= 0.3 * distance:
+    elif behind >= ROOM_BEHIND * distance:
         step[axis] = -sign * min(distance, behind)
     else:
         step[axis] = sign * min(2.0 * distance, ahead)

@@ -8,7 +8,7 @@ from asyncdfo._base.types import Array
 from asyncdfo._dfo import certificate
 from asyncdfo._dfo.knowledge import Knowledge
 from asyncdfo._dfo.samples import Sample, Samples
-from asyncdfo._dfo.search import Search, axis_point
+from asyncdfo._dfo.search import GOOD, POOR, Search, axis_point
 from asyncdfo._dfo.steps.max_linear import max_linear_step
 from asyncdfo._dfo.steps.quadratic import box_step, length
 from asyncdfo._dfo.subproblem import Subproblem
@@ -16,10 +16,11 @@ from asyncdfo._dfo.survey import Surveyor
 from asyncdfo._messages import Asking, Model, Settle, Survey, Try
 from asyncdfo.events import Reason
 
-POOR, GOOD = 0.1, 0.7
 # A failed step teaches the model too. A call goes to the geometry only after this many in a row, and if the
 # simplex's error is this many radii or more. After this many, a block on its own looks for noise.
 SETBACKS, IMPROVE, SETBACKS_BY_NOISE = 3, 20.0, 3
+ROUGH, TINIEST = 10.0, 1e-9
+"""A first model may have this many radii of error. Where calls fail, the radius may fall to this."""
 COMPANIONS = 0.3
 """How far from a trial point its companions in a batch lie, as a share of the step."""
 RESIDUAL_SPACING = 0.1
@@ -30,6 +31,8 @@ MANY, CREEPING, SLOW, REFRESH = 30, 6, 1e-3, 1e-5
 ALONE = 3
 """Where joint steps do the descending, a sweep gets this many calls for each input and two more. On its own,
 a block could follow an error in λ for ever."""
+BLOCKED = 5.0
+"""A wall is in the way if it stops a step of this many tolerances. A shorter one ends by the optimum."""
 CLOSER, CLOSEST = 0.2, 1e-3
 """A block that cannot pass the gate looks this much closer each time, down to this share of the tolerance."""
 
@@ -71,9 +74,11 @@ class SmoothSearch(Search):
         if knowledge.error > self.radius:
             yield from self.samples.run(self._first_points())
         # Only where some of those have failed is there more to do.
-        while knowledge.error > (error := 10.0 * self.radius) and not self.obstacle and self.radius > 1e-9:
-            if not (yield from knowledge.mend_simplex(self.radius, error)):
-                self.radius *= 0.3
+        while (
+            knowledge.error > (error := ROUGH * self.radius) and not self.obstacle and self.radius > TINIEST
+        ):
+            if not (yield from knowledge.learn_from(knowledge.vertices(self.radius, error))):
+                self.radius *= CLOSER
 
     def _is_covered(self) -> bool:
         """Whether an earlier run's samples within the radius span the space.
@@ -148,7 +153,8 @@ class SmoothSearch(Search):
         allowed = np.inf if on_its_own else self.samples.calls + ALONE * (2 + len(self.centre.point))
         while True:
             radius, resolution = max(wanted, self.floor), max(resolution, self.floor)
-            if not on_its_own and self._is_certified(subproblem, radius):
+            rests_on_survey = radius > wanted and self._surveyor.sees_past_noise
+            if not on_its_own and (rests_on_survey or self._is_certified(subproblem, radius)):
                 return radius, "noise" if radius > wanted else "reached"
             radius, self.radius = max(tolerance, self.floor), max(self.radius, resolution)
             step, predicted, walled = self._step(subproblem)
@@ -171,7 +177,7 @@ class SmoothSearch(Search):
             if not critical:
                 exhausted = yield from self._take(subproblem, step, predicted, resolution)
             elif fully_linear or not (
-                yield from knowledge.mend_simplex(resolution, knowledge.poise * resolution)
+                yield from knowledge.learn_from(knowledge.vertices(resolution, knowledge.poise * resolution))
             ):
                 # No step this long helps, yet the gate cannot be passed: look closer, if that can help.
                 if reason := self._dead_end(resolution, tolerance, fully_linear=fully_linear):
@@ -195,7 +201,7 @@ class SmoothSearch(Search):
         gradient, hessian = subproblem.quadratic(self.centre, model)
         step = box_step(gradient, hessian, self.radius, *self.room())
         walled = model.walls is not None and bool((model.walls @ np.append(1.0, step) > 0).any())
-        blocked = walled and length(step) >= 5.0 * subproblem.order.tolerance
+        blocked = walled and length(step) >= BLOCKED * subproblem.order.tolerance
         if walled:
             cut = np.append(0.0, gradient)[None]
             step = max_linear_step(cut, hessian, self.radius, *self.room(), model.walls)[0]

@@ -3,10 +3,10 @@
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._dfo.checks.for_kinks import Examined, is_kinked
+from asyncdfo._dfo.checks.for_kinks import Examined, KinkTest
 from asyncdfo._dfo.checks.for_noise import PROBE, RAY, unknown_noise
 from asyncdfo._dfo.knowledge import Knowledge
-from asyncdfo._dfo.models.surrogate import Surrogate
+from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR, Surrogate
 from asyncdfo._dfo.samples import Sample
 from asyncdfo._dfo.search import Search
 from asyncdfo._messages import Asking
@@ -26,6 +26,9 @@ class Surveyor:
     def __init__(self, search: Search, knowledge: Knowledge) -> None:
         self._search, self._samples, self._knowledge = search, search.samples, knowledge
         self._examined: Examined | None = None
+        self._surveyed: Array | None = None
+        self.sees_past_noise = False
+        """Whether the last survey in noise has had all the samples that it wanted."""
         self._is_trusted = False
         self._measured_at = search.centre.values
         self.quiet_radius = np.inf
@@ -43,39 +46,53 @@ class Surveyor:
         if has_shrunk[search.measured_noise > 0].any():
             knowledge.set_noise(0.0 * search.measured_noise)
             yield from self.look_for_noise(search.radius)
-        probed = False
-        while knowledge.error > (error := self._wanted_error(radius)) and not search.obstacle:
-            distance = max(radius, knowledge.last_floor)
-            if not probed and distance <= RAY:
-                probed = True
-                yield from self._probe(knowledge.vertices(distance, error), distance)
-            elif not (yield from knowledge.mend_simplex(distance, error)):
-                break
-        if knowledge.floor > radius and search.brief.misfit is None:
-            yield from self._along_flat_valleys()
+        if knowledge.floor > max(radius, RAY) and search.brief.misfit is None:
+            yield from self._in_noise()
+        else:
+            yield from self._on_a_ball(radius)
         knowledge.prove()
         resolved = max(radius, knowledge.floor)
         if self._examined is None or self._examined.is_stale(search.centre.point, radius, resolved):
-            kinked = yield from is_kinked(self._samples, knowledge.surrogate, knowledge.weights, resolved)
+            test = KinkTest(self._samples, knowledge.surrogate, knowledge.weights)
+            kinked = yield from test.finds_one(
+                resolved, suspected=bool(self._examined and self._examined.kinked)
+            )
             self._examined = Examined(search.centre.point, radius, kinked)
         return self._examined.kinked
 
-    def _wanted_error(self, radius: float) -> float:
-        """Residuals show their slopes over the same length in all directions, so one simplex serves them."""
-        knowledge, root = self._knowledge, len(self._search.centre.point) ** 0.5
-        in_floors = knowledge.poise if self._search.brief.misfit is None else IN_NOISE * root
-        return float(max(knowledge.poise * radius, in_floors * knowledge.last_floor))
+    def _on_a_ball(self, radius: float) -> Asking[None]:
+        """This serves residuals in noise too, since they show their slopes alike in all directions."""
+        knowledge, probed = self._knowledge, False
+        in_floors = IN_NOISE * len(self._search.centre.point) ** 0.5
+        while not self._search.obstacle:
+            distance = max(radius, knowledge.last_floor)
+            error = max(knowledge.poise * radius, in_floors * knowledge.last_floor)
+            if knowledge.error <= error:
+                return
+            points = knowledge.vertices(distance, error)
+            if not probed and distance <= RAY:
+                probed = True
+                yield from self._probe(points, distance)
+            elif not (yield from knowledge.learn_from(points)):
+                return
 
-    def _along_flat_valleys(self) -> Asking[None]:
-        """Noise can hide a slope along one, which only a longer base shows."""
-        knowledge, size = self._knowledge, len(self._search.centre.point)
-        error = (IN_NOISE_IF_TRUSTED if self._is_trusted else IN_NOISE) * size**0.5
-        for _ in range(2 * size):
-            floors = knowledge.surrogate.floors(knowledge.weights)
-            point = knowledge.surroundings.gap(floors, error, knowledge.downhill)
-            if point is None or self._search.obstacle:
+    def _in_noise(self) -> Asking[None]:
+        """Noise can hide a slope along a flat valley, so each direction gets the base that it needs."""
+        knowledge, centre = self._knowledge, self._search.centre.point
+        size = len(centre)
+        error = IN_NOISE * size**0.5
+        if self._is_trusted:  # the samples may lie twice the error away, and must still be local
+            local = 0.5 * HIGHEST_FLOOR / knowledge.floor
+            error = max(error, min(IN_NOISE_IF_TRUSTED * size**0.5, local))
+        last = self._surveyed
+        if last is not None and np.linalg.norm(np.linalg.solve(knowledge.floors, centre - last)) <= error:
+            return  # like the certificate's, those samples serve a point nearby too
+        self._surveyed, batch = centre, self._search.brief.options.batch
+        for left in range(size, -1, -1):  # bounds or failing calls can leave it wanting for good
+            points = knowledge.surroundings.vertices(batch, knowledge.floors, 1.0, error, knowledge.downhill)
+            self.sees_past_noise = not points and not self._samples.failures_in_a_row
+            if not left or self._search.obstacle or not (yield from knowledge.learn_from(points)):
                 break
-            yield from self._samples.run_one(point)
 
     def look_for_noise(self, radius: float) -> Asking[None]:
         least = GRID_STEPS * self._samples.grid(self._search.centre.point)

@@ -33,8 +33,8 @@ CATCHERS = {
         "with a projected gradient",
     ),
     "the_survey_before_success_is_skipped": (
-        promises.test_a_run_that_is_stuck_on_the_ridge_of_a_kink_is_no_success,
-        "on the ridge",
+        promises.test_a_kink_that_is_not_declared_brings_no_false_success,
+        "gains",
     ),
     "a_joint_step_that_raises_the_merit_is_kept": (
         properties.test_smooth_problems,

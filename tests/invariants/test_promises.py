@@ -106,8 +106,7 @@ def test_a_limit_that_is_only_just_out_of_reach_is_reported(case):
 def test_infeasible_comes_only_where_the_violation_is_least(case, gap, digits):
     case, bowl, least = out_of_reach(case, gap)
     result = honest(case, digits).result
-    assert not result.success
-    assume(result.status == "infeasible")
+    assert result.status == "infeasible", result.message
     assert bowl(result.x[case.terms[0].index]) - bowl.level <= 1e-3 * least + 1e-4 * bowl.level * bool(digits)
     assert result.violations["low"] == pytest.approx(least, rel=0.02)
 

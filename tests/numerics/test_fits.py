@@ -35,6 +35,17 @@ def test_a_fit_has_the_errors_of_its_true_jacobian_in_fewer_calls_than_its_sum(d
     assert fit.nfev[0] < 0.6 * minimize(lambda x: (printed(x) ** 2).sum(), [1.0, 1.0, 1.0]).nfev[0]
 
 
+def test_a_step_that_curved_models_spoil_is_cut_and_not_taken_for_the_end():
+    ages, heats = (each.ravel() for each in np.meshgrid(2.0 ** np.arange(7), [180.0, 225.0, 250.0, 275.0]))
+
+    def strength(x):
+        return x[0] - x[1] * ages * np.exp(-x[2] * heats)
+
+    true = np.array([2.6, 6e-9, -0.058])
+    fit = least_squares(lambda x: strength(x) - strength(true), [2.4, 5e-9, -0.05])
+    assert fit.success and fit.x == pytest.approx(true, rel=1e-3)
+
+
 def test_parameters_that_act_only_together_get_no_error():
     fit = least_squares(lambda x: decay([x[0] * x[3], x[1], x[2]]), [1.0, 1.0, 1.0, 2.0])
     assert fit.success and np.isnan(fit.stderr).tolist() == [True, False, False, True]

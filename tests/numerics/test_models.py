@@ -50,6 +50,16 @@ def test_a_quadratic_is_recovered_in_any_units(random, size, unit):
     assert found.hessian / unit == pytest.approx(hessian, abs=1e-3)
 
 
+@pytest.mark.parametrize("curvature", [3.0, -3.0])
+def test_a_round_bowl_is_learnt_from_one_sample_beyond_the_axes(curvature):
+    random = np.random.default_rng(0)
+    gradient, hessian = random.normal(size=8), curvature * np.eye(8)
+    offsets = np.vstack([0.2 * np.eye(8), -0.2 * gradient])
+    found = estimate(offsets, values(offsets, gradient, hessian))
+    assert found.gradient == pytest.approx(gradient, abs=1e-6)
+    assert found.hessian == pytest.approx(hessian, abs=1e-6)
+
+
 def test_far_samples_teach_curvature_and_leave_the_gradient_alone():
     random, centre = np.random.default_rng(0), np.array([0.5, 0.3, 0.8])
     offsets = np.vstack([0.3 * random.normal(size=(36, 3)), 1e-4 * np.eye(3)])

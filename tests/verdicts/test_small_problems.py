@@ -50,8 +50,9 @@ def test_a_steep_output_that_misses_its_limit_is_reported():
         return {"cost": 100 * (u[1] - u[0] ** 2) ** 2 + (1 - u[0]) ** 2, "g": 1e10 * (u @ u)}
 
     held = {"zero": OutputConstraint({(0, "g"): 1}, 0, 0)}
-    result = minimize([(block, [0, 1])], [0.5, 0.5], constraints=held, max_evals=1000)
-    assert result.x == pytest.approx([0, 0], abs=1e-3)
+    result = minimize([(block, [0, 1])], [0.5, 0.5], constraints=held, max_evals=100)
+    # The constraint has no slope at its one point, so no multiplier can close the last gap.
+    assert result.status != "max_evals" and result.x == pytest.approx([0, 0], abs=1e-3)
     if result.violations:
         assert result.violations["zero"] == pytest.approx(block(result.x)["g"])
         assert not result.success and result.message.startswith("This point misses 'zero'")

@@ -20,18 +20,25 @@ from asyncdfo._admm.start import Starter
 from asyncdfo._base.types import Array, Mask
 from asyncdfo._messages import Settle, Try
 
-NEGLIGIBLE = 0.02
-"""A block's part of a step, against the largest."""
+# A block rests if its part of a step is below this share of the largest, or of its noise floor, and the
+# others still get this share of the gain.
+NEGLIGIBLE, FAINT, NEARLY_ALL = 0.02, 0.2, 0.9
 STILL = 1e-13
 """A part as short as this is what a QP leaves of zero."""
 SETBACKS_IN_NOISE, IN_NOISE = 3, 30.0
-"""So many steps in a row may fail while their gain is within this many times its noise."""
+"""So many steps in a row may fail while what they promise and lose is within this many times its noise."""
+PATIENCE, PATIENCE_BY_INPUT = 10, 3
+"""So many may fail otherwise: enough to measure every slope anew."""
 FORMULA_RADIUS = 100.0
 """In scales, or the simulators' radii. A formula is exact, so this bounds only what nothing else does."""
-FIRST = 2.0
+FIRST = 2.5
 """The first step may be this many times as long as the first samples are far. A fit does better without."""
-NARROWER = 0.1
-"""The share of its length that a step is cut to, when it is too long to remove the last slack."""
+LEAP = 4.0
+"""A step that was predicted closely lets the next be up to this much longer."""
+ASTRAY = 0.01
+"""In scales. No radius grows with a slack beyond this, or the objective could buy its fall with violation."""
+SHRINKABLE = 1.5
+"""A radius below this many times its least has no shorter step to offer."""
 SUSPICIOUS, FORGIVEN = 4.0, 0.5
 """Noise is looked for after this many failed steps, less this many for each that has succeeded since."""
 
@@ -42,45 +49,35 @@ Ending: TypeAlias = Literal["short", "noise", "stuck"]
 class Stepper:
     def __init__(self, progress: Progress, starter: Starter, outer: Outer, stopping: Stopping) -> None:
         self._progress, self._starter, self._outer, self._stopping = progress, starter, outer, stopping
-        self._patience = 10 + 3 * progress.wiring.widest
+        self._patience = PATIENCE + PATIENCE_BY_INPUT * progress.wiring.widest
         is_fit = np.array([report.jacobian is not None for report in progress.latest])
         self.reset(np.where(is_fit, 1.0, FIRST) * outer.resolution)
 
     def reset(self, radius: Array | float) -> None:
         self._radii = np.full(self._progress.wiring.blocks, radius)
-        self._shifts = np.zeros(len(self._radii))
+        # These hold linear models to their radii, but for constraints.
+        self._shifts = self._progress.models.sizes()[0] * self._progress.wiring.simulated / self._radii
         self._failures = 0.0
         self._merit: Charge | None = None
         self._watch = Watch(self._progress, self._radii)
 
     def run(self) -> Steps[tuple[Steered, Ending]]:
         """Step while that helps at this resolution. Returns the models' last word, and why it was that."""
-        progress, setbacks, stuck = self._progress, 0, False
+        progress, setbacks, stuck, shortfall = self._progress, 0, False, 0.0
         while True:
             problem, steered = yield from self._propose()
             progress.prices = steered.proposal.solution.prices
-            if self._stopping.is_short(steered.proposal):
-                if self._narrows_for_slack(steered):
-                    continue
+            if self._stopping.is_short(steered):
                 return steered, "short"
             step, moving = self._without_idle_blocks(problem, steered)
             noise = IN_NOISE * self._stopping.noise(moving) * moving.sum() ** 0.5
-            in_noise = step.gain < noise + self._stopping.lost_to_rounding(moving)
+            in_noise = max(step.gain, shortfall) < noise + self._stopping.lost_to_rounding(moving)
             if stuck or setbacks >= (SETBACKS_IN_NOISE if in_noise else self._patience):
                 return steered, "noise" if in_noise else "stuck"
-            succeeded, learnt = yield from self._try(step, moving)
+            gain, learnt = yield from self._try(step, moving)
+            succeeded, shortfall = gain >= radii.POOR * step.gain, -gain
             setbacks, stuck = 0 if succeeded else setbacks + 1, not (succeeded or learnt)
             yield from self._review_scales()
-
-    def _narrows_for_slack(self, steered: Steered) -> bool:
-        """A long step that gains nothing may leave as much slack as it removes. A shorter one will not."""
-        simulated = self._progress.wiring.simulated
-        narrower = np.maximum(NARROWER * steered.proposal.lengths.max(), self._smallest_radii())
-        leaves_slack = self._outer.is_last and self._outer.excess() > 1.0
-        if not leaves_slack or not (self._radii > narrower)[simulated].any():
-            return False
-        self._radii = np.minimum(self._radii, narrower)
-        return True
 
     def _review_scales(self) -> Steps[None]:
         progress, outer = self._progress, self._outer
@@ -101,7 +98,8 @@ class Stepper:
             )
 
     def _smallest_radii(self) -> Array:
-        return np.maximum(self._progress.models.floors, self._outer.resolution)
+        """Noise sets none, since a model that has smoothed a ripple has its floor too high."""
+        return np.maximum(self._progress.models.rounding, self._outer.resolution)
 
     def _problem(self, coupling: Coupling, anchor: Array) -> JointProblem:
         simulated = self._progress.wiring.simulated
@@ -112,10 +110,10 @@ class Stepper:
     def _propose(self) -> Steps[tuple[JointProblem, Steered]]:
         progress, coupling = self._progress, self._progress.coupling
         problem = self._problem(coupling, progress.anchor)
+        force, miss = progress.models.force(coupling, problem.unit), self._outer.miss()
         # A step that only removes slack gains little, and must still be seen to gain.
-        least = IN_NOISE * self._stopping.noise(progress.wiring.simulated) * (self._outer.excess() > 1.0)
-        force = progress.models.force(coupling, problem.unit)
-        steered = steer(problem, coupling, self._shifts, self._merit or coupling.charge, force, least)
+        least = IN_NOISE * self._stopping.noise(progress.wiring.simulated) if miss else 0.0
+        steered = steer(problem, coupling, self._shifts, self._merit or coupling.charge, force, miss, least)
         self._merit = steered.merit
         self._shifts = steered.proposal.shifts * (not steered.restoring)
         if not progress.blocks_are_at(progress.anchor):
@@ -127,22 +125,19 @@ class Stepper:
 
     def _without_idle_blocks(self, problem: JointProblem, steered: Steered) -> tuple[Proposal, Mask]:
         """A block whose part is negligible makes no call, unless holding it back costs much of the gain."""
-        progress, outer, proposal = self._progress, self._outer, steered.proposal
+        progress, proposal = self._progress, steered.proposal
         simulated = progress.wiring.simulated
         lengths = proposal.lengths * simulated
-        for share in (NEGLIGIBLE, 0.03 * NEGLIGIBLE):
-            idle = simulated & (lengths <= share * np.maximum(lengths.max(), 10.0 * progress.models.floors))
-            if not (idle & (lengths > STILL)).any() or idle[simulated].all():
-                break
+        idle = simulated & (lengths <= np.maximum(NEGLIGIBLE * lengths.max(), FAINT * progress.models.floors))
+        if (idle & (lengths > STILL)).any() and not idle[simulated].all():
             tried = problem.passes(steered.stiff, np.where(idle, 0.0, proposal.shifts), idle)
             lean = problem.best(tried, progress.coupling.charge)
-            keeps_slack = outer.is_last and outer.excess(lean.forecast.slack) > max(1.0, 0.5 * outer.excess())
-            if lean.gain >= 0.9 * proposal.gain and not keeps_slack:
+            if lean.gain >= NEARLY_ALL * proposal.gain:
                 return lean, simulated & ~idle & (lean.lengths > STILL)
         return proposal, lengths > STILL
 
-    def _try(self, step: Proposal, moving: Mask) -> Steps[tuple[bool, bool]]:
-        """Returns whether the step succeeded, and whether a radius or a model has changed since."""
+    def _try(self, step: Proposal, moving: Mask) -> Steps[tuple[float, bool]]:
+        """Returns the true gain, or zero if a call fails, and whether a radius or a model has changed."""
         progress, coupling, wiring = self._progress, self._progress.coupling, self._progress.wiring
         progress.check(moving)
         point, numbers, resolution = (
@@ -167,8 +162,8 @@ class Stepper:
         errors[failed] = np.inf
         accepted, succeeded = gain > 0 and not failed, gain >= radii.POOR * step.gain and not failed
 
-        can_shrink = self._radii > 1.5 * self._smallest_radii()
-        blamed = self._resize(step, moving, errors, pull)
+        can_shrink = self._radii > SHRINKABLE * self._smallest_radii()
+        blamed = self._resize(step, moving, errors, pull, self._most_growth(coupling.gap(trial, point)))
         self._failures = max(self._failures - FORGIVEN, 0.0) if succeeded else self._failures + 1.0
         doubt = self._failures >= SUSPICIOUS and not succeeded
         verdicts = {
@@ -184,7 +179,7 @@ class Stepper:
             progress.no_value = None if succeeded and step.lengths.max() > resolution else progress.no_value
         coupling.close()
         yield from progress.announce("joint")
-        return succeeded, progress.calls > calls or bool((blamed & can_shrink).any())
+        return 0.0 if failed else gain, progress.calls > calls or bool((blamed & can_shrink).any())
 
     def _judge(self, step: Proposal, trial: Blocks, *, relax: bool) -> tuple[Array, Blocks, Array, float]:
         """x̄ and the blocks after the step, each model's error, and the true fall of the merit."""
@@ -213,7 +208,15 @@ class Stepper:
             gain + relaxed.gain,
         )
 
-    def _resize(self, step: Proposal, moving: Mask, errors: Array, pull: Array) -> Mask:
+    def _most_growth(self, slack: Array) -> float:
+        """Of a radius, after a step that leaves this slack. A gain says too little of outputs for a leap."""
+        coupling = self._progress.coupling
+        if not coupling.wiring.has_outputs:
+            return LEAP
+        before = np.abs(coupling.gap(coupling.blocks, coupling.consensus)).max(initial=ASTRAY)
+        return 1.0 if (np.abs(slack) > before).any() else 2.0
+
+    def _resize(self, step: Proposal, moving: Mask, errors: Array, pull: Array, most: float) -> Mask:
         """Update the radii. Returns the blocks whose models did poorly."""
         if not moving.any():
             return moving
@@ -221,6 +224,6 @@ class Stepper:
         stakes = np.abs(0.5 * models.bending(step.forecast.steps, pull)) + step.shifts * step.lengths**2
         score = radii.scores(errors, stakes, moving, step.gain)
         cut_off = (models.kink_slopes() > 0) | np.isinf(errors)
-        resized = radii.updated(self._radii, step.lengths, score, cut_off)
+        resized = radii.updated(self._radii, step.lengths, score, cut_off, most)
         self._radii = np.maximum(np.where(moving, resized, self._radii), self._smallest_radii())
         return score < radii.POOR

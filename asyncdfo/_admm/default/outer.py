@@ -7,7 +7,7 @@ from asyncdfo._admm.joint.proposal import Proposal
 from asyncdfo._admm.run_state import Progress, Steps
 from asyncdfo._base.types import Array
 
-TIGHTEN, MOST_TIGHTEN = 0.1, 1e-3
+TIGHTEN = 0.1
 # β as a multiple of the blocks' curvature. Inputs can agree exactly, so they are held stiffly. The β of
 # outputs starts at this, and is then chosen for each step.
 INPUT_STIFFNESS, OUTPUT_STIFFNESS = 100.0, 10.0
@@ -48,9 +48,8 @@ class Outer:
         self._publish_tolerances()
         yield from progress.open_outer(0.0 * penalty if multiplier is None else multiplier, penalty)
 
-    def tighten(self, step: float) -> None:
-        """If the models' next step is far shorter still, the resolutions in between would serve nothing."""
-        resolution = min(max(step, MOST_TIGHTEN * self.resolution), TIGHTEN * self.resolution)
+    def tighten(self) -> None:
+        resolution = TIGHTEN * self.resolution
         self.resolve(self.tolerance if resolution < 2.0 * self.tolerance else resolution)
 
     def resolve(self, resolution: float) -> None:
@@ -61,13 +60,12 @@ class Outer:
         tolerances = self._progress.tolerances
         tolerances.update(dict.fromkeys(tolerances, self.resolution), slack=self._slack_tolerance)
 
-    def excess(self, slack: Array | None = None) -> float:
-        """The largest slack on an output, in units of what (53) allows it. By default, the present one."""
+    def miss(self) -> float:
+        """The largest slack on an output that (53) does not allow, or zero."""
         progress = self._progress
-        if slack is None:
-            slack = progress.coupling.gap(progress.coupling.blocks, progress.anchor)
-        allowed = progress.allowance(self._slack_tolerance)
-        return float((np.abs(slack) / allowed)[progress.wiring.row_is_output].max(initial=0.0))
+        slack = np.abs(progress.coupling.gap(progress.coupling.blocks, progress.anchor))
+        too_large = progress.wiring.row_is_output & (slack > progress.allowance(self._slack_tolerance))
+        return float(slack[too_large].max(initial=0.0))
 
     def update(self, proposal: Proposal, outputs: Charge, *, gate: bool) -> Steps[None]:
         """Open an outer iteration in which each block, on its own, is content with its shared inputs."""

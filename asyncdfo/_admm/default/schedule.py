@@ -66,7 +66,7 @@ def _search(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
             certified = LENIENT * float(progress.models.surveyed.max())
             if ending != "stuck" and certified <= LENIENT * radius:
                 yield from _gate(progress, outer, steered, max(outer.resolution, certified))
-            outer.tighten(float(steered.proposal.lengths[progress.wiring.simulated].max()))
+            outer.tighten()
             continue
 
         gained = progress.best.objective < mark - WORTH_A_LOOK * stopping.trifle
@@ -135,7 +135,7 @@ def _gate(progress: Progress, outer: Outer, steered: Steered, radius: float) -> 
     yield from outer.update(steered.proposal, steered.merit, gate=True)
     wiring, rho = progress.wiring, 2.0 * progress.coupling.penalty
     progress.tolerances["radius"] = radius
-    blocks, consensus, coupling = yield from progress.sweep(radius)
+    blocks, consensus, coupling = yield from progress.sweep(radius, descend=False)
     weights = summed(wiring.row_entry, rho, wiring.size)[wiring.row_entry]
     residuals = {
         "blocks": blocks / rho,

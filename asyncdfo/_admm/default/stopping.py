@@ -4,13 +4,14 @@ import numpy as np
 
 from asyncdfo._admm.default.outer import Outer, typical
 from asyncdfo._admm.joint.proposal import Proposal
+from asyncdfo._admm.joint.steering import Steered
 from asyncdfo._admm.run_state import Progress
 from asyncdfo._base.types import EPSILON, Mask
 
 # A step is not worth a call if it gains less than this share of what one resolution does to a typical block.
-SMOOTH_GAIN, CONFINED_GAIN, KINK_GAIN = 0.2, 0.01, 0.1
-LAST = 0.1
-"""At the last resolution, steps go on to this share of its length and of its gain."""
+SMOOTH_GAIN, KINK_GAIN = 0.2, 0.1
+SHORT, FIT_STEP = 0.5, 0.01
+"""A step is short below this share of the resolution. A fit's last one must be shorter still."""
 TRIFLE = 10.0
 """A gain of this times the squared tolerance, against the size of the objective, is a trifle."""
 CREEPING = 3
@@ -31,9 +32,14 @@ class Stopping:
         self._trifles = 0
 
     @property
+    def _fineness(self) -> float:
+        """A trifle's share of the objective. A closer look than the tolerance asks for looks for less."""
+        return TRIFLE * min(self._tolerance, self._outer.resolution) ** 2
+
+    @property
     def trifle(self) -> float:
         """The 1 can only make the test stricter. It guards an objective that has fallen by many decades."""
-        return TRIFLE * self._tolerance**2 * max(abs(self._progress.coupling.objective()), 1.0)
+        return self._fineness * max(abs(self._progress.coupling.objective()), 1.0)
 
     @property
     def fall(self) -> float:
@@ -57,40 +63,44 @@ class Stopping:
     def lowers_violation(self, proposal: Proposal) -> bool:
         """Whether there is slack that matters, and the step takes a part of it that can be seen."""
         coupling = self._progress.coupling
-        if self._outer.excess() <= 1.0 or proposal.gain <= 0:
+        if not self._outer.miss() or proposal.gain <= 0:
             return False
         before = coupling.gap(coupling.blocks, self._progress.anchor) * coupling.wiring.row_is_output
         size, left = np.linalg.norm(before), np.linalg.norm(proposal.forecast.slack)
         unseen = np.abs(before) @ self._progress.models.row_noise / size
         return bool(size - left > max(MARGIN * self._tolerance * size, unseen))
 
-    def is_short(self, proposal: Proposal) -> bool:
+    def _is_rounded_away(self, proposal: Proposal) -> bool:
+        """Whether the decks would round the step to nothing. They move a point by half their last place."""
+        rounding, wiring = self._progress.models.rounding, self._progress.wiring
+        is_lost = np.abs(proposal.forecast.steps) <= 2.0 * rounding[wiring.slot_block]
+        return bool(rounding.any() and is_lost[wiring.simulated[wiring.slot_block]].all())
+
+    def is_short(self, steered: Steered) -> bool:
         """Whether the models have no more to offer at this resolution."""
-        outer, models, gain = self._outer, self._progress.models, proposal.gain
-        resolution, lengths = outer.resolution, proposal.lengths
-        long = lengths >= 0.5 * np.maximum(models.floors, resolution)
+        outer, models, proposal = self._outer, self._progress.models, steered.proposal
+        resolution, gain = outer.resolution, proposal.gain
+        long = proposal.lengths >= SHORT * np.maximum(models.floors, resolution)
         bend = min(typical(models.bends(-self._progress.coupling.multiplier)) or outer.unit, self._first_unit)
-        smooth = (CONFINED_GAIN if proposal.confined else SMOOTH_GAIN) * bend * resolution**2
         at_kinks = KINK_GAIN * float(models.kink_slopes()[long].max(initial=0.0)) * resolution
+        has_arrived = not long.any() or gain <= SMOOTH_GAIN * bend * resolution**2
+        is_unseen = gain <= max(NOISES * self.noise(proposal.lengths > 0), at_kinks)
+        is_trifle = gain <= min(self.trifle, self._fineness * self.fall)
         if not outer.is_last:
-            return not long.any() or gain <= max(NOISES * self.noise(long), smooth, at_kinks)
+            return has_arrived or is_unseen or is_trifle
+        if self._is_rounded_away(proposal):
+            return True
         if self.lowers_violation(proposal):
             return False
-        is_unseen = gain <= max(NOISES * self.noise(lengths > 0), at_kinks)
-        rests_on_kinks = models.kink_slopes().any() and not long.any()
-        if is_unseen or rests_on_kinks:
+        if is_unseen or (models.kink_slopes().any() and not long.any()):
             return True
-        if (here := self._progress.candidate()) and here.violations.any():
+        if steered.restoring and (here := self._progress.candidate()) and here.violations.any():
             return True  # the limits are out of reach, so what the step gains is of no use
         if any(report.jacobian is not None for report in self._progress.latest):
             # A fit's flattest direction matters too, and its model can be trusted there.
             is_fine = gain <= self._tolerance**2 * abs(self._progress.coupling.objective())
-            return is_fine or (
-                gain <= self.trifle and np.abs(proposal.forecast.steps).max() < LAST**2 * resolution
-            )
-        is_trifle = gain <= min(self.trifle, TRIFLE * self._tolerance**2 * self.fall)
+            return is_fine or (gain <= self.trifle and proposal.lengths.max() < FIT_STEP * resolution)
         self._trifles = self._trifles + 1 if is_trifle else 0
-        has_arrived = lengths.max() < LAST * resolution or gain <= LAST * smooth
         return gain <= self.trifle and (has_arrived or self._trifles > CREEPING)
 
     def accuracy(self) -> float:

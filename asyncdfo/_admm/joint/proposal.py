@@ -19,12 +19,24 @@ from asyncdfo._base.types import Array, Mask
 PASSES = 12
 OVER, UNDER = 1.2, 0.8
 """How far beyond and short of its radius a shifted block may end."""
+FAR_OUT = 3.0
+"""The multipliers of a pass that ends this many radii away would mislead the next."""
 SETTLED = 1e-2
 """The expansions have converged when one more moves the point by this share of the step."""
+LEVEL = 3
+"""They also end when this many in a row lie as close, though a shift has not settled."""
+HELD, SLIGHT = 1e-2, 0.2
+"""A correction is held back by this share of β, and dropped if it is longer than this share of the step."""
+CUT, CUTS = 0.3, 12
+"""A step that the models say will lose is cut to this share, up to this many times."""
 HOLD = 1e3
 """An active constraint is stiffened by this many times the curvature that it must outweigh."""
 ON_ROW = 1e-8
 """A point lies on a row within this share of the radius."""
+OVERPOWER = 10.0
+"""A pass adds no more to a shift than holds this many times the forces at work."""
+FIRST_SHIFT = 1e-3
+"""The share of the typical curvature that is added when a QP fails."""
 SLIGHTEST = 1e-14
 """The share of the typical curvature that keeps a flat model regular."""
 
@@ -79,63 +91,70 @@ class JointProblem:
         base, pull = self._origin, charge.multiplier
         tried: list[Proposal] = []
         hessian: _Convex | None = None
-        force = models.force(self._coupling, self.unit)
-        is_linear = (
-            idle is not None and idle.all()
-        )  # nothing is left to move but entries that follow the blocks
-        for _ in range((1 if is_linear else PASSES) if wiring.size else 0):
+        settled = False
+        pulls = np.abs(charge.pull(self._origin.slack))
+        force = models.force(self._coupling, self.unit) + float(pulls.max(initial=0.0))
+        only_outputs_move = idle is not None and idle.all()
+        for _ in range((1 if only_outputs_move else PASSES) if wiring.size else 0):
             hessian = self._convexified(base, pull, charge.penalty, shifts, hessian, pinned)
             if hessian is None:
                 break
-            shifts, solution = hessian.shifts, self._minimize(base, charge, hessian, pinned)
+            shifts, solution = hessian.shifts, self._minimize(base, charge, hessian, pinned, self._anchor)
             if solution is None:
-                shifts = 4.0 * shifts + 1e-3 * self._curvature
+                shifts = 4.0 * shifts + FIRST_SHIFT * self._curvature
                 continue
             move = (solution.point - self._anchor)[wiring.slot_entry]
             ratios = wiring.lengths(move) / self._radii
             found = charge.pull(models.slack_after(base, solution.point)) if wiring.has_outputs else pull
-            tried.append(self._proposal(solution, OVER / max(ratios.max(), OVER), shifts, ratios, found))
+            tried.append(self._proposal(solution, shifts, ratios, found))
             active = self._active(solution.point)
-            settled = ratios.max() <= OVER and (ratios[(shifts > 0) & self._simulated] >= UNDER).all()
+            settled = bool(ratios.max() <= OVER and (ratios[(shifts > 0) & self._simulated] >= UNDER).all())
             if hessian.stiffened is not None:
-                settled &= (hessian.stiffened <= active).all()
+                settled &= bool((hessian.stiffened <= active).all())
             if not models.are_quadratic:
-                pull = found if ratios.max() < 3 else pull
+                pull = found if ratios.max() < FAR_OUT else pull
                 again = np.abs(solution.point - base.point).max()
-                settled &= again <= SETTLED * np.abs(solution.point - self._anchor).max()
-            if settled or (len(tried) > 3 and self._has_levelled(tried[-3:])):
+                settled &= bool(again <= SETTLED * np.abs(solution.point - self._anchor).max())
+            if settled or (len(tried) > LEVEL and self._has_levelled(tried[-LEVEL:])):
                 break
             base = tried[-1].forecast
-            adjusted = self._adjusted(shifts, move, ratios, self._held(hessian, active))
             # A constraint that holds the step now may let go of it. No force can hold out against more.
-            most = (
-                2.0 * shifts
-                + 10.0
-                * (force + float(np.abs(charge.pull(self._origin.slack)).max(initial=0.0)))
-                / self._radii
-            )
-            shifts = np.minimum(adjusted, most)
+            most = 2.0 * shifts + OVERPOWER * force / self._radii
+            shifts = np.minimum(self._adjusted(shifts, move, ratios, self._held(hessian, active)), most)
+        if len(tried) > LEVEL and wiring.has_outputs and not settled:
+            tried += self._corrected(tried[-1], charge, pinned)
         return tried
+
+    def _corrected(self, last: Proposal, charge: Charge, pinned: Mask | None) -> list[Proposal]:
+        """Passes that do not settle leave slack in the models. A second-order correction may remove it."""
+        wiring, base = self._wiring, last.forecast
+        held = np.full(wiring.blocks, HELD * float(charge.penalty[wiring.row_is_output].max()))
+        hessian = self._convexified(base, last.pull, charge.penalty, held, None, pinned)
+        if hessian is None or (solution := self._minimize(base, charge, hessian, pinned, base.point)) is None:
+            return []
+        forecast = self._models.forecast(self._coupling, solution.point)
+        is_slight = wiring.lengths(forecast.steps - base.steps).max() <= SLIGHT * last.lengths.max()
+        corrected = replace(last, forecast=forecast, lengths=wiring.lengths(forecast.steps))
+        return [corrected] if is_slight and forecast.defined else []
 
     def best(self, tried: list[Proposal], charge: Charge) -> Proposal:
         """The one to take, with its gain in the merit that has this charge."""
-        zero = np.zeros(self._wiring.blocks)
         if not tried:
+            zero = np.zeros(self._wiring.blocks)
             none = self._proposal(
-                Solution(self._anchor, self._coupling.prices), 1.0, zero, zero, charge.multiplier
+                Solution(self._anchor, self._coupling.prices), zero, zero, charge.multiplier
             )
             return replace(self.valued(none, charge), solved=not self._wiring.size)
-        tried = [self.valued(proposal, charge) for proposal in tried]
-        best = max(reversed(tried), key=lambda proposal: proposal.gain)
-        if tried[-1].gain >= 0.9 * best.gain > 0:
-            return tried[-1]
-        first, fraction = tried[0], 1.0
+        best = max((self.valued(each, charge) for each in reversed(tried)), key=lambda each: each.gain)
+        first, ratios = tried[0], np.full(self._wiring.blocks, OVER)
         towards = replace(first.solution, point=first.forecast.point)
-        while best.gain <= 0 and not self._models.are_quadratic and fraction > 1e-3:
-            # The outputs' curvature has spoilt every full step, but the first one starts downhill.
-            fraction *= 0.3
-            shorter = self.valued(self._proposal(towards, fraction, first.shifts, zero, first.pull), charge)
-            best = max(best, shorter, key=lambda proposal: proposal.gain)
+        for _ in range(0 if self._models.are_quadratic else CUTS):
+            if best.gain > 0:
+                break
+            # Terms beyond the quadratic have spoilt every full step, but the first one starts downhill.
+            ratios = ratios / CUT
+            shorter = self.valued(self._proposal(towards, first.shifts, ratios, first.pull), charge)
+            best = max(best, shorter, key=lambda each: each.gain)
         return best
 
     def valued(self, proposal: Proposal, charge: Charge) -> Proposal:
@@ -148,11 +167,12 @@ class JointProblem:
         return bool(np.ptp(points, axis=0).max() <= SETTLED * np.abs(points[-1] - self._anchor).max())
 
     def _minimize(
-        self, base: Forecast, charge: Charge, hessian: _Convex, pinned: Mask | None
+        self, base: Forecast, charge: Charge, hessian: _Convex, pinned: Mask | None, origin: Array
     ) -> Solution | None:
+        """The shifts pull towards `origin`."""
         form, models = self._coupling.form, self._models
         gradient = models.gradient(base, charge.pull(base.slack)) + form.ridge * base.point + form.linear
-        gradient += self._spread(hessian.shifts) * (base.point - self._anchor)
+        gradient += self._spread(hessian.shifts) * (base.point - origin)
         matrix, solve, pieces = hessian.matrix, hessian.solve, models.pieces(base)
         program = Program(
             form, models.pattern, matrix, solve, base.point, gradient, self.unit, pinned, pieces
@@ -227,10 +247,9 @@ class JointProblem:
         stiffness = np.where(ratios > 1.0, np.maximum(stiffness, 0.3 * shifts), stiffness)
         return np.where(active, np.maximum(shifts + (ratios - 1.0) * stiffness, 0.0), 0.0)
 
-    def _proposal(
-        self, solution: Solution, fraction: float, shifts: Array, ratios: Array, pull: Array
-    ) -> Proposal:
-        """This fraction of the step, or less where a formula has no value."""
+    def _proposal(self, solution: Solution, shifts: Array, ratios: Array, pull: Array) -> Proposal:
+        """The step, cut back to the radii, and further where a formula has no value."""
+        fraction = OVER / max(float(ratios.max()), OVER)
         while True:
             move = fraction * (solution.point - self._anchor)
             point = solution.point if fraction == 1.0 else self._anchor + move

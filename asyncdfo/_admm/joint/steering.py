@@ -15,14 +15,17 @@ from asyncdfo._base.types import Array
 
 STIFF = 1e4
 """The objective can push an output off its constraints by one radius over this."""
+NEAR, NEAREST = 30.0, 0.02
+"""Where slack must go, this many times that slack takes the radius's place, down to this share of it. Under
+a stiffer charge a QP would lose sight of the objective."""
+SHORTEST = 1e-3
+"""A step counts as at least this share of the radius long."""
 MODERATE = 1e2
 """A multiplier of more than this many times the forces at work means that its constraint is out of reach."""
 TOLERATED = 0.3
 """An error in the outputs of this share of the step's length cancels its gain."""
 FEASIBILITY_FIRST = 3.0
 """Where the objective must rise, the falling violation is made to count this many times as much."""
-DECAY, LINGER = 0.3, 100.0
-"""β falls by no more than this factor a step, until it is this many times what the step needs."""
 MOST = 1e3
 """β exceeds the stiff one by no more than this factor, however little slack a step removes."""
 
@@ -38,11 +41,17 @@ class Steered:
 
 
 def steer(
-    problem: JointProblem, coupling: Coupling, shifts: Array, last: Charge, force: float, least: float
+    problem: JointProblem,
+    coupling: Coupling,
+    shifts: Array,
+    last: Charge,
+    force: float,
+    miss: float,
+    least: float,
 ) -> Steered:
     """`force` is the most that the objective's slope can be within a radius. `last` judged the last step.
 
-    A step that removes slack is made to gain `least`, or more.
+    `miss` is the largest slack that must go. A step that removes slack is made to gain `least`, or more.
     """
     is_output, own = coupling.wiring.row_is_output, coupling.charge
     if not is_output.any():
@@ -54,23 +63,23 @@ def steer(
         )
 
     force = max(force, float(np.abs(last.multiplier[is_output]).max()))
-    stiff = charge(last.multiplier, STIFF * force / problem.unit)
+    before = coupling.gap(coupling.blocks, coupling.consensus) * is_output
+    reach = float(np.clip(NEAR * miss or np.inf, NEAREST * problem.unit, problem.unit))
+    stiff = charge(last.multiplier, STIFF * force / reach)
     tried = problem.passes(stiff, shifts)
     if not tried:
         return Steered(problem.best(tried, own), stiff, own, restoring=False)
     pull = np.where(is_output, tried[-1].pull, 0.0)
     restoring = bool(np.abs(pull).max() > MODERATE * force)
-    before = coupling.gap(coupling.blocks, coupling.consensus) * is_output
     multiplier = 0.0 * pull if restoring else pull
 
     step = problem.valued(tried[-1], Charge(charge(multiplier, 0.0).multiplier, 0.0 * own.penalty))
     drop = 0.5 * float(before @ before - step.forecast.slack @ step.forecast.slack)
     lengths = step.lengths[coupling.wiring.simulated]
     squares = max(
-        float(lengths @ lengths), float(before @ before) * (not restoring), (1e-3 * problem.unit) ** 2
+        float(lengths @ lengths), float(before @ before) * (not restoring), (SHORTEST * problem.unit) ** 2
     )
     penalty = max(2.0 * abs(step.gain) / (TOLERATED**2 * squares), force)
-    penalty = float(np.clip(DECAY * last.penalty[is_output].max(), penalty, LINGER * penalty))
     if drop > 0:
         needed = max(-FEASIBILITY_FIRST * step.gain, least - step.gain) / drop
         penalty = max(penalty, min(needed, MOST * float(stiff.penalty[is_output][0])))

@@ -85,6 +85,8 @@ class _QP:
         settings.eps_abs = settings.eps_duality_gap_abs = 1e-11
         settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
         settings.max_iter = 60
+        # Without it, a stiff QP that is all but solved can diverge.
+        settings.iterative_refinement_always_enabled = True
         hessian = program.hessian * (program.unit / self._force)
         upper = self._matrix(hessian, program.pattern.rows, program.pattern.columns, self._size)
         self._solver.setup(upper, self._cost(gradient), *self._rows(offset, sets), *self._bounds())

@@ -15,10 +15,12 @@ from asyncdfo._messages import Asking
 
 FAR = 0.01
 """In scales. A curvature that still shows from this far is no kink's."""
+ACROSS = 0.9
+"""The share of that which a sample must lie across the valley, lest rounding rule out one made for it."""
 LONGER = 8.0
-"""Failing that, it is measured over two radii, and over this many times as much."""
-SHOWN = 0.3
-"""The share of a curvature that must show."""
+"""Otherwise the curvature is measured over two radii, and over this many times as much."""
+SHOWN, SAME = 0.5, 0.3
+"""The share of a curvature that must show from afar, and over the longer length. A kink keeps an eighth."""
 DEVIATIONS = 2.0
 """A measurement is given the benefit of this many of its noise."""
 SLIGHT = 0.1
@@ -37,46 +39,52 @@ class Examined:
         return radius != self.radius or float(np.linalg.norm(point - self.point)) > 2.0 * resolved
 
 
-def is_kinked(samples: Samples, surrogate: Surrogate, weights: Array, radius: float) -> Asking[bool]:
-    """Of the values under these weights. It costs no call if a far sample bears the model out."""
-    around, model, centre = surrogate.around, surrogate.model, surrogate.around.centre
-    far = max(FAR, 2.0 * LONGER * radius)
-    if not len(around.offsets) or far > HIGHEST_FLOOR:
-        return False
-    hessian, gradient = np.tensordot(weights, model.hessian, 1), weights @ model.gradient
-    curvatures, axes = np.linalg.eigh(hessian)
-    secants = np.abs(around.changes) @ np.abs(weights) / np.linalg.norm(around.offsets, axis=1)
-    slope = max(float(np.abs(weights) @ np.abs(model.gradient).max(axis=1)), float(np.median(secants)))
-    if curvatures[-1] * FAR <= SLIGHT * slope:
-        return False
+class KinkTest:
+    """Of a block's values under some weights, across the sharpest valley of their model."""
 
-    def shown(offsets: Array, changes: Array) -> Array:
-        """How far samples lie above the model's plane, and how far the model has them lie."""
-        return np.array(
-            [changes @ weights - offsets @ gradient, 0.5 * ((offsets @ hessian) * offsets).sum(axis=1)]
-        )
+    def __init__(self, samples: Samples, surrogate: Surrogate, weights: Array) -> None:
+        self._samples, self._around, self._weights = samples, surrogate.around, weights
+        model, self._noise = surrogate.model, float(np.abs(weights) @ surrogate.error)
+        self._gradient = weights @ model.gradient
+        self._slope = float(np.abs(weights) @ np.abs(model.gradient).max(axis=1))
+        self._curvatures, self._axes = np.linalg.eigh(np.tensordot(weights, model.hessian, 1))
 
-    def measured(distance: float, sides: int) -> Asking[tuple[float, float]]:
+    def finds_one(self, radius: float, *, suspected: bool) -> Asking[bool]:
+        """Unless a kink is `suspected` already, it costs no call if a far sample bears the model out."""
+        far = max(FAR, 2.0 * LONGER * radius)
+        if not len(self._around.offsets) or far > HIGHEST_FLOOR or self._curvatures[-1] <= 0:
+            return False
+        if not suspected and (self._is_slight() or (yield from self._shows_from(far))):
+            return False
+        least, most = yield from self._measured(2.0 * radius, 2)  # two sides leave no error of the slope
+        return most < SAME or (yield from self._measured(2.0 * LONGER * radius, 2))[1] < SAME * least
+
+    def _is_slight(self) -> bool:
+        around = self._around
+        secants = np.abs(around.changes) @ np.abs(self._weights) / np.linalg.norm(around.offsets, axis=1)
+        return bool(self._curvatures[-1] * FAR <= SLIGHT * max(self._slope, float(np.median(secants))))
+
+    def _shows_from(self, far: float) -> Asking[bool]:
+        offsets, changes = self._around.offsets, self._around.changes
+        across = np.flatnonzero(np.abs(offsets @ self._axes[:, -1]) >= ACROSS * far)
+        nearest = across[np.argsort(np.linalg.norm(offsets[across], axis=1))[:1]]
+        true, modelled = self._rises(offsets[nearest], changes[nearest])
+        return true > SHOWN * modelled or (yield from self._measured(far, 1))[1] >= SHOWN
+
+    def _rises(self, offsets: Array, changes: Array) -> tuple[float, float]:
+        """How far these samples lie off the model's plane, and how far its curvatures could put them."""
+        modelled = 0.5 * (offsets @ self._axes) ** 2 @ np.abs(self._curvatures)
+        return abs(float((changes @ self._weights - offsets @ self._gradient).sum())), float(modelled.sum())
+
+    def _measured(self, distance: float, sides: int) -> Asking[tuple[float, float]]:
         """The least and the most of the curvature that shows across the valley, as shares."""
-        points = around.along(axes[:, -1:].T, distance, centre.point, new=False)
+        centre = self._around.centre
+        points = self._around.along(self._axes[:, -1:].T, distance, centre.point, new=False)
         points = points[np.argsort(-np.abs(points - centre.point).sum(axis=1), kind="stable")[:sides]]
-        found = [
-            sample for sample in (yield from samples.run(list(points))) if sample and sample is not centre
-        ]
+        found = [each for each in (yield from self._samples.run(list(points))) if each and each is not centre]
         if not found:
             return 0.0, np.inf
         offsets, values = np.array([each.point for each in found]), np.array([each.values for each in found])
-        true, modelled = shown(offsets - centre.point, values - centre.values).sum(axis=1)
-        doubt = DEVIATIONS * np.sqrt(sides + sides**2) * (np.abs(weights) @ surrogate.error)
-        return (
-            (float((true - doubt) / modelled), float((true + doubt) / modelled))
-            if modelled > 0
-            else (0.0, np.inf)
-        )
-
-    across = np.abs(around.offsets @ axes[:, -1]) >= 0.9 * far
-    true, modelled = shown(around.offsets[across], around.changes[across])
-    if (true >= SHOWN * modelled).any() or (not across.any() and (yield from measured(far, 1))[1] >= SHOWN):
-        return False
-    least, most = yield from measured(2.0 * radius, 2)  # two sides leave no error of the slope
-    return most < SHOWN or (yield from measured(2.0 * LONGER * radius, 2))[1] < SHOWN * least
+        true, modelled = self._rises(offsets - centre.point, values - centre.values)
+        doubt = DEVIATIONS * (sides + sides**2) ** 0.5 * self._noise
+        return ((true - doubt) / modelled, (true + doubt) / modelled) if modelled else (0.0, np.inf)

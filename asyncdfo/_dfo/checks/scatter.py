@@ -15,7 +15,8 @@ STRAIGHT = 0.02
 """The three nearest samples lie in a line if they are off it by less than this share of the scatter."""
 
 
-def _scatter(places: Array, changes: Array, degree: int) -> Array:
+def scatter(places: Array, changes: Array, degree: int) -> Array:
+    """The standard deviation of each column about a polynomial."""
     basis = np.vander(places, degree + 1)
     left = changes - basis @ np.linalg.lstsq(basis, changes)[0]
     return np.asarray(np.linalg.norm(left, axis=0) / np.sqrt(len(places) - degree - 1))
@@ -26,8 +27,8 @@ def noise_along(places: Array, changes: Array) -> Array:
     if len(places) < 5:
         return np.zeros(changes.shape[1])
     nearest = np.argsort(places)[:3]
-    line, parabola, cubic = (_scatter(places, changes, degree) for degree in (1, 2, 3))
+    line, parabola, cubic = (scatter(places, changes, degree) for degree in (1, 2, 3))
     # Values that repeat are rounded, in a way that their digits do not show.
     repeats = (np.diff(np.sort(changes, axis=0), axis=0) == 0).any(axis=0)
-    rough_at_the_root = _scatter(places[nearest], changes[nearest], 1) >= STRAIGHT * parabola
+    rough_at_the_root = scatter(places[nearest], changes[nearest], 1) >= STRAIGHT * parabola
     return np.where(repeats | ((cubic >= LEVEL * line) & rough_at_the_root), line, 0.0)

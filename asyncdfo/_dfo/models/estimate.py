@@ -55,6 +55,8 @@ class Estimate:
             if surprise < SURPRISE and lesson >= at_least:
                 break
         self._follow_curvature()
+        if most and changes.shape[1] == 1:
+            self._lean_on_a_bowl()
 
     def _fitted(self) -> Fit:
         variances = np.minimum(self._noise / (self.spread or 1.0), 1e100) ** 2
@@ -64,6 +66,21 @@ class Estimate:
         gradients, hessians = self.fit.derivatives(self._changes / (self.spread or 1.0))
         self.gradients, self.hessians = self.spread * gradients, self.spread * hessians
         self.prior = self.prior.following(hessians)
+
+    def _lean_on_a_bowl(self) -> None:
+        """Curvature that the samples leave open is taken to be alike in all inputs, as far as it seems so.
+
+        A step soon shows up a curvature that is too low, but steps avoid a direction whose curvature is too
+        high. So the bowl's weight falls steeply with the share of the samples' bending that it leaves.
+        """
+        size, changes = len(self.prior.inputs), self._changes / self.spread
+        bowl = 0.5 * self._design.products[:, :size].sum(axis=1, keepdims=True)
+        (own, common), (_, whole) = self.fit.overlaps(np.hstack([bowl, changes]))
+        if own > 0 and whole > 0:
+            curvature = common / own * min(common / own * common / whole, 1.0) ** 2
+            gradients, hessians = self.fit.derivatives(changes - curvature * bowl)
+            self.gradients = self.spread * gradients
+            self.hessians = self.spread * (hessians + curvature * np.eye(size))
 
     def _learn(self) -> float:
         """Returns how much rougher the samples are than expected."""

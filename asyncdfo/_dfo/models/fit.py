@@ -94,6 +94,10 @@ class Fit:
             [self.prior.hessian(design.offsets, design.products, c) for c in coefficients.T]
         )
 
+    def overlaps(self, changes: Array) -> Array:
+        """The products of the columns, in the norm that says how surprising one is under the prior."""
+        return np.asarray(changes.T @ self._coefficients(changes)[0])
+
     def slope_weights(self, step: Array | None = None) -> Array:
         """A matrix that takes any value's changes to its model's gradient at this step, or at the centre."""
         count, size = self.design.offsets.shape

@@ -18,6 +18,10 @@ SKETCHES = 6
 """The prior is learnt from this many random mixtures of the residuals, however many there are."""
 CAUTION = 3.0
 """The error of the Jacobian is given as this many standard deviations."""
+COARSEST = 1e-4
+"""A far sample's rounding grows with its size, but is taken as no more than this share of it."""
+OUTLIER_BEND = 0.1
+"""An outlier's cost is straight. This share of a curvature keeps steps finite where all are outliers."""
 ROUNDING = 1e3 * EPSILON
 """Noise below this share of the residuals' change over one scale is the arithmetic's own."""
 
@@ -63,7 +67,7 @@ class Squares:
             2.0 * np.linalg.norm(each * self._pulls(centre.residuals)) + noise**2
         )
         relative = float(np.linalg.norm(samples.raw_digits.noise(raw)) / (np.linalg.norm(raw) + 1e-300))
-        noises = noise + np.append(min(relative, 1e-4) * sizes, 0.0)
+        noises = noise + np.append(min(relative, COARSEST) * sizes, 0.0)
 
         self.estimate: Estimate = Estimate(
             around.design, sketches, noises, radius, previous.estimate if previous else None
@@ -97,10 +101,11 @@ class Squares:
         if self._huber is None:
             change, stiff = moves @ (before + after), jacobian
         else:
-            # An outlier's cost is straight. A little curvature keeps steps finite where all are outliers.
             stiff = (
                 jacobian
-                * np.sqrt(np.where(pulls == after, 1.0, 0.1 * pulls / np.where(after, after, 1.0)))[:, None]
+                * np.sqrt(np.where(pulls == after, 1.0, OUTLIER_BEND * pulls / np.where(after, after, 1.0)))[
+                    :, None
+                ]
             )
         own = fit.derivatives((self._changes @ pulls)[:, None])[1][0]
         gradient, hessian = 2.0 * pulls @ jacobian, 2.0 * (stiff.T @ stiff + own)

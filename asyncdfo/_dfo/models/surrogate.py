@@ -15,6 +15,7 @@ from asyncdfo._messages import Model
 FLOOR = 2.0
 """Noise hides the curvature within this many times √(noise / curvature)."""
 HIGHEST_FLOOR = 0.1
+"""In scales. Over more, a model is no longer local."""
 FLATTEST = 0.01
 """No direction is expected to bend by less than this share of the slopes."""
 DOWNHILL = 1.5
@@ -63,12 +64,12 @@ class Surrogate:
         )
         return min(FLOOR * math.sqrt(share), HIGHEST_FLOOR)
 
-    def floors(self, weights: Array) -> Array:
+    def floors(self, weights: Array, least: float) -> Array:
         """The same for each direction, as the axes of an ellipsoid: a flat one needs a longer base."""
         curvatures, axes = np.linalg.eigh(np.tensordot(weights, self.model.hessian, 1))
         noise, slope = np.abs(weights) @ self.error, np.abs(weights) @ np.abs(self.model.gradient).max(axis=1)
         sizes = np.maximum(np.abs(curvatures), FLATTEST * slope) + noise + 1e-300
-        lengths = np.clip(FLOOR * np.sqrt(noise / sizes), 1e-12, HIGHEST_FLOOR)
+        lengths = np.maximum(np.minimum(FLOOR * np.sqrt(noise / sizes), HIGHEST_FLOOR), max(least, 1e-12))
         return np.asarray((axes * lengths) @ axes.T)
 
     def changes(self, step: Array) -> Array:

@@ -11,6 +11,8 @@ from asyncdfo._dfo.models.fit import Design
 from asyncdfo._dfo.models.prior import WIDEST
 from asyncdfo._dfo.samples import Sample, Samples
 
+DOWNHILL = 1.2
+"""Of two points that teach about as much, the lower one may also be a step."""
 HORIZON = 30.0
 """In scales, or in radii if those are longer. Samples from beyond teach nothing."""
 
@@ -45,44 +47,34 @@ class Surroundings:
         points = np.clip(around + distance * np.concatenate([axes, -axes]), lower, upper)
         return points[[point not in self._samples for point in points]] if new else points
 
-    def gap(self, axes: Array, error: float, downhill: Array) -> Array | None:
-        """A point that the simplex needs for this error, where lengths are measured in these axes."""
-        offsets = np.linalg.solve(axes, self.offsets.T).T
-        simplex = best_simplex(offsets, 1.0)
-        if simplex is not None and simplex.error <= error:
-            return None
-        way = axes @ _emptiest(offsets, simplex, 1.0)
-        return self._best_along(way / np.linalg.norm(way), float(np.linalg.norm(way)), downhill)
+    def vertices(self, count: int, axes: Array, nearest: float, error: float, downhill: Array) -> list[Array]:
+        """Up to `count` points on an ellipsoid that bring the simplex's error down to `error`.
 
-    def vertices(self, count: int, distance: float, error: float, downhill: Array) -> list[Array]:
-        """Up to `count` points that bring the simplex's error down to `error`, each for its worst member."""
-        offsets, simplex = self.offsets, self.simplex
-        if len(downhill) > WIDEST and (np.linalg.norm(offsets, axis=1) <= error).sum() < len(downhill) / 2:
+        Each replaces the worst member. `nearest` and `error` are measured in the ellipsoid's `axes`.
+        """
+        offsets, centre = np.linalg.solve(axes, self.offsets.T).T, self.centre.point
+        if len(axes) > WIDEST and (np.linalg.norm(offsets, axis=1) <= error).sum() < len(axes) / 2:
             # Choosing each of hundreds of points would take far longer than it saves.
-            axes = np.eye(len(downhill))
-            pairs = [self.along(axis[None], distance, self.centre.point) for axis in axes]
-            return [
-                both[np.abs(both - self.centre.point).sum(axis=1).argmax()] for both in pairs if len(both)
-            ]
+            pairs = [self.along(axis[None], 1.0, centre) for axis in axes]
+            return [both[np.abs(both - centre).sum(axis=1).argmax()] for both in pairs if len(both)]
         chosen: list[Array] = []
-        while (
-            vertex := self._best_along(_emptiest(offsets, simplex, self.nearest), distance, downhill)
-        ) is not None:
-            chosen.append(vertex)
-            if len(chosen) == count:
-                break
-            offsets = np.concatenate([offsets, [vertex - self.centre.point]])
-            simplex = best_simplex(offsets, self.nearest)
+        while len(chosen) < count:
+            simplex = best_simplex(offsets, nearest)
             if simplex is not None and simplex.error <= error:
                 break
+            if (vertex := self._best_along(axes @ _emptiest(offsets, simplex, nearest), downhill)) is None:
+                break
+            chosen.append(vertex)
+            offsets = np.concatenate([offsets, [np.linalg.solve(axes, vertex - centre)]])
         return chosen
 
-    def _best_along(self, axis: Array, distance: float, downhill: Array) -> Array | None:
+    def _best_along(self, axis: Array, downhill: Array) -> Array | None:
         for shrink in (1.0, 0.7, 0.4, 0.2):
-            points = self.along(axis[None], shrink * distance, self.centre.point)
+            points = self.along(axis[None], shrink, self.centre.point)
             if len(points):
                 steps = points - self.centre.point
-                return np.asarray(points[(np.abs(steps @ axis) * _favour(steps, downhill)).argmax()])
+                worth = np.abs(steps @ axis) * np.where(steps @ downhill > 0, DOWNHILL, 1.0)
+                return np.asarray(points[worth.argmax()])
         return None
 
 
@@ -95,8 +87,3 @@ def _emptiest(offsets: Array, simplex: Simplex | None, nearest: float) -> Array:
     sizes = np.linalg.norm(axes, axis=1)
     worst = (sizes * (np.einsum("ij,ij->i", members, members) + nearest**2)).argmax()
     return np.asarray(axes[worst] / sizes[worst])
-
-
-def _favour(steps: Array, downhill: Array) -> Array:
-    """Of two points that teach as much, the lower one may also be a step."""
-    return np.where(steps @ downhill > 0, 1.2, 1.0)
