@@ -60,11 +60,16 @@ class Outer:
         tolerances = self._progress.tolerances
         tolerances.update(dict.fromkeys(tolerances, self.resolution), slack=self._slack_tolerance)
 
+    def slack(self) -> Array:
+        """Its size on outputs. A sweep can leave more at x̄ than at the anchor, which hides a gain."""
+        coupling = self._progress.coupling
+        gaps = [coupling.gap(coupling.blocks, point) for point in (self._progress.anchor, coupling.consensus)]
+        return np.asarray(np.abs(gaps).max(axis=0) * coupling.wiring.row_is_output)
+
     def miss(self) -> float:
         """The largest slack on an output that (53) does not allow, or zero."""
-        progress = self._progress
-        slack = np.abs(progress.coupling.gap(progress.coupling.blocks, progress.anchor))
-        too_large = progress.wiring.row_is_output & (slack > progress.allowance(self._slack_tolerance))
+        progress, slack = self._progress, self.slack()
+        too_large = slack > progress.allowance(self._slack_tolerance)
         return float(slack[too_large].max(initial=0.0))
 
     def update(self, proposal: Proposal, outputs: Charge, *, gate: bool) -> Steps[None]:

@@ -62,12 +62,11 @@ class Stopping:
 
     def lowers_violation(self, proposal: Proposal) -> bool:
         """Whether there is slack that matters, and the step takes a part of it that can be seen."""
-        coupling = self._progress.coupling
         if not self._outer.miss() or proposal.gain <= 0:
             return False
-        before = coupling.gap(coupling.blocks, self._progress.anchor) * coupling.wiring.row_is_output
+        before = self._outer.slack()
         size, left = np.linalg.norm(before), np.linalg.norm(proposal.forecast.slack)
-        unseen = np.abs(before) @ self._progress.models.row_noise / size
+        unseen = before @ self._progress.models.row_noise / size
         return bool(size - left > max(MARGIN * self._tolerance * size, unseen))
 
     def _is_rounded_away(self, proposal: Proposal) -> bool:
