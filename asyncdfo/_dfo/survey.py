@@ -35,8 +35,7 @@ class Surveyor:
         """Noise has been looked for, and cannot be why steps longer than this fail."""
 
     def note_step(self, before: Surrogate, sample: Sample) -> None:
-        centre, weights = before.around.centre, self._knowledge.weights
-        missed = sample.values - centre.values - before.changes(sample.point - centre.point)
+        missed, weights = before.missed(sample), self._knowledge.weights
         self._is_trusted = bool(abs(weights @ missed) <= TRUSTED * np.abs(weights) @ before.error)
 
     def survey(self, radius: float) -> Asking[bool]:

@@ -49,16 +49,11 @@ def unknown_noise(samples: Samples, surrogate: Surrogate, probe: Sample, ray: fl
     return np.where(noise > 2.0 * surrogate.error, noise, 0.0)
 
 
-def _missed(surrogate: Surrogate, sample: Sample) -> Array:
-    centre = surrogate.around.centre
-    return np.asarray(sample.values - centre.values - surrogate.changes(sample.point - centre.point))
-
-
 def _is_smooth(surrogate: Surrogate, probe: Sample, end: Sample) -> Mask:
     """The values whose miss grows in step with the distance, as noise does not, or that never move."""
     centre = surrogate.around.centre
     share = length(probe.point - centre.point) / (length(end.point - centre.point) or np.inf)
-    near, far = _missed(surrogate, probe), _missed(surrogate, end)
+    near, far = surrogate.missed(probe), surrogate.missed(end)
     in_step = np.abs(near - share * far) <= IN_STEP * np.abs(near) + 2.0 * surrogate.error
     return np.asarray(np.where(end.values == centre.values, probe.values == centre.values, in_step))
 
@@ -67,7 +62,7 @@ def _suspects(surrogate: Surrogate, probe: Sample) -> tuple[Mask, Mask]:
     """The values that are too far from their prediction, and those that should have moved but have not."""
     around = surrogate.around
     way = probe.point - around.centre.point
-    missed = np.abs(_missed(surrogate, probe))
+    missed = np.abs(surrogate.missed(probe))
     # The slope may be off by as much as the nearest samples are off its plane, or by all of it at first.
     distances = np.linalg.norm(around.offsets, axis=1)
     near = np.argsort(distances)[: len(way) + 1]

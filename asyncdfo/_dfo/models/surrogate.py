@@ -10,6 +10,7 @@ from asyncdfo._dfo.models.estimate import Estimate
 from asyncdfo._dfo.models.fit import Design, Errors, Fit
 from asyncdfo._dfo.models.squares import Squares
 from asyncdfo._dfo.models.surroundings import Surroundings
+from asyncdfo._dfo.samples import Sample
 from asyncdfo._messages import Model
 
 FLOOR = 2.0
@@ -75,8 +76,13 @@ class Surrogate:
     def changes(self, step: Array) -> Array:
         return np.asarray((self.model.gradient + 0.5 * self.model.hessian @ step) @ step)
 
+    def missed(self, sample: Sample) -> Array:
+        """How far a sample's values are from their prediction."""
+        centre = self.around.centre
+        return np.asarray(sample.values - centre.values - self.changes(sample.point - centre.point))
+
     def doubts(self, step: Array) -> Array:
-        """The standard deviation of each of those."""
+        """The standard deviation of each change that is predicted for this step."""
         doubts = np.array([each.spread * np.sqrt(each.fit.doubt(step[None])[0]) for each in self.estimates])
         doubts[0] *= self.squares.leverage if self.squares else 1.0
         return doubts
