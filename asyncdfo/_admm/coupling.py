@@ -178,12 +178,13 @@ class Coupling:
         weights = summed(wiring.row_entry, rho, wiring.size)
         # An entry that no block exposes has no penalty to hold it, so a slight one keeps the QP regular.
         weights[weights == 0] = 1e-6 * rho.min() if len(rho) else 1e-6
-        solution = None
-        if wiring.size:
-            solution = convex.nearest(
-                self.form, before, weights, -summed(wiring.row_entry, pull, wiring.size)
-            )
-        self.consensus = self.blocks.mirrored(solution.point) if solution else before
+        gradient = -summed(wiring.row_entry, pull, wiring.size)
+        solution = convex.nearest(self.form, before, weights, gradient) if wiring.size else None
+        point = solution.point if solution else before
+        rise = convex.regularizer(self.form, point) - convex.regularizer(self.form, before)
+        # Under a very stiff penalty the QP can be so inexact that its answer is worse than staying.
+        is_worse = rise + (gradient + 0.5 * weights * (point - before)) @ (point - before) > 0
+        self.consensus = before if is_worse else self.blocks.mirrored(point)
         self.prices = solution.prices if solution else self.prices
 
         gap = self.gap(self.blocks, self.consensus)

@@ -15,6 +15,7 @@ INNER_POWER = 1.5  # a₄
 MULTIPLIER_LIMIT = 1e12
 IDLE_SWEEPS = 2000
 IDLE_OUTER_ITERATIONS = 300
+LESS = 0.99  # of the least slack so far, for an outer iteration not to be idle
 
 
 def solve(progress: Progress) -> Steps[verdicts.Halt]:
@@ -37,7 +38,7 @@ def solve(progress: Progress) -> Steps[verdicts.Halt]:
         if tolerance <= final and np.linalg.norm(gap) <= final:
             return progress.verdict(final)
         slack = float(np.linalg.norm(coupling.slack))
-        if slack < 0.99 * least:
+        if slack < LESS * least:
             least, least_at = slack, progress.outer
         elif progress.outer - least_at > IDLE_OUTER_ITERATIONS:
             return verdicts.disagreeing()

@@ -48,16 +48,11 @@ def _effects(form: Form, reports: Sequence[Report]) -> tuple[Array, Array]:
     return on_costs, on_outputs
 
 
-def _doubtful_room(form: Form, count: int) -> Array:
-    """The factor by which each scale may grow on suspicion alone."""
-    scale, width = form.scale[:count], (form.upper - form.lower)[:count]
-    return np.where((scale < SMALL) & (width > ROOMY), np.minimum(width, 1.0 / scale), 1.0)
-
-
 def for_weak(form: Form, reports: Sequence[Report]) -> Array:
     """From the first samples. An effect may go with the scale or its square: the root overshoots neither."""
     on_costs, on_outputs = _effects(form, reports)
-    room = _doubtful_room(form, len(form.start))
+    width = form.upper - form.lower
+    room = np.where((form.scale < SMALL) & (width > ROOMY), np.minimum(width, 1.0 / form.scale), 1.0)
     trusted = on_costs[(on_costs > 0) & (room == 1.0)]
     typical = float(np.median(trusted)) if len(trusted) else float(on_costs.max(initial=0.0)) + 1e-300
     effects = np.maximum(on_costs / typical, on_outputs)
@@ -90,19 +85,16 @@ def for_strong(form: Form, reports: Sequence[Report], radius: float, shrunk: Arr
     )
 
 
-def for_outgrown(form: Form, moves: Array) -> Array:
-    """For the variables that have moved by many times their scale, and are likely to move on.
+def for_moved_start(form: Form, point: Array) -> Array:
+    """A start that the constraints have moved far says nothing of the scales, but its new place does."""
+    moves = np.abs(point - form.start)
+    return _powers_of_two(np.where(moves > OUTGROWN, moves, 1.0))
 
-    If a doubtful scale is among them, the other doubtful scales of that size go with it.
-    """
-    far = np.abs(moves) > OUTGROWN
-    wanted = np.where(far, np.minimum(OUTGROWN * np.abs(moves), (form.upper - form.lower)[: len(moves)]), 1.0)
-    room, scale = _doubtful_room(form, len(moves)), form.scale[: len(moves)]
-    if (disproved := far & (room > 1.0)).any():
-        alike = (room > 1.0) & (scale * OUTGROWN >= scale[disproved].min())
-        common = np.clip((scale * wanted)[disproved].max() / scale, 1.0, room)
-        wanted = np.where(alike, np.maximum(common, np.where(far, np.abs(moves), 1.0)), wanted)
-    return _powers_of_two(wanted)
+
+def for_outgrown(form: Form, moves: Array) -> Array:
+    """For the variables that have moved by many times their scale, and are likely to move on."""
+    wanted = np.minimum(OUTGROWN * np.abs(moves), (form.upper - form.lower)[: len(moves)])
+    return _powers_of_two(np.where(np.abs(moves) > OUTGROWN, wanted, 1.0))
 
 
 def for_first_outputs(report: Report) -> Array:

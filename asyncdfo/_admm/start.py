@@ -37,8 +37,11 @@ class Starter:
         self._point = _projected(form, form.start, np.ones(len(form.start)))
         if np.abs(self._point - form.start).max(initial=0.0) > MOVED:
             yield Notice(text=verdicts.MOVED_START)
-        yield from self._sample()
-        if self._options.preset != "published":
+        if self._options.preset == "published":
+            yield from self._sample()
+        else:
+            if not (yield from self._rescale(scales.for_moved_start(form, self._point))):
+                yield from self._sample()
             yield from self._grow_weak_scales()
             yield from self._shrink_strong_scales()
         statement, point = yield from self._with_outputs(None)
@@ -55,9 +58,9 @@ class Starter:
         statement, point = yield from self._with_outputs(by_block)
         progress.restate(statement, self._reports, point)
 
-    def afresh(self, progress: Progress, radius: float) -> Steps[None]:
-        """Start again from the best point, with models that know only new samples at this radius."""
-        self._point = progress.best.point[: len(self._point)]
+    def afresh(self, progress: Progress, point: Array, radius: float) -> Steps[None]:
+        """Start again from this x̄, with models that know only new samples at this radius."""
+        self._point = point[: len(self._point)]
         yield from self._sample(radius)
         statement, point = yield from self._with_outputs(None)
         progress.restate(statement, self._reports, point)

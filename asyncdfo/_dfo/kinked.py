@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from asyncdfo._base.ratios import GOOD, POOR
 from asyncdfo._base.types import EPSILON, Array
 from asyncdfo._dfo.checks.scatter import scatter
 from asyncdfo._dfo.models.cuts import Bundle, Tangent
 from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR
 from asyncdfo._dfo.samples import Sample, Samples
-from asyncdfo._dfo.search import GOOD, GRID_FLOOR, POOR, Search
+from asyncdfo._dfo.search import GRID_FLOOR, Search
 from asyncdfo._dfo.steps.max_linear import max_linear_fall, max_linear_step
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
@@ -32,6 +33,12 @@ WIDE = 0.1
 SHRINK, FADE = 0.6, 0.9
 # One more cut than there are inputs pins a vertex. This many more, with no move, will not help either.
 SPARE_CUTS = 5
+# A gradient is taken at least this many spacings aside. The first is tried this often, as calls may fail.
+CLEAR, FIRST_TRIES = 5.0, 5
+# A simulator's own arithmetic may lose this many last places.
+ARITHMETIC = 1e3
+# The lengths of the line along which noise is measured, as shares of the first differences.
+SPANS = (1e-3, 3e-2, 1.0)
 
 
 class KinkedSearch(Search):
@@ -65,7 +72,7 @@ class KinkedSearch(Search):
             self._slopes = np.linalg.norm(wide.gradients, axis=1)
         if not self.noise.any():
             yield from self._measure_noise()
-        for _ in range(5):
+        for _ in range(FIRST_TRIES):
             if not self._bundle.tangents:
                 yield from self._add_cut(self.centre, self.radius)
 
@@ -75,7 +82,7 @@ class KinkedSearch(Search):
         A value that repeats along the line is rounded too coarsely to show any, so the line is lengthened.
         """
         direction = self._inward(self.centre.point, WIDE * self.radius)
-        for span in (1e-3, 3e-2, 1.0):
+        for span in SPANS:
             places = np.arange(6) + 0.5 * self._random.random(6)
             samples = yield from self.samples.run(
                 [self.centre.point + (1.0 - span * t / 6) * direction for t in places]
@@ -116,14 +123,14 @@ class KinkedSearch(Search):
         return Tangent(base, changes.T / np.where(moves == 0, np.inf, moves), 2.0 * self.noise[0] / spacing)
 
     def _add_cut(self, near: Sample, distance: float) -> Asking[None]:
-        noise = np.maximum(self.noise, 1e3 * EPSILON * np.abs(near.values))
+        noise = np.maximum(self.noise, ARITHMETIC * EPSILON * np.abs(near.values))
         spacing = max(
             SPACING * distance, self._least_spacing(noise), 1e-10 * (1.0 + np.abs(near.point).max())
         )
         spacing = min(spacing, HIGHEST_FLOOR)
         base = None
         for _ in range(3):
-            aside = self._inward(near.point, max(ASIDE * distance, 5.0 * spacing))
+            aside = self._inward(near.point, max(ASIDE * distance, CLEAR * spacing))
             base = base or (yield from self.samples.run_one(near.point + aside))
         tangent = (yield from self._tangent(base, spacing)) if base else None
         if tangent is not None:

@@ -64,10 +64,6 @@ class Knowledge:
         elsewhere = self._proof.error_at(self._search.centre.point) if self._proof else np.inf
         return min(self.surroundings.error, elsewhere)
 
-    @property
-    def downhill(self) -> Array:
-        return np.asarray(-self.weights @ (self.last or self.surrogate).model.gradient)
-
     def set_noise(self, measured: Array) -> None:
         """The priors have been bent to explain the samples under another noise, so they start anew."""
         self._search.measured_noise = measured
@@ -85,7 +81,7 @@ class Knowledge:
         """A batch of the points at this distance that the simplex needs for this error."""
         around, batch = self.surroundings, self._search.brief.options.batch
         ball = distance * np.eye(len(around.centre.point))
-        return around.vertices(batch, ball, around.nearest / distance, error / distance, self.downhill)
+        return around.vertices(batch, ball, around.nearest / distance, error / distance)
 
     def learn_from(self, points: list[Array]) -> Asking[bool]:
         """Run these points. False if that made no call."""

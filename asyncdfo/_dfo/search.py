@@ -17,8 +17,6 @@ from asyncdfo.events import Reason
 
 # A block whose calls fail this many times in a row is given up.
 PATIENCE = 25
-POOR, GOOD = 0.1, 0.7
-"""The usual shares of its predicted gain by which a step is judged."""
 GRID_FLOOR = 10.0
 """A deck that rounds its inputs puts a floor of this many of its steps under the radius."""
 TWIN, TWIN_SHARE = 1e-10, 1e-6

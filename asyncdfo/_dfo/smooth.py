@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from asyncdfo._base.ratios import GOOD, POOR
 from asyncdfo._base.types import Array
 from asyncdfo._dfo import certificate
 from asyncdfo._dfo.knowledge import Knowledge
 from asyncdfo._dfo.samples import Sample, Samples
-from asyncdfo._dfo.search import GOOD, POOR, Search, axis_point
+from asyncdfo._dfo.search import Search, axis_point
 from asyncdfo._dfo.steps.max_linear import max_linear_step
 from asyncdfo._dfo.steps.quadratic import box_step, length
 from asyncdfo._dfo.subproblem import Subproblem
@@ -99,13 +100,10 @@ class SmoothSearch(Search):
 
     def attempt(self, order: Try) -> Asking[Sample | None]:
         self.knowledge.weights = np.concatenate([[1.0], order.weights])
-        before = self.knowledge.surrogate
         sample = yield from self.run_near(order.point, self._companions(order.point))
-        if sample is not None:
-            self._surveyor.note_step(before, sample)
-            if self.brief.misfit is not None and len(sample.point) > MANY:
-                is_slow = self.centre.values[0] - sample.values[0] < SLOW * abs(self.centre.values[0])
-                self._creeping = self._creeping + 1 if is_slow else 0
+        if sample is not None and self.brief.misfit is not None and len(sample.point) > MANY:
+            is_slow = self.centre.values[0] - sample.values[0] < SLOW * abs(self.centre.values[0])
+            self._creeping = self._creeping + 1 if is_slow else 0
         return sample
 
     def settle(self, order: Settle) -> Asking[None]:

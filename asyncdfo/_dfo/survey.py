@@ -6,14 +6,13 @@ from asyncdfo._base.types import Array
 from asyncdfo._dfo.checks.for_kinks import Examined, KinkTest
 from asyncdfo._dfo.checks.for_noise import PROBE, RAY, unknown_noise
 from asyncdfo._dfo.knowledge import Knowledge
-from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR, Surrogate
-from asyncdfo._dfo.samples import Sample
+from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR
 from asyncdfo._dfo.search import Search
 from asyncdfo._messages import Asking
 
-# In noise, a survey brings the simplex's error within this many floors, times √n. It asks for less of a
-# model that has just predicted a step to within this many times the noise.
-IN_NOISE, IN_NOISE_IF_TRUSTED, TRUSTED = 2.0, 8.0, 30.0
+# In noise, a survey brings the simplex's error within this many floors, times √n. Where such samples would
+# no longer be local, it asks for more, but for no more than this.
+IN_NOISE, CLOSEST = 8.0, 2.0
 SHRUNK = 3.0
 """Noise often goes with the size of a value, so it is measured again once that has fallen this much."""
 QUIET = 0.1
@@ -29,20 +28,14 @@ class Surveyor:
         self._surveyed: Array | None = None
         self.sees_past_noise = False
         """Whether the last survey in noise has had all the samples that it wanted."""
-        self._is_trusted = False
-        self._measured_at = search.centre.values
+        self._measured_at = search.centre
         self.quiet_radius = np.inf
         """Noise has been looked for, and cannot be why steps longer than this fail."""
-
-    def note_step(self, before: Surrogate, sample: Sample) -> None:
-        missed, weights = before.missed(sample), self._knowledge.weights
-        self._is_trusted = bool(abs(weights @ missed) <= TRUSTED * np.abs(weights) @ before.error)
 
     def survey(self, radius: float) -> Asking[bool]:
         """Make the model fully linear on this radius, or on what noise allows. Returns whether at a kink."""
         search, knowledge = self._search, self._knowledge
-        has_shrunk = SHRUNK * np.abs(search.centre.values) < np.abs(self._measured_at)
-        if has_shrunk[search.measured_noise > 0].any():
+        if search.measured_noise.any() and self._noise_is_stale():
             knowledge.set_noise(0.0 * search.measured_noise)
             yield from self.look_for_noise(search.radius)
         if knowledge.floor > max(radius, RAY) and search.brief.misfit is None:
@@ -59,10 +52,17 @@ class Surveyor:
             self._examined = Examined(search.centre.point, radius, kinked)
         return self._examined.kinked
 
+    def _noise_is_stale(self) -> bool:
+        """On a bound, a slope that is infinite there looks like noise."""
+        then, now, samples = self._measured_at, self._search.centre, self._samples
+        has_shrunk = (SHRUNK * np.abs(now.values) < np.abs(then.values))[self._search.measured_noise > 0]
+        has_left = (now.point != then.point)[(then.point <= samples.lower) | (then.point >= samples.upper)]
+        return bool(has_shrunk.any() or has_left.any())
+
     def _on_a_ball(self, radius: float) -> Asking[None]:
         """This serves residuals in noise too, since they show their slopes alike in all directions."""
         knowledge, probed = self._knowledge, False
-        in_floors = IN_NOISE * len(self._search.centre.point) ** 0.5
+        in_floors = CLOSEST * len(self._search.centre.point) ** 0.5
         while not self._search.obstacle:
             distance = max(radius, knowledge.last_floor)
             error = max(knowledge.poise * radius, in_floors * knowledge.last_floor)
@@ -79,16 +79,14 @@ class Surveyor:
         """Noise can hide a slope along a flat valley, so each direction gets the base that it needs."""
         knowledge, centre = self._knowledge, self._search.centre.point
         size = len(centre)
-        error = IN_NOISE * size**0.5
-        if self._is_trusted:  # the samples may lie twice the error away, and must still be local
-            local = 0.5 * HIGHEST_FLOOR / knowledge.floor
-            error = max(error, min(IN_NOISE_IF_TRUSTED * size**0.5, local))
+        local = 0.5 * HIGHEST_FLOOR / knowledge.floor  # the samples may lie twice the error away
+        error = float(np.clip(local, CLOSEST * size**0.5, IN_NOISE * size**0.5))
         last = self._surveyed
         if last is not None and np.linalg.norm(np.linalg.solve(knowledge.floors, centre - last)) <= error:
             return  # like the certificate's, those samples serve a point nearby too
         self._surveyed, batch = centre, self._search.brief.options.batch
         for left in range(size, -1, -1):  # bounds or failing calls can leave it wanting for good
-            points = knowledge.surroundings.vertices(batch, knowledge.floors, 1.0, error, knowledge.downhill)
+            points = knowledge.surroundings.vertices(batch, knowledge.floors, 1.0, error)
             self.sees_past_noise = not points and not self._samples.failures_in_a_row
             if not left or self._search.obstacle or not (yield from knowledge.learn_from(points)):
                 break
@@ -106,5 +104,5 @@ class Surveyor:
         if probe is None or probe is search.centre or not surrogate.estimates:
             return
         if (noise := (yield from unknown_noise(self._samples, surrogate, probe, ray))).any():
-            self._measured_at = search.centre.values
+            self._measured_at = search.centre
             self._knowledge.set_noise(np.maximum(search.measured_noise, noise))

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from asyncdfo import OutputConstraint
 from asyncdfo.events import Iterate
 from asyncdfo.testing import cases, check_infeasible, check_limits, check_restart, check_success, record
+from asyncdfo.testing._generate import Outline, generate
 
 BUDGET = 1000
 DIGITS = st.sampled_from([None, 6])
@@ -54,8 +55,28 @@ def declared_smooth(case):
     return replace(case, terms=tuple(replace(term, smooth=True) for term in case.terms))
 
 
+# The steps stop on a ridge, and only the survey shows it. Few drawn cases do that.
+ON_A_RIDGE = Outline(
+    seed=3,
+    indices=[np.array([2, 1, 0]), np.array([0])],
+    smooth=[False, False],
+    convex=False,
+    units=[1.0, 1.0, 1e3],
+    cost_unit=1e-4,
+    bounds=["lower", "wide", "upper"],
+    constraints=[],
+    outputs=[],
+    regularized=False,
+    maximize=True,
+    formulas=[],
+    log=[False] * 3,
+    hardship=None,
+)
+
+
 @pytest.mark.slow
 @settings(max_examples=20)
+@example(generate(ON_A_RIDGE), 6)
 @given(cases(smooth=False, outputs=None, max_blocks=2), DIGITS)
 def test_a_kink_that_is_not_declared_brings_no_false_success(case, digits):
     honest(declared_smooth(case), digits)

@@ -60,6 +60,19 @@ def test_a_round_bowl_is_learnt_from_one_sample_beyond_the_axes(curvature):
     assert found.hessian == pytest.approx(hessian, abs=1e-6)
 
 
+def test_a_stiff_input_does_not_lend_its_curvature_to_the_others():
+    offsets = np.vstack([0.2 * np.eye(3), np.outer([1e-6, -2e-6, 3e-6], [1, 1e-3, 1e-3])])
+    changes = 1e6 * np.tanh(1e9 * offsets[:, 0] ** 2) + (offsets[:, 1:] ** 2).sum(axis=1)
+    curvatures = np.abs(estimate(offsets, changes).hessian.diagonal())
+    assert curvatures[1:].max() <= 1e-3 * 2e15
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e6])
+def test_the_first_samples_show_no_curvature(unit):
+    offsets = 0.2 * np.eye(4)
+    assert not estimate(offsets, unit * np.array([0.3, -1.7, 0.9, 2.3])).hessian.any()
+
+
 def test_far_samples_teach_curvature_and_leave_the_gradient_alone():
     random, centre = np.random.default_rng(0), np.array([0.5, 0.3, 0.8])
     offsets = np.vstack([0.3 * random.normal(size=(36, 3)), 1e-4 * np.eye(3)])

@@ -66,9 +66,9 @@ def test_a_raised_budget_goes_on_where_the_old_one_bound(unbroken, tmp_path, bud
 
 
 def test_the_budget_counts_both_parts(tmp_path):
-    asyncdfo.solve(bowls(), folder=tmp_path, max_evals=16, callback=stop_after(8))
+    asyncdfo.solve(bowls(), folder=tmp_path, max_evals=12, callback=stop_after(8))
     result = asyncdfo.resume(tmp_path, bowls())
-    assert result.status is Status.MAX_EVALS and 14 <= result.nfev.max() <= 16
+    assert result.status is Status.MAX_EVALS and 10 <= result.nfev.max() <= 12
     asyncdfo.resume(tmp_path, bowls(), on_event=(log := Log()))
     assert not log.fresh()
     with pytest.raises(ProblemError, match="calls already"):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 from asyncdfo import OutputConstraint, minimize
 
@@ -29,8 +30,12 @@ def test_one_huge_value_does_not_spoil_the_models(power, lower):
 
 @pytest.mark.parametrize(
     ("true", "start"),
-    [((656.29, 5, 0.015), (656.28, 6, 0.02)), ((-62.87, 5e7, 0.015), (-62.88, 6e7, 0.02))],
-    ids=["far from zero", "costs beyond 1e20"],
+    [
+        ((656.29, 5, 0.015), (656.28, 6, 0.02)),
+        ((656.29, 5, 0.015), (656.282, 6.4, 0.019)),
+        ((-62.87, 5e7, 0.015), (-62.88, 6e7, 0.02)),
+    ],
+    ids=["far from zero", "from another start", "costs beyond 1e20"],
 )
 def test_a_narrow_peak_is_fitted(true, start):
     places = np.linspace(true[0] - 0.3, true[0] + 0.3, 241)
@@ -58,6 +63,31 @@ def test_a_steep_output_that_misses_its_limit_is_reported():
         assert not result.success and result.message.startswith("This point misses 'zero'")
     else:
         assert block(result.x)["g"] <= 1e-3
+
+
+def test_a_start_that_the_constraints_move_far_gets_scales_that_six_digits_can_see():
+    weights = np.array([1.0, 2.0, 4.0, 8.0])
+    total = LinearConstraint(np.ones(4), 3e6, 3e6)
+    result = minimize([(lambda u: float(f"{weights @ u**2:.6g}"), range(4))], np.ones(4), constraints=total)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(9e12 / (1 / weights).sum(), rel=1e-4)
+
+
+def test_a_limit_out_of_reach_is_reported_though_the_objective_has_no_end():
+    def block(u):
+        return {"cost": -u[1], "g": 1 + u[0] ** 2}
+
+    held = OutputConstraint({(0, "g"): 1}, ub=0)
+    result = minimize([(block, [0, 1])], [1.0, 1.0], constraints=[held], max_evals=200)
+    assert result.status == "infeasible" and result.x[0] == pytest.approx(0, abs=1e-2)
+
+
+def test_the_accuracy_follows_the_units_of_a_small_objective():
+    def cost(u):
+        return 1e-6 * (1 + (u[0] - 1) ** 2 + (u[1] - 1) ** 2 + (u[0] - u[1]) ** 6)
+
+    result = minimize([(cost, [0, 1])], [5.0, -5.0])
+    assert result.success and result.fun - 1e-6 <= result.accuracy <= 1e-4 * result.fun
 
 
 def test_a_chain_of_cosines_converges():

@@ -1,7 +1,7 @@
 """Joint steps: propose one, let the blocks try it, and keep it only if the true merit falls."""
 
 from dataclasses import replace
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from asyncdfo._admm.qp.symmetric import summed
 from asyncdfo._admm.run_state import Progress, Steps
 from asyncdfo._admm.scales import Watch
 from asyncdfo._admm.start import Starter
+from asyncdfo._base.ratios import GOOD, POOR
 from asyncdfo._base.types import Array, Mask
 from asyncdfo._messages import Settle, Try
 
@@ -37,13 +38,21 @@ LEAP = 4.0
 """A step that was predicted closely lets the next be up to this much longer."""
 ASTRAY = 0.01
 """In scales. No radius grows with a slack beyond this, or the objective could buy its fall with violation."""
-SHRINKABLE = 1.5
+SHRINKABLE = 1.4
 """A radius below this many times its least has no shorter step to offer."""
 SUSPICIOUS, FORGIVEN = 4.0, 0.5
 """Noise is looked for after this many failed steps, less this many for each that has succeeded since."""
 
 Ending: TypeAlias = Literal["short", "noise", "stuck"]
 """Why the steps end: the models offer no more, or what they offer fails within the noise, or beyond it."""
+
+
+class Tried(NamedTuple):
+    gain: float
+    """The true fall of the merit, or zero if a call has failed."""
+    succeeded: bool
+    has_taught: bool
+    """Whether a radius or a model has changed, so that the next step will differ."""
 
 
 class Stepper:
@@ -74,9 +83,9 @@ class Stepper:
             in_noise = max(step.gain, shortfall) < noise + self._stopping.lost_to_rounding(moving)
             if stuck or setbacks >= (SETBACKS_IN_NOISE if in_noise else self._patience):
                 return steered, "noise" if in_noise else "stuck"
-            gain, learnt = yield from self._try(step, moving)
-            succeeded, shortfall = gain >= radii.POOR * step.gain, -gain
-            setbacks, stuck = 0 if succeeded else setbacks + 1, not (succeeded or learnt)
+            tried = yield from self._try(step, moving)
+            setbacks, shortfall = 0 if tried.succeeded else setbacks + 1, -tried.gain
+            stuck = not (tried.succeeded or tried.has_taught)
             yield from self._review_scales()
 
     def _review_scales(self) -> Steps[None]:
@@ -110,7 +119,8 @@ class Stepper:
     def _propose(self) -> Steps[tuple[JointProblem, Steered]]:
         progress, coupling = self._progress, self._progress.coupling
         problem = self._problem(coupling, progress.anchor)
-        force, miss = progress.models.force(coupling, problem.unit), self._outer.miss()
+        force = progress.models.force(coupling, problem.unit)
+        miss = float(self._outer.misses().max(initial=0.0))
         # A step that only removes slack gains little, and must still be seen to gain.
         least = IN_NOISE * self._stopping.noise(progress.wiring.simulated) if miss else 0.0
         steered = steer(problem, coupling, self._shifts, self._merit or coupling.charge, force, miss, least)
@@ -136,8 +146,7 @@ class Stepper:
                 return lean, simulated & ~idle & (lean.lengths > STILL)
         return proposal, lengths > STILL
 
-    def _try(self, step: Proposal, moving: Mask) -> Steps[tuple[float, bool]]:
-        """Returns the true gain, or zero if a call fails, and whether a radius or a model has changed."""
+    def _try(self, step: Proposal, moving: Mask) -> Steps[Tried]:
         progress, coupling, wiring = self._progress, self._progress.coupling, self._progress.wiring
         progress.check(moving)
         point, numbers, resolution = (
@@ -160,7 +169,7 @@ class Stepper:
             progress.no_value, failed = (why, numbers) if isinstance(why, str) else (progress.no_value, [])
         point, trial, errors, gain = self._judge(step, trial, relax=not failed)
         errors[failed] = np.inf
-        accepted, succeeded = gain > 0 and not failed, gain >= radii.POOR * step.gain and not failed
+        accepted, succeeded = gain > 0 and not failed, gain >= POOR * step.gain and not failed
 
         can_shrink = self._radii > SHRINKABLE * self._smallest_radii()
         blamed = self._resize(step, moving, errors, pull, self._most_growth(coupling.gap(trial, point)))
@@ -179,7 +188,8 @@ class Stepper:
             progress.no_value = None if succeeded and step.lengths.max() > resolution else progress.no_value
         coupling.close()
         yield from progress.announce("joint")
-        return 0.0 if failed else gain, progress.calls > calls or bool((blamed & can_shrink).any())
+        has_taught = progress.calls > calls or bool((blamed & can_shrink).any())
+        return Tried(0.0 if failed else gain, succeeded, has_taught)
 
     def _judge(self, step: Proposal, trial: Blocks, *, relax: bool) -> tuple[Array, Blocks, Array, float]:
         """x̄ and the blocks after the step, each model's error, and the true fall of the merit."""
@@ -189,7 +199,7 @@ class Stepper:
         changes, gain = coupling.merit_changes(charge, trial.costs - coupling.blocks.costs, slack, point)
         assert step.changes is not None
         errors = changes - step.changes
-        if not (relax and wiring.has_outputs and gain < radii.GOOD * step.gain):
+        if not (relax and wiring.has_outputs and gain < GOOD * step.gain):
             return point, trial, errors, gain
         # An output off its forecast does no harm where the constraints leave it room: let x̄ follow it.
         there = Coupling(coupling.form, wiring, trial, point)
@@ -226,4 +236,4 @@ class Stepper:
         cut_off = (models.kink_slopes() > 0) | np.isinf(errors)
         resized = radii.updated(self._radii, step.lengths, score, cut_off, most)
         self._radii = np.maximum(np.where(moving, resized, self._radii), self._smallest_radii())
-        return score < radii.POOR
+        return score < POOR

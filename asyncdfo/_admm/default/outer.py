@@ -60,17 +60,15 @@ class Outer:
         tolerances = self._progress.tolerances
         tolerances.update(dict.fromkeys(tolerances, self.resolution), slack=self._slack_tolerance)
 
-    def slack(self) -> Array:
-        """Its size on outputs. A sweep can leave more at x̄ than at the anchor, which hides a gain."""
-        coupling = self._progress.coupling
-        gaps = [coupling.gap(coupling.blocks, point) for point in (self._progress.anchor, coupling.consensus)]
-        return np.asarray(np.abs(gaps).max(axis=0) * coupling.wiring.row_is_output)
+    def misses(self) -> Array:
+        """The size of each slack on an output that (53) does not allow, and zero in all other rows.
 
-    def miss(self) -> float:
-        """The largest slack on an output that (53) does not allow, or zero."""
-        progress, slack = self._progress, self.slack()
-        too_large = slack > progress.allowance(self._slack_tolerance)
-        return float(slack[too_large].max(initial=0.0))
+        A sweep can leave more at x̄ than at the anchor, which hides a gain, so both count.
+        """
+        progress, coupling = self._progress, self._progress.coupling
+        gaps = [coupling.gap(coupling.blocks, point) for point in (progress.anchor, coupling.consensus)]
+        slack = np.abs(gaps).max(axis=0) * coupling.wiring.row_is_output
+        return np.asarray(slack * (slack > progress.allowance(self._slack_tolerance)))
 
     def update(self, proposal: Proposal, outputs: Charge, *, gate: bool) -> Steps[None]:
         """Open an outer iteration in which each block, on its own, is content with its shared inputs."""

@@ -7,9 +7,10 @@ import numpy as np
 from asyncdfo._admm import verdicts
 from asyncdfo._admm.default.joint_steps import Ending, Stepper
 from asyncdfo._admm.default.outer import Outer
-from asyncdfo._admm.default.stopping import Stopping
+from asyncdfo._admm.default.stopping import SHORT, Stopping
 from asyncdfo._admm.joint.proposal import Proposal
 from asyncdfo._admm.joint.steering import Steered
+from asyncdfo._admm.outcome import Candidate
 from asyncdfo._admm.qp.symmetric import summed
 from asyncdfo._admm.run_state import Progress, Steps
 from asyncdfo._admm.start import Starter
@@ -19,7 +20,7 @@ from asyncdfo._messages import Survey
 
 LENIENT = 10.0
 """A gate before the last asks for this many times the radius that the samples certify as they are."""
-LOOKS, WORTH_A_LOOK = 15, 100.0
+LOOKS, WORTH_A_LOOK = 15, 10.0
 """The last gate is tried this many times, not counting those between which this many trifles were gained."""
 CLOSER, FINEST = 0.03, 1e-11
 """A point in doubt is looked at on ever shorter lengths, down to where rounding takes over."""
@@ -28,30 +29,45 @@ KINK_LOOKS = 2
 RESTARTS, WORTH_A_RESTART = 8, 0.003
 """A search in doubt starts again, as long as the last start gained this share of all that has been gained."""
 SMALLER = 0.7
-"""Each new start has a radius this many times the last, so that it does not repeat it."""
+"""Each restart has a radius this many times the last, so that it does not repeat it. A second try of the
+first start has one that much wider."""
 WALL_FORCE = 1e-4
 """A failing region holds the step back if it takes this share of a typical slope to do so."""
 
 
 def solve(progress: Progress, starter: Starter) -> Steps[Halt]:
+    """From outside the limits, the first long steps choose the valley. A doubtful one gets a second try."""
+    first, scale, radius = progress.best, progress.form.scale, starter.radius
+    halt = yield from _persist(progress, starter, radius)
+    if not (halt.in_doubt and first.violations.any()) or (before := progress.best).violations.any():
+        return halt
+    count = len(progress.statement.free)
+    start = first.point[:count] * (scale[:count] / progress.form.scale[:count])
+    yield from starter.afresh(progress, start, radius / SMALLER)
+    other = yield from _persist(progress, starter, radius / SMALLER)
+    return other if _has_gained(first, before, progress.best) else halt
+
+
+def _persist(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
     """A search that ends in doubt starts again, with new models: from afar, kinks and ripples do not show."""
-    first, radius = progress.best, starter.radius
+    first = progress.best
     halt = yield from _search(progress, starter, radius)
     for _ in range(RESTARTS):
         if not halt.in_doubt:
             break
         before, radius = progress.best, SMALLER * radius
-        yield from starter.afresh(progress, radius)
-        misses = progress.best.violations.sum()
+        yield from starter.afresh(progress, before.point, radius)
+        before = progress.best if before.violations.any() else before  # its misses, in the new scales
         halt = yield from _search(progress, starter, radius)
-        if before.violations.any():
-            gained = progress.best.violations.sum() < (1.0 - WORTH_A_RESTART) * misses
-        else:
-            fall = before.objective - progress.best.objective
-            gained = fall > WORTH_A_RESTART * abs(first.objective - progress.best.objective)
-        if not gained:
+        if not _has_gained(first, before, progress.best):
             break
     return halt
+
+
+def _has_gained(first: Candidate, before: Candidate, now: Candidate) -> bool:
+    if before.violations.any():
+        return bool(now.violations.sum() < (1.0 - WORTH_A_RESTART) * before.violations.sum())
+    return before.objective - now.objective > WORTH_A_RESTART * abs(first.objective - now.objective)
 
 
 def _search(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
@@ -112,13 +128,13 @@ def _verdict(
     if (here := progress.candidate()) and here.violations.any():
         if not progress.best.violations.any():
             return verdicts.lost_feasibility()
-        if proposal.solved and not stopping.lowers_violation(proposal):
-            return verdicts.infeasible()
-        ending = "stuck"
-    # A step that fails though it is far shorter than the tolerance has met rounding in the simulator.
-    is_rounding = not proposal.confined and proposal.lengths.max() < CLOSER**2 * outer.tolerance
-    settled = proposal.solved and (ending != "stuck" or (is_rounding and here and not here.violations.any()))
-    return progress.verdict(outer.tolerance, settled=bool(settled))
+        is_least = proposal.solved and not stopping.lowers_violation(proposal)
+        return verdicts.infeasible() if is_least else verdicts.unsettled()
+    if ending == "noise" and max(outer.resolution, progress.models.floors.max()) < outer.tolerance:
+        ending = "stuck"  # noise has ended the closer look, but cannot be why one was needed
+    # A step that fails though it is far shorter than the tolerance, and than its radius, has met rounding.
+    is_rounding = proposal.lengths.max() < min(CLOSER**2 * outer.tolerance, SHORT * outer.resolution)
+    return progress.verdict(outer.tolerance, settled=proposal.solved and (ending != "stuck" or is_rounding))
 
 
 def _survey(progress: Progress, steered: Steered, radius: float) -> Steps[None]:

@@ -12,14 +12,14 @@ from asyncdfo._base.types import EPSILON, Mask
 SMOOTH_GAIN, KINK_GAIN = 0.2, 0.1
 SHORT, FIT_STEP = 0.5, 0.01
 """A step is short below this share of the resolution. A fit's last one must be shorter still."""
-TRIFLE = 10.0
+TRIFLE = 100.0
 """A gain of this times the squared tolerance, against the size of the objective, is a trifle."""
-CREEPING = 3
+CREEPING = 2
 """After this many trifles in a row the objective has converged, though the variables may creep on."""
 NOISES = 4.0
 """A gain must be this many times its noise to be seen."""
 MARGIN = 0.1
-"""The accuracy that is claimed is this times the tolerance: by default a thousand trifles, since the models
+"""The accuracy that is claimed is this times the tolerance: by default a hundred trifles, since the models
 may overrate a curvature and so underrate a gain."""
 NOISE_MARGIN = 30.0
 """The same for noise, and for what a kink can hide within the last radius."""
@@ -32,19 +32,20 @@ class Stopping:
         self._trifles = 0
 
     @property
-    def _fineness(self) -> float:
-        """A trifle's share of the objective. A closer look than the tolerance asks for looks for less."""
-        return TRIFLE * min(self._tolerance, self._outer.resolution) ** 2
+    def _size(self) -> float:
+        """Of the objective. What it has fallen by sets a limit, since it may hold a large constant.
+
+        Where it is near zero, its slopes and curvatures give it a size, which an objective that has fallen by
+        many decades keeps below 1.
+        """
+        objective = self._progress.coupling.objective()
+        fall = abs(self._first - objective) + self._first_unit
+        return min(max(abs(objective), min(self._outer.unit, 1.0)), fall)
 
     @property
     def trifle(self) -> float:
-        """The 1 can only make the test stricter. It guards an objective that has fallen by many decades."""
-        return self._fineness * max(abs(self._progress.coupling.objective()), 1.0)
-
-    @property
-    def fall(self) -> float:
-        """How far the objective has come since the start."""
-        return abs(self._first - self._progress.coupling.objective())
+        """A closer look than the tolerance asks for looks for less."""
+        return TRIFLE * min(self._tolerance, self._outer.resolution) ** 2 * self._size
 
     def noise(self, moving: Mask) -> float:
         """The error in a difference of two merits, when these blocks have moved."""
@@ -62,12 +63,13 @@ class Stopping:
 
     def lowers_violation(self, proposal: Proposal) -> bool:
         """Whether there is slack that matters, and the step takes a part of it that can be seen."""
-        if not self._outer.miss() or proposal.gain <= 0:
+        before = self._outer.misses()
+        if proposal.gain <= 0 or not before.any():
             return False
-        before = self._outer.slack()
         size, left = np.linalg.norm(before), np.linalg.norm(proposal.forecast.slack)
         unseen = before @ self._progress.models.row_noise / size
-        return bool(size - left > max(MARGIN * self._tolerance * size, unseen))
+        share = MARGIN * max(self._tolerance, self._outer.resolution)
+        return bool(size - left > max(share * size, unseen))
 
     def _is_rounded_away(self, proposal: Proposal) -> bool:
         """Whether the decks would round the step to nothing. They move a point by half their last place."""
@@ -80,35 +82,40 @@ class Stopping:
         outer, models, proposal = self._outer, self._progress.models, steered.proposal
         resolution, gain = outer.resolution, proposal.gain
         long = proposal.lengths >= SHORT * np.maximum(models.floors, resolution)
-        bend = min(typical(models.bends(-self._progress.coupling.multiplier)) or outer.unit, self._first_unit)
+        bend = typical(models.bends(-self._progress.coupling.multiplier)) or outer.unit
         at_kinks = KINK_GAIN * float(models.kink_slopes()[long].max(initial=0.0)) * resolution
         has_arrived = not long.any() or gain <= SMOOTH_GAIN * bend * resolution**2
         is_unseen = gain <= max(NOISES * self.noise(proposal.lengths > 0), at_kinks)
-        is_trifle = gain <= min(self.trifle, self._fineness * self.fall)
+        is_trifle = gain <= self.trifle
+        lowers = self.lowers_violation(proposal)
+        if (
+            steered.restoring
+            and not lowers
+            and (here := self._progress.candidate())
+            and here.violations.any()
+        ):
+            return True  # the limits are out of reach, so what the step gains is of no use
         if not outer.is_last:
             return has_arrived or is_unseen or is_trifle
         if self._is_rounded_away(proposal):
             return True
-        if self.lowers_violation(proposal):
+        if lowers:
             return False
         if is_unseen or (models.kink_slopes().any() and not long.any()):
             return True
-        if steered.restoring and (here := self._progress.candidate()) and here.violations.any():
-            return True  # the limits are out of reach, so what the step gains is of no use
         if any(report.jacobian is not None for report in self._progress.latest):
             # A fit's flattest direction matters too, and its model can be trusted there.
             is_fine = gain <= self._tolerance**2 * abs(self._progress.coupling.objective())
-            return is_fine or (gain <= self.trifle and proposal.lengths.max() < FIT_STEP * resolution)
+            return is_fine or (is_trifle and proposal.lengths.max() < FIT_STEP * resolution)
         self._trifles = self._trifles + 1 if is_trifle else 0
-        return gain <= self.trifle and (has_arrived or self._trifles > CREEPING)
+        return is_trifle and (has_arrived or self._trifles > CREEPING)
 
     def accuracy(self) -> float:
         """The most that a new run from here should gain, once the stopping tests are met."""
         progress, tolerance = self._progress, self._tolerance
         models, wiring = progress.models, progress.wiring
         is_output, simulated = wiring.row_is_output, wiring.simulated
-        size = min(max(abs(progress.coupling.objective()), 1.0), self.fall + self._first_unit)
-        smooth = (MARGIN + TRIFLE**2 * tolerance) * tolerance * size
+        smooth = (MARGIN + TRIFLE * tolerance) * tolerance * self._size
         radii = np.maximum(models.floors, tolerance)
         bends = models.bends(-progress.coupling.multiplier) * simulated
         at_kinks = (models.kink_slopes() + bends * self._outer.resolution) @ radii

@@ -33,10 +33,12 @@ HOLD = 1e3
 """An active constraint is stiffened by this many times the curvature that it must outweigh."""
 ON_ROW = 1e-8
 """A point lies on a row within this share of the radius."""
-OVERPOWER = 10.0
-"""A pass adds no more to a shift than holds this many times the forces at work."""
-FIRST_SHIFT = 1e-3
-"""The share of the typical curvature that is added when a QP fails."""
+RETRY, FIRST_SHIFT = 4.0, 1e-3
+"""When a QP fails, the shifts grow by this factor, and by this share of the typical curvature."""
+LEAST_RISE = 0.3
+"""A shift whose block lies a radius too far out grows by this share at least."""
+VANISHING = 1e-9
+"""A step that must be cut to less than this share, for a formula to have a value, is given up."""
 SLIGHTEST = 1e-14
 """The share of the typical curvature that keeps a flat model regular."""
 
@@ -46,8 +48,6 @@ class Proposal:
     forecast: Forecast
     lengths: Array
     shifts: Array
-    confined: bool
-    """Whether a radius holds the step back."""
     solution: Solution
     pull: Array
     """λ + βz by row, at the solution of the last expansion."""
@@ -92,8 +92,6 @@ class JointProblem:
         tried: list[Proposal] = []
         hessian: _Convex | None = None
         settled = False
-        pulls = np.abs(charge.pull(self._origin.slack))
-        force = models.force(self._coupling, self.unit) + float(pulls.max(initial=0.0))
         only_outputs_move = idle is not None and idle.all()
         for _ in range((1 if only_outputs_move else PASSES) if wiring.size else 0):
             hessian = self._convexified(base, pull, charge.penalty, shifts, hessian, pinned)
@@ -101,7 +99,7 @@ class JointProblem:
                 break
             shifts, solution = hessian.shifts, self._minimize(base, charge, hessian, pinned, self._anchor)
             if solution is None:
-                shifts = 4.0 * shifts + FIRST_SHIFT * self._curvature
+                shifts = RETRY * shifts + FIRST_SHIFT * self._curvature
                 continue
             move = (solution.point - self._anchor)[wiring.slot_entry]
             ratios = wiring.lengths(move) / self._radii
@@ -118,9 +116,7 @@ class JointProblem:
             if settled or (len(tried) > LEVEL and self._has_levelled(tried[-LEVEL:])):
                 break
             base = tried[-1].forecast
-            # A constraint that holds the step now may let go of it. No force can hold out against more.
-            most = 2.0 * shifts + OVERPOWER * force / self._radii
-            shifts = np.minimum(self._adjusted(shifts, move, ratios, self._held(hessian, active)), most)
+            shifts = self._adjusted(shifts, move, ratios, self._held(hessian, active))
         if len(tried) > LEVEL and wiring.has_outputs and not settled:
             tried += self._corrected(tried[-1], charge, pinned)
         return tried
@@ -200,7 +196,7 @@ class JointProblem:
         hessian = models.hessian(base, pull, penalty)
         if not np.isfinite(hessian).all():
             return None
-        least = SLIGHTEST * self._curvature + 1e-14 * np.abs(hessian[pattern.diagonal])
+        least = SLIGHTEST * self._curvature + SLIGHTEST * np.abs(hessian[pattern.diagonal])
         hessian = pattern.plus_diagonal(hessian, self._coupling.form.ridge + least)
 
         def attempt(shifts: Array, stiffened: Mask | None) -> _Convex | None:
@@ -244,7 +240,7 @@ class JointProblem:
         squares = (ratios * self._radii) ** 2
         answers = response > 1e-250 * squares
         stiffness = np.where(answers, squares / np.where(answers, response, 1.0), shifts + self._curvature)
-        stiffness = np.where(ratios > 1.0, np.maximum(stiffness, 0.3 * shifts), stiffness)
+        stiffness = np.where(ratios > 1.0, np.maximum(stiffness, LEAST_RISE * shifts), stiffness)
         return np.where(active, np.maximum(shifts + (ratios - 1.0) * stiffness, 0.0), 0.0)
 
     def _proposal(self, solution: Solution, shifts: Array, ratios: Array, pull: Array) -> Proposal:
@@ -256,6 +252,5 @@ class JointProblem:
             forecast = self._models.forecast(self._coupling, point)
             if forecast.defined or not fraction:
                 break
-            fraction = 0.5 * fraction if fraction > 1e-9 else 0.0
-        confined = bool(fraction < 1.0 or (ratios[shifts > 0] >= UNDER).any())
-        return Proposal(forecast, self._wiring.lengths(forecast.steps), shifts, confined, solution, pull)
+            fraction = 0.5 * fraction if fraction > VANISHING else 0.0
+        return Proposal(forecast, self._wiring.lengths(forecast.steps), shifts, solution, pull)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from asyncdfo._base.ratios import GOOD, POOR
 from asyncdfo._base.types import Array, Mask
 
-POOR, GOOD = 0.1, 0.7
-"""The usual shares of its predicted gain by which a step is judged."""
 KEPT = 0.25
 """A radius keeps this share after any step. One that failed well inside it says little about its size."""
+AFTER_A_CUT = 0.75
+"""The share of a failed step that is left to a block which has learnt a cut or a wall from it."""
 
 
 def scores(errors: Array, stakes: Array, moving: Mask, gain: float) -> Array:
@@ -24,6 +25,9 @@ def scores(errors: Array, stakes: Array, moving: Mask, gain: float) -> Array:
 def updated(radii: Array, lengths: Array, score: Array, cut_off: Mask, most: float) -> Array:
     """`cut_off` marks the blocks that answer a bad step with a cut or a wall, and so shrink less."""
     # An error grows with the step, so the next may be as long as leaves it good, up to `most` times this one.
-    growth = np.minimum(np.maximum((1.0 - GOOD) / (np.abs(1.0 - score) + 1e-300), 2.0), most)
-    factors = np.select([score >= GOOD, score >= POOR, cut_off], [growth, 1.0, 0.75], 0.5)
-    return np.asarray(np.maximum(np.where(factors > 0.5, 0.5, KEPT) * radii, factors * lengths))
+    growth = np.clip((1.0 - GOOD) / (np.abs(1.0 - score) + 1e-300), 2.0, most)
+    # A block whose small part has served keeps as much room as the longest part has taken.
+    served = np.maximum(0.5 * radii, np.minimum(radii, lengths.max()))
+    cases = [score >= GOOD, score >= POOR, cut_off]
+    least = np.select(cases, [served, served, 0.5 * radii], KEPT * radii)
+    return np.asarray(np.maximum(least, np.select(cases, [growth, 1.0, AFTER_A_CUT], 0.5) * lengths))

@@ -76,9 +76,7 @@ def steer(
     step = problem.valued(tried[-1], Charge(charge(multiplier, 0.0).multiplier, 0.0 * own.penalty))
     drop = 0.5 * float(before @ before - step.forecast.slack @ step.forecast.slack)
     lengths = step.lengths[coupling.wiring.simulated]
-    squares = max(
-        float(lengths @ lengths), float(before @ before) * (not restoring), (SHORTEST * problem.unit) ** 2
-    )
+    squares = max(float(lengths @ lengths), (SHORTEST * problem.unit) ** 2)
     penalty = max(2.0 * abs(step.gain) / (TOLERATED**2 * squares), force)
     if drop > 0:
         needed = max(-FEASIBILITY_FIRST * step.gain, least - step.gain) / drop

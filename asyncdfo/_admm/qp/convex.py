@@ -10,6 +10,12 @@ from asyncdfo._admm.qp.program import Program, Solution, outside
 from asyncdfo._admm.qp.symmetric import Pattern, summed
 from asyncdfo._base.types import Array
 
+# A user's term gets this many sweeps under each of this many penalties, or until its copies agree to this
+# share of the step.
+SWEEPS, PENALTIES, JOINED = 25, 20, 1e-9
+NEARLY = 1e-7
+"""A projection may miss a row by this share of its size, where the rows leave it no better place."""
+
 
 def regularizer(form: Form, point: Array) -> float:
     """g at a point of the polyhedron."""
@@ -39,12 +45,12 @@ def _split(program: Program) -> Solution | None:
     scale = form.scale[index]
     copies, pull = scale * program.base[index], np.zeros(len(index))
     solution = None
-    for _ in range(20):
+    for _ in range(PENALTIES):
         hessian = pattern.plus_diagonal(program.hessian, summed(index, penalty * scale**2, pattern.size))
         solve = pattern.factor(hessian)
         assert solve is not None
         inner = Polyhedral(replace(program, hessian=hessian, solve=solve))
-        for _ in range(25):
+        for _ in range(SWEEPS):
             force = scale * (penalty * (scale * program.base[index] - copies) + pull)
             solution = inner.minimize(program.gradient + summed(index, force, pattern.size))
             if solution is None:
@@ -53,7 +59,7 @@ def _split(program: Program) -> Solution | None:
             copies = _prox(form.terms, values + pull / penalty, 1.0 / penalty)
             pull += penalty * (values - copies)
             apart, moved = np.abs((values - copies) / scale).max(), np.abs((copies - previous) / scale).max()
-            if done := max(apart, moved) <= 1e-9 * program.unit + 1e-14:
+            if done := max(apart, moved) <= JOINED * program.unit + 1e-14:
                 break
         if done:
             break
@@ -98,8 +104,18 @@ def project(form: Form, point: Array, weights: Array, hold: int = 0) -> Array | 
     if hold:
         lower, upper = form.lower.copy(), form.upper.copy()
         lower[:hold] = upper[:hold] = point[:hold]
-        held = project(replace(domain, lower=lower, upper=upper), point, np.ones(len(point)))
-        if held is not None:
+        # A rounding error in a row of held entries alone would make the QP infeasible.
+        rows = np.flatnonzero(abs(form.matrix) @ (np.arange(len(point)) >= hold))
+        rest = replace(
+            domain,
+            lower=lower,
+            upper=upper,
+            matrix=form.matrix[rows],
+            low=form.low[rows],
+            high=form.high[rows],
+        )
+        held = project(rest, point, np.ones(len(point)))
+        if held is not None and _is_inside(form, held):
             return held
     for _ in range(2):  # the second pass removes the first one's error
         if not domain.terms and outside(form, point) <= 1e-14:
@@ -108,4 +124,8 @@ def project(form: Form, point: Array, weights: Array, hold: int = 0) -> Array | 
         if solution is None:
             break
         point, domain = solution.point, replace(domain, terms=())
-    return point if outside(form, point) <= 1e-7 * (1.0 + np.abs(point).max(initial=0.0)) else None
+    return point if _is_inside(form, point) else None
+
+
+def _is_inside(form: Form, point: Array) -> bool:
+    return bool(outside(form, point) <= NEARLY * (1.0 + np.abs(point).max(initial=0.0)))

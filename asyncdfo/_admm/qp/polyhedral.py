@@ -14,8 +14,12 @@ Matrix: TypeAlias = "Array | csc_matrix"
 
 # In units of the step: an interior-point method ends this close to the bounds and kinks that hold it.
 SNAP = 1e-7
+LET_BE = 1e-9
+"""A point this far off a row has only been rounded."""
 # In the same units: a limit this far away cannot matter, and would spoil the scaling.
 FAR = 1e9
+NIL = 1e-8
+"""In the QP's own units, a smaller price or residual is what the interior-point method leaves of zero."""
 DENSE = 60
 """Up to this many variables, a dense QP is solved in less time than a sparse one is set up."""
 
@@ -117,7 +121,7 @@ class _QP:
         size, rows = len(program.base), form.matrix @ program.base
         low, high = form.low - rows, form.high - rows
         # A tiny step could not undo a rounding error without upsetting the solver, so those are let be.
-        if not program.restore and outside(form, program.base) <= 1e-9 * (1.0 + np.abs(program.base).max()):
+        if not program.restore and self._is_on_the_rows(program.base):
             low, high = np.where(equal, 0.0, np.minimum(low, 0.0)), np.maximum(high, 0.0)
 
         moves = np.ones(size) if program.pinned is None else 1.0 - program.pinned
@@ -143,20 +147,26 @@ class _QP:
         program = self._program
         self._solver.update(c=self._cost(gradient))
         status, result = self._solver.solve(), self._solver.result
-        nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < 1e-8
+        nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < NIL
         if not (status == piqp.PIQP_SOLVED or nearly) or not np.isfinite(result.x).all():
             return None
         duals, count = result.z_u - result.z_l, int((~self._equal).sum())
         prices = np.empty(len(self._equal))
         prices[self._equal], prices[~self._equal] = -result.y, -duals[:count]
-        prices[np.abs(prices) < 1e-8] = 0.0
+        prices[np.abs(prices) < NIL] = 0.0
         weights = duals[count:] * np.where(self._charged, 1.0, self._force)
         own = 0 if program.pieces is None else len(program.pieces.offset)
-        point = self._snapped(program.base + program.unit * result.x[: len(gradient)])
-        return Solution(point, self._force * prices, weights[:own])
+        point = program.base + program.unit * result.x[: len(gradient)]
+        snapped = self._snapped(point, SNAP * program.unit)
+        if not self._is_on_the_rows(snapped):  # the rows, and no bound or kink, hold an entry where it is
+            snapped = self._snapped(point, min(LET_BE, SNAP * program.unit))
+        return Solution(snapped, self._force * prices, weights[:own])
 
-    def _snapped(self, point: Array) -> Array:
-        program, form, near = self._program, self._program.form, SNAP * self._program.unit
+    def _is_on_the_rows(self, point: Array) -> bool:
+        return bool(outside(self._program.form, point) <= LET_BE * (1.0 + np.abs(point).max()))
+
+    def _snapped(self, point: Array, near: float) -> Array:
+        program, form = self._program, self._program.form
         point = np.where((form.l1 > 0) & (np.abs(point) < near), 0.0, point)
         point = np.where(point < form.lower + near, form.lower, point)
         point = np.where(point > form.upper - near, form.upper, point)

@@ -13,7 +13,7 @@ from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR, Surrogate
 from asyncdfo._dfo.samples import Samples
 from asyncdfo._messages import Asking
 
-FAR = 0.01
+FAR = 0.05
 """In scales. A curvature that still shows from this far is no kink's."""
 ACROSS = 0.9
 """The share of that which a sample must lie across the valley, lest rounding rule out one made for it."""
@@ -23,7 +23,7 @@ SHOWN, SAME = 0.5, 0.3
 """The share of a curvature that must show from afar, and over the longer length. A kink keeps an eighth."""
 DEVIATIONS = 2.0
 """A measurement is given the benefit of this many of its noise."""
-SLIGHT = 0.1
+SLIGHT = 0.5
 """A curvature is let pass if it changes the slopes at work by less than this share of them, over `FAR`."""
 
 

@@ -14,6 +14,10 @@ LOCALITY = 0.02
 # Curvature is learnt from one of this many latest tangents, if the trapezoid rule misses by no more than
 # this.
 RECENT, DEFECT = 5, 0.05
+SHARPEST = 10.0
+"""A turn of the gradient that is this many times sharper than any known has crossed a kink."""
+DAMPED = 0.2
+"""Powell's damping: an update keeps this share of the curvature along its step."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +80,7 @@ class Bundle:
         # On one smooth piece the trapezoid rule is nearly exact. Across a kink it is so only by chance.
         middle = 0.5 * (new.gradients[0] + old.gradients[0]) @ step
         defect = abs(new.sample.values[0] - old.sample.values[0] - middle)
-        limit = 10.0 * (self.slope + np.abs(self._hessian[0]).max())
+        limit = SHARPEST * (self.slope + np.abs(self._hessian[0]).max())
         if defect <= DEFECT * length(turn[0]) * length(step) and bend(old) <= limit:
             self._hessian[0] = _damped_bfgs(self._hessian[0], step, turn[0])
         for k in range(1, len(turn)):
@@ -90,8 +94,8 @@ def _damped_bfgs(hessian: Array, step: Array, turn: Array) -> Array:
     had, has = float(step @ expected), float(step @ turn)
     if not had > 0:
         return hessian
-    if has < 0.2 * had:
-        turn = expected + 0.8 * had / (had - has) * (turn - expected)
+    if has < DAMPED * had:
+        turn = expected + (1.0 - DAMPED) * had / (had - has) * (turn - expected)
     return np.asarray(hessian - np.outer(expected, expected) / had + np.outer(turn, turn) / (step @ turn))
 
 

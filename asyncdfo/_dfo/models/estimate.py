@@ -15,6 +15,8 @@ LESSONS, FIRST_LESSONS = 3, 10
 """The most times that it does so for a new sample, and how often it learns from many at once."""
 WILDEST = 1e30
 """A change is cut at this many times the typical one, which keeps its powers within range."""
+OVERRATED = 30.0
+"""A bowl is refuted by one sample that it would put this many times too high. Chance seldom does that."""
 QUICK = 20
 """With more inputs than this, lessons are dear, and a sample gets one."""
 
@@ -34,6 +36,8 @@ class Estimate:
         self._outlying = (sizes * self.cut / (typical or 1.0)) ** 3 * reach * squares
         self._design, self._noise = design, noise
 
+        self.roundest: float = previous.roundest if previous else math.inf
+        """The most curvature that all inputs can share, going by every sample that there has been."""
         self.spread: float
         """The changes are this many times what the prior's weights describe."""
         self.prior: Prior
@@ -54,8 +58,12 @@ class Estimate:
             self.fit = self._fitted()
             if surprise < SURPRISE and lesson >= at_least:
                 break
+        if not most:  # what curvature the fit has is rounding, which must not shape the prior
+            slopes, bends = self.fit.derivatives(self._changes / (self.spread or 1.0))
+            self.gradients, self.hessians = self.spread * slopes, np.zeros(bends.shape)
+            return
         self._follow_curvature()
-        if most and changes.shape[1] == 1:
+        if changes.shape[1] == 1:
             self._lean_on_a_bowl()
 
     def _fitted(self) -> Fit:
@@ -63,7 +71,7 @@ class Estimate:
         return Fit(self._design, self.prior, Errors(variances[:-1], float(variances[-1]), self._outlying))
 
     def _follow_curvature(self) -> None:
-        gradients, hessians = self.fit.derivatives(self._changes / (self.spread or 1.0))
+        gradients, hessians = self.fit.derivatives(self._changes / self.spread)
         self.gradients, self.hessians = self.spread * gradients, self.spread * hessians
         self.prior = self.prior.following(hessians)
 
@@ -71,13 +79,19 @@ class Estimate:
         """Curvature that the samples leave open is taken to be alike in all inputs, as far as it seems so.
 
         A step soon shows up a curvature that is too low, but steps avoid a direction whose curvature is too
-        high. So the bowl's weight falls steeply with the share of the samples' bending that it leaves.
+        high. So the bowl's weight falls steeply with the share of the samples' bending that it leaves. Steps
+        that keep to one stiff input would bear it out for ever, so any sample can refute it.
         """
         size, changes = len(self.prior.inputs), self._changes / self.spread
         bowl = 0.5 * self._design.products[:, :size].sum(axis=1, keepdims=True)
         (own, common), (_, whole) = self.fit.overlaps(np.hstack([bowl, changes]))
-        if own > 0 and whole > 0:
-            curvature = common / own * min(common / own * common / whole, 1.0) ** 2
+        linear = self._design.offsets @ self.gradients[0]
+        shown = np.abs(self._changes[:, 0]) + np.abs(linear) + self._noise[:-1]
+        self.roundest = min(self.roundest, OVERRATED * float((shown / bowl[:, 0]).min()))
+        if not (own > 0 and whole > 0):
+            return
+        curvature = common / own * min(common / own * common / whole, 1.0) ** 2
+        if self.spread * curvature <= self.roundest:
             gradients, hessians = self.fit.derivatives(changes - curvature * bowl)
             self.gradients = self.spread * gradients
             self.hessians = self.spread * (hessians + curvature * np.eye(size))

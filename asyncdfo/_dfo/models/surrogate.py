@@ -19,8 +19,6 @@ HIGHEST_FLOOR = 0.1
 """In scales. Over more, a model is no longer local."""
 FLATTEST = 0.01
 """No direction is expected to bend by less than this share of the slopes."""
-DOWNHILL = 1.5
-"""How much more a point is worth for lying downhill, where the search is heading."""
 
 
 class Surrogate:
@@ -36,12 +34,15 @@ class Surrogate:
     ) -> None:
         """`noise` has a row for each sample, and a last one for the centre. `squares` models a misfit."""
         self.around, self.squares = around, squares
-        noise = np.maximum(noise, EPSILON * np.abs(np.vstack([around.values, around.centre.values])))
+        sizes = np.abs(np.vstack([around.values, around.centre.values]))
+        if previous is not None:  # a value near zero is still rounded as its terms are
+            sizes = np.maximum(sizes, 2.0 * np.abs(previous.model.gradient) @ np.abs(around.centre.point))
+        noise = np.maximum(noise, EPSILON * sizes)
         self.error: Array = noise[-1]
         """Of the centre's values, rounding included."""
         count, size = len(self.error), len(around.centre.point)
         self.estimates: list[Estimate] = []
-        self.model = Model(np.zeros((count, size)), np.zeros((count, size, size)))
+        self.model: Model = Model(np.zeros((count, size)), np.zeros((count, size, size)))
         if squares is not None:
             self.estimates.append(squares.estimate)
             _, self.model.gradient[0], self.model.hessian[0] = squares.expand(None)
@@ -97,7 +98,6 @@ class Surrogate:
         centre = self.around.centre.point
         bends = np.abs(self.model.hessian).max(axis=(1, 2))
         guide = self.estimates[int(np.argmax(np.abs(weights) * bends))].fit
-        downhill = -weights @ self.model.gradient
         offsets = np.concatenate([self.around.offsets, np.zeros((1, len(around)))]) + (centre - around)
         offsets = offsets[offsets.any(axis=1)]
         chosen: list[Array] = []
@@ -111,7 +111,7 @@ class Surrogate:
             if not len(points):
                 break
             steps = points - around
-            best = (fit.doubt(steps) * np.where(steps @ downhill > 0, DOWNHILL, 1.0)).argmax()
+            best = fit.doubt(steps).argmax()
             chosen.append(points[best])
             offsets = np.concatenate([offsets, steps[[best]]])
         return chosen

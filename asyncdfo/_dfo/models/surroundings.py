@@ -11,8 +11,6 @@ from asyncdfo._dfo.models.fit import Design
 from asyncdfo._dfo.models.prior import WIDEST
 from asyncdfo._dfo.samples import Sample, Samples
 
-DOWNHILL = 1.2
-"""Of two points that teach about as much, the lower one may also be a step."""
 HORIZON = 30.0
 """In scales, or in radii if those are longer. Samples from beyond teach nothing."""
 
@@ -47,7 +45,7 @@ class Surroundings:
         points = np.clip(around + distance * np.concatenate([axes, -axes]), lower, upper)
         return points[[point not in self._samples for point in points]] if new else points
 
-    def vertices(self, count: int, axes: Array, nearest: float, error: float, downhill: Array) -> list[Array]:
+    def vertices(self, count: int, axes: Array, nearest: float, error: float) -> list[Array]:
         """Up to `count` points on an ellipsoid that bring the simplex's error down to `error`.
 
         Each replaces the worst member. `nearest` and `error` are measured in the ellipsoid's `axes`.
@@ -62,19 +60,17 @@ class Surroundings:
             simplex = best_simplex(offsets, nearest)
             if simplex is not None and simplex.error <= error:
                 break
-            if (vertex := self._best_along(axes @ _emptiest(offsets, simplex, nearest), downhill)) is None:
+            if (vertex := self._best_along(axes @ _emptiest(offsets, simplex, nearest))) is None:
                 break
             chosen.append(vertex)
             offsets = np.concatenate([offsets, [np.linalg.solve(axes, vertex - centre)]])
         return chosen
 
-    def _best_along(self, axis: Array, downhill: Array) -> Array | None:
+    def _best_along(self, axis: Array) -> Array | None:
         for shrink in (1.0, 0.7, 0.4, 0.2):
             points = self.along(axis[None], shrink, self.centre.point)
             if len(points):
-                steps = points - self.centre.point
-                worth = np.abs(steps @ axis) * np.where(steps @ downhill > 0, DOWNHILL, 1.0)
-                return np.asarray(points[worth.argmax()])
+                return np.asarray(points[np.abs((points - self.centre.point) @ axis).argmax()])
         return None
 
 
