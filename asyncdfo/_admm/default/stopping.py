@@ -16,8 +16,8 @@ TRIFLE = 100.0
 """A gain of this times the squared tolerance, against the size of the objective, is a trifle."""
 CREEPING = 2
 """After this many trifles in a row the objective has converged, though the variables may creep on."""
-NOISES = 4.0
-"""A gain must be this many times its noise to be seen."""
+NOISES = 6.0
+"""A gain must be this many times its noise to be seen: four deviations of the difference of two values."""
 MARGIN = 0.1
 """The accuracy that is claimed is this times the tolerance: by default a hundred trifles, since the models
 may overrate a curvature and so underrate a gain."""
@@ -44,8 +44,9 @@ class Stopping:
 
     @property
     def trifle(self) -> float:
-        """A closer look than the tolerance asks for looks for less."""
-        return TRIFLE * min(self._tolerance, self._outer.resolution) ** 2 * self._size
+        """A closer look than the tolerance looks for less, and a constant in the objective for no more."""
+        outer = self._outer
+        return TRIFLE * min(self._tolerance, outer.resolution) ** 2 * min(self._size, outer.unit)
 
     def noise(self, moving: Mask) -> float:
         """The error in a difference of two merits, when these blocks have moved."""
