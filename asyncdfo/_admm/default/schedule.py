@@ -39,13 +39,13 @@ def solve(progress: Progress, starter: Starter) -> Steps[Halt]:
     """From outside the limits, the first long steps choose the valley. A doubtful one gets a second try."""
     first, scale, radius = progress.best, progress.form.scale, starter.radius
     halt = yield from _persist(progress, starter, radius)
-    if not (halt.in_doubt and first.violations.any()) or (before := progress.best).violations.any():
+    if not (halt.in_doubt and first.violations.any()):
         return halt
-    count = len(progress.statement.free)
+    before, count = progress.best, len(progress.statement.free)
     start = first.point[:count] * (scale[:count] / progress.form.scale[:count])
     yield from starter.afresh(progress, start, radius / SMALLER)
     other = yield from _persist(progress, starter, radius / SMALLER)
-    return other if _has_gained(first, before, progress.best) else halt
+    return other if before.violations.any() or _has_gained(first, before, progress.best) else halt
 
 
 def _persist(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
