@@ -50,7 +50,7 @@ class Method:
             if last is None:
                 halt = verdicts.unconfirmed()
             elif last.violations.any():
-                halt = verdicts.unsettled() if reported.violations.any() else verdicts.lost_feasibility()
+                halt = verdicts.unsettled() if reported.violations.any() else verdicts.strayed()
             else:
                 reported = last
         result = self._result(progress, reported, halt.status, halt.message)

@@ -97,6 +97,10 @@ class Progress:
         point = self.coupling.blocks.as_run(self.anchor) if self.models.rounding.any() else self.anchor
         return Candidate.at(self.statement, self.coupling, point, self.leeway())
 
+    def is_feasible(self) -> bool:
+        here = self.candidate()
+        return not (here and here.violations.any())
+
     def blocks_are_at(self, point: Array) -> bool:
         apart = np.abs(point[self.wiring.slot_entry] - self.coupling.blocks.points)
         allowed = np.where(self.wiring.simulated, CONSISTENT + self.models.rounding, np.inf)

@@ -159,10 +159,10 @@ def no_value(why: str) -> Halt:
     )
 
 
-def lost_feasibility() -> Halt:
+def strayed() -> Halt:
     return Halt(
         Status.STALLED,
-        "The search ended where the constraints on outputs cannot be met, so this is the best earlier point "
-        "that meets them. Start again from it with a smaller radius.",
+        "The search ended at a point that is worse than an earlier one, or misses limits which that one "
+        "meets. This is the earlier point. Start again from it with a smaller radius.",
         in_doubt=True,
     )

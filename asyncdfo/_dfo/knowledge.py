@@ -30,9 +30,7 @@ class Knowledge:
     def surroundings(self) -> Surroundings:
         old, search = self._surroundings, self._search
         if old is None or old.centre is not search.centre or old.version != self._samples.version:
-            old = self._surroundings = Surroundings(
-                self._samples, search.centre, search.radius, self.last_floor
-            )
+            old = self._surroundings = Surroundings(self._samples, search.centre, self.last_floor)
         return old
 
     @property

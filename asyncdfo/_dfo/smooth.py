@@ -17,9 +17,8 @@ from asyncdfo._dfo.survey import Surveyor
 from asyncdfo._messages import Asking, Model, Settle, Survey, Try
 from asyncdfo.events import Reason
 
-# A failed step teaches the model too. A call goes to the geometry only after this many in a row, and if the
-# simplex's error is this many radii or more. After this many, a block on its own looks for noise.
-SETBACKS, IMPROVE, SETBACKS_BY_NOISE = 3, 20.0, 3
+SETBACKS = 3
+"""A block on its own looks for noise after this many failed steps in a row."""
 ROUGH, TINIEST = 10.0, 1e-9
 """A first model may have this many radii of error. Where calls fail, the radius may fall to this."""
 COMPANIONS = 0.3
@@ -107,12 +106,11 @@ class SmoothSearch(Search):
         return sample
 
     def settle(self, order: Settle) -> Asking[None]:
-        self._setbacks = self._setbacks + 1 if order.improve else 0 if order.move else self._setbacks
         if self._creeping >= CREEPING:
             self._creeping = 0
             yield from self._surveyor.survey(self.brief.options.tolerance or REFRESH)
-        elif order.improve or order.doubt:
-            yield from self._improve(max(self.radius, self.floor), doubt=order.doubt)
+        elif order.doubt:
+            yield from self._surveyor.suspect_noise(max(self.radius, self.floor))
 
     def survey(self, order: Survey) -> Asking[Reason]:
         self.knowledge.weights = np.concatenate([[1.0], order.weights])
@@ -125,13 +123,6 @@ class SmoothSearch(Search):
             return []
         distance = max(COMPANIONS * length(trial - self.centre.point), self.floor)
         return self.knowledge.most_telling(spare, distance, trial)
-
-    def _improve(self, radius: float, *, doubt: bool) -> Asking[None]:
-        """After a failed step. In `doubt`, noise may be the cause."""
-        if doubt and radius < self._surveyor.quiet_radius:
-            yield from self._surveyor.look_for_noise(radius)
-        elif self._setbacks >= SETBACKS and self.knowledge.error > IMPROVE * radius:
-            yield from self.samples.run(self.knowledge.most_telling(self.brief.options.batch, radius))
 
     def _is_certified(self, subproblem: Subproblem, radius: float) -> bool:
         """Whether the model is fully linear on this radius, and its projected gradient small against it."""
@@ -219,7 +210,8 @@ class SmoothSearch(Search):
             self.radius = max(0.5 * self.radius, distance, resolution)
         else:
             self.radius, self._setbacks = max(0.5 * distance, resolution), self._setbacks + 1
-            yield from self._improve(self.radius, doubt=self._setbacks >= SETBACKS_BY_NOISE)
+            if self._setbacks >= SETBACKS:
+                yield from self._surveyor.suspect_noise(self.radius)
             return was_smallest
         self._setbacks = 0
         return False

@@ -29,15 +29,14 @@ class Surveyor:
         self.sees_past_noise = False
         """Whether the last survey in noise has had all the samples that it wanted."""
         self._measured_at = search.centre
-        self.quiet_radius = np.inf
-        """Noise has been looked for, and cannot be why steps longer than this fail."""
+        self._quiet_radius = np.inf
 
     def survey(self, radius: float) -> Asking[bool]:
         """Make the model fully linear on this radius, or on what noise allows. Returns whether at a kink."""
         search, knowledge = self._search, self._knowledge
         if search.measured_noise.any() and self._noise_is_stale():
             knowledge.set_noise(0.0 * search.measured_noise)
-            yield from self.look_for_noise(search.radius)
+            yield from self._look_for_noise(search.radius)
         if knowledge.floor > max(radius, RAY) and search.brief.misfit is None:
             yield from self._in_noise()
         else:
@@ -91,9 +90,14 @@ class Surveyor:
             if not left or self._search.obstacle or not (yield from knowledge.learn_from(points)):
                 break
 
-    def look_for_noise(self, radius: float) -> Asking[None]:
+    def suspect_noise(self, radius: float) -> Asking[None]:
+        """After failed steps. If a look has found none, noise cannot be why steps as long as those fail."""
+        if radius < self._quiet_radius:
+            yield from self._look_for_noise(radius)
+
+    def _look_for_noise(self, radius: float) -> Asking[None]:
         least = GRID_STEPS * self._samples.grid(self._search.centre.point)
-        self.quiet_radius = QUIET * radius
+        self._quiet_radius = QUIET * radius
         points = self._knowledge.most_telling(1, max(min(PROBE, PROBE_SHARE * radius), least))
         yield from self._probe(points, max(min(RAY, RAY_SHARE * radius), least))
 

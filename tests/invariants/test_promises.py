@@ -29,7 +29,25 @@ def honest(case, digits=None, budget=BUDGET):
     check_infeasible(run)
     check_success(run)
     check_restart(run, max_evals=budget)
+    if run.result.success:
+        sign = -1 if case.maximize else 1
+        best = np.nanmin([np.inf, *sign * run.result.history.iterates["best_objective"]])
+        assert sign * run.result.fun <= best + run.result.accuracy, "An earlier point was better."
     return run
+
+
+def outlined(seed, indices, **fields):
+    """A case of a kind that few draws give."""
+    size = max(map(max, indices)) + 1
+    plain = {
+        "smooth": [True] * len(indices),
+        **dict.fromkeys(["convex", "regularized", "maximize"], False),
+        **{name: [] for name in ("constraints", "outputs", "formulas")},
+        "bounds": ["none"] * size,
+        "log": [False] * size,
+        "hardship": None,
+    }
+    return generate(Outline(seed=seed, indices=list(map(np.array, indices)), **plain | fields))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -44,7 +62,32 @@ def test_a_problem_that_can_be_met_ends_in_a_true_success(family, data, digits):
     assert 0 < result.accuracy <= (1e-4 if digits is None and family != "kinked" else 0.05) * size
 
 
+def test_slack_that_goes_without_a_call_does_not_keep_a_run_turning():
+    def give_up(iterate):
+        assert iterate.outer < 200
+
+    case = outlined(
+        159,
+        [[1, 2], [0, 1]],
+        units=[1e3, 1e3, 1e-4],
+        cost_unit=1,
+        bounds=["lower", "fixed", "none"],
+        constraints=["tight"],
+        outputs=["limit", "limit"],
+        maximize=True,
+        formulas=["cap"],
+    )
+    run = record(case, callback=give_up)
+    assert run.result.success, run.result.message
+    check_success(run)
+
+
+# A sweep takes the blocks out of their ripple, and the steps come back to a worse one.
+LED_ASTRAY = outlined(5, [[0], [0]], convex=True, units=[1e3], cost_unit=1e5, hardship="oscillating")
+
+
 @settings(max_examples=10)
+@example(LED_ASTRAY)
 @given(cases(hardship="oscillating", max_blocks=2))
 def test_ripples_are_not_noise(case):
     result = honest(case).result
@@ -56,27 +99,20 @@ def declared_smooth(case):
 
 
 # The steps stop on a ridge, and only the survey shows it. Few drawn cases do that.
-ON_A_RIDGE = Outline(
-    seed=3,
-    indices=[np.array([2, 1, 0]), np.array([0])],
+ON_A_RIDGE = outlined(
+    3,
+    [[2, 1, 0], [0]],
     smooth=[False, False],
-    convex=False,
     units=[1.0, 1.0, 1e3],
     cost_unit=1e-4,
     bounds=["lower", "wide", "upper"],
-    constraints=[],
-    outputs=[],
-    regularized=False,
     maximize=True,
-    formulas=[],
-    log=[False] * 3,
-    hardship=None,
 )
 
 
 @pytest.mark.slow
 @settings(max_examples=20)
-@example(generate(ON_A_RIDGE), 6)
+@example(ON_A_RIDGE, 6)
 @given(cases(smooth=False, outputs=None, max_blocks=2), DIGITS)
 def test_a_kink_that_is_not_declared_brings_no_false_success(case, digits):
     honest(declared_smooth(case), digits)

@@ -80,6 +80,21 @@ def test_a_limit_out_of_reach_is_reported_though_the_objective_has_no_end():
     held = OutputConstraint({(0, "g"): 1}, ub=0)
     result = minimize([(block, [0, 1])], [1.0, 1.0], constraints=[held], max_evals=200)
     assert result.status == "infeasible" and result.x[0] == pytest.approx(0, abs=1e-2)
+    assert abs(result.x[1] - 1) < 1, "The objective has led the run away."
+
+
+def test_a_start_at_a_local_least_of_the_violation_gets_a_second_try_from_farther_out():
+    def block(u):
+        return {"cost": u[0], "g": 1 + u[0] ** 2 - 400 * max(u[0] - 0.21, 0) ** 3}
+
+    result = minimize([(block, [0])], [0.0], constraints=[OutputConstraint({(0, "g"): 1}, ub=0)])
+    assert result.success, result.message
+    assert block(result.x)["g"] == pytest.approx(0, abs=1e-5)
+
+
+def test_a_scale_that_is_far_too_large_still_leaves_an_accuracy_that_says_something():
+    result = minimize(lambda u: 1 + 1e10 * ((u[0] - 1) ** 2 + (u[1] - 2) ** 2), [3.0, 3.0])
+    assert result.success and result.fun - 1 <= result.accuracy < result.fun
 
 
 def test_the_accuracy_follows_the_units_of_a_small_objective():

@@ -11,7 +11,7 @@ from asyncdfo._admm.default.outer import Outer
 from asyncdfo._admm.default.stopping import Stopping
 from asyncdfo._admm.joint import radii
 from asyncdfo._admm.joint.proposal import JointProblem, Proposal
-from asyncdfo._admm.joint.steering import Steered, steer
+from asyncdfo._admm.joint.steering import Stakes, Steered, steer
 from asyncdfo._admm.outcome import true_point
 from asyncdfo._admm.qp.symmetric import summed
 from asyncdfo._admm.run_state import Progress, Steps
@@ -83,9 +83,11 @@ class Stepper:
             in_noise = max(step.gain, shortfall) < noise + self._stopping.lost_to_rounding(moving)
             if stuck or setbacks >= (SETBACKS_IN_NOISE if in_noise else self._patience):
                 return steered, "noise" if in_noise else "stuck"
+            calls = progress.calls
             tried = yield from self._try(step, moving)
-            setbacks, shortfall = 0 if tried.succeeded else setbacks + 1, -tried.gain
-            stuck = not (tried.succeeded or tried.has_taught)
+            # The merit changes from step to step, so steps that make no call could gain for ever.
+            setbacks = 0 if tried.succeeded and progress.calls > calls else setbacks + 1
+            shortfall, stuck = -tried.gain, not (tried.succeeded or tried.has_taught)
             yield from self._review_scales()
 
     def _review_scales(self) -> Steps[None]:
@@ -119,13 +121,12 @@ class Stepper:
     def _propose(self) -> Steps[tuple[JointProblem, Steered]]:
         progress, coupling = self._progress, self._progress.coupling
         problem = self._problem(coupling, progress.anchor)
-        force = progress.models.force(coupling, problem.unit)
         miss = float(self._outer.misses().max(initial=0.0))
-        # A step that only removes slack gains little, and must still be seen to gain.
         least = IN_NOISE * self._stopping.noise(progress.wiring.simulated) if miss else 0.0
-        steered = steer(problem, coupling, self._shifts, self._merit or coupling.charge, force, miss, least)
-        self._merit = steered.merit
-        self._shifts = steered.proposal.shifts * (not steered.restoring)
+        force, is_feasible = progress.models.force(coupling, problem.unit), not miss or progress.is_feasible()
+        stakes = Stakes(force, is_feasible, miss, least, progress.models.row_noise)
+        steered = steer(problem, coupling, self._shifts, self._merit or coupling.charge, stakes)
+        self._merit, self._shifts = steered.merit, steered.shifts
         if not progress.blocks_are_at(progress.anchor):
             # A sweep has profited from an error in λ. Until that is mended, no step back to x̄ would gain.
             yield from self._outer.update(steered.proposal, steered.merit, gate=False)

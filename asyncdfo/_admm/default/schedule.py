@@ -80,7 +80,8 @@ def _search(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
         steered, ending = yield from stepper.run()
         if not outer.is_last:
             certified = LENIENT * float(progress.models.surveyed.max())
-            if ending != "stuck" and certified <= LENIENT * radius:
+            # A sweep turns slack into multipliers, which would grow without bound under the steps' β.
+            if ending != "stuck" and certified <= LENIENT * radius and not outer.misses().any():
                 yield from _gate(progress, outer, steered, max(outer.resolution, certified))
             outer.tighten()
             continue
@@ -93,17 +94,15 @@ def _search(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
         if progress.calls > calls and looks < LOOKS:
             continue
         kinked = progress.with_reason("misfit")
-        met = yield from _gate(progress, outer, steered, outer.resolution)
+        # Far from the limits no multiplier exists, and in a sweep the blocks would follow the objective away.
+        met = steered.restoring or (yield from _gate(progress, outer, steered, outer.resolution))
         is_idle = met and progress.calls == calls
         if not is_idle and looks < LOOKS:
             continue
         kinked |= progress.with_reason("misfit")
         kink_looks += bool(kinked.any())
-        if (
-            (kinked.any() or ending == "stuck")
-            and kink_looks <= KINK_LOOKS
-            and _can_look_closer(progress, outer)
-        ):
+        is_unclear = kinked.any() or ending == "stuck" or stopping.is_coarse()
+        if is_unclear and kink_looks <= KINK_LOOKS and _can_look_closer(progress, outer):
             outer.resolve(CLOSER * outer.resolution)
             continue
         halt = _verdict(progress, outer, stopping, steered.proposal, ending if is_idle else "stuck", kinked)
@@ -125,9 +124,11 @@ def _verdict(
         return verdicts.no_value(progress.no_value)
     if kinked.any():
         return verdicts.not_stationary(progress.names(kinked))
-    if (here := progress.candidate()) and here.violations.any():
-        if not progress.best.violations.any():
-            return verdicts.lost_feasibility()
+    here, best = progress.candidate(), progress.best
+    if here and not best.violations.any():
+        if here.violations.any() or here.objective > best.objective + stopping.accuracy():
+            return verdicts.strayed()
+    elif here and here.violations.any():
         is_least = proposal.solved and not stopping.lowers_violation(proposal)
         return verdicts.infeasible() if is_least else verdicts.unsettled()
     if ending == "noise" and max(outer.resolution, progress.models.floors.max()) < outer.tolerance:

@@ -88,19 +88,13 @@ class Stopping:
         has_arrived = not long.any() or gain <= SMOOTH_GAIN * bend * resolution**2
         is_unseen = gain <= max(NOISES * self.noise(proposal.lengths > 0), at_kinks)
         is_trifle = gain <= self.trifle
-        lowers = self.lowers_violation(proposal)
-        if (
-            steered.restoring
-            and not lowers
-            and (here := self._progress.candidate())
-            and here.violations.any()
-        ):
-            return True  # the limits are out of reach, so what the step gains is of no use
+        if steered.restoring and not self.lowers_violation(proposal):
+            return True
         if not outer.is_last:
             return has_arrived or is_unseen or is_trifle
         if self._is_rounded_away(proposal):
             return True
-        if lowers:
+        if self.lowers_violation(proposal):
             return False
         if is_unseen or (models.kink_slopes().any() and not long.any()):
             return True
@@ -111,19 +105,22 @@ class Stopping:
         self._trifles = self._trifles + 1 if is_trifle else 0
         return is_trifle and (has_arrived or self._trifles > CREEPING)
 
+    def _hidden(self) -> float:
+        """What a kink, declared or not, can hide within the last radius."""
+        progress, models, resolution = self._progress, self._progress.models, self._outer.resolution
+        bends = models.bends(-progress.coupling.multiplier) * progress.wiring.simulated
+        slopes = models.kink_slopes() + bends * resolution
+        return NOISE_MARGIN * float(slopes @ np.maximum(models.floors, resolution))
+
+    def is_coarse(self) -> bool:
+        """Whether the last radius can hide the whole objective, as where a scale is far too large."""
+        return self._hidden() > self._size
+
     def accuracy(self) -> float:
         """The most that a new run from here should gain, once the stopping tests are met."""
         progress, tolerance = self._progress, self._tolerance
-        models, wiring = progress.models, progress.wiring
-        is_output, simulated = wiring.row_is_output, wiring.simulated
+        is_output, simulated = progress.wiring.row_is_output, progress.wiring.simulated
         smooth = (MARGIN + TRIFLE * tolerance) * tolerance * self._size
-        radii = np.maximum(models.floors, tolerance)
-        bends = models.bends(-progress.coupling.multiplier) * simulated
-        at_kinks = (models.kink_slopes() + bends * self._outer.resolution) @ radii
-        at_limits = np.abs(progress.coupling.multiplier[is_output]) @ progress.leeway()[is_output]
-        return float(
-            smooth
-            + NOISE_MARGIN * (self.noise(simulated) + at_kinks)
-            + at_limits
-            + self.lost_to_rounding(simulated)
-        )
+        at_limits = float(np.abs(progress.coupling.multiplier[is_output]) @ progress.leeway()[is_output])
+        noise = NOISE_MARGIN * self.noise(simulated) + self.lost_to_rounding(simulated)
+        return smooth + self._hidden() + at_limits + noise

@@ -19,12 +19,8 @@ from asyncdfo._base.types import Array, Mask
 PASSES = 12
 OVER, UNDER = 1.2, 0.8
 """How far beyond and short of its radius a shifted block may end."""
-FAR_OUT = 3.0
-"""The multipliers of a pass that ends this many radii away would mislead the next."""
 SETTLED = 1e-2
 """The expansions have converged when one more moves the point by this share of the step."""
-LEVEL = 3
-"""They also end when this many in a row lie as close, though a shift has not settled."""
 HELD, SLIGHT = 1e-2, 0.2
 """A correction is held back by this share of β, and dropped if it is longer than this share of the step."""
 CUT, CUTS = 0.3, 12
@@ -77,9 +73,14 @@ class JointProblem:
         self._coupling, self._models, self._wiring = coupling, models, coupling.wiring
         self._anchor, self._radii, self._curvature = anchor, radii, curvature
         self._origin = models.forecast(coupling, anchor)
+        self._damping = 0.0
         self._simulated = coupling.wiring.simulated
         self.unit = float(radii[self._simulated].max())
         """The size of step to expect."""
+
+    def damp(self, shift: float) -> None:
+        """From now on, every simulator has this shift on top of the one that imposes its ball."""
+        self._damping = shift
 
     def passes(self, charge: Charge, shifts: Array, idle: Mask | None = None) -> list[Proposal]:
         """Ever better steps under this charge, from these shifts. Idle blocks keep their points."""
@@ -103,21 +104,19 @@ class JointProblem:
                 continue
             move = (solution.point - self._anchor)[wiring.slot_entry]
             ratios = wiring.lengths(move) / self._radii
-            found = charge.pull(models.slack_after(base, solution.point)) if wiring.has_outputs else pull
-            tried.append(self._proposal(solution, shifts, ratios, found))
-            active = self._active(solution.point)
+            pull = charge.pull(models.slack_after(base, solution.point)) if wiring.has_outputs else pull
+            tried.append(self._proposal(solution, shifts, ratios, pull))
             settled = bool(ratios.max() <= OVER and (ratios[(shifts > 0) & self._simulated] >= UNDER).all())
             if hessian.stiffened is not None:
-                settled &= bool((hessian.stiffened <= active).all())
+                settled &= bool((hessian.stiffened <= self._active(solution.point)).all())
             if not models.are_quadratic:
-                pull = found if ratios.max() < FAR_OUT else pull
                 again = np.abs(solution.point - base.point).max()
                 settled &= bool(again <= SETTLED * np.abs(solution.point - self._anchor).max())
-            if settled or (len(tried) > LEVEL and self._has_levelled(tried[-LEVEL:])):
+            if settled:
                 break
             base = tried[-1].forecast
-            shifts = self._adjusted(shifts, move, ratios, self._held(hessian, active))
-        if len(tried) > LEVEL and wiring.has_outputs and not settled:
+            shifts = self._adjusted(shifts, move, ratios, hessian.solve)
+        if tried and wiring.has_outputs and not (settled or only_outputs_move):
             tried += self._corrected(tried[-1], charge, pinned)
         return tried
 
@@ -158,10 +157,6 @@ class JointProblem:
         changes, gain = self._coupling.merit_changes(charge, forecast.changes, forecast.slack, forecast.point)
         return replace(proposal, changes=changes, gain=gain)
 
-    def _has_levelled(self, proposals: list[Proposal]) -> bool:
-        points = np.array([proposal.forecast.point for proposal in proposals])
-        return bool(np.ptp(points, axis=0).max() <= SETTLED * np.abs(points[-1] - self._anchor).max())
-
     def _minimize(
         self, base: Forecast, charge: Charge, hessian: _Convex, pinned: Mask | None, origin: Array
     ) -> Solution | None:
@@ -177,7 +172,8 @@ class JointProblem:
 
     def _spread(self, shifts: Array) -> Array:
         wiring = self._wiring
-        return summed(wiring.slot_entry, shifts[wiring.slot_block], wiring.size)
+        damped = shifts + self._damping * self._simulated
+        return summed(wiring.slot_entry, damped[wiring.slot_block], wiring.size)
 
     def _active(self, point: Array) -> Mask:
         return self._models.constraints.active(point, ON_ROW * self.unit + 1e-13)
@@ -222,14 +218,6 @@ class JointProblem:
             if found := attempt(raised, active):
                 return found
         return None
-
-    def _held(self, hessian: _Convex, active: Mask) -> Solve:
-        """How the step answers a push, while the active constraints hold it."""
-        if not active.any():
-            return hessian.solve
-        pattern = self._models.pattern
-        stiffness = HOLD * hessian.matrix[pattern.diagonal].max()
-        return pattern.factor(hessian.matrix + stiffness * self._models.stiffening(active)) or hessian.solve
 
     def _adjusted(self, shifts: Array, move: Array, ratios: Array, solve: Solve) -> Array:
         """One Newton step on each 1/‖s_i‖, as if all the shifts in play changed together."""

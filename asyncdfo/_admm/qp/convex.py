@@ -6,7 +6,7 @@ import numpy as np
 
 from asyncdfo._admm.form import Form, ProxTerm
 from asyncdfo._admm.qp.polyhedral import Polyhedral
-from asyncdfo._admm.qp.program import Program, Solution, outside
+from asyncdfo._admm.qp.program import Program, Solution, is_inside, outside
 from asyncdfo._admm.qp.symmetric import Pattern, summed
 from asyncdfo._base.types import Array
 
@@ -115,7 +115,7 @@ def project(form: Form, point: Array, weights: Array, hold: int = 0) -> Array | 
             high=form.high[rows],
         )
         held = project(rest, point, np.ones(len(point)))
-        if held is not None and _is_inside(form, held):
+        if held is not None and is_inside(form, held, NEARLY):
             return held
     for _ in range(2):  # the second pass removes the first one's error
         if not domain.terms and outside(form, point) <= 1e-14:
@@ -124,8 +124,4 @@ def project(form: Form, point: Array, weights: Array, hold: int = 0) -> Array | 
         if solution is None:
             break
         point, domain = solution.point, replace(domain, terms=())
-    return point if _is_inside(form, point) else None
-
-
-def _is_inside(form: Form, point: Array) -> bool:
-    return bool(outside(form, point) <= NEARLY * (1.0 + np.abs(point).max(initial=0.0)))
+    return point if is_inside(form, point, NEARLY) else None

@@ -6,7 +6,7 @@ import numpy as np
 import piqp
 from scipy.sparse import csc_matrix, csr_array, vstack
 
-from asyncdfo._admm.qp.program import Pieces, Program, Solution, outside
+from asyncdfo._admm.qp.program import Pieces, Program, Solution, is_inside, outside
 from asyncdfo._admm.qp.symmetric import summed
 from asyncdfo._base.types import Array, Indices, Mask
 
@@ -121,7 +121,7 @@ class _QP:
         size, rows = len(program.base), form.matrix @ program.base
         low, high = form.low - rows, form.high - rows
         # A tiny step could not undo a rounding error without upsetting the solver, so those are let be.
-        if not program.restore and self._is_on_the_rows(program.base):
+        if not program.restore and is_inside(form, program.base, LET_BE):
             low, high = np.where(equal, 0.0, np.minimum(low, 0.0)), np.maximum(high, 0.0)
 
         moves = np.ones(size) if program.pinned is None else 1.0 - program.pinned
@@ -158,12 +158,9 @@ class _QP:
         own = 0 if program.pieces is None else len(program.pieces.offset)
         point = program.base + program.unit * result.x[: len(gradient)]
         snapped = self._snapped(point, SNAP * program.unit)
-        if not self._is_on_the_rows(snapped):  # the rows, and no bound or kink, hold an entry where it is
+        if not is_inside(program.form, snapped, LET_BE):  # the rows, and no bound or kink, hold an entry
             snapped = self._snapped(point, min(LET_BE, SNAP * program.unit))
         return Solution(snapped, self._force * prices, weights[:own])
-
-    def _is_on_the_rows(self, point: Array) -> bool:
-        return bool(outside(self._program.form, point) <= LET_BE * (1.0 + np.abs(point).max()))
 
     def _snapped(self, point: Array, near: float) -> Array:
         program, form = self._program, self._program.form

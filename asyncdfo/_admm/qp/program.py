@@ -47,6 +47,11 @@ class Solution:
     piece_weights: Array = field(default_factory=lambda: np.empty(0))
 
 
+def is_inside(form: Form, point: Array, share: float) -> bool:
+    """Whether the point meets the linear constraints, to this share of its size."""
+    return bool(outside(form, point) <= share * (1.0 + np.abs(point).max(initial=0.0)))
+
+
 def outside(form: Form, point: Array) -> float:
     """By how much the point misses the linear constraints."""
     rows = form.matrix @ point

@@ -58,20 +58,18 @@ class Estimate:
             self.fit = self._fitted()
             if surprise < SURPRISE and lesson >= at_least:
                 break
-        if not most:  # what curvature the fit has is rounding, which must not shape the prior
-            slopes, bends = self.fit.derivatives(self._changes / (self.spread or 1.0))
-            self.gradients, self.hessians = self.spread * slopes, np.zeros(bends.shape)
-            return
-        self._follow_curvature()
-        if changes.shape[1] == 1:
+        self._follow_curvature(is_linear=not most)
+        if most and changes.shape[1] == 1:
             self._lean_on_a_bowl()
 
     def _fitted(self) -> Fit:
         variances = np.minimum(self._noise / (self.spread or 1.0), 1e100) ** 2
         return Fit(self._design, self.prior, Errors(variances[:-1], float(variances[-1]), self._outlying))
 
-    def _follow_curvature(self) -> None:
-        gradients, hessians = self.fit.derivatives(self._changes / self.spread)
+    def _follow_curvature(self, *, is_linear: bool = False) -> None:
+        gradients, hessians = self.fit.derivatives(self._changes / (self.spread or 1.0))
+        if is_linear:  # what curvature the fit has is rounding, which must not shape the prior
+            hessians = np.zeros(hessians.shape)
         self.gradients, self.hessians = self.spread * gradients, self.spread * hessians
         self.prior = self.prior.following(hessians)
 

@@ -11,16 +11,12 @@ from asyncdfo._dfo.models.fit import Design
 from asyncdfo._dfo.models.prior import WIDEST
 from asyncdfo._dfo.samples import Sample, Samples
 
-HORIZON = 30.0
-"""In scales, or in radii if those are longer. Samples from beyond teach nothing."""
-
 
 class Surroundings:
-    def __init__(self, samples: Samples, centre: Sample, radius: float, nearest: float) -> None:
+    def __init__(self, samples: Samples, centre: Sample, nearest: float) -> None:
         """Samples within `nearest` of the centre tell more of noise than of the gradient."""
         offsets = samples.points - centre.point
-        distances = np.abs(offsets).max(axis=1)
-        apart = (distances > 0) & (distances <= HORIZON * max(1.0, radius))
+        apart = np.abs(offsets).sum(axis=1) > 0
         self.centre, self.version, self.nearest, self._samples = centre, samples.version, nearest, samples
         self.offsets, self.values = offsets[apart], samples.values[apart]
         self.changes = self.values - centre.values
@@ -50,7 +46,8 @@ class Surroundings:
 
         Each replaces the worst member. `nearest` and `error` are measured in the ellipsoid's `axes`.
         """
-        offsets, centre = np.linalg.solve(axes, self.offsets.T).T, self.centre.point
+        centre = self.centre.point
+        offsets = np.asarray(np.linalg.solve(axes, self.offsets.T).T, float)
         if len(axes) > WIDEST and (np.linalg.norm(offsets, axis=1) <= error).sum() < len(axes) / 2:
             # Choosing each of hundreds of points would take far longer than it saves.
             pairs = [self.along(axis[None], 1.0, centre) for axis in axes]
