@@ -16,7 +16,7 @@ from asyncdfo._search.private.evolution import Evolution
 from asyncdfo._search.private.lines import Lines, is_additive
 from asyncdfo._search.private.terrain import Proposing, Terrain, charged_costs
 
-SHARES = {"lines": 0.3, "evolution": 2.0, "descents": 1.0, "hops": 1.0, "filling": 0.2}
+SHARES = {"lines": 0.3, "evolution": 3.0, "descents": 1.0, "hops": 0.5, "filling": 0.2}
 ADDITIVE_SHARE = 8.0
 """That of the lines, where the inputs do not interact: nothing else comes near them there."""
 MEMORY, BOOST = 0.05, 10.0
