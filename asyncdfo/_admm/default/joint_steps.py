@@ -40,6 +40,8 @@ ASTRAY = 0.01
 """In scales. No radius grows with a slack beyond this, or the objective could buy its fall with violation."""
 SHRINKABLE = 1.4
 """A radius below this many times its least has no shorter step to offer."""
+ROOM = 3.0
+"""In noise floors. A slope that gains too little to be seen over so many has no more than that to give."""
 SUSPICIOUS, FORGIVEN = 4.0, 0.5
 """Noise is looked for after this many failed steps, less this many for each that has succeeded since."""
 
@@ -69,6 +71,10 @@ class Stepper:
         self._failures = 0.0
         self._merit: Charge | None = None
         self._watch = Watch(self._progress, self._radii)
+
+    def widen(self) -> None:
+        """Failures of the old models may have left a radius so short that any gain is lost in the noise."""
+        self._radii = np.maximum(self._radii, ROOM * self._progress.models.floors)
 
     def run(self) -> Steps[tuple[Steered, Ending]]:
         """Step while that helps at this resolution. Returns the models' last word, and why it was that."""

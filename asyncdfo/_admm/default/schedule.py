@@ -92,6 +92,7 @@ def _search(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
         calls = progress.calls
         yield from _survey(progress, steered, outer.resolution)
         if progress.calls > calls and looks < LOOKS:
+            stepper.widen()
             continue
         kinked = progress.with_reason("misfit")
         # Far from the limits no multiplier exists, and in a sweep the blocks would follow the objective away.
