@@ -106,8 +106,8 @@ class Settle:
 
     move: bool
     radius: float
-    improve: bool
-    """Whether to spend a call on a better model, if the model is in doubt."""
+    blamed: bool
+    """Whether the step has failed, and this block's model has done poorly in it."""
     doubt: bool = False
     """Whether so many steps have failed of late that noise may be the cause."""
 

@@ -145,7 +145,7 @@ class KinkedSearch(Search):
 
     def settle(self, order: Settle) -> Asking[None]:
         tried, self._tried = self._tried, None
-        if tried is not None and (order.move or order.improve):
+        if tried is not None and (order.move or order.blamed):
             yield from self._learn(*tried)
 
     def _learn(self, sample: Sample, distance: float) -> Asking[None]:

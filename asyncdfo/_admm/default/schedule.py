@@ -102,7 +102,7 @@ def _search(progress: Progress, starter: Starter, radius: float) -> Steps[Halt]:
             continue
         kinked |= progress.with_reason("misfit")
         kink_looks += bool(kinked.any())
-        is_unclear = kinked.any() or ending == "stuck" or stopping.is_coarse()
+        is_unclear = kinked.any() or ending == "stuck" or (stopping.is_coarse() and not steered.restoring)
         if is_unclear and kink_looks <= KINK_LOOKS and _can_look_closer(progress, outer):
             outer.resolve(CLOSER * outer.resolution)
             continue

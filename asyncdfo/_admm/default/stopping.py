@@ -89,7 +89,7 @@ class Stopping:
         is_unseen = gain <= max(NOISES * self.noise(proposal.lengths > 0), at_kinks)
         is_trifle = gain <= self.trifle
         if steered.restoring and not self.lowers_violation(proposal):
-            return True
+            return True  # whatever the objective gains by it is of no use
         if not outer.is_last:
             return has_arrived or is_unseen or is_trifle
         if self._is_rounded_away(proposal):
