@@ -21,7 +21,7 @@ SETBACKS = 3
 """A block on its own looks for noise after this many failed steps in a row."""
 ROUGH, TINIEST = 10.0, 1e-9
 """A first model may have this many radii of error. Where calls fail, the radius may fall to this."""
-COMPANIONS = 0.3
+COMPANIONS = 0.15
 """How far from a trial point its companions in a batch lie, as a share of the step."""
 RESIDUAL_SPACING = 0.1
 """In radii. The first samples of residuals need teach no curvature, so they lie near, for a true slope."""
