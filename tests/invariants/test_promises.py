@@ -98,21 +98,24 @@ def declared_smooth(case):
     return replace(case, terms=tuple(replace(term, smooth=True) for term in case.terms))
 
 
-# The steps stop on a ridge, and only the survey shows it. Few drawn cases do that.
-ON_A_RIDGE = outlined(
-    3,
-    [[2, 1, 0], [0]],
-    smooth=[False, False],
-    units=[1.0, 1.0, 1e3],
-    cost_unit=1e-4,
-    bounds=["lower", "wide", "upper"],
-    maximize=True,
-)
+def on_a_ridge(seed):
+    """With these seeds the steps stop on a ridge, and only the survey shows it. Few drawn cases do that."""
+    return outlined(
+        seed,
+        [[2, 1, 0], [0]],
+        smooth=[False, False],
+        units=[1.0, 1.0, 1e3],
+        cost_unit=1e-4,
+        bounds=["lower", "wide", "upper"],
+        maximize=True,
+    )
 
 
 @pytest.mark.slow
 @settings(max_examples=20)
-@example(ON_A_RIDGE, 6)
+@example(on_a_ridge(73), 6)
+@example(on_a_ridge(84), 6)
+@example(on_a_ridge(112), 6)
 @given(cases(smooth=False, outputs=None, max_blocks=2), DIGITS)
 def test_a_kink_that_is_not_declared_brings_no_false_success(case, digits):
     honest(declared_smooth(case), digits)
