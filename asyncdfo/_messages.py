@@ -27,9 +27,20 @@ class Answer:
     error: str | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """One point in a block's ledger."""
+
+    id: int
+    point: Array
+    """As it was submitted."""
+    answer: Answer | None = None
+    """None while the call is pending."""
+
+
 T = TypeVar("T")
-Asking: TypeAlias = Generator[Sequence[Array], Sequence[Answer], T]
-"""Yields points to run at once, receives their answers in the same order, and returns a T."""
+Asking: TypeAlias = Generator[Sequence[Entry], Mapping[int, Answer], T]
+"""Yields the entries whose calls are to start, receives answers by id as they arrive, and returns a T."""
 
 
 class Misfit(Protocol):

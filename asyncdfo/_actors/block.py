@@ -129,7 +129,7 @@ class Actor:
             time=stream.now(),
         )
         if shared.journal is not None:
-            shared.journal.add_call(finished, request.inputs, outcome)
+            shared.journal.add_call(finished, request.inputs, outcome, request.id)
         stream.emit(finished if judged is outcome else lightened(finished))
         if shared.journal is not None:
             await shared.journal.commit()

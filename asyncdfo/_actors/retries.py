@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._base.types import Array, Values
-from asyncdfo._messages import Answer, Confirm, Order, Report
+from asyncdfo._messages import Answer, Asking, Confirm, Entry, Order, Report
 from asyncdfo._search.private.block import search_for
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo.errors import CallFailed
@@ -15,6 +15,8 @@ from asyncdfo.simulator import Reading
 
 
 class Request(NamedTuple):
+    id: int
+    """Of the point in the block's ledger. Its retries have the same id."""
     inputs: Values
     attempt: int
 
@@ -28,53 +30,66 @@ Work: TypeAlias = Asks[Report]
 
 
 class Searcher:
-    """Retries go in waves, in the order of the points, so the budget is spent alike whatever the timing."""
+    """Turns the entries of a block's ledger into calls, and delivers their answers.
 
-    def __init__(self, block: CompiledBlock, *, known: Sequence[Answer] = (), spent: int = 0) -> None:
-        """`spent` counts calls that the search is not told of, but that the user has paid for."""
+    Delivery is in lock-step: all answers at once, in the order of their ids. Retries go in waves, in that
+    order too. So the decisions and the calls are the same whatever the timing.
+    """
+
+    def __init__(
+        self, block: CompiledBlock, *, known: Sequence[Answer] = (), spent: int = 0, first_id: int = 0
+    ) -> None:
+        """`spent` counts calls that the search is not told of, but that the user has paid for.
+
+        `first_id` is added to the ledger's ids, to keep them apart from those of an earlier search.
+        """
         brief = block.brief
-        self._left = math.inf
         if brief.options.max_evals is not None:
             budget = max(brief.options.max_evals - spent, 1)
             brief = replace(brief, options=replace(brief.options, max_evals=budget))
-            self._left = budget - sum(answer.calls for answer in known)
-        self._block = block
+        self._block, self._first_id = block, first_id
         with one_thread:
-            self._obey = search_for(replace(block, brief=brief), known)
+            self._obey, self.ledger = search_for(replace(block, brief=brief), known)
 
     def obey(self, order: Order) -> Work:
-        asking = self._obey(order)
-        reserve = 0 if isinstance(order, Confirm) else 1
+        return self._drive(self._obey(order), reserve=0 if isinstance(order, Confirm) else 1)
+
+    def _drive(self, asking: Asking[T], reserve: int) -> Asks[T]:
         try:
             with one_thread:
-                points = next(asking)
+                entries = next(asking)
             while True:
-                answers = yield from self._answer(points, reserve)
+                answers = yield from self._answer(entries, reserve)
                 with one_thread:
-                    points = asking.send(answers)
+                    entries = asking.send(answers)
         except StopIteration as end:
-            report: Report = end.value
-            return report
+            value: T = end.value
+            return value
 
     def ask(self, requests: Sequence[Request]) -> Asks[Sequence[Outcome]]:
         return (yield requests)
 
-    def _answer(self, points: Sequence[Array], reserve: int) -> Asks[list[Answer]]:
-        inputs = [self._block.inputs(point) for point in points]
+    def _answer(self, entries: Sequence[Entry], reserve: int) -> Asks[dict[int, Answer]]:
+        """Call each entry, and again after a failure, if that leaves `reserve` calls in the budget."""
+        left = (self.ledger.brief.options.max_evals or math.inf) - self.ledger.calls - reserve
         answers: dict[int, Answer] = {}
-        due: Sequence[int] = range(len(points))
         for attempt in range(self._block.block.retries + 1):
-            if not due:
+            if not entries:
                 break
-            self._left -= len(due)
-            outcomes = yield from self.ask([Request(inputs[index], attempt) for index in due])
-            failed: list[int] = []
-            for index, outcome in zip(due, outcomes, strict=True):
-                answers[index] = as_answer(self._block, points[index], outcome, attempt + 1)
-                if answers[index].outputs is None and len(failed) < self._left - reserve:
-                    failed.append(index)
-            due = failed
-        return list(answers.values())
+            left -= len(entries)
+            outcomes = yield from self.ask(
+                [
+                    Request(self._first_id + each.id, self._block.inputs(each.point), attempt)
+                    for each in entries
+                ]
+            )
+            failed: list[Entry] = []
+            for entry, outcome in zip(entries, outcomes, strict=True):
+                answers[entry.id] = as_answer(self._block, entry.point, outcome, attempt + 1)
+                if answers[entry.id].outputs is None and len(failed) < left:
+                    failed.append(entry)
+            entries = failed
+        return answers
 
 
 def as_answer(block: CompiledBlock, point: Array, outcome: Outcome, calls: int) -> Answer:

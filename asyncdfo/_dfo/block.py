@@ -8,10 +8,11 @@ from asyncdfo._base.types import Array
 from asyncdfo._dfo.directions import DirectionSearch
 from asyncdfo._dfo.failures.retry_beside import SMALL, TINY
 from asyncdfo._dfo.kinked import KinkedSearch
-from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.search import Search
 from asyncdfo._dfo.smooth import SmoothSearch
 from asyncdfo._dfo.subproblem import Subproblem
+from asyncdfo._ledger import Ledger
 from asyncdfo._messages import (
     Answer,
     Asking,
@@ -47,7 +48,8 @@ def _search_for(brief: Brief, first: Sample) -> type[Search]:
 class BlockSearch:
     def __init__(self, brief: Brief, known: Sequence[Answer] = ()) -> None:
         self._brief = brief
-        self._samples = Samples(brief, _capacity(len(brief.lower)), known)
+        self.ledger = Ledger(brief, known)
+        self._samples = SampleSet(self.ledger, _capacity(len(brief.lower)))
         self._search: Search | None = None
         self._trial: Sample | None = None
 
@@ -81,7 +83,7 @@ class BlockSearch:
     def _start(self, order: Start) -> Asking[Report]:
         self._samples.begin(order.point, order.stretch)
         if order.afresh:
-            self._samples.forget()
+            self._samples.clear()
         sample = yield from self._run_or_beside(order.point, (TINY, SMALL, 0.3 * order.radius, order.radius))
         if sample is None:
             return self._report(None)
@@ -97,14 +99,14 @@ class BlockSearch:
 
     def _run_or_beside(self, point: Array, distances: Sequence[float]) -> Asking[Sample | None]:
         """Run a point that the run cannot do without. A failure may be an accident, so try its neighbours."""
-        sample = yield from self._samples.run_one(point, reserve=True)
+        sample = yield from self._samples.run_one(point, use_reserve=True)
         random = np.random.default_rng([self._brief.options.seed, self._brief.number]) if not sample else None
         for distance in distances:
             if sample is None and random is not None:
                 step = distance * random.uniform(0.5, 1.0, len(point)) * random.choice([-1, 1], len(point))
                 outside = (point + step < self._samples.lower) | (point + step > self._samples.upper)
                 sample = yield from self._samples.run_one(
-                    point + np.where(outside, -step, step), reserve=True
+                    point + np.where(outside, -step, step), use_reserve=True
                 )
         return sample
 
@@ -123,15 +125,15 @@ class BlockSearch:
             outputs={} if sample is None else sample.outputs,
             radius=(search.radius if search else 0.0) if radius is None else radius,
             reason=reason or "reached",
-            calls=samples.calls,
-            failures=samples.failures,
+            calls=self.ledger.calls,
+            failures=self.ledger.failures,
             model=model,
             noise=search.noise if search and model else None,
             floor=search.floor if search and model else 0.0,
             surveyed=search.surveyed if search and model else 0.0,
             rounding=samples.rounding,
             obstacle=search.obstacle if search else None,
-            error=samples.error,
+            error=self.ledger.error,
             jacobian=jacobian,
             jacobian_error=jacobian_error,
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.smooth import SmoothSearch
 from asyncdfo._dfo.steps.max_linear import max_linear_step
 from asyncdfo._dfo.steps.quadratic import length
@@ -40,7 +40,7 @@ def displacements(directions: Array, offsets: Array, rises: Array) -> Array:
 class DirectionSearch(SmoothSearch):
     """The quadratic model supplies the Hessian. Samples and directions both outlast a sweep."""
 
-    def __init__(self, samples: Samples, centre: Sample, radius: float) -> None:
+    def __init__(self, samples: SampleSet, centre: Sample, radius: float) -> None:
         super().__init__(samples, centre, radius)
         self._random = np.random.default_rng([self.brief.options.seed, self.brief.number])
         self._directions = np.empty((0, len(centre.point)))

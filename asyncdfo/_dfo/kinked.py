@@ -9,7 +9,7 @@ from asyncdfo._base.types import EPSILON, Array
 from asyncdfo._dfo.checks.scatter import scatter
 from asyncdfo._dfo.models.cuts import Bundle, Tangent
 from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR
-from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.search import GRID_FLOOR, Search
 from asyncdfo._dfo.steps.max_linear import max_linear_fall, max_linear_step
 from asyncdfo._dfo.steps.quadratic import length
@@ -42,7 +42,7 @@ SPANS = (1e-3, 3e-2, 1.0)
 
 
 class KinkedSearch(Search):
-    def __init__(self, samples: Samples, centre: Sample, radius: float) -> None:
+    def __init__(self, samples: SampleSet, centre: Sample, radius: float) -> None:
         super().__init__(samples, centre, radius)
         self._bundle = Bundle(len(centre.point), len(centre.values))
         self._random = np.random.default_rng([self.brief.options.seed, self.brief.number])
@@ -56,7 +56,9 @@ class KinkedSearch(Search):
 
     def _least_spacing(self, noise: Array) -> float:
         ratio = (noise / np.where(self._slopes > 0, self._slopes, np.inf)).max()
-        return max(float(ratio) / GRADIENT_NOISE, GRID_FLOOR * self.samples.grid(self.centre.point))
+        return max(
+            float(ratio) / GRADIENT_NOISE, GRID_FLOOR * self.samples.input_precision(self.centre.point)
+        )
 
     def model(self) -> Model:
         return replace(self._bundle.model(self.centre), walls=self.walls())

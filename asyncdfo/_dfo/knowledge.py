@@ -44,7 +44,9 @@ class Knowledge:
             squares = Squares(self._samples, around, measured, search.radius, old.squares if old else None)
         noise = search.noise_in(np.vstack([around.values, search.centre.values]))
         new = self.last = Surrogate(around, noise, search.radius, old, squares)
-        self.last_floor = max(GRID_FLOOR * self._samples.grid(search.centre.point), new.floor(self.weights))
+        self.last_floor = max(
+            GRID_FLOOR * self._samples.input_precision(search.centre.point), new.floor(self.weights)
+        )
         return new
 
     @property
@@ -54,7 +56,9 @@ class Knowledge:
     @property
     def floors(self) -> Array:
         """The floor of each direction, as the axes of an ellipsoid."""
-        return self.surrogate.floors(self.weights, GRID_FLOOR * self._samples.grid(self._search.centre.point))
+        return self.surrogate.floors(
+            self.weights, GRID_FLOOR * self._samples.input_precision(self._search.centre.point)
+        )
 
     @property
     def error(self) -> float:
@@ -83,9 +87,9 @@ class Knowledge:
 
     def learn_from(self, points: list[Array]) -> Asking[bool]:
         """Run these points. False if that made no call."""
-        calls = self._samples.calls
+        calls = self._samples.ledger.calls
         yield from self._samples.run(points)
-        return self._samples.calls > calls
+        return self._samples.ledger.calls > calls
 
     def most_telling(self, count: int, distance: float, around: Array | None = None) -> list[Array]:
         around = self._search.centre.point if around is None else around

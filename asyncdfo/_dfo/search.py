@@ -9,7 +9,7 @@ import numpy as np
 from asyncdfo._base.types import Array
 from asyncdfo._dfo.failures.failing_region import find_wall
 from asyncdfo._dfo.failures.retry_beside import Nudger
-from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
 from asyncdfo._messages import Asking, Model, Settle, Survey, Try
@@ -30,7 +30,7 @@ WIDEST_SPACING, ROOM_BEHIND = 0.4, 0.3
 class Search(ABC):
     """One block's trust-region loop. It lives for the whole run, so its samples outlast every sweep."""
 
-    def __init__(self, samples: Samples, centre: Sample, radius: float) -> None:
+    def __init__(self, samples: SampleSet, centre: Sample, radius: float) -> None:
         self.samples = samples
         self.brief = samples.brief
         self.centre = centre
@@ -95,11 +95,11 @@ class Search(ABC):
         """What keeps the block from making another call, if anything."""
         if self.samples.left <= 0:
             return "budget"
-        return "failures" if self.samples.failures_in_a_row >= PATIENCE else None
+        return "failures" if self.samples.ledger.failures_in_a_row >= PATIENCE else None
 
     def move(self, sample: Sample) -> None:
         self.centre = sample
-        self.samples.focus = sample.point
+        self.samples.centre_on(sample.point)
 
     def room(self) -> tuple[Array, Array]:
         """The bounds, as offsets from the centre."""
@@ -114,7 +114,7 @@ class Search(ABC):
 
     def run_near(self, point: Array, extras: Sequence[Array] = ()) -> Asking[Sample | None]:
         """Run a point, or one just beside it. If all of those fail, the point marks a failing region."""
-        if twin := self.samples.beside(point, min(TWIN, TWIN_SHARE * length(point - self.centre.point))):
+        if twin := self.samples.within(point, min(TWIN, TWIN_SHARE * length(point - self.centre.point))):
             return twin
         fresh = point not in self.samples
         sample = (yield from self.samples.run([point, *extras]))[0]
@@ -130,7 +130,7 @@ class Search(ABC):
         """Between two points that worked, a call tells a failing region from a simulator that has broken."""
         if self.obstacle == "failures":
             offsets = self.samples.points - self.centre.point
-            share = 0.5 + 0.4 * math.sin(self.samples.calls)  # a new point each time
+            share = 0.5 + 0.4 * math.sin(self.samples.ledger.calls)  # a new point each time
             yield from self.samples.run_one(self.centre.point + share * offsets.mean(axis=0))
 
     def walls(self) -> Array | None:

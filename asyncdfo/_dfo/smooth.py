@@ -8,7 +8,7 @@ from asyncdfo._base.ratios import GOOD, POOR
 from asyncdfo._base.types import Array
 from asyncdfo._dfo import certificate
 from asyncdfo._dfo.knowledge import Knowledge
-from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.search import Search, axis_point
 from asyncdfo._dfo.steps.max_linear import max_linear_step
 from asyncdfo._dfo.steps.quadratic import box_step, length
@@ -38,7 +38,7 @@ CLOSER, CLOSEST = 0.2, 1e-3
 
 
 class SmoothSearch(Search):
-    def __init__(self, samples: Samples, centre: Sample, radius: float) -> None:
+    def __init__(self, samples: SampleSet, centre: Sample, radius: float) -> None:
         super().__init__(samples, centre, radius)
         self.knowledge = Knowledge(self)
         self._surveyor = Surveyor(self, self.knowledge)
@@ -85,7 +85,7 @@ class SmoothSearch(Search):
 
         They may all lie by its answer, some way off. Then they certify nothing here, but give a gradient.
         """
-        if not self.samples.inherited:
+        if not self.samples.ledger.inherited:
             return False
         offsets = self.knowledge.surroundings.offsets
         return certificate.best_simplex(offsets[np.abs(offsets).max(axis=1) <= self.radius], 0.0) is not None
@@ -139,7 +139,7 @@ class SmoothSearch(Search):
         tolerance = resolution = min(wanted, self.first_radius)
         exhausted = False  # whether a step as short as the resolution has failed
         on_its_own = subproblem.order.descend
-        allowed = np.inf if on_its_own else self.samples.calls + ALONE * (2 + len(self.centre.point))
+        allowed = np.inf if on_its_own else self.samples.ledger.calls + ALONE * (2 + len(self.centre.point))
         while True:
             radius, resolution = max(wanted, self.floor), max(resolution, self.floor)
             rests_on_survey = radius > wanted and self._surveyor.sees_past_noise
@@ -160,7 +160,7 @@ class SmoothSearch(Search):
                 return radius, "reached"
             if self.obstacle:
                 return self.radius, self.obstacle
-            if self.samples.calls >= allowed:
+            if self.samples.ledger.calls >= allowed:
                 return radius, "misfit" if self.walls() is None else "failures"
 
             if not critical:

@@ -86,7 +86,7 @@ class Surveyor:
         self._surveyed, batch = centre, self._search.brief.options.batch
         for left in range(size, -1, -1):  # bounds or failing calls can leave it wanting for good
             points = knowledge.surroundings.vertices(batch, knowledge.floors, 1.0, error)
-            self.sees_past_noise = not points and not self._samples.failures_in_a_row
+            self.sees_past_noise = not points and not self._samples.ledger.failures_in_a_row
             if not left or self._search.obstacle or not (yield from knowledge.learn_from(points)):
                 break
 
@@ -96,7 +96,7 @@ class Surveyor:
             yield from self._look_for_noise(radius)
 
     def _look_for_noise(self, radius: float) -> Asking[None]:
-        least = GRID_STEPS * self._samples.grid(self._search.centre.point)
+        least = GRID_STEPS * self._samples.input_precision(self._search.centre.point)
         self._quiet_radius = QUIET * radius
         points = self._knowledge.most_telling(1, max(min(PROBE, PROBE_SHARE * radius), least))
         yield from self._probe(points, max(min(RAY, RAY_SHARE * radius), least))

@@ -108,9 +108,13 @@ class Journal:
         elif type(event) is Notice:
             self.add({"type": "notice", "text": event.text})
 
-    def add_call(self, call: CallFinished, asked: Values, outcome: Reading | str) -> None:
+    def add_call(
+        self, call: CallFinished, asked: Values, outcome: Reading | str, entry_id: int | None = None
+    ) -> None:
+        """`entry_id` is that of the point in the block's ledger. `check` and `evaluate` keep no ledger."""
         self._credit += _ENTRIES[1]
-        self.add(records.from_call(self._numbers[call.block], call, asked, outcome))
+        record = records.from_call(self._numbers[call.block], call, asked, outcome)
+        self.add(record if entry_id is None else record | {"id": entry_id})
 
     def add_result(self, result: Result, time: float) -> None:
         self.add(records.from_result(result, self._outline, time))

@@ -1,13 +1,17 @@
 """Brings a fresh solver to where a recorded run broke off, by answering it from the journal.
 
-The solver is deterministic, so it asks for the recorded points again. They are matched by their inputs and
-read as they are asked for: rounds are gated, so little more than one round is ever held in memory.
+The solver is deterministic, so it submits the recorded points again, under the same ids. Each recorded call
+is delivered by its id, once its inputs have proved to be the same. The journal is read as the calls are
+asked for. Rounds are gated, so little more than one round is ever held in memory.
+
+Two kinds of call have no usable id, and are found by their inputs: those in folders of early releases, and
+those that a run made after it left the path that the solver takes now, as at the end of a spent budget.
 """
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from anyio.lowlevel import checkpoint
@@ -26,12 +30,20 @@ from asyncdfo._statement.compile import Compiled
 from asyncdfo.events import Iterate, Notice
 from asyncdfo.simulator import Reading
 
-_Key: TypeAlias = tuple[int, int, bytes]
+_Inputs: TypeAlias = tuple[object, ...]
 
 
-def _key(block: int, attempt: int, inputs: Values) -> _Key:
-    values = [np.asarray(value).tobytes() for value in inputs.values()]
-    return block, attempt, b"".join(values)
+class _Call(NamedTuple):
+    block: int
+    attempt: int
+    inputs: _Inputs
+    id: int | None
+    outcome: Outcome
+
+
+def _comparable(inputs: Values) -> _Inputs:
+    """One item for each input, so that no two points can run together."""
+    return tuple(each.tobytes() if isinstance(each, np.ndarray) else each for each in inputs.values())
 
 
 class Recording:
@@ -41,7 +53,8 @@ class Recording:
         self._past, self._compiled = past, compiled
         self._reader = Reader(past.reader.folder)
         self._unread = self._calls()
-        self._held: dict[_Key, Outcome] = {}
+        self._by_id: dict[tuple[int, int, int], _Call] = {}
+        self._by_inputs: dict[tuple[int, int, _Inputs], _Call] = {}
         with past.reader.guarded():
             self.known = known_from(past.reused_calls(), compiled.blocks, past.outline)
         self.void: Counter[int] = Counter()
@@ -53,24 +66,46 @@ class Recording:
         self._read_on()
 
     def take(self, block: int, request: Request) -> Outcome | None:
-        key = _key(block, request.attempt, request.inputs)
-        while key not in self._held:
+        """The recorded outcome of this request. None if there is none."""
+        inputs = _comparable(request.inputs)
+        while True:
+            if call := self._by_id.pop((block, request.attempt, request.id), None):
+                if call.inputs == inputs:
+                    break
+                self._set_aside(call)
+            if call := self._by_inputs.pop((block, request.attempt, inputs), None):
+                break
             if not self._read_on():
                 return None
         self.taken += 1
-        return self._held.pop(key)
+        return call.outcome
 
     def left_over(self) -> Counter[int]:
+        """For each block, the recorded calls that the solver has not asked for."""
         while self._read_on():
             pass
-        return Counter(block for block, _, _ in self._held)
+        return Counter(call.block for call in self._by_inputs.values())
+
+    def _set_aside(self, call: _Call) -> None:
+        self._by_inputs[call.block, call.attempt, call.inputs] = call
 
     def _read_on(self) -> bool:
-        if (call := next(self._unread, None)) is not None:
-            self._held[call[0]] = call[1]
-        return call is not None
+        """Read one more call. At the journal's end, set aside those still held. False if neither was due."""
+        call = next(self._unread, None)
+        if call is None:
+            unclaimed, self._by_id = self._by_id, {}
+            for each in unclaimed.values():
+                self._set_aside(each)
+            return bool(unclaimed)
+        if call.id is None:
+            self._set_aside(call)
+            return True
+        if earlier := self._by_id.get(key := (call.block, call.attempt, call.id)):
+            self._set_aside(earlier)
+        self._by_id[key] = call
+        return True
 
-    def _calls(self) -> Iterator[tuple[_Key, Outcome]]:
+    def _calls(self) -> Iterator[_Call]:
         past, reader = self._past, self._reader
         with reader.guarded():
             for record in reader.records():
@@ -87,7 +122,9 @@ class Recording:
                 if isinstance(outcome, Reading):
                     self.readings[block] = outcome
                 if reader.line > past.restart_line:
-                    yield _key(block, record.get("attempt", 0), inputs), outcome
+                    yield _Call(
+                        block, record.get("attempt", 0), _comparable(inputs), record.get("id"), outcome
+                    )
                 else:
                     self._know(record, inputs, outcome)
 

@@ -117,11 +117,11 @@ def a_call_is_rounded_past_a_bound(patch):
     _around(patch, Scaling, "unscale")(lambda sound, *args: np.nextafter(sound(*args), -np.inf))
 
 
-def a_block_forgets_a_call(patch):
+def a_block_submits_a_point_twice(patch):
     @_around(patch, BlockSearch, "obey")
     def _(sound, self, order):
         if isinstance(order, Start):
-            yield [order.point]
+            yield from self.ledger.wait([self.ledger.submit(order.point) for _ in range(2)])
         return (yield from sound(self, order))
 
 

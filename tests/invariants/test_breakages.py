@@ -53,7 +53,7 @@ CATCHERS = {
     "a_block_stops_short_of_the_gate": (properties.test_smooth_problems, "as 'reached' with no ground"),
     "a_sweep_leaves_a_block_out": (properties.test_smooth_problems, "before block 'term0' was at the gate"),
     "a_call_is_rounded_past_a_bound": (properties.test_smooth_problems, "outside the bounds"),
-    "a_block_forgets_a_call": (properties.test_smooth_problems, "called twice"),
+    "a_block_submits_a_point_twice": (properties.test_smooth_problems, "called twice"),
     "the_blocks_share_a_random_stream": (
         properties.test_timing_and_workers_change_no_call,
         "differs between the runs",

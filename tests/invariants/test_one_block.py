@@ -39,7 +39,10 @@ class Lone:
         asking, answers = self.search.obey(order), None
         try:
             while True:
-                answers = [Answer(u, {"cost": self.term.cost(u * self.units)}) for u in asking.send(answers)]
+                answers = {
+                    each.id: Answer(each.point, {"cost": self.term.cost(each.point * self.units)})
+                    for each in asking.send(answers)
+                }
                 if isinstance(order, Reach):
                     self.centres.append(self.search._search.centre.point)
         except StopIteration as ended:

@@ -75,8 +75,8 @@ def test_a_block_that_takes_a_worse_value_is_caught(monkeypatch):
 
     def worst(self, order):
         _, has_more = yield from explore(self, order)
-        terrain = Terrain(self._archive, self._space, order.point, order.moving)
-        return terrain.placed(self._archive.points[terrain.ours()[-1]]), has_more
+        terrain = Terrain(self._ledger, self._space, order.point, order.moving)
+        return terrain.placed(self._ledger.points[terrain.ours()[-1]]), has_more
 
     monkeypatch.setattr(Explorer, "explore", worst)
     with pytest.raises(AssertionError, match="the Lagrangian went from"):

@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import anyio
 import pytest
 
 import asyncdfo
@@ -254,3 +255,43 @@ def test_options_edited_in_the_problem_file_apply_and_the_others_stay(tmp_path):
     asyncdfo.solve(bowls(), folder=tmp_path, max_evals=5, _source=Source(file, {"max_evals": 500}))
     assert asyncdfo.resume(tmp_path, bowls(), _source=Source(file, {"max_evals": 500})).nfev.max() <= 5
     assert asyncdfo.resume(tmp_path, bowls(), _source=Source(file, {"max_evals": 600})).success
+
+
+def _two_texts(late):
+    """("A", "AA") and ("AA", "A") spell the same when they are written one after the other."""
+    costs = {("A", "A"): 5.0, ("A", "AA"): 1.0, ("AA", "A"): 3.0, ("AA", "AA"): 4.0}
+
+    async def cost(a, b):
+        for _ in range(20 * ((a, b) == late)):
+            await anyio.lowlevel.checkpoint()
+        return costs[a, b]
+
+    variables = {name: Variable("A", choices=["A", "AA"]) for name in "ab"}
+    return Problem(variables=variables, blocks={"block": Block(cost)})
+
+
+@pytest.mark.parametrize("has_ids", [True, False])
+@pytest.mark.parametrize("late", [("A", "AA"), ("AA", "A")])
+def test_a_resume_gives_no_point_the_value_of_another(tmp_path, late, has_ids):
+    unbroken = asyncdfo.solve(_two_texts(late), folder=tmp_path, batch=4)
+    lines = [json.loads(line) for line in (tmp_path / "journal.jsonl").read_text().splitlines()]
+    calls = [place for place, line in enumerate(lines) if line["type"] == "call"]
+    for place in calls if not has_ids else ():
+        del lines[place]["id"]
+    for last in calls[1:]:
+        text = "".join(f"{json.dumps(line, separators=(',', ':'))}\n" for line in lines[: last + 1])
+        (tmp_path / "journal.jsonl").write_text(text)
+        result = asyncdfo.resume(tmp_path, _two_texts(late))
+        assert (result.variables, result.fun) == ({"a": "A", "b": "AA"}, 1.0)
+        assert_same_run(result, unbroken)
+
+
+def test_a_recorded_id_with_other_inputs_delivers_nothing(unbroken, tmp_path):
+    asyncdfo.solve(bowls(), folder=tmp_path)
+    lines = [json.loads(line) for line in (tmp_path / "journal.jsonl").read_text().splitlines()]
+    for line in lines:
+        if line["type"] == "call":
+            line["id"] ^= 1
+    text = "".join(f"{json.dumps(line, separators=(',', ':'))}\n" for line in lines[: len(lines) // 2])
+    (tmp_path / "journal.jsonl").write_text(text)
+    assert_same_run(asyncdfo.resume(tmp_path, bowls()), unbroken)

@@ -10,7 +10,7 @@ import numpy as np
 
 from asyncdfo._base.types import Array
 from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR, Surrogate
-from asyncdfo._dfo.samples import Samples
+from asyncdfo._dfo.sample_set import SampleSet
 from asyncdfo._messages import Asking
 
 FAR = 0.05
@@ -42,7 +42,7 @@ class Examined:
 class KinkTest:
     """Of a block's values under some weights, across the sharpest valley of their model."""
 
-    def __init__(self, samples: Samples, surrogate: Surrogate, weights: Array) -> None:
+    def __init__(self, samples: SampleSet, surrogate: Surrogate, weights: Array) -> None:
         self._samples, self._around, self._weights = samples, surrogate.around, weights
         model, self._noise = surrogate.model, float(np.abs(weights) @ surrogate.error)
         self._gradient = weights @ model.gradient

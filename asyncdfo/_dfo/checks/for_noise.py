@@ -5,7 +5,7 @@ import numpy as np
 from asyncdfo._base.types import Array, Mask
 from asyncdfo._dfo.checks.scatter import PLACES, noise_along
 from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR, Surrogate
-from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._messages import Asking
 
@@ -19,7 +19,7 @@ LENGTHEN = 10.0
 """A ray along which a value does not change is made this much longer."""
 
 
-def unknown_noise(samples: Samples, surrogate: Surrogate, probe: Sample, ray: float) -> Asking[Array]:
+def unknown_noise(samples: SampleSet, surrogate: Surrogate, probe: Sample, ray: float) -> Asking[Array]:
     """Each value's noise, or zero. `probe` is a sample so near the centre that `surrogate` should predict it.
 
     It costs no call if the prediction holds.

@@ -1,7 +1,7 @@
 """Many failures are accidents, so a point that fails is tried again just beside itself."""
 
 from asyncdfo._base.types import Array
-from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._messages import Asking
 
@@ -12,7 +12,7 @@ TINY, SMALL = 1e-9, 3e-6
 class Nudger:
     """Learns from its own record. Inside a failing region it only wastes calls, so there it soon stops."""
 
-    def __init__(self, samples: Samples) -> None:
+    def __init__(self, samples: SampleSet) -> None:
         self._samples = samples
         self._near = self._far = self._in_vain = 0
 
@@ -29,7 +29,7 @@ class Nudger:
                 self._near, self._far = self._near + near, self._far + (not near)
                 if self._far >= 2 and not self._near:
                     # The simulator cannot tell nearer points apart, just as if its deck rounded them.
-                    samples.rounding = max(samples.rounding, 2.0 * SMALL)
+                    samples.assume_rounding(2.0 * SMALL)
                 return sample
         self._in_vain += 1
         return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._dfo.samples import Sample
+from asyncdfo._dfo.sample_set import Sample
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._messages import Model
 

@@ -12,7 +12,7 @@ from asyncdfo._base.types import EPSILON, Array
 from asyncdfo._dfo.models.estimate import Estimate
 from asyncdfo._dfo.models.prior import WIDEST
 from asyncdfo._dfo.models.surroundings import Surroundings
-from asyncdfo._dfo.samples import Samples
+from asyncdfo._dfo.sample_set import SampleSet
 
 SKETCHES = 6
 """The prior is learnt from this many random mixtures of the residuals, however many there are."""
@@ -36,7 +36,7 @@ def _mixtures(count: int) -> Array:
 class Squares:
     def __init__(
         self,
-        samples: Samples,
+        samples: SampleSet,
         around: Surroundings,
         measured: float,
         radius: float,

@@ -10,7 +10,7 @@ from asyncdfo._dfo.models.estimate import Estimate
 from asyncdfo._dfo.models.fit import Design, Errors, Fit
 from asyncdfo._dfo.models.squares import Squares
 from asyncdfo._dfo.models.surroundings import Surroundings
-from asyncdfo._dfo.samples import Sample
+from asyncdfo._dfo.sample_set import Sample
 from asyncdfo._messages import Model
 
 FLOOR = 2.0

@@ -9,11 +9,11 @@ from asyncdfo._base.types import Array
 from asyncdfo._dfo.certificate import Simplex, best_simplex
 from asyncdfo._dfo.models.fit import Design
 from asyncdfo._dfo.models.prior import WIDEST
-from asyncdfo._dfo.samples import Sample, Samples
+from asyncdfo._dfo.sample_set import Sample, SampleSet
 
 
 class Surroundings:
-    def __init__(self, samples: Samples, centre: Sample, nearest: float) -> None:
+    def __init__(self, samples: SampleSet, centre: Sample, nearest: float) -> None:
         """Samples within `nearest` of the centre tell more of noise than of the gradient."""
         offsets = samples.points - centre.point
         apart = np.abs(offsets).sum(axis=1) > 0

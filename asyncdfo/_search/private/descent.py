@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from asyncdfo._base.types import Array
 from asyncdfo._dfo.block import BlockSearch
-from asyncdfo._messages import Answer, LocalOrder, Reach, Report, Start
+from asyncdfo._messages import LocalOrder, Reach, Report, Start
 from asyncdfo._search.private.terrain import Proposing, Terrain, embedded
 
 STAGES = (0.03, 3e-3, 3e-4, 1e-5)
@@ -29,19 +29,17 @@ def descend(
 
     Below the radius `finest` it goes on only while it may yet get under the cost `rival`.
     """
-    archive, space = terrain.archive, terrain.space
+    ledger, space = terrain.ledger, terrain.space
     axes, cost = terrain.moving & space.continuous, (yield from terrain.cost(start))
     if np.isinf(cost) or not axes.any():
         return None if np.isinf(cost) else start
-    unit, brief = float(space.width[axes].min()), archive.brief
+    unit, brief = float(space.width[axes].min()), ledger.brief
     # The paper's test waits for a short step. The default's would pass far from the floor of a flat valley.
     options = replace(
         brief.options, max_evals=None, batch=1, preset="published" if brief.smooth else "default"
     )
     brief = replace(brief, lower=brief.lower[axes], upper=brief.upper[axes], options=options)
-    search = BlockSearch(
-        brief, archive.on_slice(start, axes, space.distances(archive.points, start) <= radius)
-    )
+    search = BlockSearch(brief, ledger.on_slice(start, axes, space.distances(ledger.points, start) <= radius))
     yield from _obey(terrain, search, Start(start[axes], radius * unit, np.ones(axes.sum())), start)
     point, nothing, is_optimum = start, np.zeros(0), False
     for stage in (each for each in STAGES if each < radius):
@@ -59,19 +57,15 @@ def descend(
 
 def _obey(terrain: Terrain, search: BlockSearch, order: LocalOrder, base: Array) -> Proposing[Report | None]:
     """None if it takes too many calls, or comes to a valley that is known."""
-    archive, axes, asking = terrain.archive, terrain.moving & terrain.space.continuous, search.obey(order)
+    ledger, axes, asking = terrain.ledger, terrain.moving & terrain.space.continuous, search.obey(order)
     try:
-        parts = next(asking)
+        (entry,) = next(asking)
         for _ in range(CALLS_A_STAGE * (int(axes.sum()) + 1)):
-            yield from terrain.cost(point := embedded(base, axes, parts[0]))
+            yield from terrain.cost(point := embedded(base, axes, entry.point))
             if terrain.slopes_into_valley(point):
                 break
-            found = archive.find(point)
-            answer = Answer(point, None) if found is None else archive.answers[found]
-            is_rounded = found is not None and not np.array_equal(answer.point, archive.points[found])
-            parts = asking.send(
-                [replace(answer, point=answer.point[axes] if is_rounded else parts[0], calls=1)]
-            )
+            answer = ledger.answer(point)
+            (entry,) = asking.send({entry.id: replace(answer, point=answer.point[axes], calls=1)})
     except StopIteration as end:
         report: Report = end.value
         return report
@@ -84,7 +78,7 @@ def model_step(terrain: Terrain, centre: Array, radius: float) -> Array | None:
     lengths = np.maximum(0.5 * radius, 0.8 * space.spacing(centre)) * terrain.moving
     low, high = centre - 2.5 * lengths * space.width, centre + 2.5 * lengths * space.width
     axes = terrain.moving & space.continuous
-    columns, samples = np.flatnonzero(axes[~space.unordered]), space.features(terrain.archive.points)
+    columns, samples = np.flatnonzero(axes[~space.unordered]), space.features(terrain.ledger.points)
     apart = min(0.05 * radius, 0.5 * space.spacing(centre)[space.discrete].min(initial=np.inf))
     best, least = centre, np.inf
     for share in (1.0, 0.6, 0.3):
@@ -115,17 +109,17 @@ def follow_model(terrain: Terrain, centre: Array, radius: float, finest: float) 
 
 def climb_down(terrain: Terrain, point: Array, radius: float) -> Proposing[Array]:
     """Until no neighbouring value helps, with the continuous inputs searched anew for each."""
-    space, archive = terrain.space, terrain.archive
+    space, ledger = terrain.space, terrain.ledger
     while np.abs(point).max() < FARTHEST:
         if terrain.assignment(point) not in terrain.descended:
             finest = 0.25 * space.spacing(point)[space.discrete & terrain.moving].min()
             point = yield from follow_model(terrain, point, max(radius, 5.0 * finest), finest)
         point = yield from _at_its_best(terrain, point, np.inf)
-        cost, neighbours = archive.cost(point), np.array(list(space.neighbours(point, terrain.moving)))
+        cost, neighbours = ledger.cost(point), np.array(list(space.neighbours(point, terrain.moving)))
         for neighbour in neighbours[
             np.argsort(terrain.model(point)(space.features(neighbours)), kind="stable")
         ]:
-            if archive.cost(other := (yield from _at_its_best(terrain, neighbour, cost))) < cost:
+            if ledger.cost(other := (yield from _at_its_best(terrain, neighbour, cost))) < cost:
                 radius = 2.0 * float(space.distances(other, point))
                 point = yield from follow_model(terrain, other, radius, 0.2 * radius)
                 break
@@ -138,9 +132,9 @@ def climb_down(terrain: Terrain, point: Array, radius: float) -> Proposing[Array
 
 def _at_its_best(terrain: Terrain, point: Array, rival: float) -> Proposing[Array]:
     """The best point with the same discrete values."""
-    archive, key = terrain.archive, terrain.assignment(point)
+    ledger, key = terrain.ledger, terrain.assignment(point)
     axes, known = terrain.moving & terrain.space.continuous, terrain.descended.get(key)
-    if known is None or archive.cost(point) < archive.cost(known):
+    if known is None or ledger.cost(point) < ledger.cost(known):
         if np.isinf((yield from terrain.cost(point))):
             yield from terrain.cost(terrain.space.beside(point, axes))
         yield from descend(terrain, _best_alike(terrain, point), RADIUS, rival, STAGES[0])
@@ -149,6 +143,6 @@ def _at_its_best(terrain: Terrain, point: Array, rival: float) -> Proposing[Arra
 
 
 def _best_alike(terrain: Terrain, point: Array) -> Array:
-    archive, axes = terrain.archive, terrain.moving & terrain.space.continuous
-    costs = np.where(archive.alike(point, ~axes), archive.costs, np.inf)
-    return point if np.isinf(costs.min()) else embedded(point, axes, archive.points[costs.argmin(), axes])
+    ledger, axes = terrain.ledger, terrain.moving & terrain.space.continuous
+    costs = np.where(ledger.alike(point, ~axes), ledger.costs, np.inf)
+    return point if np.isinf(costs.min()) else embedded(point, axes, ledger.points[costs.argmin(), axes])

@@ -61,7 +61,7 @@ class Evolution:
         self._is_first = True
 
     def search(self, terrain: Terrain) -> Proposing[None]:
-        best, moving = terrain.archive.points[terrain.ours()[: 2 * terrain.size]], terrain.moving
+        best, moving = terrain.ledger.points[terrain.ours()[: 2 * terrain.size]], terrain.moving
         if self._shape is None or len(self._shape.mean) != terrain.size:
             mean = best.mean(axis=0) if len(best) else terrain.base
             if not self._is_first and self._shape is None:
@@ -94,10 +94,10 @@ def _evolve(terrain: Terrain, shape: _Distribution) -> Proposing[None]:
             points[-1, axes] += step * space.width[axes]
             points = terrain.placed(space.snapped(points))
         chosen = points[np.argsort(model(space.features(points)), kind="stable")[:offspring]]
-        known, costs = len(terrain.archive.answers), []
+        known, costs = len(terrain.ledger.entries), []
         for point in chosen:
             costs.append((yield from terrain.cost(point)))
         is_known = all(map(terrain.slopes_into_valley, chosen))
-        if len(terrain.archive.answers) == known or min(costs) == max(costs) or is_known:
+        if len(terrain.ledger.entries) == known or min(costs) == max(costs) or is_known:
             return
         shape.update(chosen[np.argsort(costs, kind="stable")][:, moving] / width)

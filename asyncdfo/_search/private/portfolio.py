@@ -87,27 +87,27 @@ class Portfolio:
 
     def turn(self) -> Asking[None]:
         """One batch, from the strategies that have waited longest."""
-        archive, successes = self.terrain.archive, self._memory.successes
-        room = int(min(archive.brief.options.batch, archive.left))
+        ledger, successes = self.terrain.ledger, self._memory.successes
+        room = int(min(ledger.brief.options.batch, ledger.left))
         turns: list[tuple[Lane, Array]] = []
         for lane in sorted(self.lanes, key=lambda lane: lane.waited)[:room]:
             if (point := lane.propose()) is not None:
                 turns.append((lane, point))
             else:
                 self.lanes = [each for each in self.lanes if each is not lane]
-        best = archive.cost(self.terrain.best())
-        yield from archive.run([point for _, point in turns])
+        best = ledger.cost(self.terrain.best())
+        yield from ledger.run([point for _, point in turns])
         for lane, point in turns:
-            successes[lane.name] += MEMORY * ((archive.cost(point) < best) - successes[lane.name])
-            lane.idle = 0 if archive.cost(point) < best - TRIFLE * abs(best) else lane.idle + 1
+            successes[lane.name] += MEMORY * ((ledger.cost(point) < best) - successes[lane.name])
+            lane.idle = 0 if ledger.cost(point) < best - TRIFLE * abs(best) else lane.idle + 1
             fatigue = 1.0 + lane.idle / (STAMINA[lane.name] * (self.terrain.size + 1))
             lane.waited += fatigue / (lane.share * (1.0 + BOOST * successes[lane.name]))
 
     def _open(self) -> Proposing[None]:
         """Try what has done well at other values of the shared inputs, fill the box, and call the others."""
-        terrain, archive, memory = self.terrain, self.terrain.archive, self._memory
+        terrain, ledger, memory = self.terrain, self.terrain.ledger, self._memory
         if memory.is_additive is None:
-            yield from self._scatter(int(FIRST_SAMPLES * (terrain.size + 1)) - len(archive.answers))
+            yield from self._scatter(int(FIRST_SAMPLES * (terrain.size + 1)) - len(ledger.entries))
             memory.is_additive = terrain.size == 1 or (yield from is_additive(terrain))
         else:
             yield from self._carry_over()
@@ -119,18 +119,18 @@ class Portfolio:
             Lane("filling", partial(self._scatter, 1), SHARES["filling"]),
         ]
         # Any number of descents, hops and fillings can run at once. The other two keep one state each.
-        batch = archive.brief.options.batch
+        batch = ledger.brief.options.batch
         self.lanes = lanes[:2] + [replace(lane, share=lane.share / batch) for lane in lanes[2:] * batch]
 
     def _carry_over(self) -> Proposing[None]:
         """The best samples whose shared inputs are near, and a few steps from the best of those."""
-        terrain, archive = self.terrain, self.terrain.archive
-        away = terrain.space.features(np.where(terrain.moving, terrain.base, archive.points))
+        terrain, ledger = self.terrain, self.terrain.ledger
+        away = terrain.space.features(np.where(terrain.moving, terrain.base, ledger.points))
         charged = charged_costs(
-            archive.costs, np.linalg.norm(away - terrain.space.features(terrain.base), axis=1)
+            ledger.costs, np.linalg.norm(away - terrain.space.features(terrain.base), axis=1)
         )
         for place in _valley_floors(terrain, np.argsort(charged, kind="stable"))[:CARRIED]:
-            yield from terrain.cost(terrain.placed(archive.points[place]))
+            yield from terrain.cost(terrain.placed(ledger.points[place]))
         if not self._memory.is_additive:
             yield from islice(
                 follow_model(terrain, terrain.best(), CARRY_RADIUS, SHORTEST_HOP / 100),
@@ -157,10 +157,10 @@ class Portfolio:
 
     def _descend(self) -> Proposing[None]:
         """From the best sample that lies lower than those around it, and in no known valley."""
-        terrain, space, archive = self.terrain, self.terrain.space, self.terrain.archive
+        terrain, space, ledger = self.terrain, self.terrain.space, self.terrain.ledger
         start = terrain.placed(next(self._even))
         for place in _valley_floors(terrain, terrain.ours()):
-            point = terrain.placed(archive.points[place])
+            point = terrain.placed(ledger.points[place])
             done = np.array([*self._started, *terrain.valleys]).reshape(-1, space.size)
             if space.distances(done, point).min(initial=np.inf) > APART:
                 start = point
@@ -171,7 +171,7 @@ class Portfolio:
         if self._is_discrete:
             self._started.append((yield from follow_model(terrain, start, LONGEST_HOP, COARSE)))
         else:
-            rival = archive.cost(terrain.best())
+            rival = ledger.cost(terrain.best())
             finest = WORTH_LISTING if len(terrain.valleys) < FEW else WORTH_COUNTING
             end = yield from descend(terrain, start, RADIUS, rival, finest)
             if end is not None and not terrain.is_valley(end):
@@ -181,7 +181,7 @@ class Portfolio:
 def _valley_floors(terrain: Terrain, ranked: Indices) -> list[int]:
     """Of samples in the order of their costs, those with no better one within a typical distance."""
     ranked = ranked[:MOST_RANKED]
-    features = terrain.space.features(terrain.placed(terrain.archive.points[ranked]))
+    features = terrain.space.features(terrain.placed(terrain.ledger.points[ranked]))
     distances = np.where(np.tri(len(ranked), k=-1, dtype=bool), cdist(features, features), np.inf)
     typical = ISOLATED * terrain.size**0.5 * max(len(ranked), 1) ** (-1 / terrain.size)
     return list(ranked[distances.min(axis=1, initial=np.inf) > typical].tolist())

@@ -7,8 +7,8 @@ import numpy as np
 
 from asyncdfo._admm.outcome import Candidate, make_result
 from asyncdfo._base.types import Array, Values
+from asyncdfo._ledger import block_values
 from asyncdfo._messages import Report
-from asyncdfo._search.private.archive import stacked
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.result import Result, Status
 
@@ -60,7 +60,8 @@ class Judge:
 
     def values(self, outputs: Sequence[Values]) -> list[Array]:
         return [
-            stacked(block.brief, each) for block, each in zip(self.statement.blocks, outputs, strict=True)
+            block_values(block.brief, each)
+            for block, each in zip(self.statement.blocks, outputs, strict=True)
         ]
 
     def _extended(self, points: Array, values: Sequence[Array]) -> tuple[Array, Array]:

@@ -87,7 +87,7 @@ class _WithFallbacks(Method):
 
     @property
     def _can_check(self) -> bool:
-        return all(searcher.calls_left >= _FEWEST_CALLS for searcher in self._searchers)
+        return all(searcher.ledger.left >= _FEWEST_CALLS for searcher in self._searchers)
 
     def _can_start_as_stated(self, x: Array | None) -> bool:
         compiled = self._compiled

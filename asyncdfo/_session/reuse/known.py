@@ -11,7 +11,8 @@ from asyncdfo._actors.retries import Asks, Searcher, Work, as_answer
 from asyncdfo._base.types import Array, Values
 from asyncdfo._journal import records
 from asyncdfo._journal.records import Outline, Record
-from asyncdfo._messages import Answer, Confirm, Order, Report
+from asyncdfo._ledger import point_key
+from asyncdfo._messages import Answer, Confirm, Entry, Order, Report
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo.adapters import Checker
 from asyncdfo.errors import CallFailed, ProblemError
@@ -64,7 +65,7 @@ class Known:
 
     def add(self, point: Array, answer: Answer) -> None:
         """A retry takes the place of the failure before it."""
-        key = (point + 0.0).tobytes()
+        key = point_key(point)
         paid = self.calls[key][1].calls if key in self.calls else 0
         self.calls[key] = point, replace(answer, calls=answer.calls + paid) if paid else answer
 
@@ -139,34 +140,32 @@ class Informed(Searcher):
         """The row that its next order runs, whatever that says."""
         self.keeps_calls = False
         """Whether the search may have to begin again."""
-        self.begin_again(known.block)
+        self._begin(known.block, 0)
 
     def begin_again(self, block: CompiledBlock) -> None:
         """Forget the search, but none of its calls."""
+        self._begin(block, self._first_id + len(self.ledger.entries))
+
+    def _begin(self, block: CompiledBlock, first_id: int) -> None:
         known = self.known
         answers = [answer for _, answer in known.calls.values()] + [row.answer for row in known.rows]
-        super().__init__(block, known=answers, spent=self._spent)
+        super().__init__(block, known=answers, spent=self._spent, first_id=first_id)
         self._lookup = Lookup(known)
-
-    @property
-    def calls_left(self) -> float:
-        return self._left
 
     def obey(self, order: Order) -> Work:
         return super().obey(order) if self.doubted is None else self._run_row(order)
 
     def _run_row(self, order: Order) -> Work:
         assert isinstance(order, Confirm)
-        yield from self._answer([order.point], 1)
+        yield from self._drive(self.ledger.wait([self.ledger.submit(order.point)]), reserve=1)
         self.doubted = None
         return Report(order.point, None, {}, radius=0.0, reason="reached", calls=0, failures=0)
 
-    def _answer(self, points: Sequence[Array], reserve: int) -> Asks[list[Answer]]:
-        recalled = [self._lookup.at(point) for point in points]
-        new = [point for point, answer in zip(points, recalled, strict=True) if answer is None]
+    def _answer(self, entries: Sequence[Entry], reserve: int) -> Asks[dict[int, Answer]]:
+        recalled = {entry.id: self._lookup.at(entry.point) for entry in entries}
+        new = [entry for entry in entries if recalled[entry.id] is None]
         answers = yield from super()._answer(new, reserve)
         if self.keeps_calls:
-            for point, answer in zip(new, answers, strict=True):
-                self.known.add(point, answer)
-        fresh = iter(answers)
-        return [answer or next(fresh) for answer in recalled]
+            for entry in new:
+                self.known.add(entry.point, answers[entry.id])
+        return {entry_id: answer or answers[entry_id] for entry_id, answer in recalled.items()}
