@@ -1,9 +1,10 @@
-"""Every call that only POSIX systems have: process groups, signals and file locks.
+"""Every call that only POSIX systems have: process groups, signals and syncing.
 
 Run as a script, this file is the guardian that ends the simulators of a solver that was killed. So it imports
 nothing from the package.
 """
 
+import errno
 import fcntl
 import os
 import signal
@@ -15,7 +16,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import IO, Any
+from typing import Any
 
 GRACE = 1.0
 """Seconds between TERM and KILL: time to hand a licence back, yet Ctrl-C takes under two seconds."""
@@ -23,16 +24,19 @@ GRACE = 1.0
 _MARK = "ASYNCDFO_CALL"
 
 
-def lock_file(file: IO[Any]) -> bool:
-    """Lock an open file until it is closed or its process dies. False if another holds the lock."""
+def sync_file(descriptor: int) -> None:
+    """Wait until what was written to a file is on the disk."""
+    # On macOS, fsync leaves the data in the drive's cache. Not every file system there offers more.
+    if (full_sync := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, full_sync)
+            return
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    except OSError:
-        # Some cluster file systems have no locks at all, which is no reason to refuse to run there.
-        return True
-    return True
+        os.fsync(descriptor)
+    except OSError as error:
+        # Some network file systems cannot sync, which is no reason to refuse to run there.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
 
 
 def describe_exit(code: int) -> str:

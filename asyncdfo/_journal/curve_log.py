@@ -8,6 +8,7 @@ from pathlib import Path
 
 from asyncdfo._base import system
 from asyncdfo._journal import journal
+from asyncdfo._journal.lock import FolderLock
 from asyncdfo._journal.records import Record, encode
 from asyncdfo.errors import RunFolderError
 
@@ -58,7 +59,7 @@ def write(folder: Path, plan: Record) -> None:
         with open(draft, "w", encoding="ascii") as file:
             file.write(f"{encode(plan)}\n")
             file.flush()
-            os.fsync(file.fileno())
+            system.sync_file(file.fileno())
         draft.replace(folder / NAME)
     except OSError as error:
         raise RunFolderError(f"Cannot write {folder / NAME}: {error.strerror}. Make room.") from None
@@ -68,9 +69,7 @@ def write(folder: Path, plan: Record) -> None:
 def claimed(folder: Path, *, create: bool) -> Iterator[None]:
     if create and journal.holds_run(folder):
         raise journal.taken(folder)
-    with journal.open_for_writing(folder, _LOCK, create=create) as lock:
-        if not system.lock_file(lock):
-            raise journal.in_use(folder)
+    with FolderLock(folder, _LOCK, create=create):
         if create and holds_curve(folder):
             raise journal.taken(folder)
         yield

@@ -4,11 +4,10 @@ import errno
 import json
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import IO, Self
-from weakref import WeakSet
+from typing import Self
 
 import anyio
 import numpy as np
@@ -16,6 +15,7 @@ import numpy as np
 from asyncdfo._base import system
 from asyncdfo._base.types import Array, Values
 from asyncdfo._journal import records
+from asyncdfo._journal.lock import FolderLock, open_for_writing
 from asyncdfo._journal.records import FORMAT, Outline, Record
 from asyncdfo._local.thread_pool import Threads
 from asyncdfo.errors import RunFolderError
@@ -24,41 +24,10 @@ from asyncdfo.result import Result
 from asyncdfo.simulator import Reading
 
 NAME = "journal.jsonl"
+_LOCK = "journal.lock"
 _CALL = b'{"type":"call"'
 # An iterate may hold this many entries of x, plus as many for each call since x was last written.
 _ENTRIES = 16, 8
-
-_open_files: WeakSet[IO[bytes]] = WeakSet()
-
-
-def _close_in_child() -> None:
-    """A forked child, such as a pool's worker, would hold the folder's lock for as long as it lives."""
-    for file in _open_files:
-        file.close()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_close_in_child)
-
-
-def open_for_writing(folder: Path, name: str, *, create: bool) -> IO[bytes]:
-    """A file whose lock stands for the folder's."""
-    try:
-        if create:
-            folder.mkdir(parents=True, exist_ok=True)
-        file = open(folder / name, "a+b", buffering=0)  # noqa: SIM115
-    except OSError as error:
-        raise RunFolderError(
-            f"Cannot write to the run folder {folder}: {error.strerror}. Choose another folder."
-        ) from None
-    _open_files.add(file)
-    return file
-
-
-def in_use(folder: Path) -> RunFolderError:
-    return RunFolderError(
-        f"Another process is running in {folder}. Wait for it or stop it, or use another folder."
-    )
 
 
 def taken(folder: Path) -> RunFolderError:
@@ -80,21 +49,20 @@ class Journal:
         self._failure: RunFolderError | None = None
         self._x: Array | None = None
         self._credit = 0
-        self._file = open_for_writing(folder, NAME, create=create)
-        self._links = os.fstat(self._file.fileno()).st_nlink
-        try:
+        with ExitStack() as stack:
+            self.lock = stack.enter_context(FolderLock(folder, _LOCK, create=create))
+            self._file = stack.enter_context(open_for_writing(folder / NAME, "a+b"))
+            self._links = os.fstat(self._file.fileno()).st_nlink
             self._claim(create)
-        except BaseException:
-            self._file.close()
-            raise
+            self._opened = stack.pop_all()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._threads.close()
-        with self._file, suppress(OSError):
-            os.fsync(self._file.fileno())
+        with self._opened, suppress(OSError):
+            system.sync_file(self._file.fileno())
 
     def __call__(self, event: Event) -> None:
         if type(event) is RoundStarted:
@@ -139,12 +107,7 @@ class Journal:
     def _sync(self, descriptor: int) -> int:
         written = self._written
         with self._writing():
-            try:
-                os.fsync(descriptor)
-            except OSError as error:
-                # Some network file systems cannot sync, which is no reason to refuse to run there.
-                if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-                    raise
+            system.sync_file(descriptor)
             if self._links and not os.fstat(descriptor).st_nlink:
                 raise RunFolderError(
                     f"{self.folder / NAME} was deleted during the run, so calls can no longer be recorded."
@@ -153,6 +116,7 @@ class Journal:
 
     def _write(self, data: bytes) -> None:
         with self._writing():
+            self.lock.confirm()
             while data:
                 data = data[self._file.write(data) :]
         self._written += 1
@@ -165,9 +129,11 @@ class Journal:
                 yield
                 return
             except OSError as error:
+                is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+                remedy = "Make room" if is_full else "Check the disk or its file server"
                 self._failure = RunFolderError(
                     f"Cannot write to {self.folder / NAME}: {error.strerror}. All that was recorded is "
-                    "intact. Make room, or move the folder to another disk, and resume the run."
+                    f"intact. {remedy}, or move the folder to another disk, and resume the run."
                 )
         raise self._failure
 
@@ -179,8 +145,7 @@ class Journal:
         return True
 
     def _claim(self, create: bool) -> None:
-        if not system.lock_file(self._file):
-            raise in_use(self.folder)
+        self.lock.require_unlocked(self._file)
         if create and holds_run(self.folder):
             raise taken(self.folder)
         with self._writing():

@@ -1,10 +1,10 @@
 """The calls that a run began with, kept beside its journal so that it needs no other folder."""
 
 import json
-import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from asyncdfo._base import system
 from asyncdfo._journal.records import Record, encode
 from asyncdfo.errors import RunFolderError
 
@@ -17,7 +17,7 @@ def write(folder: Path, calls: Iterable[Record]) -> None:
         with open(folder / NAME, "w", encoding="ascii", newline="\n") as file:
             file.writelines(f"{encode(call)}\n" for call in calls)
             file.flush()
-            os.fsync(file.fileno())
+            system.sync_file(file.fileno())
     except OSError as error:
         raise RunFolderError(
             f"Cannot write {folder / NAME}: {error.strerror}. Make room, or choose another folder."

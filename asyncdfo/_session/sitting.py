@@ -153,8 +153,7 @@ class _Session:
             record["volatile"] = volatile
         self._begin(record)
         await self._announce()
-        for text in (*self._compiled.notices, *gathered.notices):
-            self._stream.emit(Notice(text=text))
+        self._notify(*self._compiled.notices, *gathered.notices)
 
     async def _resume(self, past: RecordedRun, on_change: OnChange) -> Result:
         resumption, self._recorder.logs = Resumption(past, self._compiled), past.volatile.files
@@ -169,8 +168,7 @@ class _Session:
             return past.best()
         solver = await resumption.catch_up(self._stream)
         self._begin(resumption.record)
-        for text in resumption.notices:
-            self._stream.emit(Notice(text=text))
+        self._notify(*resumption.notices)
         async with self._reach_simulators() as evaluators:
             return await self._act(solver, evaluators)
 
@@ -220,6 +218,12 @@ class _Session:
         if self._journal is not None:
             self._recorder.begin(self._journal, self._setup.source, record)
             self._stream.listeners.insert(0, self._journal)
+
+    def _notify(self, *texts: str) -> None:
+        """The notices with which a sitting begins."""
+        unlocked = self._journal.lock.notice if self._journal is not None else None
+        for text in filter(None, (unlocked, *texts)):
+            self._stream.emit(Notice(text=text))
 
     async def _act(self, solver: Solver, evaluators: Sequence[Evaluate]) -> Result:
         setup, compiled = self._setup, self._compiled

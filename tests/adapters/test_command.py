@@ -262,14 +262,6 @@ def test_a_workspace_that_cannot_be_written_is_no_failed_call(tmp_path):
         reading(Command("echo 1"), workspace=write(tmp_path / "a file", ""))
 
 
-def test_a_lock_is_held_until_its_file_is_closed(tmp_path):
-    with open(tmp_path / "lock", "w") as second:
-        with open(tmp_path / "lock", "w") as first:
-            assert system.lock_file(first)
-            assert not system.lock_file(second)
-        assert system.lock_file(second)
-
-
 @pytest.mark.parametrize(
     ("command", "advice"),
     [
