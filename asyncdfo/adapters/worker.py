@@ -1,6 +1,7 @@
 """A program that starts once and answers many calls."""
 
 import json
+import re
 import shutil
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ import numpy as np
 
 from asyncdfo._base.text import decode
 from asyncdfo.adapters import _settings
-from asyncdfo.adapters._process.driver import External, reading_of
+from asyncdfo.adapters._process.driver import Driver, External, Prepared, reading_of
 from asyncdfo.adapters._process.folders import Launch, make_folder, no_room
 from asyncdfo.adapters._process.missing_files import missing_file_advice
 from asyncdfo.adapters._process.pool import Gone, Pool, Session
@@ -99,11 +100,7 @@ class Worker(External):
 
     async def _try(self, call: Call, inputs: Inputs) -> Reading | None:
         """None if a process that had done its work left in good order, without taking the request."""
-        remedy = "Leave `request` out, and read the inputs as JSON."
-        placeholders.require_plain(placeholders.fields_of(self._pieces), inputs, r"\S+", "a request", remedy)
-        line = placeholders.fill(self._pieces, inputs) or json.dumps(
-            {name: np.asarray(value).tolist() for name, value in inputs.items()}
-        )
+        line = self._line(inputs)
         session = await self._pool.take(self._set_up)
         timeout = self._timeout and self._timeout + (0.0 if session.answers else self._startup)
         reply = None
@@ -132,6 +129,13 @@ class Worker(External):
             else:
                 self._pool.give_back(session)
 
+    def _line(self, inputs: Inputs) -> str:
+        remedy = "Leave `request` out, and read the inputs as JSON."
+        placeholders.require_plain(placeholders.fields_of(self._pieces), inputs, r"\S+", "a request", remedy)
+        return placeholders.fill(self._pieces, inputs) or json.dumps(
+            {name: np.asarray(value).tolist() for name, value in inputs.items()}
+        )
+
     def _set_up(self, folder: Path) -> Launch:
         self._program.furnish(folder)
         # A Python or gfortran worker that forgets to flush would otherwise seem to hang.
@@ -144,6 +148,29 @@ class Worker(External):
         for name in (STDOUT, STDERR):
             shutil.copy(session.logs / name, launch.folder)
         return launch
+
+
+class OneRequest(Driver):
+    """A worker that is started for each call, and whose input ends after one request. A job runs it so."""
+
+    _stdin = _REQUEST
+
+    def __init__(self, worker: Worker) -> None:
+        super().__init__(worker._program, worker._timeout and worker._timeout + worker._startup)
+        self._worker = worker
+
+    def _prepare(self, call: Call) -> Prepared:
+        inputs = placeholders.rounded(placeholders.fields_of(self._worker._pieces), call)
+        return Prepared(inputs, {_REQUEST: f"{self._worker._line(inputs)}\n"}, self._program.commands({}), [])
+
+    def _read(self, folder: Path, call: Call, prepared: Prepared) -> dict[str, Found]:
+        log = logs.ending(folder / STDOUT, logs.WHOLE_LIMIT)
+        if not (reply := re.search(r"@(result|error)\b([^\n]*)\n", log)):
+            raise CallFailed("the worker ended before it answered")
+        return _outputs(reply[1] == "result", reply[2].strip().encode(errors="replace"))
+
+    def _expected(self) -> str:
+        return _EXPECTED
 
 
 def _outputs(is_result: bool, reply: bytes) -> dict[str, Found]:

@@ -137,15 +137,17 @@ class Driver(External, ABC):
             (folder / name).write_text(text, encoding="utf-8")
             if text.startswith("#!"):
                 (folder / name).chmod(0o755)
-        return Launch(folder, prepared.commands, {**self._program.env, **prepared.env}, self._stdin), prepared
+        return self._launch(folder, prepared), prepared
+
+    def _launch(self, folder: Path, prepared: Prepared) -> Launch:
+        return Launch(folder, prepared.commands, {**self._program.env, **prepared.env}, self._stdin)
 
     async def _run(self, launch: Launch) -> _Ending:
         code, program, oddities = None, "the command", []
         with open(launch.folder / STDOUT, "w+b") as stdout, open(launch.folder / STDERR, "w+b") as stderr:
             with anyio.move_on_after(self._timeout) as clock:
                 for arguments in launch.commands:
-                    if len(launch.commands) > 1:
-                        program = f"the command {' '.join(map(os.path.basename, arguments[:2]))!r}"
+                    program = _speak_of(launch, arguments)
                     code, has_children = await _run_one(launch, arguments, stdout, stderr)
                     if has_children:
                         oddities.append(_CHILDREN)
@@ -173,6 +175,35 @@ class Driver(External, ABC):
             return replace(reading, trace=launch.trace(outputs))
         remove(launch.folder)
         return reading
+
+
+class Stages:
+    """A driver's call in parts, for commands that a cluster runs. A later process may do the last part."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self.timeout, self.succeeded = driver._timeout, driver._succeeded
+
+    def set_up(self, call: Call, folder: Path) -> Launch:
+        return self._driver._set_up(call, folder)[0]
+
+    def conclude(self, call: Call, folder: Path, place: int, code: int) -> Reading:
+        """Read the outputs, once the command at this place has ended the call with this code."""
+        prepared = self._driver._prepare(call)
+        launch = self._driver._launch(folder, prepared)
+        # The commands may have been edited since, by a user who then chose to keep the calls.
+        program = _speak_of(launch, launch.commands[min(place, len(launch.commands) - 1)])
+        return self._driver._conclude(call, launch, prepared, _Ending(code, program, ()))
+
+    def failure(self, call: Call, folder: Path, cause: str) -> CallFailed:
+        launch = self._driver._launch(folder, self._driver._prepare(call))
+        return launch.failure(cause, code=None, expected=self._driver._expected())
+
+
+def _speak_of(launch: Launch, arguments: Sequence[str]) -> str:
+    if len(launch.commands) == 1:
+        return "the command"
+    return f"the command {' '.join(map(os.path.basename, arguments[:2]))!r}"
 
 
 async def _run_one(
