@@ -68,6 +68,6 @@ def read_text(path: str | os.PathLike[str], *, limit: int = 16 * MEGABYTE) -> st
 
 def path_advice(name: str) -> str:
     """What to try about a path that leads nowhere."""
-    if "\\" in name or not name.isprintable():
+    if "\\" in name.replace(os.sep, "/") or not name.isprintable():
         return "Write paths with forward slashes, not Windows backslashes."
     return "Check the path."

@@ -2,12 +2,12 @@
 
 import argparse
 import os
-import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from asyncdfo._base import system
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.version import __version__
 from asyncdfo.errors import ProblemError
@@ -35,7 +35,7 @@ def program() -> str:
 
 def command_line(name: str, path: Path, scheduler: str | None = None) -> str:
     words = [name, f"./{path}" if str(path).startswith("-") else str(path)]
-    return f"{program()} {shlex.join([*words, '--scheduler', scheduler] if scheduler else words)}"
+    return f"{program()} {system.commands.join([*words, '--scheduler', scheduler] if scheduler else words)}"
 
 
 class _Parser(argparse.ArgumentParser):

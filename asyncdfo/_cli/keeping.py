@@ -1,12 +1,12 @@
 """Where `check` and `evaluate` keep their calls."""
 
-import shlex
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from asyncdfo._base import system
 from asyncdfo._cli.arguments import command_line
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._journal.description import Source
@@ -26,6 +26,6 @@ def keeping_calls(arguments: Namespace, file: ProblemFile) -> Iterator[Keeping]:
 
 
 def how_to_reuse(arguments: Namespace, keeping: Keeping) -> str:
-    folder = shlex.quote(str(arguments.out or keeping.folder))
+    folder = system.commands.join([str(arguments.out or keeping.folder)])
     run = command_line("run", arguments.path, arguments.scheduler)
     return f"The calls are kept in {folder}\nTo begin a run with them: {run} --reuse {folder}"

@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             output.reserve_for_json("--json" in words)
             raise
         output.reserve_for_json(getattr(arguments, "json", False))
-        _end_gently_on("SIGTERM", "SIGHUP")
+        _end_gently_on("SIGTERM", "SIGHUP", "SIGBREAK")
         with _leaving_on_interrupt(output):
             command = import_module(f"asyncdfo._cli.{_MODULES.get(arguments.command, arguments.command)}")
         code: Exit = command.main(arguments, output)
@@ -54,7 +54,9 @@ def _leaving_on_interrupt(output: Output) -> Iterator[None]:
     def leave(*_: object) -> None:
         os._exit(output.fail(KeyboardInterrupt()))
 
-    numbers = [each for each in signal.Signals if signal.getsignal(each) is signal.default_int_handler]
+    numbers = [
+        each for each in signal.valid_signals() if signal.getsignal(each) is signal.default_int_handler
+    ]
     for number in numbers:
         signal.signal(number, leave)
     try:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from asyncdfo._base.system import slashed
 from asyncdfo._journal.fingerprint import Fingerprints
 from asyncdfo._journal.records import Outline, Record, encode
 from asyncdfo._statement.compile import Compiled
@@ -28,7 +29,10 @@ class Source:
 
     def record(self, folder: Path) -> Record:
         file, folder = Path(os.path.abspath(self.file)), folder.resolve()
-        relative = os.path.relpath(file.parent.resolve() / file.name, folder)
+        try:
+            relative = slashed(os.path.relpath(file.parent.resolve() / file.name, folder))
+        except ValueError:  # on Windows, no relative path leads to another drive
+            relative = file.as_posix()
         return {"file": file, "relative": relative, "folder": folder, "options": self.options}
 
 

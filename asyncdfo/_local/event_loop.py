@@ -122,7 +122,7 @@ def _signals_to(interrupt: Interrupt) -> Iterator[None]:
             raise KeyboardInterrupt
         interrupt.request()
 
-    handlers = {number: signal.getsignal(number) for number in signal.Signals}
+    handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
     taken = {number: handler for number, handler in handlers.items() if _interrupts(handler)}
     for number in taken:
         signal.signal(number, handle)

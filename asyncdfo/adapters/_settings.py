@@ -8,6 +8,7 @@ from pathlib import PurePath
 from typing import Any, TypeAlias
 
 from asyncdfo._base import checks
+from asyncdfo._base.system import slashed
 from asyncdfo._base.text import path_advice
 from asyncdfo.errors import ProblemError
 
@@ -62,13 +63,13 @@ def table(key: str, value: object, example: str) -> dict[str, Any]:
 
 def local_name(key: str, value: object) -> str:
     """The name of a file in a call's folder. Anywhere else, parallel calls would collide."""
-    name = text(key, value)
+    name = slashed(text(key, value))
     path = PurePath(name)
     if "\\" in name or not name.isprintable():
         raise ProblemError(f"`{key}` names the file {name!r}. {path_advice(name)}")
-    if path.is_absolute() or ".." in path.parts or not path.parts:
+    if path.anchor or ".." in path.parts or not path.parts:
         raise ProblemError(
             f"`{key}` names {name!r}, which is outside the call's own folder, so calls would overwrite each "
             "other's files. Give a relative name without '..'."
         )
-    return str(path)
+    return path.as_posix()

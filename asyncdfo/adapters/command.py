@@ -6,12 +6,13 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from asyncdfo._base.system import WINDOWS
 from asyncdfo._base.text import read_text
 from asyncdfo._tables.numbers import DecimalMark
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._process.driver import Driver, Prepared
-from asyncdfo.adapters._process.program import CommandLine, Program, several
-from asyncdfo.adapters._process.user_files import beside, home
+from asyncdfo.adapters._process.program import CommandLine, Program, require_inert_on_windows, several
+from asyncdfo.adapters._process.user_files import beside, home, tidy
 from asyncdfo.adapters._reading import placeholders
 from asyncdfo.adapters._reading.found import Found, files_in
 from asyncdfo.adapters._reading.numbers import THOUSANDS
@@ -85,7 +86,7 @@ class Command(Driver):
         local = local_names(templates, self._results)
         files = _settings.texts("files", files)
         if stdin is not None:
-            self._stdin = local.get(os.path.normpath(_settings.text("stdin", stdin)))
+            self._stdin = local.get(tidy(_settings.text("stdin", stdin)))
             if self._stdin not in self._decks:
                 self._stdin = _settings.local_name("stdin", stdin)
                 files.append(self._stdin)
@@ -136,6 +137,8 @@ class Command(Driver):
         for name, pieces in decks.items():
             if name.endswith(".sh") or self._decks[name].startswith("#!"):
                 placeholders.require_inert(pieces, call.given)
+            elif WINDOWS and name.lower().endswith((".bat", ".cmd", ".ps1")):
+                require_inert_on_windows(placeholders.fields_of(pieces), call.given)
         inputs = placeholders.rounded([*self._program.fields, *placeholders.fields_of(*decks.values())], call)
         files = {name: placeholders.fill(pieces, inputs) for name, pieces in decks.items()}
         return Prepared(inputs, files, self._program.commands(inputs), self._results)
@@ -201,6 +204,6 @@ def read_templates(templates: Mapping[str, str], folder: Path, *, named: bool) -
 
 def local_names(templates: Mapping[str, str], results: Sequence[str]) -> dict[str, str]:
     """Arguments that mean a file of the call's own, even if one of that name lies beside the problem file."""
-    return {os.path.normpath(path): name for name, path in templates.items()} | {
+    return {tidy(path): name for name, path in templates.items()} | {
         name: name for name in [*templates, *results]
     }

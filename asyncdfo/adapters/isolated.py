@@ -26,6 +26,8 @@ _BOOT = """import sys
 sys.path[:], sys.argv[1:] = sys.argv[1:], []
 from asyncdfo.adapters._isolated_child import serve
 serve()"""
+_PATIENCE = 10.0
+"""Seconds for an idle process to leave at the end. Its exit handlers may have a simulator to shut down."""
 _pickling = threading.Lock()
 
 
@@ -33,7 +35,8 @@ class Isolated:
     """Calls a function in another process: for one that holds the GIL, may crash, or needs a timeout.
 
     The process lives from call to call, and is replaced after a crash or a timeout. Calls that overlap get a
-    process each. `timeout` is in seconds, and leaves out the time to start a process and import the function.
+    process each. Every call runs on its process's main thread, as a COM server needs. `timeout` is in
+    seconds, and leaves out the time to start a process and import the function.
     """
 
     def __init__(self, function: Callable[..., Any], *, timeout: float | None = None) -> None:
@@ -41,7 +44,7 @@ class Isolated:
             raise _settings.wrong("function", function, "a Python function")
         self.function = function
         self._timeout = _settings.seconds("timeout", timeout)
-        self._pool = Pool()
+        self._pool = Pool(_PATIENCE)
 
     def __repr__(self) -> str:
         return f"Isolated({getattr(self.function, '__name__', None) or reprlib.repr(self.function)})"

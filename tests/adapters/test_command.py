@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from asyncdfo import Call, Command, ProblemError, RunFolderError
-from asyncdfo._base import system
+from asyncdfo._base.system import posix
 from tests.adapters.support import alive, answers, cost, failure, reading, wait_until, write
 
 # One descendant of each kind: plain, deaf to TERM, in its own session, and orphaned as well.
@@ -143,7 +143,7 @@ def test_a_call_that_hangs_times_out(backend):
 
 
 def test_no_descendant_outlives_a_cancelled_call(wrapper, scratch, backend, monkeypatch):
-    monkeypatch.setattr(system, "GRACE", 0.3)
+    monkeypatch.setattr(posix, "GRACE", 0.3)
     command, pids = wrapper
 
     async def main():
@@ -159,9 +159,9 @@ def test_no_descendant_outlives_a_cancelled_call(wrapper, scratch, backend, monk
 
 
 def test_a_simulator_gets_time_to_hand_its_licence_back(tmp_path, monkeypatch):
-    monkeypatch.setattr(system, "GRACE", 60)
+    monkeypatch.setattr(posix, "GRACE", 60)
     write(tmp_path / "sim", "#!/bin/sh\ntrap 'sleep 0.1; touch back; exit' TERM; sleep 600 & touch out; wait")
-    family = system.Family([str(tmp_path / "sim")], env={}, cwd=tmp_path)
+    family = posix.Family([str(tmp_path / "sim")], env={}, cwd=tmp_path)
     wait_until((tmp_path / "out").exists)
     family.end()
     assert (tmp_path / "back").exists()

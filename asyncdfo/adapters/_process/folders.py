@@ -1,8 +1,9 @@
 """The folder of one call, and the account of a call that is kept in it."""
 
+import os
 import re
-import shlex
 import shutil
+import stat
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -12,12 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
+from asyncdfo._base import system
 from asyncdfo.adapters._reading import logs
 from asyncdfo.adapters._reading.found import STDERR, STDOUT, Found
 from asyncdfo.errors import CallFailed, RunFolderError
 from asyncdfo.simulator import Call
 
-REPEAT = "repeat.sh"
+REPEAT = system.commands.REPEAT
 
 
 def make_folder(call: Call) -> Path:
@@ -47,6 +49,14 @@ def no_room(call: Call, error: OSError) -> RunFolderError:
 
 def remove(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
+    if system.WINDOWS and folder.exists():
+        # Windows does not delete a read-only file, such as the copy of a read-only mesh.
+        for parent, _, names in os.walk(folder):
+            for path in (Path(parent, name) for name in names):
+                with suppress(OSError):
+                    if not path.is_symlink():
+                        path.chmod(stat.S_IWRITE)
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def sentence(text: str) -> str:
@@ -74,8 +84,7 @@ class Launch:
 
     @property
     def command(self) -> str:
-        redirection = f" < {shlex.quote(self.stdin)}" if self.stdin else ""
-        return "; ".join(shlex.join(arguments) + redirection for arguments in self.commands)
+        return system.commands.show(self.commands, self.stdin)
 
     def failure(
         self, cause: str, *, code: int | None, expected: str, advice: str | None = None
@@ -97,10 +106,9 @@ class Launch:
 
     def _account(self, facts: Sequence[str]) -> str:
         script = self.folder / REPEAT
-        exports = [f"export {name}={shlex.quote(value)}" for name, value in self.env.items()]
-        lines = ["#!/bin/sh", 'cd -- "$(dirname -- "$0")" || exit', *exports, self.command, ""]
+        text = system.commands.script(self.commands, self.env, self.stdin)
         with suppress(OSError):  # a full disk must not hide the diagnosis
-            script.write_text("\n".join(lines), encoding="utf-8", errors="surrogateescape")
+            script.write_text(text, encoding="utf-8", errors="surrogateescape")
             script.chmod(0o755)
-        repeat = f"to repeat: sh {shlex.quote(str(script))}"
+        repeat = f"to repeat: {system.commands.script_call(script)}"
         return "\n".join([f"command: {self.command}", f"folder: {self.folder}", *facts, repeat])

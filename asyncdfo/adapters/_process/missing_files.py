@@ -6,11 +6,13 @@ from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 
+from asyncdfo._base.system import slashed
+from asyncdfo.adapters._process.user_files import tidy
 from asyncdfo.adapters._reading import logs
 from asyncdfo.adapters._reading.found import STDERR, STDOUT
 
 _COMPLAINT = re.compile(
-    r"no such file|not found|not exist|(?:not|n't|unable to) (?:open|find)", re.IGNORECASE
+    r"no such file|not found|not exist|not recognized|(?:not|n't|unable to) (?:open|find)", re.IGNORECASE
 )
 _PATH = re.compile(r"[\w./-]*\w")
 
@@ -31,6 +33,9 @@ def _missed(folder: Path, home: Path) -> list[str]:
     for log in (STDERR, STDOUT):
         for line in filter(_COMPLAINT.search, logs.ending(folder / log, 2048).split("\n")):
             # Either folder may have spaces in its path. What lies in `home` stays absolute, and so drops out.
-            words = _PATH.findall(line.replace(f"{folder}/", "").replace(f"{home}/", "/"))
-            names += [os.path.normpath(word) for word in words if not word.startswith(("/", "../"))]
+            line = re.sub("/+", "/", slashed(line))  # Python's messages double each backslash
+            words = _PATH.findall(
+                line.replace(f"{folder.as_posix()}/", "").replace(f"{home.as_posix()}/", "/")
+            )
+            names += [tidy(word) for word in words if not word.startswith(("/", "../"))]
     return [name for name in names if not os.path.lexists(folder / name)]

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import anyio
 
-from asyncdfo._base.system import describe_exit
+from asyncdfo._base.system import describe_exit, open_log, unblocked_pipes
 from asyncdfo._base.text import MEGABYTE
 from asyncdfo.adapters._process.folders import Launch, remove
 from asyncdfo.adapters._process.program import start
@@ -37,14 +37,11 @@ class Session:
         self.launch = launch
         self.logs = logs
         self.answers = 0
-        with open(logs / STDERR, "ab") as stderr:
-            pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+        with open_log(logs / STDERR) as stderr:
             self._family = start(launch.commands[0], launch.env, launch.folder, stderr=stderr, **pipes)
         self.process = self._family.process
-        assert self.process.stdin and self.process.stdout
-        self._requests, self._replies = self.process.stdin, self.process.stdout
-        os.set_blocking(self._requests.fileno(), False)
-        os.set_blocking(self._replies.fileno(), False)
+        self._requests, self._replies = unblocked_pipes(self.process)
         self._remove_logs = weakref.finalize(self, remove, logs)
 
     async def ask(self, request: str) -> tuple[bool, bytes]:
@@ -63,7 +60,7 @@ class Session:
         while True:
             try:
                 unsent = unsent[self._requests.write(unsent) or 0 :] if unsent else unsent
-            except BrokenPipeError:
+            except ConnectionError:
                 unsent = unsent[:0]
             with anyio.move_on_after(0.001 if unsent else _POLL):
                 await anyio.wait_readable(self._replies.fileno())
@@ -97,13 +94,17 @@ class Session:
 
 
 class Pool:
-    """The idle processes of one simulator. A call that finds none starts another."""
+    """The idle processes of one simulator. A call that finds none starts another.
 
-    def __init__(self) -> None:
+    At the end, each gets `patience` seconds to leave by itself.
+    """
+
+    def __init__(self, patience: float = 0.5) -> None:
+        self._patience = patience
         self._idle: list[Session] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Pool, ()
+        return Pool, (self._patience,)
 
     async def take(self, set_up: Callable[[Path], Launch]) -> Session:
         """A running process. `set_up` is given a new folder if one has to be started."""
@@ -130,4 +131,4 @@ class Pool:
         with anyio.CancelScope(shield=True):
             async with anyio.create_task_group() as group:
                 for session in sessions:
-                    group.start_soon(self.retire, session, 0.5)
+                    group.start_soon(self.retire, session, self._patience)

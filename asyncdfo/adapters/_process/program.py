@@ -5,7 +5,6 @@ import errno
 import os
 import re
 import shlex
-import shutil
 import sys
 import time
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -14,12 +13,13 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
+from asyncdfo._base import system
 from asyncdfo._base.digests import digest, file_digest
-from asyncdfo._base.system import Family
+from asyncdfo._base.system import Family, slashed, windows_commands
 from asyncdfo._base.text import path_advice
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._process import user_files
-from asyncdfo.adapters._process.user_files import Moved, Placed, beside, nearest
+from asyncdfo.adapters._process.user_files import Moved, Placed, beside, nearest, tidy
 from asyncdfo.adapters._reading.placeholders import (
     Field,
     fields_of,
@@ -89,24 +89,35 @@ class Program:
         word = "".join(map(str, pieces))
         option, name = word.split("=", 1) if re.match(r"-*\w[\w-]*=.", word) and not first else ("", word)
         option += "=" * bool(option)
-        top, _, rest = os.path.normpath(name).partition("/")
-        if own := self._local.get(os.path.normpath(name)) or (
-            top in self._local and rest and f"{top}/{rest}"
-        ):
+        name = self._program_file(slashed(name)) if first else name
+        if own := self._own(name):
             # A program that `nice` or `mpirun` starts needs its ./ too.
-            return (f"{option}./{own}" if first or name.startswith("./") else option + own,)
+            return (f"{option}./{own}" if first or slashed(name).startswith("./") else option + own,)
         path = beside(self.folder, name)
         if os.path.isabs(name) and not path.is_relative_to(self.folder):
             # An installed program or a shared disk: expected at the same place on every machine.
-            return (option, path) if not first and os.path.isfile(path) else (word,)
+            return (name,) if first else (option, path) if os.path.isfile(path) else (word,)
         if first:
             found = "/" in name or (
-                os.path.isfile(path) and (os.access(path, os.X_OK) or not shutil.which(name))
+                os.path.isfile(path)
+                and (system.commands.is_runnable(path) or not system.commands.on_path(name, {}))
             )
         else:
-            is_folder = "/" in name and os.path.isdir(path) and not self.folder.is_relative_to(path)
+            is_folder = "/" in slashed(name) and os.path.isdir(path) and not self.folder.is_relative_to(path)
             found = os.path.isfile(path) or is_folder
         return (option, path) if found and path != Path(sys.executable) else (word,)
+
+    def _own(self, name: str) -> str | None:
+        """The name in the call's folder, if the call has this file for itself."""
+        top, _, rest = tidy(name).partition("/")
+        return self._local.get(tidy(name)) or (f"{top}/{rest}" if top in self._local and rest else None)
+
+    def _program_file(self, name: str) -> str:
+        """On Windows, `./reactor` stands for reactor.exe or reactor.bat."""
+        for file in (name + ending for ending in system.commands.endings(name)):
+            if tidy(file) in self._local or os.path.isfile(beside(self.folder, file)):
+                return file
+        return name
 
     def sources(self) -> list[Path]:
         named = [piece for piece in self._pieces() if isinstance(piece, Path)]
@@ -133,10 +144,10 @@ class Program:
         if (
             more
             or not isinstance(name, str)
-            or re.fullmatch(r"python[0-9.]*|\./.*", re.sub("^/.*/", "", name))
+            or re.fullmatch(r"python[0-9.]*(\.exe)?|\./.*", re.sub("^(.:)?/.*/", "", name))
         ):
             return None
-        path = shutil.which(name, path=self.env.get("PATH"))
+        path = system.commands.on_path(name, self.env)
         try:
             return path and _program_digest(path, os.stat(path).st_mtime_ns)
         except OSError:
@@ -164,16 +175,18 @@ class Program:
         require_plain(self.fields, inputs, r"[^\0]*", "a command", "Remove the null character.")
         words: list[str] = []
         for pieces in self._lines[index]:
+            if system.WINDOWS and words:
+                _require_safe_from_cmd(words, pieces, inputs, self.env)
             if len(pieces) == 1 and isinstance(pieces[0], Field) and pieces[0] != _PYTHON:
                 words += pieces[0].words(inputs)
             else:
                 if words and _SCRIPT_FOLLOWS.fullmatch(words[-1]):
                     require_inert(tuple(piece for piece in pieces if isinstance(piece, Field)), inputs)
                 words.append("".join(_text_of(piece, inputs) for piece in pieces))
-        return [words[0] if "/" in words[0] else self._on_path(words[0]), *words[1:]]
+        return [words[0] if "/" in slashed(words[0]) else self._on_path(words[0]), *words[1:]]
 
     def _on_path(self, name: str) -> str:
-        if path := shutil.which(name, path=self.env.get("PATH")):
+        if path := system.commands.on_path(name, self.env):
             return os.path.abspath(path)
         if name in ("python", "python3"):
             return sys.executable
@@ -188,6 +201,26 @@ class Program:
 def _program_digest(path: str, modified: int) -> str:
     """Read once, however many blocks run the program."""
     return file_digest(path)
+
+
+def _require_safe_from_cmd(
+    before: Sequence[str], pieces: Sequence[str | Field | Path], inputs: Inputs, env: Mapping[str, str]
+) -> None:
+    """Refuse a text that cmd.exe would act on, where it follows the words `before`."""
+    fields = [piece for piece in pieces if isinstance(piece, Field)]
+    if windows_commands.script_start(before) is not None:
+        require_inert_on_windows(fields, inputs)
+        return
+    has_text = any(isinstance(inputs.get(field.name), str) for field in fields)
+    if has_text and windows_commands.is_batch(windows_commands.on_path(before[0], env) or before[0]):
+        remedy = "cmd.exe cannot pass on a double quote or a line break. Put the text in a template."
+        require_plain(fields, inputs, r'[^"\r\n]*', "an argument of a batch file", remedy)
+
+
+def require_inert_on_windows(fields: Iterable[Field], inputs: Inputs) -> None:
+    """In a script of cmd.exe or PowerShell, a text may hold only what needs no quoting in either."""
+    remedy = "Pass it as an argument of its own to a program or a .bat file."
+    require_plain(fields, inputs, r"[\w+:./\\-]+", "a script", remedy)
 
 
 def _text_of(piece: str | Field | Path, inputs: Inputs) -> str:
@@ -209,18 +242,19 @@ def split(command: object) -> list[str]:
             for word in command
         ]
     try:
-        words = shlex.split(_settings.text("command", command))
+        words = system.commands.split(_settings.text("command", command))
     except ValueError as error:
         if isinstance(error, ProblemError):
             raise
         raise ProblemError(f"The command {command!r} cannot be split: {error}. Check its quotes.") from None
-    unquoted = re.sub(r"""'[^']*'|"(?:[^"\\]|\\.)*+"|\\[^\w.]""", "_", command)
+    unquoted = system.commands.unquoted(command)
     if "\\" in unquoted:
         raise ProblemError(f"The command {command!r} holds a backslash. {path_advice(command)}")
     if operator := re.search(r"(?<!\S)(?:[0-9]?>>?|<|\|\|?|&&?|;)", unquoted):
         raise ProblemError(
             f"The command {command!r} holds {operator[0]!r}, but no shell runs it. Standard output is read "
-            "anyway, and `stdin` names a file for standard input. For more, call a script or sh -c '...'."
+            "anyway, and `stdin` names a file for standard input. For more, call a script or "
+            f"{system.commands.SHELL}."
         )
     _settings.text("command", words[0])
     return words
@@ -265,16 +299,6 @@ def start(arguments: Sequence[str], env: Mapping[str, str], folder: Path, **stre
 def _not_started(path: Path, error: OSError) -> Exception:
     if error.errno in (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM):
         return CallFailed(f"The program could not be started: {error.strerror}. Lower `workers`.")
-    if not os.path.exists(path):
-        advice = f"There is no such file. {nearest(path)}"
-    elif error.errno == errno.ENOENT:
-        advice = "The interpreter on its #! line is missing, or the script has Windows line ends (CRLF)."
-    elif error.errno == errno.EACCES:
-        advice = "Make it executable with chmod +x, or put its interpreter first, such as {python} or sh."
-    elif error.errno == errno.ENOEXEC:
-        advice = (
-            "It is for another system, or it is a script that does not begin with #!. Name its interpreter."
-        )
-    else:
-        advice = f"{error.strerror}."
+    exists = os.path.exists(path)
+    advice = system.commands.start_advice(error) if exists else f"There is no such file. {nearest(path)}"
     return ProblemError(f"The program {path} cannot be started. {advice}")

@@ -22,7 +22,8 @@ _Job = tuple[Callable[[], None], Callable[[], object]]
 
 _IDLE_SECONDS = 5.0
 _idle: list[SimpleQueue[_Job]] = []
-os.register_at_fork(after_in_child=_idle.clear)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 def running_library() -> str | None:

@@ -4,10 +4,12 @@ import glob
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path, PurePath
 from typing import NamedTuple, TypeAlias
 
 from asyncdfo._base.spelling import suggest
+from asyncdfo._base.system import slashed
 from asyncdfo._base.text import path_advice
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._settings import PathLike
@@ -28,15 +30,20 @@ def home(folder: PathLike | None) -> Path:
     return Path(os.path.abspath(os.curdir if folder is None else _settings.text("folder", folder)))
 
 
+def tidy(name: str) -> str:
+    """The one spelling of a path, by which it is compared with others."""
+    return slashed(os.path.normpath(name))
+
+
 def beside(folder: Path, name: str) -> Path:
     path = folder / os.path.expanduser(name)
     # Where ".." follows a link, only the file system knows where it leads.
-    tidy = Path(os.path.normpath(path))
-    return tidy if os.path.realpath(tidy) == os.path.realpath(path) else Path(os.path.realpath(path))
+    short = Path(os.path.normpath(path))
+    return short if os.path.realpath(short) == os.path.realpath(path) else Path(os.path.realpath(path))
 
 
 def nearest(path: Path) -> str:
-    if "\\" in str(path) or not os.path.isdir(path.parent):
+    if "\\" in path.as_posix() or not os.path.isdir(path.parent):
         return path_advice(str(path))
     return suggest(path.name, sorted(os.listdir(path.parent)))
 
@@ -69,7 +76,10 @@ def copies(files: object, folder: Path) -> dict[str, Placed]:
     paths = listed_paths("files", files, folder)
     return by_name(
         "files",
-        ((str(p.relative_to(folder)) if p.is_relative_to(folder) else p.name, Placed(p)) for p in paths),
+        (
+            (p.relative_to(folder).as_posix() if p.is_relative_to(folder) else p.name, Placed(p))
+            for p in paths
+        ),
     )
 
 
@@ -81,8 +91,11 @@ def furnish(folder: Path, placed: Mapping[str, Placed], written: Iterable[str]) 
             raise ProblemError(f"{path} is listed in `files`, but is gone. Put it back.")
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         if linked and name not in own:
-            (folder / name).symlink_to(path)
-        elif path.is_dir():
+            # Windows lets few users make links, and some file systems have none. A copy serves as well.
+            with suppress(OSError):
+                (folder / name).symlink_to(path, path.is_dir())
+                continue
+        if path.is_dir():
             shutil.copytree(path, folder / name, dirs_exist_ok=True)
         else:
             shutil.copy(path, folder / name)

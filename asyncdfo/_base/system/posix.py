@@ -1,4 +1,4 @@
-"""Every call that only POSIX systems have: process groups, signals and syncing.
+"""Processes on POSIX systems: process groups, signals and pipes. `windows` is its twin.
 
 Run as a script, this file is the guardian that ends the simulators of a solver that was killed. So it imports
 nothing from the package.
@@ -16,7 +16,10 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
+
+assert sys.platform != "win32"
 
 GRACE = 1.0
 """Seconds between TERM and KILL: time to hand a licence back, yet Ctrl-C takes under two seconds."""
@@ -47,6 +50,19 @@ def describe_exit(code: int) -> str:
         return f"was killed by {signal.Signals(-code).name} ({signal.strsignal(-code)}), exit code {code}"
     except ValueError:
         return f"was killed by signal {-code}"
+
+
+def open_log(path: Path) -> IO[bytes]:
+    """A file for another process to write to, always at its end, even after we have emptied it."""
+    return open(path, "ab")
+
+
+def unblocked_pipes(process: subprocess.Popen[bytes]) -> tuple[IO[bytes], IO[bytes]]:
+    """A process's standard input and output, as files that never block, for an event loop to wait for."""
+    assert process.stdin and process.stdout
+    for pipe in (process.stdin, process.stdout):
+        os.set_blocking(pipe.fileno(), False)
+    return process.stdin, process.stdout
 
 
 class Family:
