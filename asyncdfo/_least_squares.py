@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from asyncdfo._api import minimize
 from asyncdfo._base import checks
 from asyncdfo._statement.blocks import as_block, own_observed
+from asyncdfo._statement.bounds import EitherForm
 from asyncdfo._statement.indexed import for_each
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
@@ -21,6 +22,7 @@ def least_squares(
     x0: ArrayLike,
     args: Any = (),
     *,
+    bounds: Any = None,
     sigma: Any = None,
     loss: Literal["linear", "huber"] = "linear",
     f_scale: float | None = None,
@@ -28,10 +30,10 @@ def least_squares(
 ) -> Result:
     """Minimize the sum of squares of a function's residuals, or of several `(function, indices)`.
 
-    `fun` is that sum, not half of it. The other keywords are those of `minimize`, so `bounds` is a `Bounds`
-    or a pair for each entry of x.
+    `fun` is that sum, not half of it. The other keywords are those of `minimize`.
 
     Args:
+        bounds: `(lower, upper)` as in SciPy's `least_squares`, a `Bounds`, or a pair for each entry of x.
         sigma: The standard deviation of each residual, or of all; with several functions, one such entry for
             each. Without it, the standard errors are scaled by the residual variance.
         loss: "huber" counts a residual beyond `f_scale`, by default 1, in proportion and not squared.
@@ -55,7 +57,7 @@ def least_squares(
         if (loss, f_scale) != ("linear", None):
             block = replace(block, loss=loss, loss_threshold=f_scale)
         terms.append((block, pair[1]))
-    return minimize(terms, x0, args, **keywords)
+    return minimize(terms, x0, args, bounds=EitherForm(bounds), **keywords)
 
 
 def _has_measurements(block: Block) -> bool:

@@ -1,7 +1,7 @@
 """Checks a problem before any call, and compiles it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 
@@ -34,7 +34,15 @@ from asyncdfo.errors import ProblemError
 from asyncdfo.options import Options
 from asyncdfo.problem import Problem
 
-__all__ = ["Compiled", "compile_problem"]
+__all__ = ["Compiled", "NotedProblem", "compile_problem"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NotedProblem(Problem):
+    """A problem that was translated from another form."""
+
+    notices: tuple[str, ...] = ()
+    """What the user should know about the translation."""
 
 
 def compile_problem(
@@ -68,7 +76,7 @@ def compile_problem(
     # A user's prox needs all of its entries, so fixed ones stay in x̄, between their equal bounds.
     moves = scaling.lower < scaling.upper
     kept = (moves & used) | penalties.in_terms
-    notices = _idle_notice(table, moves & ~used) + moved
+    notices = [*getattr(problem, "notices", ()), *_idle_notice(table, moves & ~used), *moved]
     if options.search == "global":
         _check_finite(table, kept & ~(np.isfinite(penalties.lower) & np.isfinite(penalties.upper)), options)
     blocks = _compile_blocks(stated, scaling, constraints, goal, options)

@@ -1,19 +1,20 @@
 """Translates the arguments of `minimize` into a Problem with one vector variable, "x"."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 from scipy.sparse import coo_array, issparse
 
 from asyncdfo._base import checks
 from asyncdfo._base.types import Indices
 from asyncdfo._statement.blocks import ArrayBlock, as_block, check_count
+from asyncdfo._statement.bounds import read_bounds
 from asyncdfo._statement.cases import cases_of
+from asyncdfo._statement.compile import NotedProblem
 from asyncdfo._statement.inputs import in_order, input_names
 from asyncdfo._statement.language.syntax import Name, Node, Product, Relation, Sum, Times
 from asyncdfo._statement.nonlinear import Nonlinear, is_dictionary, with_args
@@ -68,12 +69,14 @@ def indexed_problem(
         block = replace(blocks[name], simulator=function) if name in blocks else Block(function)
         blocks[name] = array_block(name, block, "x", np.arange(start.size), True, None)
     integer = False if integrality is None else checks.flags(integrality, "'integrality'").tolist()
-    return Problem(
-        {"x": Variable(start, *_bounds(bounds, start.size), scale=scale, log=log, integer=integer)},
+    lower, upper, notices = read_bounds(bounds, start)
+    return NotedProblem(
+        {"x": Variable(start, lower, upper, scale=scale, log=log, integer=integer)},
         blocks,
         relations,
         objective=objective,
         regularizers={"x": placed(regularizers, start.size)},
+        notices=notices,
     )
 
 
@@ -121,24 +124,6 @@ def placed(regularizers: Any, size: int) -> list[Any]:
         Placed(item[0], checks.indices(item[1], size, "A regularizer's indices")) if is_pair(item) else item
         for item in (regularizers if several else [regularizers])
     ]
-
-
-def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:
-    if bounds is None:
-        return -math.inf, math.inf
-    if isinstance(bounds, Bounds):
-        return bounds.lb, bounds.ub
-    wanted = f"Bounds(lower, upper), or {size} pairs (low, high), one for each entry of x0"
-    stated = [
-        (None, None) if each is None else each for each in checks.sequence(bounds, "The bounds", wanted)
-    ]
-    pairs = [list(each) if checks.is_list(each) else [] for each in stated]
-    if len(pairs) not in (1, size) or any(len(pair) != 2 for pair in pairs):
-        raise ProblemError(f"The bounds must be {wanted}, not {checks.show(bounds)}.")
-    return (
-        [-math.inf if low is None else low for low, _ in pairs],
-        [math.inf if high is None else high for _, high in pairs],
-    )
 
 
 def _by_name(constraints: Any) -> Mapping[str, Any]:
