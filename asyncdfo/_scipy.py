@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
-from typing import Any, cast
+from typing import Any, assert_never, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,11 +29,7 @@ _THEIRS = {
     **dict.fromkeys(("tol", "xtol", "xatol"), "tolerance"),
     **dict.fromkeys(("maxfev", "maxfun"), "max_evals"),
 }
-_CODES = {
-    Status.CONVERGED: 0, Status.NOISE_FLOOR: 0, Status.MAX_EVALS: 1, Status.STALLED: 3, Status.INFEASIBLE: 4,
-    Status.UNBOUNDED: 5, Status.STOPPED: 99,
-}  # fmt: skip
-_MAXITER, _FAILED = 2, 6
+_MAXITER = 2
 _NOT_FINITE = re.compile(r"The output '[^']*' is (nan|-?inf)")
 
 
@@ -133,13 +129,33 @@ def _optimize_result(**entries: Any) -> OptimizeResult:
     return cast(OptimizeResult, result)
 
 
+def _code(status: Status) -> int:
+    match status:
+        case Status.CONVERGED | Status.NOISE_FLOOR:
+            return 0
+        case Status.MAX_EVALS:
+            return 1
+        case Status.STALLED:
+            return 3
+        case Status.INFEASIBLE:
+            return 4
+        case Status.UNBOUNDED:
+            return 5
+        case Status.FAILED | Status.INTERRUPTED | Status.UNFINISHED:
+            return 6
+        case Status.STOPPED:
+            return 99
+        case _:
+            assert_never(status)
+
+
 def _answer(result: Result, ran_out: bool) -> OptimizeResult:
     misses = [-np.min(limit.margin) for limit in result.constraints.values()]
     return _optimize_result(
         x=result.x,
         fun=math.inf if math.isnan(result.fun) else result.fun,
         success=result.success,
-        status=_MAXITER if ran_out else _CODES.get(result.status, _FAILED),
+        status=_MAXITER if ran_out else _code(result.status),
         message="The run has made as many iterations as maxiter allows." if ran_out else result.message,
         nfev=int(result.nfev[0]),
         nit=result.nit,

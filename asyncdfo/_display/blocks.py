@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections import Counter
+from typing import assert_never
 
 from rich.cells import cell_len
 from rich.text import Text
@@ -10,16 +11,16 @@ from rich.text import Text
 from asyncdfo._display.cells import LABEL, bar, shorten
 from asyncdfo._display.standing import BlockProgress, Progress
 from asyncdfo._report.words import duration
+from asyncdfo.events import Reason
 
-RESTS = {
-    "reached": "at the gate",
-    "explored": "at the gate",
-    "noise": "at noise floor",
-    "budget": "out of budget",
-    "failures": "failing",
-}
 _AT_THE_GATE = ("reached", "explored")
-STYLES = {"running": "green", "queued": "cyan", "at the gate": "dim", "at noise floor": "magenta"}
+STYLES = {
+    "running": "green",
+    "queued": "cyan",
+    "at the gate": "dim",
+    "at noise floor": "magenta",
+    "no step helps": "yellow",
+}
 
 
 def block_table(progress: Progress, now: float, width: int, height: int) -> list[Text]:
@@ -67,10 +68,26 @@ def _row(progress: Progress, name: str, now: float, name_width: int) -> Text:
 def _state(progress: Progress, name: str) -> str:
     block = progress.blocks[name]
     if progress.status:
-        return "done" if block.reason in _AT_THE_GATE else RESTS[block.reason]
+        return "done" if block.reason in _AT_THE_GATE else _resting_state(block.reason)
     if block.running:
         return "running"
-    return "queued" if name in progress.awaited else RESTS[block.reason]
+    return "queued" if name in progress.awaited else _resting_state(block.reason)
+
+
+def _resting_state(reason: Reason) -> str:
+    match reason:
+        case "reached" | "explored":
+            return "at the gate"
+        case "noise":
+            return "at noise floor"
+        case "misfit":
+            return "no step helps"
+        case "budget":
+            return "out of budget"
+        case "failures":
+            return "failing"
+        case _:
+            assert_never(reason)
 
 
 def _radius(block: BlockProgress, tolerance: float) -> Text:

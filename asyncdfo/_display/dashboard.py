@@ -1,6 +1,7 @@
 """One screenful that shows where a run stands."""
 
 from collections.abc import Sequence
+from typing import assert_never
 
 from rich.cells import cell_len
 from rich.text import Text
@@ -11,8 +12,8 @@ from asyncdfo._display.blocks import block_table
 from asyncdfo._display.cells import BAR, LABEL, bar, labelled, shorten, stopwatch
 from asyncdfo._display.standing import Progress
 from asyncdfo._report.words import count
+from asyncdfo.events import RoundStarted
 
-PHASES = {"start": "first samples", "sweep": "sweep", "joint": "joint step", "final": "final calls"}
 WIDEST = 100
 _ASCII = str.maketrans("━─├┤●○◀▲▼✓≤·…" + answer.SPARKS, "=-[]*o<^v+<|~" + "__..--^")
 
@@ -55,10 +56,24 @@ def _share(room: int, wanted: Sequence[int]) -> list[int]:
 
 
 def _title(progress: Progress, now: float, width: int) -> Text:
-    phase = progress.status or (PHASES[progress.round.kind] if progress.round else "starting")
+    phase = progress.status or (_phase(progress.round) if progress.round else "starting")
     line = Text.assemble(("asyncdfo".ljust(LABEL), "bold cyan"), (phase, "bold"), answer.headline(progress))
     clock = stopwatch(now)
     return line.append(f" {'─' * (width - line.cell_len - len(clock) - 2)} ", "bright_black").append(clock)
+
+
+def _phase(started: RoundStarted) -> str:
+    match started.kind:
+        case "start":
+            return "first samples"
+        case "sweep":
+            return "sweep"
+        case "joint":
+            return "joint step"
+        case "final":
+            return "final calls"
+        case _:
+            assert_never(started.kind)
 
 
 def _method(progress: Progress) -> list[Text]:

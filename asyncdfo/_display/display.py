@@ -2,20 +2,19 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Self
 
 from rich.console import Console
 
 from asyncdfo._display.log_lines import opening_line
+from asyncdfo._display.painter import Painter
 from asyncdfo._display.screens import open_screen
 from asyncdfo._display.standing import Best, Progress
 from asyncdfo._report.words import visible
 from asyncdfo.events import Event, Notice, RunStarted
 from asyncdfo.result import Result
-
-FRAME_SECONDS = 0.25
 
 
 class Display:
@@ -36,11 +35,10 @@ class Display:
         self._details, self._clock = details, clock
         self._progress: Progress | None = None
         self._heard = clock()
-        self._sentences: list[tuple[str, str]] = []
+        self._sentences: deque[tuple[str, str]] = deque()
         self._counting = threading.Lock()
         self._drawing = threading.Lock()
-        self._closed = threading.Event()
-        self._painter = threading.Thread(target=self._paint, name="asyncdfo display", daemon=True)
+        self._painter = Painter(self.refresh, self._note)
 
     def __enter__(self) -> Self:
         self._screen = open_screen(self._console)
@@ -48,21 +46,21 @@ class Display:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._closed.set()
         try:
-            self._painter.join()
+            self._painter.stop()
             if self._progress and not self._progress.status:
                 self._progress.time += self._clock() - self._heard
                 self._progress.status = "ended"
             self.refresh()
+            self._say_all()
         finally:
-            with suppress(OSError):
+            with self._painter.surviving_faults():
                 self._screen.close()
 
     def __call__(self, event: Event) -> None:
-        with self._counting:
+        with self._counting, self._painter.surviving_faults():
             if isinstance(event, Notice):
-                self._sentences.append((f"Note: {visible(event.text)}", "yellow"))
+                self._note(event.text)
             elif isinstance(event, RunStarted):
                 self._progress, self._heard = Progress(event, details=self._details), self._clock()
                 self._sentences.append((opening_line(self._progress), "dim"))
@@ -79,25 +77,23 @@ class Display:
 
     def refresh(self) -> None:
         with self._drawing:
-            with self._counting:
-                sentences, self._sentences = self._sentences, []
-                now, progress = 0.0, None
+            now, progress = 0.0, None
+            with self._counting, self._painter.surviving_faults():
                 if self._progress is not None:
                     now = self._progress.time + (0 if self._progress.status else self._clock() - self._heard)
                     self._progress.look_for_slow_calls(now)
-                    sentences += [(note, "yellow") for note in self._progress.notes]
+                    self._sentences += [(note, "yellow") for note in self._progress.notes]
                     self._progress.notes.clear()
                     progress = self._progress.snapshot()
-            with suppress(OSError):
-                for sentence, style in sentences:
-                    self._screen.say(sentence, style)
+            self._say_all()
+            with self._painter.surviving_faults():
                 if progress is not None:
                     self._screen.draw(progress, now)
 
-    def _paint(self) -> None:
-        pause = FRAME_SECONDS
-        while not self._closed.wait(pause):
-            began = time.thread_time()
-            self.refresh()
-            # With thousands of blocks a frame costs more, and must not take the solver's share of the GIL.
-            pause = max(FRAME_SECONDS, 50 * (time.thread_time() - began))
+    def _note(self, text: str) -> None:
+        self._sentences.append((f"Note: {visible(text)}", "yellow"))
+
+    def _say_all(self) -> None:
+        while self._sentences:
+            with self._painter.surviving_faults():
+                self._screen.say(*self._sentences.popleft())

@@ -17,7 +17,8 @@ class Screen(Protocol):
     def say(self, sentence: str, style: str) -> None:
         """Show a line that stays."""
 
-    def draw(self, progress: Progress, now: float) -> None: ...
+    def draw(self, progress: Progress, now: float) -> None:
+        """If the dashboard has a fault, show the line that a log would get, and raise the fault."""
 
     def close(self) -> None: ...
 
@@ -25,10 +26,17 @@ class Screen(Protocol):
 def open_screen(console: Console) -> Screen:
     if console.is_jupyter:
         return Notebook(console)
+    return Terminal(console) if is_terminal(console) else Log(console)
+
+
+def is_terminal(console: Console) -> bool:
     # FORCE_COLOR makes rich take a pipe for a terminal, and frames would then fill the log.
-    if console.is_terminal and not console.is_dumb_terminal and console.file.isatty():
-        return Terminal(console)
-    return Log(console)
+    return console.is_terminal and not console.is_dumb_terminal and console.file.isatty()
+
+
+def log_interval(elapsed: float) -> float:
+    """Seconds until a log's next line: about 150 lines in the first hour, and at last one in ten minutes."""
+    return min(max(elapsed / 30, 2), 600)
 
 
 def _encodable(text: str, console: Console, errors: str = "backslashreplace") -> str:
@@ -54,7 +62,14 @@ class Terminal:
         width, height = self._console.size
         ascii_only = self._console.options.ascii_only
         # The spare lines keep the latest notes in sight.
-        frame = dashboard(progress, now, width=width, height=max(height - 3, 1), ascii_only=ascii_only)
+        try:
+            frame = dashboard(progress, now, width=width, height=max(height - 3, 1), ascii_only=ascii_only)
+        except Exception:
+            self._show(Text(status_line(progress, now)))
+            raise
+        self._show(frame)
+
+    def _show(self, frame: Text) -> None:
         frame.plain = _encodable(frame.plain, self._console, "replace")
         self._live.update(frame, refresh=True)
 
@@ -74,7 +89,14 @@ class Notebook:
         self._notes = [*self._notes[-9:], Text(sentence, style)]
 
     def draw(self, progress: Progress, now: float) -> None:
-        frame = dashboard(progress, now, width=self._console.width, height=30)
+        try:
+            frame = dashboard(progress, now, width=self._console.width, height=30)
+        except Exception:
+            self._show(Text(status_line(progress, now)))
+            raise
+        self._show(frame)
+
+    def _show(self, frame: Text) -> None:
         self._output.update(Text("\n").join([*self._notes, frame]))
 
     def close(self) -> None:
@@ -82,7 +104,7 @@ class Notebook:
 
 
 class Log:
-    """Plain lines, ever further apart: about 150 in the first hour, and at last one in ten minutes."""
+    """Plain lines, ever further apart."""
 
     def __init__(self, console: Console) -> None:
         self._console = console
@@ -95,7 +117,7 @@ class Log:
         if self._due is None:
             self._due = now + 1
         if now >= self._due or progress.status:
-            self._due = now + min(max((now - progress.start.time) / 30, 2), 600)
+            self._due = now + log_interval(now - progress.start.time)
             self.say(status_line(progress, now))
 
     def close(self) -> None:

@@ -6,6 +6,7 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import median_low
+from typing import assert_never
 
 from asyncdfo import events
 from asyncdfo._report.limits import Standing, ranked
@@ -111,6 +112,10 @@ class Progress:
                     self.first_best = event.best if self.first_best is None else self.first_best
             case events.RunFinished():
                 self.status, self.best = str(event.result.status), Best(event.result)
+            case events.RunStarted() | events.Notice():
+                pass  # The display says these in lines of their own.
+            case _:
+                assert_never(event)
 
     def snapshot(self) -> "Progress":
         """A copy that another thread may read while events go on."""

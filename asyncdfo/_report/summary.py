@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, assert_never
 
 from asyncdfo._report import fit_tables, limits, tables
 from asyncdfo._report.words import count, entries, number
@@ -16,19 +16,6 @@ Tone: TypeAlias = Literal["good", "warning", "bad"]
 BRIEF = 20
 """The rows of a table in a terminal or a notebook."""
 _NOTICES = 5
-
-_VERDICTS: dict[Status, tuple[str, Tone]] = {
-    Status.CONVERGED: ("Converged", "good"),
-    Status.NOISE_FLOOR: ("Converged", "good"),
-    Status.MAX_EVALS: ("Out of calls", "warning"),
-    Status.STALLED: ("Stalled", "warning"),
-    Status.STOPPED: ("Stopped", "warning"),
-    Status.INTERRUPTED: ("Interrupted", "warning"),
-    Status.UNFINISHED: ("Unfinished", "warning"),
-    Status.INFEASIBLE: ("Infeasible", "bad"),
-    Status.UNBOUNDED: ("Unbounded", "bad"),
-    Status.FAILED: ("Failed", "bad"),
-}
 
 
 class Verdict(NamedTuple):
@@ -82,9 +69,23 @@ def _of_result(result: Result, rows: int, details: bool) -> Summary:
     )
 
 
+def _lead(status: Status) -> tuple[str, Tone]:
+    match status:
+        case Status.CONVERGED | Status.NOISE_FLOOR:
+            return "Converged", "good"
+        case Status.MAX_EVALS:
+            return "Out of calls", "warning"
+        case Status.STALLED | Status.STOPPED | Status.INTERRUPTED | Status.UNFINISHED:
+            return status.capitalize(), "warning"
+        case Status.INFEASIBLE | Status.UNBOUNDED | Status.FAILED:
+            return status.capitalize(), "bad"
+        case _:
+            assert_never(status)
+
+
 def _verdict(result: Result, broken: int) -> Verdict:
     """The message goes on from the lead, without repeating it."""
-    lead, tone = _VERDICTS[result.status]
+    lead, tone = _lead(result.status)
     said = re.match(f"{lead}|The run was {lead.lower()}", result.message)
     lead, rest = (said[0], result.message[said.end() :]) if said else (lead, f". {result.message}")
     if broken:

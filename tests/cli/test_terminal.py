@@ -1,25 +1,14 @@
-import fcntl
-import os
-import pty
 import re
-import struct
-import termios
-from contextlib import suppress
+from functools import partial
+
+from tests.cli.terminal import watch, without_escapes
 
 
 def test_a_terminal_gets_the_live_display_and_its_cursor_back(desk, bowls):
-    ours, theirs = pty.openpty()
-    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
-    env = {"TERM": "xterm", "PYTHONUTF8": "1", "COLUMNS": "", "LINES": ""}
-    process = desk.start("run", "problem.toml", "--json", stderr=theirs, env=env)
-    os.close(theirs)
-    shown = b""
-    with suppress(OSError), open(ours, "rb", buffering=0) as terminal:
-        while chunk := terminal.read(1 << 16):
-            shown += chunk
+    process, shown = watch(partial(desk.start, "run", "problem.toml", "--json"), streams=["stderr"])
     assert desk.finish(process).json["success"]
     assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l")
-    text = re.sub(r"\x1b\[[\d;?]*\w", "", shown.decode())
+    text = without_escapes(shown)
     assert re.search(r"asyncdfo +converged · meets the limit .*\nobjective .*\nvariables ", text)
     assert "residual" not in text
     assert re.search(r"supply +binding +1 +<= 1 +\S+ +0.02 +-2", text)

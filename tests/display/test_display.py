@@ -5,6 +5,9 @@ import os
 import re
 import sys
 import threading
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -13,9 +16,10 @@ from rich.console import Console
 
 import asyncdfo
 from asyncdfo import events
-from asyncdfo._display import Display
+from asyncdfo._display import Display, screens
 from asyncdfo._display.dashboard import dashboard
 from asyncdfo._display.standing import Best, Progress
+from asyncdfo._vary.watching import Watcher
 from asyncdfo.result import Limit, Result, Status
 
 
@@ -282,3 +286,47 @@ result = asyncdfo.solve(problem, display=True)
 def test_python_has_the_details_too(capsys, display):
     asyncdfo.solve(asyncdfo.Problem({"x": 3}, {"unit": lambda x: x * x}), display=display)
     assert ("Lagrangian" in capsys.readouterr().out) == (display == "details")
+
+
+@pytest.mark.parametrize("reason", get_args(events.Reason))
+@pytest.mark.parametrize("status", [None, *Status])
+def test_every_reason_and_status_is_drawn(reason, status):
+    stream = [events.BlockArrived(block="a", radius=0.1, reason=reason, time=0)]
+    stream += [events.RunFinished(result=replace(point(), status=status), time=0)] if status else []
+    assert re.search(r"\na .* ○ [a-z ]+$", screen(started(["a"]), stream, 0))
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_a_fault_in_drawing_is_told_once_and_the_display_goes_on(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    frames = threading.Semaphore(0)
+
+    def faulty(*given, **keywords):
+        frames.release()
+        raise KeyError("word")
+
+    with Display(Console(file=(shown := Terminal()), width=200, height=30)) as display:
+        with monkeypatch.context() as patch:
+            patch.setattr(screens, "dashboard", faulty)
+            for event in [started(["a"]), *call("a", 1, 0, 1), *call("no such block", 1, 0)]:
+                display(event)
+            assert all(frames.acquire(timeout=60) for _ in range(2))
+        assert "calls 1/200" in shown.getvalue() and "budget" not in shown.getvalue()
+    assert shown.getvalue().count("The display has a fault (KeyError") == 1
+    assert "1 of 200 calls a block" in shown.getvalue()
+
+
+def test_a_log_hears_how_a_point_of_a_curve_goes_even_while_a_call_hangs():
+    log, clock = io.StringIO(), Clock()
+    with Watcher(Console(file=log, force_terminal=True, no_color=True), clock=clock) as watcher:
+        watcher.begin(SimpleNamespace(name="cap"), [1.5, 2.5])
+        for event in [started(["a"]), *call("a", 1, 0, 1), iterate(75.5, 1), *call("a", 2, 1)]:
+            watcher.passing_on_to(None)(event)
+        for clock.now in range(420):
+            watcher.refresh()
+    lines = log.getvalue().splitlines()
+    assert 30 < len(lines) < 120 and "Point 1 of 2, at 1.5: 1 call, best 75.5. 2 s in all" in lines[1]

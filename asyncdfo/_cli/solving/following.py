@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, assert_never
 
 from rich.console import Console
 
@@ -19,15 +19,19 @@ from asyncdfo.errors import AsyncDFOError, SimulatorError
 from asyncdfo.events import CallFinished, Event, RunStarted
 from asyncdfo.result import Result, Status
 
-EXIT_CODES = {
-    Status.CONVERGED: Exit.OK,
-    Status.NOISE_FLOOR: Exit.OK,
-    Status.MAX_EVALS: Exit.LIMIT,
-    Status.STALLED: Exit.LIMIT,
-    Status.STOPPED: Exit.LIMIT,
-    Status.INTERRUPTED: Exit.INTERRUPTED,
-}
-"""Any other status is a failure."""
+
+def exit_code_for(status: Status) -> Exit:
+    match status:
+        case Status.CONVERGED | Status.NOISE_FLOOR:
+            return Exit.OK
+        case Status.MAX_EVALS | Status.STALLED | Status.STOPPED:
+            return Exit.LIMIT
+        case Status.INTERRUPTED:
+            return Exit.INTERRUPTED
+        case Status.INFEASIBLE | Status.UNBOUNDED | Status.FAILED | Status.UNFINISHED:
+            return Exit.FAILED
+        case _:
+            assert_never(status)
 
 
 def overrides(arguments: Namespace) -> dict[str, Any]:
@@ -85,4 +89,4 @@ def follow(
         spent = (watcher.start and watcher.start.max_evals) or max(result.calls.values())
         output.say(f"To go on: {resume} --max-evals {2 * spent}", "bold")
     output.say(f"For plots: {command_line('report', folder)}")
-    return EXIT_CODES.get(result.status, Exit.FAILED)
+    return exit_code_for(result.status)

@@ -3,7 +3,7 @@
 import math
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, assert_never
 
 from rich.text import Text
 
@@ -12,7 +12,7 @@ from asyncdfo._cli.json_fields import result_fields
 from asyncdfo._cli.output import Exit, Output, exit_code
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._cli.solving.folders import folder_for
-from asyncdfo._cli.solving.following import EXIT_CODES, overrides
+from asyncdfo._cli.solving.following import exit_code_for, overrides
 from asyncdfo._journal import curve_log
 from asyncdfo._journal.description import Source
 from asyncdfo._journal.journal import source_file
@@ -99,16 +99,34 @@ def _follow(
     elif spent := [int(point.nfev.max()) for point in curve.points if point.status is Status.MAX_EVALS]:
         output.say(f"To go on: {go_on} --max-evals {2 * max(spent) + 2}", "bold")
     output.say(f"For plots: {command_line('report', folder)}")
-    return EXIT_CODES.get(status, Exit.FAILED)
+    return exit_code_for(status)
 
 
 def _status(curve: Curve) -> Status:
     """That of its worst point. An infeasible one is an answer too, unless all are."""
     if not curve.complete:
         return Status.INTERRUPTED
-    found = {point.status for point in curve.points}
-    order = "failed unbounded max_evals stalled noise_floor converged infeasible"
-    return next(status for status in map(Status, order.split()) if status in found)
+    return max((point.status for point in curve.points), key=_severity)
+
+
+def _severity(status: Status) -> int:
+    match status:
+        case Status.INFEASIBLE:
+            return 0
+        case Status.CONVERGED:
+            return 1
+        case Status.NOISE_FLOOR:
+            return 2
+        case Status.STALLED | Status.STOPPED | Status.INTERRUPTED | Status.UNFINISHED:
+            return 3
+        case Status.MAX_EVALS:
+            return 4
+        case Status.UNBOUNDED:
+            return 5
+        case Status.FAILED:
+            return 6
+        case _:
+            assert_never(status)
 
 
 def _fields(curve: Curve | None, folder: Path) -> dict[str, Any]:
