@@ -19,8 +19,8 @@ FILES = sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob("examples
 LAST_FRAME = r"asyncdfo +(converged|noise_floor|max_evals) .*\nobjective .*\nvariables "
 BUDGET = 60
 """Calls a block: enough for most examples to end by themselves."""
-OWN_BUDGETS = {"burners/problem.toml": 10, "geothermal/problem.toml": 15, "filter/corners.toml": 400}
-"""Two have slow simulators. In the corners, blocks come to rest for more reasons late in the run."""
+OWN_BUDGETS = {"burners/problem.toml": 10, "geothermal/problem.toml": 15}
+"""For the slow simulators."""
 WITH_DISPLAY = f"""
 import functools, runpy, sys, asyncdfo
 asyncdfo.solve = functools.partial(asyncdfo.solve, display="details", max_evals={BUDGET})
