@@ -4,8 +4,7 @@ import math
 import os
 import re
 import shutil
-import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +17,7 @@ from asyncdfo._api import folder_path
 from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array, Indices
+from asyncdfo._jobs.settings import temporary_folder
 from asyncdfo._local.event_loop import run_blocking
 from asyncdfo._session.call_log import Keeping
 from asyncdfo._session.probing import Plan, Probing, Trial
@@ -27,6 +27,7 @@ from asyncdfo._statement.discrete.reading import choice_among
 from asyncdfo._statement.variables import moved_notice
 from asyncdfo.errors import ProblemError, SimulatorError
 from asyncdfo.evaluation import Evaluation
+from asyncdfo.events import Event
 from asyncdfo.options import build_options, given_options
 from asyncdfo.problem import Problem
 
@@ -59,14 +60,15 @@ def evaluate(
     if folder is not None:
         path = folder_path(folder)
         return evaluate_at(compiled, x, path / "calls", scheduler, Keeping(path, "evaluate"))
-    workspace = Path(tempfile.mkdtemp(prefix="asyncdfo-evaluate-"))
+    path = temporary_folder(problem, "asyncdfo-evaluate-")
     try:
-        evaluation = evaluate_at(compiled, x, workspace, scheduler)
+        evaluation = evaluate_at(compiled, x, path / "calls", scheduler)
     finally:
-        with suppress(OSError):
-            workspace.rmdir()
+        for made in (path / "calls", path):
+            with suppress(OSError):
+                made.rmdir()
     if not compiled.options.keep_folders:
-        shutil.rmtree(workspace, ignore_errors=True)
+        shutil.rmtree(path, ignore_errors=True)
     return evaluation
 
 
@@ -117,7 +119,12 @@ def _check_bounds(label: str, value: float, lower: float, upper: float) -> None:
 
 
 def evaluate_at(
-    stated: Compiled, x: Array, workspace: Path, scheduler: Any, keeping: Keeping | None = None
+    stated: Compiled,
+    x: Array,
+    workspace: Path,
+    scheduler: Any,
+    keeping: Keeping | None = None,
+    on_event: Callable[[Event], None] = lambda event: None,
 ) -> Evaluation:
     """The calls keep their folders in `workspace`."""
     asked, x = replace(stated.table, start=x), stated.scaling.starting_at(x).start
@@ -129,7 +136,9 @@ def evaluate_at(
 
     tries = 1 + max(block.block.retries for block in compiled.blocks)
     plans = [plan(block) for block in compiled.blocks]
-    run_blocking(Probing(compiled, plans, tries, workspace, scheduler, lambda number: None, keeping))
+    run_blocking(
+        Probing(compiled, plans, tries, workspace, scheduler, lambda number: None, keeping, on_event)
+    )
     trials = {block.name: found[block.name] for block in compiled.blocks}
     evaluation = _gather(compiled, x, trials, [*moved_notice(asked, x), *_roundings(compiled.blocks, trials)])
     if failed := [name for name, trial in trials.items() if trial.reading is None]:

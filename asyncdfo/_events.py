@@ -49,6 +49,20 @@ class CallStarted:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class JobChanged:
+    """A call that has started is a cluster job, which now waits in the queue or has begun to run."""
+
+    block: str
+    number: int
+    job: str | None
+    """The scheduler's id, once it is known."""
+    state: Literal["queued", "running"]
+    seconds: float
+    """For how long it has run. A job that a resumed run adopts may have begun long ago."""
+    time: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class CallFinished:
     block: str
     number: int

@@ -11,6 +11,7 @@ from asyncdfo._events import (
     CallFinished,
     CallStarted,
     Iterate,
+    JobChanged,
     Layout,
     Notice,
     Reason,
@@ -21,8 +22,8 @@ from asyncdfo._events import (
 from asyncdfo.result import Result
 
 __all__ = [
-    "BlockArrived", "CallFinished", "CallStarted", "Event", "Iterate", "Layout", "Notice", "Reason",
-    "RoundStarted", "RunFinished", "RunStarted", "State",
+    "BlockArrived", "CallFinished", "CallStarted", "Event", "Iterate", "JobChanged", "Layout", "Notice",
+    "Reason", "RoundStarted", "RunFinished", "RunStarted", "State",
 ]  # fmt: skip
 
 
@@ -33,5 +34,13 @@ class RunFinished:
 
 
 Event: TypeAlias = (
-    RunStarted | Notice | CallStarted | CallFinished | RoundStarted | BlockArrived | Iterate | RunFinished
+    RunStarted
+    | Notice
+    | CallStarted
+    | JobChanged
+    | CallFinished
+    | RoundStarted
+    | BlockArrived
+    | Iterate
+    | RunFinished
 )

@@ -69,6 +69,8 @@ class Block:
     """The pool of licences that each call takes a seat from."""
     resources: Mapping[str, float] | None = None
     """The Dask resources that a worker must have to run it."""
+    job: Mapping[str, Any] | None = field(default=None, hash=False)
+    """Runs each call of a command as a cluster job: `{"scheduler": "slurm", "time": "2:00:00"}`."""
     earlier: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = field(default=(), hash=False)
     """Tables of earlier results, such as a design of experiments, with a column for each input and output."""
 

@@ -21,6 +21,7 @@ COMMANDS = {
     "vary": "solve for each value of a limit, a constant or a fixed variable",
     "resume": "go on after a crash, Ctrl-C or a spent budget",
     "report": "write DIR/report.html, from a finished, broken or running run",
+    "cancel": "end the cluster jobs that a run has left behind",
 }
 _EXIT_CODES = (
     "Exit codes: 0 converged, 1 the run failed, 2 bad input, 3 stopped at a limit with a usable point, "
@@ -100,7 +101,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def _add_flags(commands: dict[str, _Parser]) -> None:
-    init, study, check, evaluate, run, vary, resume, report = commands.values()
+    init, study, check, evaluate, run, vary, resume, report, cancel = commands.values()
     study.add_argument(
         "path",
         metavar="FILE",
@@ -123,7 +124,7 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
     )
     for command in (check, evaluate, run, vary):
         command.add_argument("path", metavar="FILE", type=Path, help="the problem file")
-    for command in (resume, report):
+    for command in (resume, report, cancel):
         command.add_argument("path", metavar="DIR", type=Path, help="the folder of the run")
     vary.add_argument(
         "range", metavar="NAME=FIRST:LAST:COUNT", help="what to vary, such as purity=0.9:0.98:9"

@@ -2,12 +2,13 @@
 
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 from asyncdfo._cli.arguments import command_line
 from asyncdfo._cli.checking import summary
-from asyncdfo._cli.checking.findings import Finding, block_findings, run_findings
+from asyncdfo._cli.checking.findings import Finding, block_findings, own_submissions, run_findings
 from asyncdfo._cli.checking.probe import Probe, plan
-from asyncdfo._cli.keeping import how_to_reuse, keeping_calls
+from asyncdfo._cli.keeping import how_to_reuse, keeping_calls, show_notice
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._local.event_loop import run_blocking
@@ -29,7 +30,10 @@ def main(arguments: Namespace, output: Output) -> Exit:
         "dim",
     )
     probes = [Probe(block) for block in compiled.blocks]
-    findings: list[Finding] = []
+    findings = list(own_submissions(compiled))
+    for finding in findings[:1]:
+        # Also before the calls, which may wait in a queue for hours.
+        output.say(f"Warning: {finding.text}", "yellow")
     shown = {False: 0, True: 0}
 
     def show(number: int) -> None:
@@ -47,7 +51,18 @@ def main(arguments: Namespace, output: Output) -> Exit:
         for notice in read_tables(compiled, []):
             output.say(notice, "dim")
         workspace = keeping.folder / "calls"
-        run_blocking(Probing(compiled, plans, budget, workspace, arguments.scheduler, show, keeping))
+        run_blocking(
+            Probing(
+                compiled,
+                plans,
+                budget,
+                workspace,
+                arguments.scheduler,
+                show,
+                keeping,
+                partial(show_notice, output),
+            )
+        )
         findings += run_findings(probes, compiled)
     if hidden := sum(max(number - MOST_SHOWN, 0) for number in shown.values()):
         output.say(f"\n{count(hidden, 'more block')} tried, and not shown.", "dim")

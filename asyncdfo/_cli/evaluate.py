@@ -3,9 +3,10 @@
 import math
 from argparse import Namespace
 from collections.abc import Collection, Sequence
+from functools import partial
 
 from asyncdfo._cli.json_fields import point_fields
-from asyncdfo._cli.keeping import how_to_reuse, keeping_calls
+from asyncdfo._cli.keeping import how_to_reuse, keeping_calls, show_notice
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._evaluate import evaluate_at, point_of
@@ -25,7 +26,14 @@ def main(arguments: Namespace, output: Output) -> Exit:
     failure = None
     try:
         with file.placing_errors(), keeping_calls(arguments, file) as keeping:
-            point = evaluate_at(compiled, x, keeping.folder / "calls", arguments.scheduler, keeping)
+            point = evaluate_at(
+                compiled,
+                x,
+                keeping.folder / "calls",
+                arguments.scheduler,
+                keeping,
+                partial(show_notice, output),
+            )
     except SimulatorError as error:
         point, failure = error.result, error
     output.show(renderable(point))

@@ -24,7 +24,7 @@ from asyncdfo.result import Result
 from asyncdfo.simulator import Reading
 
 NAME = "journal.jsonl"
-_LOCK = "journal.lock"
+LOCK = "journal.lock"
 _CALL = b'{"type":"call"'
 # An iterate may hold this many entries of x, plus as many for each call since x was last written.
 _ENTRIES = 16, 8
@@ -50,7 +50,7 @@ class Journal:
         self._x: Array | None = None
         self._credit = 0
         with ExitStack() as stack:
-            self.lock = stack.enter_context(FolderLock(folder, _LOCK, create=create))
+            self.lock = stack.enter_context(FolderLock(folder, LOCK, create=create))
             self._file = stack.enter_context(open_for_writing(folder / NAME, "a+b"))
             self._links = os.fstat(self._file.fileno()).st_nlink
             self._claim(create)

@@ -67,6 +67,8 @@ class Interrupt:
     def __init__(self) -> None:
         self.requested = False
         """Set at once, so that a long turn of the loop can look at it between two blocks' steps."""
+        self.terminated = False
+        """Whether it came from the system, as after a lost login, and not from a user who wants no more."""
         self._cancel: Callable[[], object] | None = None
 
     def request(self) -> None:
@@ -116,7 +118,9 @@ def _signals_to(interrupt: Interrupt) -> Iterator[None]:
         return
     first: list[float] = []
 
-    def handle(*_: object) -> None:
+    def handle(number: int, _: object) -> None:
+        if not first:
+            interrupt.terminated = number != signal.SIGINT
         first.append(time.monotonic())
         if first[-1] - first[0] > _GRACE:
             raise KeyboardInterrupt

@@ -13,6 +13,7 @@ import numpy as np
 from asyncdfo._actors.retries import Outcome, compared
 from asyncdfo._actors.seats import Seats
 from asyncdfo._base.types import Array
+from asyncdfo._jobs.calls import Jobs
 from asyncdfo._local import calls
 from asyncdfo._local.event_loop import Interrupt, first_error
 from asyncdfo._session.call_log import CallLog, Keeping
@@ -20,6 +21,7 @@ from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.adapters import Checker, as_simulator
 from asyncdfo.errors import CallFailed
+from asyncdfo.events import Event
 from asyncdfo.simulator import Call, Reading
 
 
@@ -56,28 +58,35 @@ class Probing:
     on_done: Callable[[int], None]
     """Gets the number of each block that has finished."""
     keeping: Keeping | None = None
+    on_event: Callable[[Event], None] = lambda event: None
+    """Gets what there is to tell of a cluster."""
 
     async def __call__(self, interrupt: Interrupt) -> None:
         try:
             with interrupt.scope(), ExitStack() as stack:
-                await self._follow_all(stack)
+                await self._follow_all(stack, interrupt)
         except BaseExceptionGroup as group:
             raise first_error(group) from None
         if interrupt.requested:
             raise KeyboardInterrupt
 
-    async def _follow_all(self, stack: ExitStack) -> None:
+    async def _follow_all(self, stack: ExitStack, interrupt: Interrupt) -> None:
         blocks, workers = self.compiled.blocks, self.compiled.options.workers
         simulators = [as_simulator(block.block.simulator) for block in blocks]
+        jobs = Jobs(blocks, interrupt, self.on_event, anyio.current_time)
         log = CallLog(self.keeping, self.compiled, simulators, stack) if self.keeping else None
         if self.scheduler is None:
             place = calls.calling(simulators, workers)
         else:
             from asyncdfo._cluster import remote_calls
 
-            place = remote_calls.calling(blocks, simulators, None, self.scheduler, lambda notice: None)
+            place = remote_calls.calling(blocks, simulators, None, self.scheduler, self.on_event)
         seats = Seats(workers or calls.CROWD, self.compiled.problem.pools)
-        async with place as evaluators, anyio.create_task_group() as ushers:
+        async with (
+            place as ordinary,
+            jobs.taking_over(ordinary, self.workspace.parent) as evaluators,
+            anyio.create_task_group() as ushers,
+        ):
             ushers.start_soon(seats.usher)
             async with anyio.create_task_group() as tasks:
                 for block, evaluate in zip(blocks, evaluators, strict=True):

@@ -53,6 +53,8 @@ class Resumption:
     notices: list[str] = field(default_factory=list)
     record: Record = field(default_factory=dict)
     """What the journal must say, for the next resume to arrive at the same solver."""
+    altered: set[int] = field(default_factory=set)
+    """The blocks whose simulators have changed, unless the user trusts what they gave before."""
     _discard: set[int] = field(default_factory=set)
     _forgive: set[int] = field(default_factory=set)
     _restart = False
@@ -76,6 +78,7 @@ class Resumption:
                 "and `--on-change discard` drops those of the changed simulators. In Python, pass "
                 'on_change="keep" or "discard".'
             )
+        self.altered = {each.block for each in found if each.block is not None and on_change != "keep"}
         called = {block for block, mark in marks.items() if mark.values or mark.failures}
         changed = called.intersection(change.block for change in found)
         self._discard = {block for block in changed if on_change == "discard" or not marks[block].values}

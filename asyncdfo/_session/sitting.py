@@ -15,6 +15,8 @@ from asyncdfo._actors.coordinator import Callback, Coordinator, Solver
 from asyncdfo._actors.seats import Seats
 from asyncdfo._actors.stream import Listener, Stream
 from asyncdfo._base.types import Array
+from asyncdfo._jobs.calls import Jobs
+from asyncdfo._jobs.tickets import disown
 from asyncdfo._journal import curve_log, reused
 from asyncdfo._journal.description import Source, outline_of
 from asyncdfo._journal.journal import Journal, Reader, taken
@@ -88,6 +90,7 @@ class _Session:
         self._compiled = compiled = compile_problem(setup.problem, options)
         self._simulators = [as_simulator(block.block.simulator) for block in compiled.blocks]
         self._stream = Stream([block.name for block in compiled.blocks], (), clock())
+        self._jobs = Jobs(compiled.blocks, interrupt, self._stream.emit, self._stream.now)
         one_thread.survey()
         self._recorder = Recorder(compiled, self._simulators)
         self._description = self._recorder.description if setup.folder else {}
@@ -167,6 +170,7 @@ class _Session:
         if resumption.is_over:
             return past.best()
         solver = await resumption.catch_up(self._stream)
+        disown(past.reader.folder, [past.outline.names[number] for number in resumption.altered])
         self._begin(resumption.record)
         self._notify(*resumption.notices)
         async with self._reach_simulators() as evaluators:
@@ -226,6 +230,12 @@ class _Session:
             self._stream.emit(Notice(text=text))
 
     async def _act(self, solver: Solver, evaluators: Sequence[Evaluate]) -> Result:
+        async with self._jobs.taking_over(evaluators, self._setup.folder, self._journal) as evaluators:
+            if self._jobs.are_used:
+                self._stream.listeners.append(self._jobs.hear)
+            return await self._coordinate(solver, evaluators)
+
+    async def _coordinate(self, solver: Solver, evaluators: Sequence[Evaluate]) -> Result:
         setup, compiled = self._setup, self._compiled
         self._solver, workers = solver, compiled.options.workers
         if workers is None and setup.executor is None and setup.scheduler is None:

@@ -1,6 +1,6 @@
 """The entry point `vary`: one run for each value, each beginning with the calls of those before it."""
 
-import tempfile
+import shutil
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from asyncdfo._api import Folder, checked_choice, folder_path, folders_to_reuse, setup_of
 from asyncdfo._base import checks
+from asyncdfo._jobs.settings import temporary_folder
 from asyncdfo._journal import curve_log
 from asyncdfo._journal.description import Source
 from asyncdfo._journal.journal import holds_run
@@ -62,7 +63,9 @@ def vary(
         if path is not None:
             return course.follow(path)
         # The points hand their calls on through their folders.
-        curve = course.follow(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="asyncdfo-vary-"))))
+        path = temporary_folder(problem, "asyncdfo-vary-")
+        stack.callback(shutil.rmtree, path, ignore_errors=True)
+        curve = course.follow(path)
     return replace(curve, points=tuple(replace(point, folder=None) for point in curve.points), folder=None)
 
 

@@ -1,7 +1,9 @@
 """What the calls of `check` mean for a run: what would sink it, what may hurt it, and what it will cost."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +12,7 @@ from asyncdfo._base.checks import listed
 from asyncdfo._cli.checking.probe import Probe
 from asyncdfo._report.words import count, duration
 from asyncdfo._statement.compile import Compiled
+from asyncdfo.adapters._process.driver import External
 
 CALLS_AN_INPUT = (5, 30)
 """Times one more than the inputs of the largest block: the range that most of the benchmark falls in."""
@@ -17,6 +20,9 @@ CALLS_A_PARAMETER = (2, 15)
 """Likewise for a block with measurements, whose residuals give the curvature at once."""
 DECADES = 100.0
 """With bounds this many times apart, a first step of a tenth of the range leaps over the lowest decade."""
+LONGEST_SCRIPT = 100_000
+"""In bytes. A longer file of a block's is not searched for `sbatch`."""
+_SBATCH = re.compile(r"^(?!\s*#).*(?<![\w.-])sbatch(?![\w.-])", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -148,6 +154,28 @@ def round_seconds(probes: Sequence[Probe], compiled: Compiled) -> float:
             pooled[pool] += probe.seconds / compiled.problem.pools[pool]
     shared = sum(probe.seconds for probe in probes) / (compiled.options.workers or len(probes))
     return max(shared, *pooled.values(), *(probe.seconds for probe in probes))
+
+
+def own_submissions(compiled: Compiled) -> Iterator[Finding]:
+    """A job that a command submits itself is unknown to the run, which can neither adopt nor cancel it."""
+    for name, block in compiled.problem.blocks.items():
+        if isinstance(simulator := getattr(block, "simulator", block), External) and _calls_sbatch(simulator):
+            yield Finding(
+                False,
+                f"Block {name!r} calls sbatch itself, so its jobs are neither cancelled with the run nor "
+                "taken over by `resume`. Make the simulator the command, and add "
+                'job = { scheduler = "slurm", time = "1:00:00" } to the block.',
+            )
+
+
+def _calls_sbatch(simulator: External) -> bool:
+    settings = simulator.signature()
+    texts = [str(settings.get(key, "")) for key in ("before", "command", "after")]
+    for path in simulator.sources():
+        with suppress(OSError):
+            if path.is_file() and path.stat().st_size <= LONGEST_SCRIPT:
+                texts.append(path.read_text(encoding="utf-8", errors="replace"))
+    return any(map(_SBATCH.search, texts))
 
 
 def _log_scales(compiled: Compiled) -> Iterator[Finding]:

@@ -13,6 +13,7 @@ from asyncdfo._base.spelling import suggest
 from asyncdfo._base.text import path_advice
 from asyncdfo._cli.problem_file.document import Document
 from asyncdfo._cli.problem_file.functions import Functions
+from asyncdfo._jobs.settings import job_settings
 from asyncdfo._statement.calibration.observed import is_one_entry
 from asyncdfo.adapters import FMU, Command, Dakota, Isolated, Nomad, Pest, Worker
 from asyncdfo.errors import ProblemError
@@ -43,6 +44,14 @@ def keys_by_kind() -> dict[str, tuple[str, ...]]:
 
 
 def read_block(document: Document, name: str, value: object, folder: Path, functions: Functions) -> Block:
+    block = _block(document, name, value, folder, functions)
+    if block.job is not None:
+        with document.at(("blocks", name, "job"), f"Block {name!r}: "):
+            job_settings(block)
+    return block
+
+
+def _block(document: Document, name: str, value: object, folder: Path, functions: Functions) -> Block:
     place = ("blocks", name)
     if name in SOURCES and isinstance(value, str | list):
         raise document.error(place, "Each block needs a heading with its name, such as [blocks.north].")
