@@ -59,6 +59,8 @@ def _row(progress: Progress, name: str, now: float, name_width: int) -> Text:
     line.append(f"{block.calls:7}").append(f"{block.failures:8}  ", "red" if block.failures else "dim")
     line.append(_radius(block, progress.round.tolerance if progress.round else 0.0))
     line.append(f"{'' if block.usual is None else duration(block.usual):>9}  ")
+    if state == "queued" and block.queued:
+        return line.append(f"○ job queued {duration(block.wait(now))}", STYLES[state])
     if state != "running":
         return line.append(f"○ {state}", STYLES.get(state, "dim" if state == "done" else "red"))
     line.append(f"● running {duration(block.age(now))}", "red" if block.slow else "green")

@@ -110,6 +110,8 @@ def _budget(progress: Progress) -> Text:
 def _workers(progress: Progress, now: float) -> Text:
     share = progress.utilisation(now)
     at_present = "" if progress.status else f" · {progress.busy:,} of {progress.workers:,} now"
+    if progress.queued and not progress.status:
+        at_present += f" · {count(progress.queued, 'job')} queued"
     return labelled("workers", bar(share, "blue"), f"{share:.0%} busy{at_present}")
 
 

@@ -18,6 +18,8 @@ def status_line(progress: Progress, now: float) -> str:
     if at_floor := sum(block.reason == "noise" for block in progress.blocks.values()):
         parts.append(f"at noise floor {at_floor}")
     parts.append(f"workers {progress.utilisation(now):.0%} busy")
+    if progress.queued and not progress.status:
+        parts.append(f"{count(progress.queued, 'job')} queued")
     if progress.awaited and not progress.status:
         parts.append(f"waiting for {listed([block.name for block in progress.holding(now)], 3)}")
     return f"{stopwatch(now)}  {'  '.join(parts)}"

@@ -34,6 +34,8 @@ class BlockProgress:
     reason: events.Reason = "reached"
     running: dict[int, float] = field(default_factory=dict)
     """When each call in flight started, oldest first."""
+    queued: dict[int, float] = field(default_factory=dict)
+    """Likewise, since when each has waited in a cluster's queue. Those are not among the running."""
     recent: deque[float] = field(default_factory=lambda: deque(maxlen=9))
     """How long its last good calls took."""
     pointed_out: int = 0
@@ -50,9 +52,12 @@ class BlockProgress:
     def age(self, now: float) -> float:
         return now - next(iter(self.running.values()), now)
 
+    def wait(self, now: float) -> float:
+        return now - next(iter(self.queued.values()), now)
+
     def delay(self, now: float) -> float:
         """How long its present call may be expected to take, all told."""
-        return max(self.age(now), self.usual or 0.0)
+        return max(self.age(now), self.wait(now) + (self.usual or 0.0))
 
 
 @dataclass
@@ -85,7 +90,7 @@ class Progress:
         self.trend: deque[float] = deque(maxlen=40)
         self.notes: list[str] = []
         self.status: str | None = None
-        self.busiest = self.failures = self.busy = 0
+        self.busiest = self.failures = self.busy = self.queued = 0
         self._most_busy = self._failing_blocks = 0
         self._worked = 0.0
 
@@ -96,6 +101,8 @@ class Progress:
                 self.blocks[event.block].running[event.number] = event.time
                 self.busy += 1
                 self._most_busy = max(self._most_busy, self.busy)
+            case events.JobChanged():
+                self._move_job(self.blocks[event.block], event)
             case events.CallFinished():
                 self._finish_call(self.blocks[event.block], event)
             case events.BlockArrived():
@@ -121,7 +128,7 @@ class Progress:
         """A copy that another thread may read while events go on."""
         twin = copy(self)
         twin.blocks = {
-            name: replace(block, running=block.running.copy(), recent=block.recent.copy())
+            name: replace(block, running=block.running.copy(), queued=block.queued.copy(), recent=block.recent.copy())
             for name, block in self.blocks.items()
         }
         twin.awaited = {name: twin.blocks[name] for name in self.awaited}
@@ -170,12 +177,25 @@ class Progress:
                     f"take {duration(usual)}. Only a timeout would stop it."
                 )
 
+    def _move_job(self, block: BlockProgress, job: events.JobChanged) -> None:
+        since = block.queued.get(job.number, job.time)
+        self._take_off(block, job.number)
+        if job.state == "queued":
+            block.queued[job.number] = since
+            self.queued += 1
+        else:
+            block.running[job.number] = job.time - job.seconds
+            self.busy += 1
+
+    def _take_off(self, block: BlockProgress, number: int) -> None:
+        self.busy -= block.running.pop(number, None) is not None
+        self.queued -= block.queued.pop(number, None) is not None
+
     def _finish_call(self, block: BlockProgress, call: events.CallFinished) -> None:
-        took = call.time - call.started
+        took = call.time - block.running.get(call.number, call.started)
         block.calls += 1
         self.busiest = max(self.busiest, block.calls)
-        if block.running.pop(call.number, None) is not None:
-            self.busy -= 1
+        self._take_off(block, call.number)
         self._worked += took
         if (
             not call.replayed
