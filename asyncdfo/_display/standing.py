@@ -128,7 +128,9 @@ class Progress:
         """A copy that another thread may read while events go on."""
         twin = copy(self)
         twin.blocks = {
-            name: replace(block, running=block.running.copy(), queued=block.queued.copy(), recent=block.recent.copy())
+            name: replace(
+                block, running=block.running.copy(), queued=block.queued.copy(), recent=block.recent.copy()
+            )
             for name, block in self.blocks.items()
         }
         twin.awaited = {name: twin.blocks[name] for name in self.awaited}

@@ -107,6 +107,24 @@ def test_one_glance_tells_how_the_run_stands():
     assert "50% busy · 1 of 4 now" in screen(started(names), sweep(names, "east"), now=3)
 
 
+def test_a_queued_job_is_told_from_a_running_one_and_a_long_queue_makes_no_call_slow():
+    def job(block, state, time, seconds=0):
+        return events.JobChanged(block=block, number=2, job="7", state=state, seconds=seconds, time=time)
+
+    stream = [events.RoundStarted(kind="sweep", blocks=("a", "b", "c"), tolerance=1e-2, time=0)]
+    for name in "abc":
+        stream += [*call(name, 1, 0, 1), *call(name, 2, 1), job(name, "queued", 1)]
+    stream += [job("a", "queued", 5), job("b", "running", 39), job("c", "running", 40, seconds=4)]
+    shown = screen(started("abc"), stream, now=41)
+    assert re.search(r"○ job queued 40 s\n.*● running 2 s\n.*● running 5 s$", shown), shown
+    assert "2 of 3 now · 1 job queued" in shown
+
+    progress = Progress(started("abc"))
+    for event in [*stream, list(call("b", 2, 1, 41))[-1]]:
+        progress(event)
+    assert not progress.notes and list(progress.blocks["b"].recent) == [1, 2]
+
+
 def test_the_methods_quantities_are_details():
     plain, detailed = (
         screen(started(["a"]), sweep(["a"], "a"), 3, details=wanted) for wanted in (False, True)
