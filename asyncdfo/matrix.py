@@ -37,7 +37,7 @@ class MatrixProblem(Problem):
         xbar0: ArrayLike | Variable | None = None,
         smooth: bool | Sequence[bool] = True,
     ) -> None:
-        functions = checks.sequence(f, "f", "a list of functions, one a block")
+        functions = checks.sequence(f, "f", "a list of functions, one for each block")
         check_count(count := len(functions))
         stated = _one_a_block(A, count, "A")
         starts = [None] * count if x0 is None else _one_a_block(x0, count, "x0")
@@ -45,7 +45,7 @@ class MatrixProblem(Problem):
         if B is not None:
             parts.append(("xbar", "B", B, "xbar0", xbar0))
         elif g is not None or xbar0 is not None:
-            raise ProblemError("g and xbar0 speak of x̄, but without B there is none. Give B.")
+            raise ProblemError("g and xbar0 refer to x̄, which exists only if there is a matrix B. Give B.")
 
         variables: dict[str, Variable] = {}
         products: list[Product] = []

@@ -66,8 +66,9 @@ class Options:
                 )
         if self.tolerance is not None and self.radius is not None and self.tolerance > self.radius:
             raise ProblemError(
-                f"The option 'tolerance' ({self.tolerance:g}) is the last radius, so it cannot exceed the "
-                f"first, 'radius' ({self.radius:g}). Lower the one or raise the other."
+                f"The option 'tolerance' ({self.tolerance:g}) is the final trust-region radius, so it "
+                f"cannot exceed the initial one, 'radius' ({self.radius:g}). Lower 'tolerance' or raise "
+                "'radius'."
             )
 
 

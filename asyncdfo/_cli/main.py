@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (AsyncDFOError, OSError, KeyboardInterrupt) as error:
         code = output.fail(error)
     except UnicodeEncodeError as error:
-        cause = f"This system's locale cannot spell {error.object[:200]!r} in a path or a command."
+        cause = f"This system's locale cannot encode {error.object[:200]!r} in a path or a command."
         code = output.fail(ProblemError(f"{cause} Use a UTF-8 locale, or set PYTHONUTF8=1."))
     output.flush()
     if code == Exit.INTERRUPTED and sum(not thread.daemon for thread in threading.enumerate()) > 1:

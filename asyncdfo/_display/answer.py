@@ -29,7 +29,7 @@ def objective(progress: Progress) -> Text:
     value = best.result.fun
     if best.broken:
         none = f"no point has met the limits{'' if progress.status else ' yet'}"
-        return labelled("objective", (none, "bold red"), (f" · {value:.6g} at the nearest", "dim"))
+        return labelled("objective", (none, "bold red"), (f" · {value:.6g} at the nearest point", "dim"))
     line = labelled(
         "objective", (_sparkline(progress.trend).ljust(BAR + 2), "cyan"), (f"{value:.9g}", "bold")
     )

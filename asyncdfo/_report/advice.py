@@ -13,12 +13,12 @@ def advice(result: Result) -> list[str]:
     limits = ranked(result)
     found = [*_violations(limits), *_gains(limits, result.history.maximize), *_bounds(result)]
     if not found and result.success:
-        found.append("No bound and no constraint holds this point back.")
+        found.append("No bound or constraint is active at this point.")
     if result.noise and result.status is Status.NOISE_FLOOR:
         block = max(result.noise, key=result.noise.__getitem__)
         found.append(
-            f"Noise or rounding hides smaller gains. It is largest in “{block}”, "
-            f"at about {number(result.noise[block], 2)}."
+            f"Noise or rounding hides smaller improvements. The noise is largest in “{block}”, at about "
+            f"{number(result.noise[block], 2)}."
         )
     if not result.success:
         found.append("The run did not converge, so a better point may exist and any prices are rough.")
@@ -48,8 +48,12 @@ def _gain(limit: Standing, maximize: bool) -> str:
     if limit.gain and first.lower != first.upper:
         return f"Relaxing “{limit.name}” by 1% would {gain}."
     effect = f"{'raise' if first.price > 0 else 'lower'} the objective by about {number(abs(first.price), 4)}"
-    said = f"Raising the right-hand side of “{first.label}” would {effect} a unit."
-    return f"Moving “{limit.name}” by 1% the way that pays would {gain}. {said}" if limit.gain else said
+    said = f"Raising the right-hand side of “{first.label}” would {effect} per unit."
+    return (
+        f"Moving “{limit.name}” by 1% in the favourable direction would {gain}. {said}"
+        if limit.gain
+        else said
+    )
 
 
 def _bounds(result: Result) -> list[str]:

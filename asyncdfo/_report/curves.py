@@ -20,7 +20,7 @@ _MOST_VARIABLES = 12
 _TANGENT = 0.35
 """How far a slope is drawn to either side, in gaps between values."""
 _ORANGE = "#b26a00"
-_SLOPES = "The limit's price: the change of the objective for one more unit of the limit."
+_SLOPES = "The limit's price: how much the objective changes if the limit rises by one unit."
 
 
 def _headers(curve: Curve) -> list[str]:
@@ -95,7 +95,8 @@ def _table(curve: Curve) -> Table:
         [*_headers(curve), "run folder"],
         [True] * 4 + [False] * 2,
         rows,
-        note="New calls of the busiest block. For one point's run, ask for a report on its folder.",
+        note="New calls of the busiest block. For the details of one point, run the report on that point's "
+        "folder.",
         alarms={place for place, point in enumerate(curve.points) if not point.success},
     )
 

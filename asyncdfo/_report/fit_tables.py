@@ -93,14 +93,21 @@ def basis(fit: Fit | None) -> str:
     freedom = count(fit.freedom, "degree") + " of freedom"
     if not np.isnan(fit.variance):
         said = (
-            f"Without sigma, errors rest on the residual variance: {number(fit.variance, 3)}, on {freedom}."
+            "No sigma was given, so the errors are scaled by the residual variance: "
+            f"{number(fit.variance, 3)}, on {freedom}."
         )
         return f"{said} {fit.note}".rstrip()
     squares = sum(float(each.residuals @ each.residuals) for each in fit.comparisons)
-    said = f"The errors follow from sigma. The squared residuals add up to {number(squares, 3)} on {freedom}."
+    said = (
+        f"The errors are computed from sigma. The squared residuals add up to {number(squares, 3)} on "
+        f"{freedom}."
+    )
     # Four standard deviations of a chi-squared sum.
     if fit.freedom and squares > fit.freedom + 4 * np.sqrt(2 * fit.freedom):
-        said += " That is more than sigma explains: look for outliers, or for what the model lacks."
+        said += (
+            " That is more than sigma explains: look for outliers, or for an effect that the model leaves "
+            "out."
+        )
     return f"{said} {fit.note}".rstrip()
 
 
@@ -115,5 +122,7 @@ def correlations(fit: Fit | None, labels: Sequence[str], limit: int) -> Table:
         [labels[fit.entries[first[n]]], labels[fit.entries[second[n]]], f"{values[n]:.4f}"] for n in order
     ]
     notes = [f"The strongest {len(rows):,} of {values.size:,}."] * (values.size > len(rows))
-    notes += [f"Beyond {STRONG}, a change in one is largely made up for by the other."] * bool(strong)
+    notes += [f"Beyond {STRONG}, a change in one variable can be largely cancelled by the other."] * bool(
+        strong
+    )
     return table("Correlations", ["Variable", "With", ">Correlation"], rows, " ".join(notes))

@@ -31,13 +31,14 @@ _MOST_CAUSES = 30
 _DECIMAL = re.compile(r"-?\d+\.\d+(e[-+]?\d+)?")
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _METHOD = (
-    "Each block searches on its own copy of what it shares. The method lets the copies disagree at first, "
-    "and pulls them together in stages, called outer iterations: blue is the first, and red the last. "
-    "In a healthy run the Lagrangian levels off, and the others fall."
+    "Each block works on its own copy of the shared variables. The method lets the copies disagree at "
+    "first, and pulls them together in stages, called outer iterations: blue is the first, and red the "
+    "last. In a healthy run the Lagrangian levels off, and the other curves fall."
 )
 _GATE = (
-    "Blocks work side by side in rounds. One that is done waits at the gate for the rest, so the block that "
-    "waits least sets the pace. White gaps are the solver's own work, or a queue for a worker or a licence."
+    "Blocks work in parallel, in rounds. A block that has finished waits at the gate for the others, so "
+    "the block that waits least is the bottleneck. White gaps are the solver's own computing, or time "
+    "spent waiting for a worker or a licence."
 )
 
 
@@ -57,7 +58,8 @@ def save(page: str, folder: Path) -> Path:
         with suppress(OSError):
             draft.unlink()
         raise RunFolderError(
-            f"Cannot write {path}: {error.strerror}. Make room, or report on a copy of the run folder."
+            f"Cannot write {path}: {error.strerror}. Free some disk space, or run the report on a copy of "
+            "the run folder."
         ) from error
     return path
 
@@ -120,7 +122,7 @@ def _limits_met(result: Result) -> dict[str, str]:
 
 def _answer(result: Result, summary: Summary) -> Iterator[str]:
     if math.isnan(result.fun):
-        yield "<p>There is none: the run has no point at which every block gave a value.</p>"
+        yield "<p>There is no answer: the run has no point at which every block gave a value.</p>"
     else:
         yield _list("What limits it", advice(result))
     yield f'<div class="tables">{"".join(map(table_html, summary.tables))}</div>'

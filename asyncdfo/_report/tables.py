@@ -118,7 +118,7 @@ def limits(found: Sequence[Standing], limit: int, *, rough: bool = False) -> Tab
         whole = ", in all its entries" if any(each.gain and len(each.entries) > 1 for each in found) else ""
         notes.append(f"Gain: how much the objective improves if the limit is relaxed by 1%{whole}.")
     if any(entry.is_priced for entry, _ in shown):
-        notes.append("Price: the change of the objective for one more unit on the right-hand side.")
+        notes.append("Price: how much the objective changes if the right-hand side rises by one unit.")
         notes.append("The run has not converged, so these estimates can be far off." * rough)
     headers = ["Limit", "State", ">Value", ">Must be", ">Margin", ">Gain", ">Price"]
     alarms = {place for place, (entry, _) in enumerate(shown) if entry.broken}

@@ -20,7 +20,7 @@ def point_out_flat_blocks(stream: Stream, simulators: Sequence[object]) -> None:
         return
     text = (
         f"Every call of block{'s' * (len(flat) > 1)} {listed(list(map(repr, flat)))} gave the same values. "
-        "See that the inputs reach the simulator, that it prints enough digits, and that the right "
+        "Check that the inputs reach the simulator, that it prints enough digits, and that the right "
         "number is read."
     )
     for name, simulator in flat.items():

@@ -109,6 +109,7 @@ class Recorder:
             if part.startswith("file ") and part in before and part not in self.logs:
                 self.logs.add(part)
                 text = (
-                    f"The {part} changed during a call, so it is taken for a log: resume will not compare it."
+                    f"The {part} changed during a call, so it is treated as a log: resume will not check it "
+                    "for changes."
                 )
                 notify(Notice(text=text))

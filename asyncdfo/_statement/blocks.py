@@ -139,7 +139,7 @@ def read_blocks(stated: object, pools: object, variables: Variables) -> list[Sta
             name = f"{family}.{case}" if case else family
             if case and name in blocks:
                 raise ProblemError(
-                    f"{place}: its case {case!r} is named like the block {name!r}. Rename one."
+                    f"{place}: its case {case!r} has the same name as the block {name!r}. Rename one."
                 )
             wired, columns, entries = _wired(block, variables, f"Block {name!r}")
             wired, misfit = _measured(wired, f"Block {name!r}")

@@ -115,8 +115,8 @@ def _check_finite(table: Variables, unbounded: Mask, options: Options) -> None:
         )
     if options.max_evals is None:
         raise ProblemError(
-            "A global search goes on until its calls are spent, so it needs the option 'max_evals'. A "
-            "hundred for each input of the widest block is a fair start."
+            "A global search runs until it has no calls left, so it needs the option 'max_evals'. Start "
+            "with 100 for each input of the block that has the most inputs."
         )
 
 
@@ -175,7 +175,11 @@ def _gap_notice(blocks: Sequence[CompiledBlock]) -> list[str]:
         for block in blocks
         for name, count, total in (block.misfit.gaps if block.misfit else ())
     ]
-    return [f"Measurements left out, as missing or of weight 0: {checks.listed(gaps)}."] if gaps else []
+    return (
+        [f"Measurements left out because they are missing or have weight 0: {checks.listed(gaps)}."]
+        if gaps
+        else []
+    )
 
 
 def _unused_notice(blocks: Sequence[CompiledBlock]) -> list[str]:

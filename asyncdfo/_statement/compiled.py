@@ -212,8 +212,8 @@ class Compiled:
         values = lowering.graph.values(unknowns * self.scaling.scale)
         if why := fault(lowering, values):
             raise ProblemError(
-                f"{why} That is at the start. Choose a start where it has one, or guard the formula, as in "
-                "log(max(y, 1e-9))."
+                f"{why} That is at the start. Choose a start where it can be computed, or guard the "
+                "formula, as in log(max(y, 1e-9))."
             )
         entries = np.isin(np.arange(size, len(values)), list(lowering.entries))
         scale = scales_of(lowering, values, self.scaling.scale)[size:]

@@ -22,7 +22,7 @@ MOST_PARAMETERS = 3_000
 
 NOT_CONVERGED = "There are no standard errors, since the run has not converged."
 _NO_JACOBIAN = "There are no standard errors, since the run has no model of the residuals at this point."
-_NOT_SUMMED = "There are no standard errors, since the objective does not add up the misfits."
+_NOT_SUMMED = "There are no standard errors, since the objective does not add up the blocks' sums of squares."
 _TOO_MANY = f"There are no standard errors for more than {MOST_PARAMETERS:,} parameters."
 _NO_FREEDOM = (
     "There are no standard errors, since too few measurements are left to estimate their scatter. "

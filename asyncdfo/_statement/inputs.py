@@ -54,7 +54,7 @@ def _check_constants(block: Block, taken: Sequence[str], variables: Collection[s
     for name in block.constants:
         if name in variables:
             raise ProblemError(
-                f"{place}: the constant {name!r} is named like a variable. Rename one of them."
+                f"{place}: the constant {name!r} has the same name as a variable. Rename one of them."
             )
         if known is not None and name not in known:
             others = [each for each in known if each not in variables and each not in block.constants]
@@ -110,8 +110,9 @@ def callable_by_name(simulator: Any, names: Sequence[str], place: str, constants
         for name, parameter in zip(names, signature.parameters, strict=False):
             if name != parameter and name in signature.parameters:
                 raise ProblemError(
-                    f"{place}: 'inputs' does not fit the parameters by name, and in order {name!r} would go "
-                    f"to {parameter!r}. Reorder 'inputs', or rename the parameter {name!r}."
+                    f"{place}: the names in 'inputs' do not match the function's parameters, and by "
+                    f"position {name!r} would go to {parameter!r}. Reorder 'inputs', or rename the "
+                    f"parameter {name!r}."
                 )
     return in_order(simulator, names, place, constants)
 

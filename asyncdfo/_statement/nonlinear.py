@@ -36,7 +36,7 @@ def with_args(block: Block, args: object, place: str) -> Block:
     if not (args := _as_args(args)):
         return block
     if (function := function_of(block.simulator)) is None:
-        raise ProblemError(f"{place} is no function, so it cannot take 'args'. Give it 'constants'.")
+        raise ProblemError(f"{place} is not a function, so it cannot take 'args'. Use 'constants' instead.")
     bound = partial(_call, function, args)
     simulator: Any = block.simulator
     return replace(block, simulator=bound if function is simulator else simulator.around(bound))

@@ -51,7 +51,7 @@ class Penalties:
             case L1(weight) | Ridge(weight):
                 weights = checks.spread(weight, entries.size, f"{place}: the weight")
                 if (weights < 0).any():
-                    raise ProblemError(f"{place}: the weight must be 0 or more, under 'maximize' too.")
+                    raise ProblemError(f"{place}: the weight must be 0 or more, even with 'maximize'.")
                 (self.l1 if isinstance(regularizer, L1) else self.ridge)[entries] += weights
             case NonNegative():
                 self.add(Box(0.0), entries, place)

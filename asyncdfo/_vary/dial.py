@@ -113,7 +113,7 @@ def _fixed(problem: Problem, name: str, entry: int | None) -> Dial:
     chosen = np.ones(len(table.labels), bool) if entry is None else np.arange(len(table.labels)) == entry
     if (table.lower < table.upper)[chosen].any():
         raise ProblemError(
-            f"Variable {name!r} is free, so the solver chooses it. To vary it, fix it by equal bounds."
+            f"Variable {name!r} is free, so the solver chooses it. To vary it, first fix it by equal bounds."
         )
     assert isinstance(variable, Variable)
 

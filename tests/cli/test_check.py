@@ -46,12 +46,12 @@ def test_it_shows_what_was_run_and_read_the_coupling_and_the_cost(desk, bowls):
     for words in (
         f"{desk.folder}/bowl 1 0 0.5 2.5",
         '"cost = 6.5"',
-        "a call, over 8 calls",
+        "per call, over 8 calls",
         "repeats exactly",
         "a -0.6: cost +0.96",
         "t is shared by north and south",
         "supply constrains north and south",
-        "calls a block",
+        "calls per block",
         "Ready. Next: python -m asyncdfo run problem.toml",
     ):
         assert words in ended.out

@@ -100,7 +100,7 @@ def test_a_folder_gives_the_limits_back_and_reports_without_them(small_run, tmp_
     bare = [{key: record[key] for key in record if key not in ("constraints", "best")} for record in records]
     journal.write_text("".join(json.dumps(record, separators=(",", ":")) + "\n" for record in bare))
     page = render(asyncdfo.load(journal.parent), "run")
-    assert "Raising the right-hand side of “supply” would lower the objective by about 3 a unit." in page
+    assert "Raising the right-hand side of “supply” would lower the objective by about 3 per unit." in page
     assert "At each step, whether or not it met the limits." in page
 
 

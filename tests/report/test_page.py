@@ -130,7 +130,7 @@ def test_a_run_whose_block_never_gave_a_value(tmp_path):
         asyncdfo.solve(Problem({"x": Variable(1)}, {"unit": Block(broken)}), folder=tmp_path / "run")
     said = words(report_on(tmp_path / "run"))
     assert "Failed." in said
-    assert "There is none" in said
+    assert "There is no answer" in said
     assert re.search(r"unit, \d+ calls: .*no licence", said)
 
 

@@ -125,12 +125,12 @@ def test_an_objective_over_cases(text, value, weights):
         ({"objective": "2 * pi"}, "names no variable"),
         (
             {"constraints": {"c": "amp.gain <= b.gain"}, "b": Block(amp, cases={"warm": {"temp": 1}})},
-            "meet the cases warm",
+            "are combined with the cases warm",
         ),
-        ({"amp.hot": Block(lambda x: x)}, "named like the block 'amp.hot'"),
+        ({"amp.hot": Block(lambda x: x)}, "has the same name as the block 'amp.hot'"),
         ({"block": Block(amp, constants={"temp": 1, "laod": 2})}, "never reaches.*Did you mean 'load'"),
         ({"block": Block(Command("sim {x}"), constants={"load": 2})}, r"Put \{load\} in its command"),
-        ({"block": Block(amp, constants={"temp": 1, "x": 2})}, "named like a variable"),
+        ({"block": Block(amp, constants={"temp": 1, "x": 2})}, "has the same name as a variable"),
         ({"block": Block(amp, cases={"a": {"temp": 1}, "b": {}})}, "'amp.b' takes 'temp'"),
         ({"block": Block(amp, constants={"temp": math.nan})}, "a finite number or text"),
         ({"block": Block(amp, cases={"a": 1})}, "the case 'a' must be a mapping"),
@@ -149,7 +149,7 @@ def test_an_output_with_a_dot_in_its_name_is_not_taken_for_a_case():
 
 
 def test_a_list_is_not_silently_taken_for_the_cases():
-    with pytest.raises(ProblemError, match="would not be paired"):
+    with pytest.raises(ProblemError, match="never paired with cases"):
         compiled({"c": "amp.gain >= [20, 18]"}).with_outputs(list(GIVEN.values()), [np.ones(1)] * 2)
 
 

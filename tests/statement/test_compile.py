@@ -168,7 +168,11 @@ def test_a_simulators_own_limits_become_constraints():
     [
         ("unit.staem <= 1", {"cost": 0.0, "steam": 1.0}, "Constraint 'c'.*Did you mean 'steam'"),
         ("unit.v[2] <= 1", {"cost": 0.0, "v": np.ones(2)}, "Constraint 'c'.*numbered 0 to 1"),
-        ("unit.v == x", {"cost": 0.0, "v": np.ones(2)}, "Constraint 'c'.*2 entries meets one of 3"),
+        (
+            "unit.v == x",
+            {"cost": 0.0, "v": np.ones(2)},
+            "Constraint 'c'.*2 entries is combined with one of 3",
+        ),
         ("unit.steam <= 1", {"Cost": 0.0, "steam": 1.0}, "Block 'unit'.*'Cost'"),
     ],
 )
@@ -263,7 +267,7 @@ def f(x): ...
         ({"blocks": {"b": lambda **inputs: 0}}, "under 'inputs'"),
         ({"blocks": {"b": Command("{python} deck.in")}}, "under 'template'"),
         ({"blocks": {"b": Block(f, inputs={"x"})}}, "must be a list"),
-        ({"blocks": {"b": Block(lambda y, x: 0, inputs=["x"])}}, "in order 'x' would go to 'y'"),
+        ({"blocks": {"b": Block(lambda y, x: 0, inputs=["x"])}}, "by position 'x' would go to 'y'"),
         ({"blocks": {"b": Block(f, inputs="x")}}, "must be a list"),
         ({"blocks": {"b": Block(f, inputs=["x", "x"])}}, "'x' twice"),
         ({"blocks": {"b": Block(lambda a, b: 0, inputs=["x"])}}, r"cannot be called with \(x\)"),

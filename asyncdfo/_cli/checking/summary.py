@@ -40,7 +40,9 @@ def block_lines(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
         yield _labelled("outputs", _values(first.reading.outputs))
         if probe.block.misfit is not None:
             yield _labelled("observed", "\n".join(_observed(probe.block.misfit, first.reading)))
-        yield _labelled("time", f"{duration(probe.seconds)} a call, over {count(len(probe.trials), 'call')}")
+        yield _labelled(
+            "time", f"{duration(probe.seconds)} per call, over {count(len(probe.trials), 'call')}"
+        )
         yield _labelled("accuracy", "\n".join(_accuracy(probe, name) for name in used_outputs(probe)))
         if effects := list(_effects(probe, labels)):
             yield _labelled("effects", "\n".join(effects))
@@ -146,11 +148,11 @@ def cost_lines(probes: Sequence[Probe], compiled: Compiled) -> Iterator[str]:
     seconds, budget = round_seconds(probes, compiled), compiled.options.max_evals
     workers = count(min(compiled.options.workers or len(probes), len(probes)), "worker")
     yield (
-        f"  Roughly {few:,} to {many:,} calls a block: {duration(few * seconds)} "
-        f"to {duration(many * seconds)} on {workers}."
+        f"  Roughly {few:,} to {many:,} calls per block: {duration(few * seconds)} to "
+        f"{duration(many * seconds)} on {workers}."
     )
     if budget is None:
-        yield "  There is no budget. max_evals under [options] sets one."
+        yield "  The number of calls has no limit. To set one, add max_evals under [options]."
     else:
         yield f"  The whole budget of {count(budget, 'call')} would take {duration(budget * seconds)}."
     if len(probes) > 1:

@@ -146,7 +146,7 @@ def _gather(script: Path, data: Iterable[Path]) -> Bundle:
         try:
             if (size := size + path.stat().st_size) > MAX_BYTES:
                 raise ProblemError(
-                    f"the function's files pass the limit of {MAX_BYTES // MEGABYTE} MB at {path.name}. "
+                    f"the function's files exceed the limit of {MAX_BYTES // MEGABYTE} MB at {path.name}. "
                     "Leave large data out of `files`, and keep it where every worker can read it."
                 )
             contents[path] = path.read_bytes()
@@ -237,9 +237,9 @@ def _import_failure(script: Path, error: BaseException) -> str:
         cause = error.msg
         places.append((error.filename or str(script), error.lineno))
     if "utf-8" in cause.lower() or "null bytes" in cause:
-        advice = "Python reads only UTF-8: save the file as that."
+        advice = "Python reads only UTF-8: save the file in that encoding."
     elif isinstance(error, SystemExit):
-        advice = 'Put what it does as a script under `if __name__ == "__main__":`.'
+        advice = 'Put the code that should run only as a script under `if __name__ == "__main__":`.'
     elif isinstance(error, ModuleNotFoundError):
         advice = f"Put it beside {script.name}, or install it for {sys.executable}."
     own = [(Path(file), line) for file, line in places if Path(file).is_relative_to(script.parent) and line]
@@ -252,7 +252,8 @@ def _installed(name: str) -> ModuleType:
         return importlib.import_module(name)
     except (Exception, SystemExit) as error:
         raise ProblemError(
-            f"{name!r} is neither a .py file beside the problem file nor a module that imports: {error}."
+            f"{name!r} is neither a .py file beside the problem file nor a module that can be imported: "
+            f"{error}."
         ) from None
 
 

@@ -55,7 +55,7 @@ _SUBJECT = re.compile(
 def _refuse_other_kinds(path: Path) -> None:
     if os.path.isdir(path):
         inside = [str(each) for each in sorted(path.glob("*.toml")) if each.name != "pyproject.toml"]
-        advice = suggest("", inside) if inside else "`asyncdfo resume` goes on with the run in a folder."
+        advice = suggest("", inside) if inside else "`asyncdfo resume` continues the run in a folder."
         raise ProblemError(f"{path} is a folder, not a problem file. {advice}")
     if path.suffix == ".py":
         raise ProblemError(
@@ -184,8 +184,8 @@ class ProblemFile:
                 self._total_size += size
                 if self._total_size > MAX_TOTAL_SIZE:
                     raise ProblemError(
-                        f": with this 'size' the variables have {self._total_size:,} entries in all, and the "
-                        f"limit is {MAX_TOTAL_SIZE:,}. State fewer."
+                        f": with this 'size' the variables have {self._total_size:,} entries in all, and "
+                        f"the limit is {MAX_TOTAL_SIZE:,}. Use fewer."
                     )
                 table["start"] = checks.spread(table["start"], size, ": the start")
         return Variable(**table)

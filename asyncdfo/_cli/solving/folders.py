@@ -36,5 +36,5 @@ def _new_folder(problem_file: Path) -> Path:
                 return folder
     except OSError as error:
         raise RunFolderError(
-            f"Cannot make a folder for the run in runs/: {error.strerror}. Name another place with --out."
+            f"Cannot make a folder for the run in runs/: {error.strerror}. Choose another folder with --out."
         ) from error

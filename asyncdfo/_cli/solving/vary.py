@@ -37,7 +37,8 @@ def resume(arguments: Namespace, output: Output) -> Exit:
     folder, plan = arguments.path, curve_log.read(arguments.path)
     if "source" not in plan:
         raise RunFolderError(
-            f"The curve in {folder} was started from Python. Go on with asyncdfo.vary(..., resume=True)."
+            f"The curve in {folder} was started from Python. Continue it with asyncdfo.vary(..., "
+            "resume=True)."
         )
     file = ProblemFile(source_file(folder, plan["source"]))
     return _follow(file, plan["name"], plan["values"], folder, arguments.on_change, arguments, output)
@@ -55,8 +56,8 @@ def read_range(text: str) -> tuple[str, list[float]]:
         )
     if not (size.is_integer() and 1 + (first != last) <= size <= MOST_VALUES):
         raise ProblemError(
-            f"In {text!r}, the last number is how many values to take, with both ends: a whole number from 2 "
-            f"to {MOST_VALUES:,}. It is not the step between them."
+            f"In {text!r}, the last number is how many values to take, counting both ends: a whole number "
+            f"from 2 to {MOST_VALUES:,}. It is not the step between them."
         )
     # To 14 digits of the larger end, so that 0.1:0.5:5 gives 0.3, and -0.1:0.2:4 gives 0.
     places = 13 - math.floor(math.log10(max(abs(first), abs(last)) or 1.0))

@@ -30,10 +30,16 @@ _MOST_SHADES = 40
 _DECADES = 100
 """An objective that ranges over this factor would look flat after its first steps on a linear axis."""
 _RESIDUALS = {
-    "blocks": ("Block residual", "How far the blocks are from their own best points, given the others."),
-    "consensus": ("Consensus residual", "How much the values that the blocks agree on still move."),
-    "coupling": ("Coupling residual", "How far the blocks are from those values, beyond the slack."),
-    "slack": ("Slack", "The disagreement between blocks that is still allowed. It must vanish by the end."),
+    "blocks": ("Block residual", "How far each block is from its own optimum, with the other blocks fixed."),
+    "consensus": ("Consensus residual", "How much the shared values still change from step to step."),
+    "coupling": (
+        "Coupling residual",
+        "How far the blocks' copies are from the shared values, after allowing for the slack.",
+    ),
+    "slack": (
+        "Slack",
+        "The disagreement between blocks that is still allowed. It must fall to zero by the end.",
+    ),
 }
 
 
@@ -74,7 +80,7 @@ def objective(result: Result) -> Panel:
                 series=dotted(line(calls, np.abs(values - result.fun), BLUE, log=True)),
                 caption=""
                 if broken
-                else "What the later calls bought. Each factor of ten is one more digit.",
+                else "How much the later calls improved the objective. Each factor of ten is one more digit.",
                 blank=blank or "The objective has not changed",
             ),
         ],
@@ -90,7 +96,8 @@ def convergence(result: Result) -> Panel:
             title="Lagrangian",
             x_label="step",
             series=_by_outer(steps["outer"], steps["lagrangian"], log=False, legend=True),
-            caption=f"The objective with a charge for disagreement. In an outer iteration it never {never}.",
+            caption="The objective plus a penalty for disagreement between blocks. Within an outer iteration "
+            f"it never {never}.",
         )
     ]
     for name, (title, caption) in _RESIDUALS.items():

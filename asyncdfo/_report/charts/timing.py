@@ -52,7 +52,13 @@ class Timing:
                 times = self.busy[block] / calls[block], self.busy[block], (opened - arrived).sum()
                 held = len(np.unique(self.round[last & (self.block == block)]))
                 rows.append([self.blocks[block], *map(duration, times), f"{held:,} of {len(opened):,}"])
-        headers = ["Block", ">Time a call", ">In calls", ">Waiting at the gate", ">Rounds it finished last"]
+        headers = [
+            "Block",
+            ">Time a call",
+            ">In calls",
+            ">Waiting at the gate",
+            ">Rounds in which it was last",
+        ]
         return tables.table("Where the time went", headers, rows)
 
     def panel(self) -> Panel:

@@ -70,7 +70,9 @@ class _WithFallbacks(Method):
                 if not self._can_start_as_stated(x):
                     raise
                 x = None
-                yield Notice(text="A block gives no value at that start. Trying the stated one.")
+                yield Notice(
+                    text="A block gives no value at the reused start. Trying the stated start instead."
+                )
                 continue
             if isinstance(ending, Result):
                 if not guided or ending.status in (Status.MAX_EVALS, Status.STOPPED):

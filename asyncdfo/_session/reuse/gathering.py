@@ -63,7 +63,7 @@ def gather(folders: Sequence[Path], compiled: Compiled, recorder: Recorder, star
                     if _is_repeated(past, matches, compiled, recorder.description):
                         answer = Start(
                             answer.x,
-                            f"{_name(run)} solved this very problem, so its answer stands.",
+                            f"{_name(run)} solved exactly this problem, so its answer stands.",
                             past.result,
                         )
                     answers.append(answer)
@@ -71,7 +71,7 @@ def gather(folders: Sequence[Path], compiled: Compiled, recorder: Recorder, star
                 for donor in found.donors:
                     gathered.volatile[number] |= past.volatile_parts[donor.number]
                     recorder.moving[number].update(past.steady.get(donor.number, {}).get("moving", ()))
-                reasons[number] = "it has no call with a value there" if found.donors else found.why_not
+                reasons[number] = "it has no successful call there" if found.donors else found.why_not
         gathered.notices += _account(_name(folder), taken, reasons, compiled)
     gathered.notices += read_tables(compiled, gathered.calls)
     gathered.known = known_from(gathered.calls, compiled.blocks, outline_of(compiled))

@@ -29,7 +29,7 @@ class Donor(NamedTuple):
 class Match:
     donors: list[Donor] = field(default_factory=list)
     """The most alike first."""
-    why_not: str = "no block there has its simulator"
+    why_not: str = "no block there has the same simulator"
 
 
 def match(past: RecordedRun, blocks: Sequence[CompiledBlock], now: Sequence[Described]) -> list[Match]:

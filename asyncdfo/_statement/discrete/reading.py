@@ -25,8 +25,8 @@ def read_choices(variable: Variable, place: str) -> tuple[Grid, int]:
     for text in texts:
         if not isinstance(text, str):
             raise ProblemError(
-                f"{place}: 'choices' are texts, and {checks.show(text)} is none. Put it in quotes, or list "
-                "numbers under 'values'."
+                f"{place}: 'choices' are texts, and {checks.show(text)} is not a text. Put it in quotes, or "
+                "list numbers under 'values'."
             )
     plain = Variable(variable.start)
     for key in ("lower", "upper", "scale", "log", "integer", "step", "values"):
@@ -56,13 +56,13 @@ def read_grids(variable: Variable, integer: Array, start: Array, lower: Array, p
         return dict.fromkeys(np.flatnonzero(integer).tolist(), Grid(whole=True))
     steps = checks.spread(variable.step, start.size, f"{place}: the step")
     if (steps < 0).any() or not steps.any():
-        raise ProblemError(f"{place}: the step must be above 0. Remove it, if any value will do.")
+        raise ProblemError(f"{place}: the step must be above 0. For a continuous variable, remove it.")
     origins = np.where(np.isfinite(lower), lower, start) * (steps > 0)
     steps = np.where(steps > 0, steps, integer)
     if ((origins % 1 != 0) | (steps % 1 != 0))[integer > 0].any():
         raise ProblemError(
-            f"{place} is an integer, so its step and its lower bound, or without one its start, must be "
-            "whole numbers. Change them, or remove 'integer'."
+            f"{place} is an integer, so its step and its lower bound must be whole numbers. Without a lower "
+            "bound, its start must be too. Change them, or remove 'integer'."
         )
     whole = (integer > 0) | ((origins % 1 == 0) & _are_ints(variable.step))
     rows = zip(origins.tolist(), steps.tolist(), whole.tolist(), strict=True)
@@ -113,5 +113,5 @@ def check_resolution(grids: Mapping[int, Grid], start: Array, labels: Sequence[s
         if not (grid.values or grid.texts) and size > LARGEST_PLACE * grid.step and math.isfinite(size):
             raise ProblemError(
                 f"Variable {labels[entry]!r}: steps of {grid.step:g} are lost in the rounding of {size:g}. "
-                "Let it be continuous, or bring its start and its lower bound nearer to 0."
+                "Make it continuous, or bring its start and its lower bound nearer to 0."
             )

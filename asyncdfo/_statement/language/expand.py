@@ -180,14 +180,15 @@ class Expander:
         names = cased[0].keys()
         if other := next((part for part in cased if part.keys() != names), None):
             raise Mistake(
-                f"the cases {listed(names)} meet the cases {listed(other)}. Give both blocks the same cases, "
-                "name one case, or take the max(...), min(...) or mean(...) of each block's."
+                f"the cases {listed(names)} are combined with the cases {listed(other)}. Give both blocks "
+                "the same cases, name one case, or take the max(...), min(...) or mean(...) of each "
+                "block's."
             )
         single = not self._draft and all(each.size == 1 for part in cased for each in part.values())
         if single and any(part[NO_CASE].size == len(names) > 1 for part in parts if NO_CASE in part):
             raise Mistake(
-                f"a vector of {len(names)} entries meets as many cases, and would not be paired with them. "
-                f"Name each case, as in block.{next(iter(names))}.output."
+                f"a vector of {len(names)} entries is combined with the same number of cases, but entries "
+                f"are never paired with cases. Name each case, as in block.{next(iter(names))}.output."
             )
         return {case: [part[NO_CASE if NO_CASE in part else case] for part in parts] for case in names}
 
@@ -256,8 +257,8 @@ def as_affine(entries: Sequence[Linear], shape: tuple[int, ...]) -> Affine:
 def _require_few(terms: int) -> None:
     if terms > MAX_TERMS:
         raise Mistake(
-            f"entry by entry it has {terms:,} terms, and the limit for a formula is {MAX_TERMS:,}. "
-            "Let a block compute part of it."
+            f"it has {terms:,} terms, counting each entry of a vector, and the limit for a formula is "
+            f"{MAX_TERMS:,}. Let a block compute part of it."
         )
 
 
@@ -313,8 +314,8 @@ def _common(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
     vectors = sorted(set(shapes) - {(), (1,)})
     if len(vectors) > 1:
         raise Mistake(
-            f"a vector of {vectors[0][0]} entries meets one of {vectors[1][0]}. "
-            "Pick entries, as in flow[0] or flow[0:2], or use sum(...)."
+            f"a vector of {vectors[0][0]} entries is combined with one of {vectors[1][0]}. Pick entries, as "
+            "in flow[0] or flow[0:2], or use sum(...)."
         )
     return vectors[0] if vectors else max(shapes)
 

@@ -126,8 +126,8 @@ class Graph:
                 raise Mistake(f"it nests more than {MAX_DEPTH} operations deep. Flatten it.")
             if len(self.atoms) >= MAX_ATOMS:
                 raise Mistake(
-                    f"the formulas have more than {MAX_ATOMS:,} nonlinear operations, entry by entry. "
-                    "Let a block compute part of them."
+                    f"the formulas have more than {MAX_ATOMS:,} nonlinear operations, counting each entry "
+                    "of a vector. Let a block compute part of them."
                 )
             self._columns[atom] = self.size + len(self.atoms)
             self.atoms.append(atom)

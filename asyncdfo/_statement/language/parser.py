@@ -148,7 +148,9 @@ class _Parser:
             if not (
                 second == comparison != "==" and isinstance(left, Constant) and isinstance(last, Constant)
             ):
-                raise Mistake("a range reads 1 <= x + y <= 3, with numbers at both ends. Split it in two.")
+                raise Mistake(
+                    "a range must look like 1 <= x + y <= 3, with numbers at both ends. Split it in two."
+                )
             ends = (left, last) if comparison == "<=" else (last, left)
             relation = Relation(ends[0].value, right, ends[1].value)
         self.expect("")
@@ -213,7 +215,7 @@ class _Parser:
 
     def fold(self, token: _Token, operation: np.ufunc, left: Array, right: Array) -> Array:
         if left.size != right.size and 1 not in (left.size, right.size):
-            raise self.mistake(token, f"a list of {left.size} numbers meets one of {right.size}.")
+            raise self.mistake(token, f"a list of {left.size} numbers is combined with one of {right.size}.")
         return self.finite(token, operation(left, right))
 
     def finite(self, token: _Token, value: Array | float) -> Array:

@@ -115,7 +115,7 @@ def test_blocks_and_variables_may_be_renamed_reordered_and_joined_by_others(firs
     assert len(reused(tmp_path, 1)) == first.calls["south"] and not reused(tmp_path, 0)
     assert reused(tmp_path, 2)[0]["inputs"] == [2.5, 0.5]
     assert result.history.x[0][[0, 2]] == pytest.approx([0.3, first.variables["b"]])
-    assert "for 'new' (no block there has its simulator)" in said(result)
+    assert "for 'new' (no block there has the same simulator)" in said(result)
 
 
 @pytest.mark.parametrize(
@@ -231,7 +231,9 @@ def test_a_new_block_that_fails_at_the_earlier_answer_gets_the_stated_start(firs
 
     problem = changed(blocks={"fussy": Block(fussy)})
     result = solve(problem, reuse=first, folder=tmp_path)
-    assert result.fun == pytest.approx(solve(problem).fun, abs=1e-5) and "the stated one" in said(result)
+    assert result.fun == pytest.approx(solve(problem).fun, abs=1e-5) and "the stated start instead" in said(
+        result
+    )
     journal = tmp_path / "journal.jsonl"
     journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:-6]))
     assert sorted(points(asyncdfo.resume(tmp_path, problem))) == sorted(points(result))

@@ -76,7 +76,7 @@ def test_text_becomes_rows(text, matrix, low, high):
         ("flow[3:] <= 1", "numbered 0 to 2"),
         ("flow[1.5] <= 1", "a whole number"),
         ("x[0] <= 1", "takes no index"),
-        ("flow <= [1, 2]", "2 entries meets one of 3"),
+        ("flow <= [1, 2]", "2 entries is combined with one of 3"),
         ("flow <= [x, 1, 2]", "only numbers"),
         ("1 <= 2", "names no variable"),
         ("x <= y <= 3", "numbers at both ends"),
