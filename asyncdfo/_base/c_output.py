@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +15,7 @@ _LOCK = threading.Lock()
 def _streams() -> tuple[ctypes.c_void_p, int] | None:
     """The variable that holds C's `stdout`, and a stream that leads nowhere. Only glibc lets it be set."""
     with suppress(AttributeError, OSError, ValueError):
-        if os.confstr("CS_GNU_LIBC_VERSION"):
+        if sys.platform == "linux" and os.confstr("CS_GNU_LIBC_VERSION"):
             library = ctypes.CDLL(None)
             library.fopen.restype = ctypes.c_void_p
             if nowhere := library.fopen(os.fsencode(os.devnull), b"we"):

@@ -75,6 +75,7 @@ def test_overlapping_calls_get_a_process_each(worker):
     assert len(set(pids(answers(simulator, *[{"x": 1}] * 3, together=True)))) == 3
 
 
+@pytest.mark.posix
 def test_a_worker_with_a_plain_request():
     simulator = Worker(["sh", "-c", "while read a b; do echo @result $b; done"], request="{x} {y:.2f}")
     assert simulator.select_inputs({}) == ("x", "y")
@@ -82,6 +83,7 @@ def test_a_worker_with_a_plain_request():
     assert (result.outputs, result.inputs["y"], result.digits) == ({"cost": 0.13}, 0.13, {"cost": 0.01})
 
 
+@pytest.mark.posix
 def test_a_dead_worker_is_noticed_though_its_child_holds_the_pipe():
     (result,) = answers(Worker(["sh", "-c", "sleep 600 & echo $!; exit 0"]), {"x": 1})
     assert "before it answered" in str(result)
@@ -89,6 +91,7 @@ def test_a_dead_worker_is_noticed_though_its_child_holds_the_pipe():
     wait_until(lambda: not alive(child))
 
 
+@pytest.mark.posix
 def test_cancelling_ends_a_busy_worker(tmp_path, backend):
     pid = write(tmp_path / "pid", "")
     simulator = Worker(["sh", "-c", f"read a; echo $$ > '{pid}'; sleep 600"])
@@ -107,7 +110,8 @@ def test_an_isolated_function_survives_crashes_and_hangs(scratch):
     def fragile(x):
         print("@result noise")
         if x == 1:
-            ctypes.string_at(0)
+            # On Windows, ctypes turns a crash into an exception.
+            ctypes.windll.kernel32.ExitProcess(0xC0000005) if os.name == "nt" else ctypes.string_at(0)
         time.sleep(600 * (x == 2))
         return {"cost": 1 / (x - 3), "pid": os.getpid()}
 
@@ -116,7 +120,7 @@ def test_an_isolated_function_survives_crashes_and_hangs(scratch):
     assert os.getpid() != first == same != last
     assert results[2].outputs["cost"] == 0.5
     assert str(results[1]).startswith("ZeroDivisionError")
-    assert "SIGSEGV" in str(results[3])
+    assert ("access violation" if os.name == "nt" else "SIGSEGV") in str(results[3])
     assert "timed out" in str(results[4])
     assert not alive(last)
     assert not list(scratch.iterdir())
@@ -130,8 +134,8 @@ def test_an_isolated_function_of_a_script_with_no_main_guard(tmp_path):
             return helper.FACTOR * x
         print(anyio.run(asyncdfo.Isolated(triple).evaluate, asyncdfo.Call("a", 1, {"x": 2.0})).outputs)
     """
-    output = subprocess.check_output([sys.executable, write(tmp_path / "script.py", script)], timeout=120)
-    assert output == b"{'cost': 6.0}\n"
+    command = [sys.executable, write(tmp_path / "script.py", script)]
+    assert subprocess.check_output(command, text=True, timeout=120) == "{'cost': 6.0}\n"
 
 
 def test_an_isolated_function_of_a_module_loaded_by_path(tmp_path, monkeypatch):

@@ -4,7 +4,6 @@ import math
 import multiprocessing
 import os
 import shutil
-import signal
 import time
 from contextlib import suppress
 
@@ -104,7 +103,7 @@ time.sleep(60)
 """
     with script(code, tmp_path) as process:
         told = [process.stdout.readline() for _ in range(25)]
-        process.send_signal(signal.SIGKILL)
+        process.kill()
         told += process.stdout.readlines()
     result = asyncdfo.resume(tmp_path, bowls(), on_change="keep", on_event=(log := Log()))
     assert not {f"{call.block} {call.number}\n" for call in log.fresh()} & set(told)
@@ -126,6 +125,7 @@ def test_a_call_is_on_the_disk_before_the_solver_uses_it(tmp_path, monkeypatch):
     assert asyncdfo.solve(bowls(during=check), folder=tmp_path, max_evals=15).nfev.min() > 5
 
 
+@pytest.mark.posix
 def test_a_full_disk_gives_a_clear_error_and_keeps_all_before_it(tmp_path):
     code = """
 import resource
@@ -183,6 +183,7 @@ def test_a_running_run_can_be_read_but_not_written_by_another(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.posix
 def test_a_forked_child_does_not_keep_the_folder_locked(tmp_path):
     context = multiprocessing.get_context("fork")
     running = context.Event()
@@ -216,6 +217,7 @@ def test_folders_that_cannot_be_used_are_named(tmp_path):
     assert os.listdir(tmp_path) == ["file"]
 
 
+@pytest.mark.posix
 def test_a_folder_that_is_deleted_during_the_run_ends_it(tmp_path):
     with pytest.raises(RunFolderError, match="deleted"):
         asyncdfo.solve(

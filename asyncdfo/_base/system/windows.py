@@ -3,7 +3,6 @@
 import ctypes
 import msvcrt
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -40,9 +39,12 @@ _CRASHES = {
 _APPEND_ONLY = 0x120194  # FILE_GENERIC_WRITE and FILE_READ_ATTRIBUTES, less FILE_WRITE_DATA
 _SHARE_ALL, _OPEN_ALWAYS = 0x7, 4
 _CREATE_SUSPENDED = 0x4
+_CTRL_BREAK = 1
 _KILL_ON_JOB_CLOSE = 0x2000
 _NO_ERROR_DIALOGS = 0x1 | 0x2
 _PROCESS_LIST, _EXTENDED_LIMITS = 3, 9
+_QUERY_LIMITED = 0x1000
+_LONGEST_PATH = 32768
 _MOST_LISTED = 1024
 
 
@@ -68,7 +70,7 @@ class _ProcessList(ctypes.Structure):
 
 
 _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
-_kernel.CreateJobObjectW.restype = _kernel.CreateFileW.restype = wintypes.HANDLE
+_kernel.CreateJobObjectW.restype = _kernel.CreateFileW.restype = _kernel.OpenProcess.restype = wintypes.HANDLE
 _ntdll = ctypes.WinDLL("ntdll")
 
 
@@ -105,8 +107,8 @@ class Family:
         # Windows would look for ./program in our folder, not in the new process's.
         if not os.path.isfile(program := os.path.join(cwd, arguments[0])):
             raise FileNotFoundError(program)
-        line, needed = command_line([program, *arguments[1:]])
-        variables = {**os.environ, **{name.upper(): value for name, value in env.items()}, **needed}
+        line = command_line([program, *arguments[1:]])
+        variables = {**os.environ, **{name.upper(): value for name, value in env.items()}}
         # Children inherit this. A program that crashes would otherwise wait for a click on a dialog.
         _kernel.SetErrorMode(_kernel.GetErrorMode() | _NO_ERROR_DIALOGS)
         # A group of its own does not get the user's Ctrl-C, which would pass for a failed call.
@@ -153,10 +155,9 @@ class Family:
     def end(self) -> None:
         """End the process and all its descendants: Ctrl-Break, wait, force. Blocks for about `GRACE`."""
         # Sent for a process that is not on our console, the event may reach all that are.
-        if self.process.pid in _on_our_console():
-            with suppress(OSError):
-                self.process.send_signal(signal.CTRL_BREAK_EVENT)
-                self._wait(GRACE)
+        group = self.process.pid
+        if group in _on_our_console() and _kernel.GenerateConsoleCtrlEvent(_CTRL_BREAK, group):
+            self._wait(GRACE)
         self.release()
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(GRACE)
@@ -178,11 +179,12 @@ class Family:
 
 def _is_program(pid: int) -> bool:
     """Not the host of a hidden console, which Windows starts by itself."""
-    import psutil
-
-    with suppress(psutil.Error, OSError):
-        return bool(psutil.Process(pid).name().lower() != "conhost.exe")
-    return False
+    if not (opened := _kernel.OpenProcess(_QUERY_LIMITED, False, pid)):
+        return False
+    handle, path = wintypes.HANDLE(opened), ctypes.create_unicode_buffer(_LONGEST_PATH)
+    _kernel.QueryFullProcessImageNameW(handle, 0, path, ctypes.byref(wintypes.DWORD(_LONGEST_PATH)))
+    _kernel.CloseHandle(handle)
+    return os.path.basename(path.value).lower() not in ("", "conhost.exe")
 
 
 def open_log(path: Path) -> IO[bytes]:

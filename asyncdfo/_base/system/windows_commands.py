@@ -19,9 +19,6 @@ SHELL = "cmd /c '...'"
 BATCH = (".bat", ".cmd")
 
 _RUNNABLE = (".com", ".exe", *BATCH)
-_LINE = "ASYNCDFO_BATCH_LINE"
-"""A batch file's command line travels in this variable, since cmd.exe replaces no %NAME% within a value."""
-_RUN_LINE = f'/d /e:on /v:off /s /c "%{_LINE}%"'
 
 
 def split(command: str) -> list[str]:
@@ -37,7 +34,7 @@ def unquoted(command: str) -> str:
 
 
 def join(words: Sequence[str]) -> str:
-    """A line that both cmd.exe and the C runtime split into these words, once %NAME% is dealt with."""
+    """A line that both cmd.exe and the C runtime split into these words. It does not shield %NAME%."""
     return " ".join(map(_quoted, words))
 
 
@@ -70,14 +67,17 @@ def _is_named(program: str, name: str) -> bool:
     return ntpath.basename(program).lower() in (name, f"{name}.exe")
 
 
-def command_line(arguments: Sequence[str]) -> tuple[str, dict[str, str]]:
-    """The line that starts a program with these arguments, and the environment variables that it needs."""
+def command_line(arguments: Sequence[str]) -> str:
+    """The line that starts a program with these arguments.
+
+    With /s, cmd.exe drops the outer quotes of its script and leaves all others as they are.
+    """
     program = ntpath.normpath(arguments[0])
     arguments = [program, *arguments[1:]]
     if is_batch(program):
         # By its full path, or Windows would look in the current folder first.
         cmd = ntpath.join(os.environ.get("SYSTEMROOT", r"C:\Windows"), "System32", "cmd.exe")
-        return f"{_quoted(cmd)} {_RUN_LINE}", {_LINE: join(arguments)}
+        return f'{_quoted(cmd)} /d /e:on /v:off /s /c "{join(arguments)}"'
     if not program.lower().endswith(_RUNNABLE):
         raise OSError(errno.ENOEXEC, os.strerror(errno.ENOEXEC))
     if _is_named(program, "cmd") and (start := script_start(arguments)) and start < len(arguments):
@@ -86,9 +86,8 @@ def command_line(arguments: Sequence[str]) -> tuple[str, dict[str, str]]:
             text = join([ntpath.normpath(first), *rest])
         else:
             text = join([first, *rest]) if rest else first
-        # With /s, cmd.exe drops the outer quotes and leaves all others as they are.
-        return f'{join([*arguments[: start - 1], "/s", arguments[start - 1]])} "{text}"', {}
-    return subprocess.list2cmdline(arguments), {}
+        return f'{join([*arguments[: start - 1], "/s", arguments[start - 1]])} "{text}"'
+    return subprocess.list2cmdline(arguments)
 
 
 def show(commands: Sequence[Sequence[str]], stdin: str | None) -> str:
@@ -106,12 +105,8 @@ def script(commands: Sequence[Sequence[str]], env: Mapping[str, str], stdin: str
     """A batch file that runs the commands in its own folder."""
     lines = [_assignment(name, value) for name, value in env.items()]
     for arguments in commands:
-        if is_batch(arguments[0]):
-            # `call` would replace %NAME% a second time.
-            line, variables = command_line(arguments)
-            lines += [_assignment(_LINE, variables[_LINE]), line + _redirection(stdin)]
-        elif _is_named(arguments[0], "cmd"):
-            lines.append(_escaped(command_line(arguments)[0]) + _redirection(stdin))
+        if is_batch(arguments[0]) or _is_named(arguments[0], "cmd"):
+            lines.append(_escaped(command_line(arguments)) + _redirection(stdin))
         else:
             lines.append(show([arguments], stdin))
     if any("\n" in line or "\r" in line for line in lines):

@@ -1,6 +1,5 @@
 """The residuals and the cost of a call, from its raw outputs and the measurements."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -274,7 +273,6 @@ def check_size(place: str, parameters: int, residuals: int) -> None:
 
 @cache
 def _memory() -> float:
-    try:
-        return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError, OSError):
-        return np.inf
+    import psutil
+
+    return float(psutil.virtual_memory().total)

@@ -213,8 +213,8 @@ def _require_safe_from_cmd(
         return
     has_text = any(isinstance(inputs.get(field.name), str) for field in fields)
     if has_text and windows_commands.is_batch(windows_commands.on_path(before[0], env) or before[0]):
-        remedy = "cmd.exe cannot pass on a double quote or a line break. Put the text in a template."
-        require_plain(fields, inputs, r'[^"\r\n]*', "an argument of a batch file", remedy)
+        remedy = "cmd.exe acts on %, double quotes and line breaks. Put the text in a template."
+        require_plain(fields, inputs, r'[^%"\r\n]*', "an argument of a batch file", remedy)
 
 
 def require_inert_on_windows(fields: Iterable[Field], inputs: Inputs) -> None:

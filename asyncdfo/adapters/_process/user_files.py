@@ -94,6 +94,7 @@ def furnish(folder: Path, placed: Mapping[str, Placed], written: Iterable[str]) 
             # Windows lets few users make links, and some file systems have none. A copy serves as well.
             with suppress(OSError):
                 (folder / name).symlink_to(path, path.is_dir())
+            if (folder / name).exists():
                 continue
         if path.is_dir():
             shutil.copytree(path, folder / name, dirs_exist_ok=True)
