@@ -1,13 +1,16 @@
-"""Every public import path, parameter and member of the release."""
+"""Every public import path, parameter and member of each release."""
 
 import importlib
 import json
 from enum import EnumType
 from pathlib import Path
 
+import pytest
+
 from tests.released.record import members, parameters
 
-SURFACE = json.loads(Path(__file__).with_name("surface.json").read_text())
+HERE = Path(__file__).parent
+SURFACES = {"de9a1ac": HERE / "surface.json", "dcaf93a": HERE / "dcaf93a" / "surface.json"}
 
 
 def broken_calls(before, now):
@@ -29,9 +32,10 @@ def broken_calls(before, now):
             yield f"{name} is now required"
 
 
-def test_every_name_imports_and_takes_what_it_took():
+@pytest.mark.parametrize("release", SURFACES)
+def test_every_name_imports_and_takes_what_it_took(release):
     faults = []
-    for path, entry in SURFACE.items():
+    for path, entry in json.loads(SURFACES[release].read_text()).items():
         module, name = path.split(":")
         thing = getattr(importlib.import_module(module), name)
         # An enum's signature is Python's own, and changes with it.
