@@ -1,6 +1,7 @@
 """The frozen messages between the coordinator, a block's search and its simulator.
 
-Points are in scaled units. A block's `values` are its cost, signed for a minimization, then its coupled
+The coordinator sends each block an order, and the block replies with a `Report`. Points are in scales: each
+variable is divided by its own. A block's `values` are its cost, signed for a minimization, then its coupled
 outputs, flattened and in the user's units.
 """
 
@@ -12,6 +13,12 @@ from typing import Literal, Protocol, TypeAlias, TypeVar
 from asyncdfo._base.types import Array, Indices, Mask, Values
 from asyncdfo.events import Reason
 from asyncdfo.options import Options
+
+UNCERTIFIED: Reason = "misfit"
+"""No step helps, yet the gradient could not be shown small. Events have always given it this name.
+
+Everywhere else, a misfit is the sum of squared residuals of a block with measurements.
+"""
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,7 +86,7 @@ class Brief:
 
 @dataclass(frozen=True, slots=True)
 class Start:
-    """Run this point and the first samples around it."""
+    """Run this point, and the first samples around it."""
 
     point: Array
     radius: float
@@ -90,8 +97,12 @@ class Start:
 
 
 @dataclass(frozen=True, slots=True)
-class Reach:
-    """Minimize f + Σ penalty/2 · (exposed − target)² until the radius is within the tolerance."""
+class SolveSubproblem:
+    """A block's part of a sweep: minimize f + Σ penalty/2 · (exposed − target)², which is (23).
+
+    The block stops when its radius is within the tolerance. What it exposes are its shared inputs and its
+    coupled outputs.
+    """
 
     shared: Indices
     """The inputs that are exposed. All coupled outputs follow them, in the user's units."""
@@ -103,7 +114,7 @@ class Reach:
 
 
 @dataclass(frozen=True, slots=True)
-class Try:
+class TryStep:
     """Run this point, the block's part of a joint step. The block does not move until told to."""
 
     point: Array
@@ -112,24 +123,24 @@ class Try:
 
 
 @dataclass(frozen=True, slots=True)
-class Settle:
+class EndStep:
     """Move to the point just tried, or stay, and take this radius."""
 
     move: bool
     radius: float
-    blamed: bool
+    model_failed: bool
     """Whether the step has failed, and this block's model has done poorly in it."""
-    doubt: bool = False
-    """Whether so many steps have failed of late that noise may be the cause."""
+    test_noise: bool = False
+    """Whether so many recent steps have failed that noise may be the cause."""
 
 
 @dataclass(frozen=True, slots=True)
 class Survey:
-    """Sample until the model is fully linear on this radius. The reason "misfit" tells of a kink."""
+    """Sample until the model is fully linear on this radius. The reason `UNCERTIFIED` tells of a kink."""
 
     radius: float
     weights: Array
-    """As in `Try`."""
+    """As in `TryStep`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,7 +159,7 @@ class Visit:
 
 @dataclass(frozen=True, slots=True)
 class Explore:
-    """Lower the cost by moving these inputs from this point, with no more than so many calls."""
+    """A block's part of a wide sweep: lower the cost by moving these inputs, within so many calls."""
 
     point: Array
     moving: Mask
@@ -158,7 +169,7 @@ class Explore:
 
 
 @dataclass(frozen=True, slots=True)
-class Narrow:
+class BeginLocalRun:
     """Begin a local run, in which the other inputs stay as in this point. Its orders know only of these."""
 
     brief: Brief
@@ -167,8 +178,8 @@ class Narrow:
     start: Start
 
 
-LocalOrder: TypeAlias = Start | Reach | Try | Settle | Survey | Confirm
-Order: TypeAlias = LocalOrder | Visit | Explore | Narrow
+LocalOrder: TypeAlias = Start | SolveSubproblem | TryStep | EndStep | Survey | Confirm
+Order: TypeAlias = LocalOrder | Visit | Explore | BeginLocalRun
 
 
 @dataclass(frozen=True, slots=True)
@@ -189,7 +200,7 @@ class Model:
 
 @dataclass(frozen=True, slots=True)
 class Report:
-    """A block's reply to an order. After Try and Confirm it speaks of the point just run."""
+    """A block's reply to an order. After `TryStep` and `Confirm` it speaks of the point just run."""
 
     point: Array
     values: Array | None
@@ -203,7 +214,7 @@ class Report:
     noise: Array | None = None
     floor: float = 0.0
     """The radius below which noise or rounding makes calls worthless."""
-    surveyed: float = 0.0
+    certified_radius: float = 0.0
     """The least radius on which the model is fully linear with no further call."""
     rounding: float = 0.0
     """The farthest that the deck's format has moved a point."""
@@ -220,7 +231,7 @@ class Report:
     """After Explore: whether some neighbouring values are still to be tried."""
     samples: tuple[Array, Array] | None = None
     """All its points that have values, and those."""
-    valleys: tuple[tuple[Array, float], ...] = ()
+    optima: tuple[tuple[Array, float], ...] = ()
     """After Explore: its local optima, with their costs."""
 
 

@@ -9,7 +9,7 @@ from asyncdfo._admm.form import Form
 from asyncdfo._admm.qp import convex
 from asyncdfo._admm.qp.symmetric import summed
 from asyncdfo._base.types import Array, Indices
-from asyncdfo._messages import Reach, Report
+from asyncdfo._messages import Report, SolveSubproblem
 
 
 def _joined(parts: Sequence[Indices]) -> Indices:
@@ -19,7 +19,8 @@ def _joined(parts: Sequence[Indices]) -> Indices:
 class Wiring:
     """Index arrays that let the coordinator treat all blocks at once.
 
-    A slot is one input of one block, and a row is one entry of the coupling h_i(x_i) − x̄ + z = 0.
+    An entry is one element of x̄. A slot is one input of one block. A row is one element of the coupling
+    h_i(x_i) − x̄ + z = 0: a shared input or a coupled output of one block.
     """
 
     def __init__(self, form: Form) -> None:
@@ -103,16 +104,17 @@ class Blocks:
 
 
 @dataclass(frozen=True, slots=True)
-class Charge:
-    """What the slack costs: λz + β/2 z², by row."""
+class SlackCost:
+    """λ and β, which charge λz + β/2 z² for the slack in each row."""
 
     multiplier: Array
     penalty: Array
 
-    def on(self, slack: Array) -> Array:
+    def by_row(self, slack: Array) -> Array:
         return slack * (self.multiplier + 0.5 * self.penalty * slack)
 
-    def pull(self, slack: Array) -> Array:
+    def multiplier_estimate(self, slack: Array) -> Array:
+        """λ + βz, the derivative of that cost."""
         return self.multiplier + self.penalty * slack
 
 
@@ -128,9 +130,12 @@ class Coupling:
         self.close()
 
     def close(self) -> None:
-        """Let z take up the whole residual. Then L equals Φ, which by (47) is no higher than L was."""
+        """Set z = x̄ − h(x), so that the coupling holds. Then L equals Φ, which by (47) is no higher."""
         self.slack = self.gap(self.blocks, self.consensus)
         self.restart(self.slack_multiplier, self.penalty)
+
+    def move_to(self, point: Array) -> None:
+        self.consensus = self.blocks.mirrored(point)
 
     def restart(self, slack_multiplier: Array, penalty: Array) -> None:
         """Open an outer iteration, with λ + βz + y = 0."""
@@ -138,16 +143,22 @@ class Coupling:
         self.multiplier = -slack_multiplier - penalty * self.slack
 
     def gap(self, blocks: Blocks, consensus: Array) -> Array:
+        """x̄ − h(x), by row: the slack with which the coupling would hold."""
         return consensus[self.wiring.row_entry] - blocks.exposed
 
     @property
-    def charge(self) -> Charge:
-        return Charge(self.slack_multiplier, self.penalty)
+    def slack_cost(self) -> SlackCost:
+        return SlackCost(self.slack_multiplier, self.penalty)
 
-    def merit_changes(self, charge: Charge, costs: Array, slack: Array, point: Array) -> tuple[Array, float]:
-        """The change of each block's part of Φ, and the whole fall, from changes of cost and a new slack."""
-        charged = charge.on(slack) - charge.on(self.gap(self.blocks, self.consensus))
-        changes = costs + summed(self.wiring.row_block, charged, self.wiring.blocks)
+    def merit_changes(
+        self, slack_cost: SlackCost, costs: Array, slack: Array, point: Array
+    ) -> tuple[Array, float]:
+        """The change in each block's part of Φ = Σ f + g + λᵀz + β/2 ‖z‖², and the decrease of all of Φ.
+
+        `costs` are the changes of the blocks' costs. `slack` and `point` are the new z and x̄.
+        """
+        slack_changes = slack_cost.by_row(slack) - slack_cost.by_row(self.gap(self.blocks, self.consensus))
+        changes = costs + summed(self.wiring.row_block, slack_changes, self.wiring.blocks)
         rise = convex.regularizer(self.form, point) - convex.regularizer(self.form, self.consensus)
         return changes, -float(changes.sum()) - rise
 
@@ -155,30 +166,36 @@ class Coupling:
         return float(self.blocks.costs.sum()) + convex.regularizer(self.form, self.consensus)
 
     def lagrangian(self) -> float:
+        """L of (20): Σ f + g + yᵀr + β‖r‖² + λᵀz + β/2 ‖z‖², with r = h(x) − x̄ + z."""
         residual = self.slack - self.gap(self.blocks, self.consensus)
         coupling = residual @ (self.multiplier + self.penalty * residual)
-        return self.objective() + float(coupling + self.charge.on(self.slack).sum())
+        return self.objective() + float(coupling + self.slack_cost.by_row(self.slack).sum())
 
-    def orders(self, tolerance: float, descend: bool) -> dict[int, Reach]:
+    def orders(self, tolerance: float, descend: bool) -> dict[int, SolveSubproblem]:
         """Each block's subproblem (23)."""
         wiring, rho = self.wiring, 2.0 * self.penalty
         target = (self.consensus[wiring.row_entry] - self.slack - self.multiplier / rho) * wiring.row_unit
         penalty = rho / wiring.row_unit**2
         return {
-            number: Reach(wiring.shared[number], target[block.rows], penalty[block.rows], tolerance, descend)
+            number: SolveSubproblem(
+                wiring.shared[number], target[block.rows], penalty[block.rows], tolerance, descend
+            )
             for number, block in enumerate(self.form.layout)
             if len(block.inputs)
         }
 
     def finish_sweep(self) -> tuple[Array, Array, Array]:
-        """Update x̄, z and y, once every block has passed the gate. Returns the three residuals of (35)."""
+        """The updates (21), once every block has passed the gate. Returns the three residuals of (35).
+
+        x̄ minimizes L, which is the prox of g. Then z = (ρ (x̄ − h) − y − λ) / (ρ + β), and y grows by ρr.
+        """
         wiring, rho = self.wiring, 2.0 * self.penalty
         before, slack_before = self.blocks.mirrored(self.consensus), self.slack
-        pull = self.multiplier + rho * (self.slack - self.gap(self.blocks, before))
+        multipliers = self.multiplier + rho * (self.slack - self.gap(self.blocks, before))
         weights = summed(wiring.row_entry, rho, wiring.size)
         # An entry that no block exposes has no penalty to hold it, so a slight one keeps the QP regular.
         weights[weights == 0] = 1e-6 * rho.min() if len(rho) else 1e-6
-        gradient = -summed(wiring.row_entry, pull, wiring.size)
+        gradient = -summed(wiring.row_entry, multipliers, wiring.size)
         solution = convex.nearest(self.form, before, weights, gradient) if wiring.size else None
         point = solution.point if solution else before
         rise = convex.regularizer(self.form, point) - convex.regularizer(self.form, before)

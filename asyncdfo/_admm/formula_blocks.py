@@ -4,13 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from asyncdfo._admm import settings
 from asyncdfo._admm.form import Form, Formula
 from asyncdfo._base.types import Array
-from asyncdfo._messages import Model, Reach, Report
+from asyncdfo._messages import Model, Report, SolveSubproblem
 from asyncdfo.events import Layout
-
-NEWTON_STEPS = 30
-"""A formula's subproblem is left after this many trials. Each that is kept has lowered it."""
 
 
 def with_formula_blocks(form: Form) -> Form:
@@ -52,22 +50,22 @@ def reports_at(form: Form, consensus: Array) -> dict[int, Report]:
     }
 
 
-def reach(form: Form, formula: Formula, report: Report, order: Reach) -> Report:
+def solve_subproblem(form: Form, formula: Formula, report: Report, order: SolveSubproblem) -> Report:
     """Its part of a sweep: damped Newton steps on its subproblem, until one is within the radius."""
     lower, upper, size = form.lower[formula.inputs], form.upper[formula.inputs], len(report.point)
 
-    def misses(at: Report) -> Array:
+    def residuals(at: Report) -> Array:
         assert at.values is not None
         return np.concatenate([at.point, at.values[1:]]) - order.target
 
-    def height(at: Report) -> float:
-        return np.inf if at.values is None else float(at.values[0] + 0.5 * order.penalty @ misses(at) ** 2)
+    def value_at(at: Report) -> float:
+        return np.inf if at.values is None else float(at.values[0] + 0.5 * order.penalty @ residuals(at) ** 2)
 
     damping = 0.0
-    for _ in range(NEWTON_STEPS):
+    for _ in range(settings.MAX_FORMULA_NEWTON_STEPS):
         assert report.model is not None
         jacobian = np.vstack([np.eye(size), report.model.gradient[1:]])
-        gradient = report.model.gradient[0] + (order.penalty * misses(report)) @ jacobian
+        gradient = report.model.gradient[0] + (order.penalty * residuals(report)) @ jacobian
         held = np.where(gradient > 0, report.point <= lower, report.point >= upper)
         curvatures, axes = np.linalg.eigh(report.model.hessian[0])
         hessian = (jacobian.T * order.penalty) @ jacobian + (axes * np.abs(curvatures)) @ axes.T
@@ -78,5 +76,7 @@ def reach(form: Form, formula: Formula, report: Report, order: Reach) -> Report:
         if np.abs(point - report.point).max() <= 0.5 * order.tolerance:
             break
         trial = report_at(formula, point)
-        report, damping = (trial, 0.0) if height(trial) < height(report) else (report, 4.0 * damping + 1.0)
+        report, damping = (
+            (trial, 0.0) if value_at(trial) < value_at(report) else (report, 4.0 * damping + 1.0)
+        )
     return replace(report, radius=order.tolerance)

@@ -13,10 +13,6 @@ from asyncdfo._base.types import Array
 from asyncdfo._messages import Report
 from asyncdfo.result import Result, Status
 
-# In scaled units: blocks this close to x̄ are at x̄, and an output this close to its limit meets it.
-CONSISTENT = 3e-9
-FEASIBLE = 1e-6
-
 
 @dataclass(frozen=True, slots=True)
 class Candidate:
@@ -26,14 +22,14 @@ class Candidate:
     reports: Sequence[Report]
     objective: float
     violations: Array
-    makeshift: bool = False
+    beside_start: bool = False
     """Whether a block failed at this start and ran beside it. Any other candidate is then better."""
 
     @classmethod
     def at(
-        cls, statement: Statement, coupling: Coupling, consensus: Array, allowance: Array
+        cls, statement: Statement, coupling: Coupling, consensus: Array, row_tolerances: Array
     ) -> "Candidate | None":
-        """`allowance` is how far each coupling row's output may be off. None if a formula has no value."""
+        """None if a formula has no value. `row_tolerances` is how far each row's output may be off."""
         form, wiring, blocks = coupling.form, coupling.wiring, coupling.blocks
         point = true_point(statement, wiring, blocks, consensus)
         if isinstance(point, str):
@@ -47,14 +43,15 @@ class Candidate:
         violations = np.zeros(len(form.low))
         if wiring.has_outputs:
             rows = form.matrix @ point
-            leeway = abs(form.matrix) @ _leeway(coupling, len(statement.free), allowance, exact)
+            leeway = abs(form.matrix) @ _leeway(coupling, len(statement.free), row_tolerances, exact)
             excess = np.maximum(form.low - rows, rows - form.high)
             violations = np.where((excess > leeway) & (leeway > 0), excess, 0.0)
         return cls(point, tuple(blocks.reports[: int(wiring.simulated.sum())]), objective, violations)
 
     @property
     def rank(self) -> tuple[bool, float, float]:
-        return self.makeshift, float(self.violations.sum()), self.objective
+        """Lower is better. A point beside a failed start comes last. Violation counts before objective."""
+        return self.beside_start, float(self.violations.sum()), self.objective
 
 
 def true_point(statement: Statement, wiring: Wiring, blocks: Blocks, consensus: Array) -> Array | str:
@@ -64,11 +61,11 @@ def true_point(statement: Statement, wiring: Wiring, blocks: Blocks, consensus: 
     return statement.completed(point)
 
 
-def _leeway(coupling: Coupling, variables: int, allowance: Array, exact: Mapping[int, Report]) -> Array:
-    """How far each entry of x̄ may be off: an output by its allowance, the rest by what they inherit."""
+def _leeway(coupling: Coupling, variables: int, row_tolerances: Array, exact: Mapping[int, Report]) -> Array:
+    """How far each entry of x̄ may be off: an output by its tolerance, the rest by what they inherit."""
     form, wiring = coupling.form, coupling.wiring
     own = np.zeros(wiring.size)
-    own[wiring.row_entry[wiring.row_is_output]] = allowance[wiring.row_is_output]
+    own[wiring.row_entry[wiring.row_is_output]] = row_tolerances[wiring.row_is_output]
     leeway, maxima = own.copy(), variables + np.flatnonzero(own[variables:] == 0)
     ties = abs(form.matrix[:, maxima]).tocoo() if len(maxima) else None
     for _ in range(2 if exact or ties is not None else 0):  # a maximum of formulas, or a formula of maxima

@@ -2,25 +2,15 @@
 
 import numpy as np
 
-from asyncdfo._admm import scales, verdicts
+from asyncdfo._admm import scales, settings, verdicts
 from asyncdfo._admm.form import Form, Statement
 from asyncdfo._admm.qp import convex
-from asyncdfo._admm.run_state import Progress, Steps
+from asyncdfo._admm.run_state import RunState, Steps
 from asyncdfo._base.types import Array
 from asyncdfo._messages import Report, Round, Start
 from asyncdfo.errors import ProblemError
 from asyncdfo.events import Notice
 from asyncdfo.options import Options
-
-TOLERANCE, KINK_TOLERANCE = 1e-5, 1e-6
-"""Next to a kink the objective is off by the distance itself, and not by its square."""
-MOVED = 1e-9
-"""In scales. A start that moves by less has only been rounded."""
-STAY = 1e3
-"""Outputs may start with any slack, so a variable weighs this much more: the blocks have run where it is."""
-RESCALINGS = 12
-FINEST = 3e-8
-"""A smaller tolerance than this is lost in rounding."""
 
 
 class Starter:
@@ -32,10 +22,11 @@ class Starter:
         self._stretch = np.ones(len(self._point))
         self._reports: list[Report] = []
 
-    def begin(self) -> Steps[Progress]:
+    def begin(self) -> Steps[RunState]:
+        """Project the start on the linear constraints, take the first samples, and correct the scales."""
         form = self._statement.form
         self._point = _projected(form, form.start, np.ones(len(form.start)))
-        if np.abs(self._point - form.start).max(initial=0.0) > MOVED:
+        if np.abs(self._point - form.start).max(initial=0.0) > settings.MIN_REPORTED_START_MOVE:
             yield Notice(text=verdicts.MOVED_START)
         if self._options.preset == "published":
             yield from self._sample()
@@ -45,32 +36,34 @@ class Starter:
             yield from self._grow_weak_scales()
             yield from self._shrink_strong_scales()
         statement, point = yield from self._with_outputs(None)
-        return Progress(statement, self._options, self._reports, point)
+        return RunState(statement, self._options, self._reports, point)
 
-    def again(self, progress: Progress, factors: Array, outputs: Array | None = None) -> Steps[None]:
+    def again(self, state: RunState, factors: Array, outputs: Array | None = None) -> Steps[None]:
         """Multiply the variables' scales by `factors`. `outputs` has the outputs' new ones, by row."""
-        self._point = progress.anchor[: len(factors)]
-        self._reports = progress.coupling.blocks.reports[: len(self._reports)]
+        self._point = state.anchor[: len(factors)]
+        self._reports = state.coupling.blocks.reports[: len(self._reports)]
         if (yield from self._rescale(factors)):
             yield from self._grow_weak_scales()
-        rows = progress.wiring.output_rows[: len(self._reports)]
+        rows = state.wiring.output_rows[: len(self._reports)]
         by_block = None if outputs is None else [outputs[each] for each in rows]
         statement, point = yield from self._with_outputs(by_block)
-        progress.restate(statement, self._reports, point)
+        state.restate(statement, self._reports, point)
 
-    def afresh(self, progress: Progress, point: Array, radius: float) -> Steps[None]:
+    def afresh(self, state: RunState, point: Array, radius: float) -> Steps[None]:
         """Start again from this x̄, with models that know only new samples at this radius."""
         self._point = point[: len(self._point)]
         yield from self._sample(radius)
         statement, point = yield from self._with_outputs(None)
-        progress.restate(statement, self._reports, point)
+        state.restate(statement, self._reports, point)
 
     def tolerance(self) -> float:
-        """A larger scale must not cost a variable its accuracy, so the tolerance makes up for it."""
+        """The last radius. It shrinks as a scale grows, so that no variable loses accuracy."""
         has_kinks = any(report.model and report.model.cuts is not None for report in self._reports)
-        asked = self._options.tolerance or (KINK_TOLERANCE if has_kinks else TOLERANCE)
+        asked = self._options.tolerance or (
+            settings.DEFAULT_KINK_TOLERANCE if has_kinks else settings.DEFAULT_TOLERANCE
+        )
         natural = np.max([1.0 / self._stretch, 1.0 / self._statement.form.scale, np.abs(self._point)], axis=0)
-        return max(asked * float(natural.min(initial=1.0)), min(asked, FINEST))
+        return max(asked * float(natural.min(initial=1.0)), min(asked, settings.MIN_TOLERANCE))
 
     def _sample(self, afresh: float | None = None) -> Steps[None]:
         layout = self._statement.form.layout
@@ -97,26 +90,27 @@ class Starter:
         return True
 
     def _grow_weak_scales(self) -> Steps[None]:
-        for _ in range(RESCALINGS):
+        for _ in range(settings.MAX_RESCALINGS):
             if not (yield from self._rescale(scales.for_weak(self._statement.form, self._reports))):
                 break
 
     def _shrink_strong_scales(self) -> Steps[None]:
         shrunk = np.ones(len(self._point))
-        for _ in range(RESCALINGS):
+        for _ in range(settings.MAX_RESCALINGS):
             factors = scales.for_strong(self._statement.form, self._reports, self.radius, shrunk)
             shrunk *= factors
             if not (yield from self._rescale(factors)) or (shrunk == 1.0).all():
                 break
 
     def _with_outputs(self, units: list[Array] | None) -> Steps[tuple[Statement, Array]]:
+        """The statement with outputs and formulas in x̄, and the nearest x̄ that meets all its rows."""
         statement, point, size = self._statement, self._point, len(self._point)
         if statement.has_formulas or any(block.output_names for block in statement.form.layout):
             outputs = [report.outputs for report in self._reports]
             units = units or [scales.for_first_outputs(report) for report in self._reports]
             statement = statement.with_outputs(outputs, units, point)
             point = np.concatenate([point, statement.form.start[size:]])
-            weights = np.where(np.arange(len(point)) < size, STAY, 1.0)
+            weights = np.where(np.arange(len(point)) < size, settings.START_VARIABLE_WEIGHT, 1.0)
             point = _projected(statement.form, point, weights, hold=size)
             if (point[:size] != self._point).any():
                 self._point = point[:size]

@@ -70,7 +70,7 @@ def no_start(name: str, calls: int, error: str | None) -> SimulatorError:
     )
 
 
-def only_fails(name: str, error: str | None) -> Halt:
+def always_fails(name: str, error: str | None) -> Halt:
     return Halt(
         Status.FAILED,
         f"Block {name!r} now fails on every call, so this is the best point so far. Mend the simulator, then "
@@ -78,7 +78,7 @@ def only_fails(name: str, error: str | None) -> Halt:
     )
 
 
-def hemmed_in(names: list[str]) -> Halt:
+def at_failing_region(names: list[str]) -> Halt:
     return Halt(
         Status.STALLED,
         f"Stopped at the edge of a region where calls of {_blocks(names)} fail: better points may lie "
@@ -95,7 +95,7 @@ def not_stationary(names: list[str]) -> Halt:
     )
 
 
-def unsettled() -> Halt:
+def not_converged() -> Halt:
     return Halt(
         Status.STALLED,
         "The steps have stopped helping, but the point could not be shown to be the best. Check the "
@@ -143,7 +143,7 @@ def unbounded() -> Halt:
     )
 
 
-def ran_away() -> Halt:
+def diverged() -> Halt:
     return Halt(
         Status.STALLED,
         "The variables grow without limit, and still no point has met the constraints. Add bounds, or check "
@@ -159,7 +159,7 @@ def no_value(why: str) -> Halt:
     )
 
 
-def strayed() -> Halt:
+def worse_than_earlier() -> Halt:
     return Halt(
         Status.STALLED,
         "The search ended at a point that is worse than an earlier one, or misses limits which that one "

@@ -1,3 +1,3 @@
 """The usual shares of its predicted gain by which a trust-region step is judged."""
 
-POOR, GOOD = 0.1, 0.7
+POOR_RATIO, GOOD_RATIO = 0.1, 0.7

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from asyncdfo._base.types import Array
+from asyncdfo._dfo import settings
 from asyncdfo._dfo.directions import DirectionSearch
-from asyncdfo._dfo.failures.retry_beside import SMALL, TINY
 from asyncdfo._dfo.kinked import KinkedSearch
 from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.search import Search
@@ -18,24 +18,21 @@ from asyncdfo._messages import (
     Asking,
     Brief,
     Confirm,
+    EndStep,
     LocalOrder,
     Model,
-    Reach,
     Report,
-    Settle,
+    SolveSubproblem,
     Start,
     Survey,
-    Try,
+    TryStep,
 )
 from asyncdfo.events import Reason
-
-CHECKS = 15
-"""Room for the samples that test for noise and kinks, lest they crowd out those that teach curvature."""
 
 
 def _capacity(size: int) -> int:
     """Three times the coefficients of a quadratic, or for a large block what keeps a fit quick."""
-    return min(3 * (size + 1) * (size + 2) // 2 + CHECKS, 120 + 6 * size, 300 + size)
+    return min(3 * (size + 1) * (size + 2) // 2 + settings.EXTRA_SAMPLE_CAPACITY, 120 + 6 * size, 300 + size)
 
 
 def _search_for(brief: Brief, first: Sample) -> type[Search]:
@@ -46,6 +43,8 @@ def _search_for(brief: Brief, first: Sample) -> type[Search]:
 
 
 class BlockSearch:
+    """Holds a block's ledger and samples for a whole run. Each `Start` begins a new trust-region loop."""
+
     def __init__(self, brief: Brief, known: Sequence[Answer] = ()) -> None:
         self._brief = brief
         self.ledger = Ledger(brief, known)
@@ -61,30 +60,39 @@ class BlockSearch:
         search = self._search
         assert search is not None, "only a block that has started is sent further orders"
         match order:
-            case Reach():
-                radius, reason = yield from search.reach(Subproblem(order))
+            case SolveSubproblem():
+                radius, reason = yield from search.solve_subproblem(Subproblem(order))
                 yield from search.check_alive()
-                return self._report(search.centre, search.model(), radius, reason)
+                return self._report_centre(search, radius, reason)
             case Survey():
                 reason = yield from search.survey(order)
                 yield from search.check_alive()
-                return self._report(search.centre, search.model(), reason=reason)
-            case Try():
-                self._trial = yield from search.attempt(order)
+                return self._report_centre(search, reason=reason)
+            case TryStep():
+                self._trial = yield from search.try_step(order)
                 return self._report(self._trial)
-            case Settle():
+            case EndStep():
                 if order.move and self._trial is not None:
                     search.move(self._trial)
-                search.radius, self._trial = order.radius, None
-                yield from search.settle(order)
+                search.set_radius(order.radius)
+                self._trial = None
+                yield from search.end_step(order)
                 yield from search.check_alive()
-                return self._report(search.centre, search.model())
+                return self._report_centre(search)
 
     def _start(self, order: Start) -> Asking[Report]:
         self._samples.begin(order.point, order.stretch)
         if order.afresh:
             self._samples.clear()
-        sample = yield from self._run_or_beside(order.point, (TINY, SMALL, 0.3 * order.radius, order.radius))
+        sample = yield from self._run_or_beside(
+            order.point,
+            (
+                settings.RETRY_DISTANCE_EXACT,
+                settings.RETRY_DISTANCE_ROUNDED,
+                0.3 * order.radius,
+                order.radius,
+            ),
+        )
         if sample is None:
             return self._report(None)
         size, count = len(sample.point), len(sample.values)
@@ -92,13 +100,25 @@ class BlockSearch:
             return self._report(sample, Model(np.zeros((count, 0)), np.zeros((count, 0, 0))))
         search = self._search = _search_for(self._brief, sample)(self._samples, sample, order.radius)
         yield from search.first_samples()
-        return self._report(sample, search.model())
+        return self._report_centre(search)
 
     def _confirm(self, point: Array) -> Asking[Report]:
-        return self._report((yield from self._run_or_beside(point, (0.1 * TINY, TINY, SMALL, SMALL))))
+        return self._report(
+            (
+                yield from self._run_or_beside(
+                    point,
+                    (
+                        0.1 * settings.RETRY_DISTANCE_EXACT,
+                        settings.RETRY_DISTANCE_EXACT,
+                        settings.RETRY_DISTANCE_ROUNDED,
+                        settings.RETRY_DISTANCE_ROUNDED,
+                    ),
+                )
+            )
+        )
 
     def _run_or_beside(self, point: Array, distances: Sequence[float]) -> Asking[Sample | None]:
-        """Run a point that the run cannot do without. A failure may be an accident, so try its neighbours."""
+        """Run a point that the run cannot do without. If it fails, try random points at these distances."""
         sample = yield from self._samples.run_one(point, use_reserve=True)
         random = np.random.default_rng([self._brief.options.seed, self._brief.number]) if not sample else None
         for distance in distances:
@@ -109,6 +129,12 @@ class BlockSearch:
                     point + np.where(outside, -step, step), use_reserve=True
                 )
         return sample
+
+    def _report_centre(
+        self, search: Search, radius: float | None = None, reason: Reason | None = None
+    ) -> Report:
+        search.update_models()
+        return self._report(search.centre, search.model(), radius, reason)
 
     def _report(
         self,
@@ -130,7 +156,7 @@ class BlockSearch:
             model=model,
             noise=search.noise if search and model else None,
             floor=search.floor if search and model else 0.0,
-            surveyed=search.surveyed if search and model else 0.0,
+            certified_radius=search.certified_radius if search and model else 0.0,
             rounding=samples.rounding,
             obstacle=search.obstacle if search else None,
             error=self.ledger.error,

@@ -5,7 +5,7 @@ subproblem's gradient (1 for the cost, ρ·(h_k − target_k) for an output), an
 
 1. Take n samples at offsets s_j, the rows of S. The simplex gradient ĝ = S⁻¹(v(x + s_j) − v(x)) is off by at
    most L_k·E in each entry, where E = ½ max(|S⁻¹| ‖s_j‖²) depends on the geometry alone. The model counts as
-   fully linear on the radius Δ when E ≤ κΔ, with κ = POISE·√n. Forward differences have E = Δ/2.
+   fully linear on the radius Δ when E ≤ κΔ, with κ = POISEDNESS·√n. Forward differences have E = Δ/2.
    The same ĝ serves a point at a distance d from x, with E + d.
 2. Every other sample gives a lower bound c_k ≤ L_k, from how far it lies off that plane.
 3. With G the subproblem's gradient built from ĝ, and d_j = D_j + κ Σ |w_k| c_k, the rule is that the step
@@ -26,13 +26,12 @@ import numpy as np
 from scipy.linalg.lapack import dgeqp3, dgesv
 
 from asyncdfo._base.types import Array, Indices
+from asyncdfo._dfo import settings
 
-POISE = 20.0
 
-
-def poise(size: int) -> float:
+def poisedness(size: int) -> float:
     """κ, for a block of this many inputs."""
-    return POISE * math.sqrt(size)
+    return settings.POISEDNESS * math.sqrt(size)
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +45,10 @@ class Simplex:
 
 
 def best_simplex(offsets: Array, nearest: float) -> Simplex | None:
-    """None if the samples span no simplex. Those within `nearest` lose more to noise than they gain."""
+    """The n samples with the least error E, chosen greedily by QR with pivoting. None if they span nothing.
+
+    A sample within `nearest` counts as that far off, since noise spoils what it gains by being near.
+    """
     count, size = offsets.shape
     if count < size:
         return None
@@ -59,7 +61,7 @@ def best_simplex(offsets: Array, nearest: float) -> Simplex | None:
 
 
 @dataclass(frozen=True, slots=True)
-class Proof:
+class SimplexGradient:
     """For each value, the simplex gradient at `base`, and the lower bound c on its Lipschitz constant."""
 
     base: Array
@@ -68,16 +70,20 @@ class Proof:
     lipschitz: Array
 
     def error_at(self, point: Array) -> float:
+        """E for another point: E + d."""
         return self.error + float(np.linalg.norm(point - self.base))
 
 
-def measure(simplex: Simplex, base: Array, offsets: Array, changes: Array, noise: Array) -> Proof:
+def measure(simplex: Simplex, base: Array, offsets: Array, changes: Array, noise: Array) -> SimplexGradient:
+    """Steps 1 and 2 of the derivation: each value's simplex gradient ĝ, and its bound c."""
     gradient = simplex.inverse @ changes[simplex.members]
     squares = np.einsum("ij,ij->i", offsets, offsets)
     mixture = np.abs(offsets @ simplex.inverse)
     off_plane = np.abs(changes - offsets @ gradient) - 2.0 * (1.0 + mixture.sum(axis=1))[:, None] * noise
     reach = squares + mixture @ squares[simplex.members]
-    return Proof(base, simplex.error, gradient.T, (2.0 * off_plane / reach[:, None]).max(axis=0, initial=0.0))
+    return SimplexGradient(
+        base, simplex.error, gradient.T, (2.0 * off_plane / reach[:, None]).max(axis=0, initial=0.0)
+    )
 
 
 def is_stationary(gradient: Array, curvature: Array, lower: Array, upper: Array, radius: float) -> bool:

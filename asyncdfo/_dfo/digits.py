@@ -6,11 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from asyncdfo._base.types import EPSILON, Array
-
-# A value that needs this many digits was not rounded in a way that matters.
-FULL = 13
-FEW = 32
-"""Of many numbers that are printed alike, this many are looked at in each call."""
+from asyncdfo._dfo import settings
 
 
 @dataclass(slots=True)
@@ -46,7 +42,10 @@ class _Format:
 
 
 class Digits:
-    """Watches each of a block's values until it proves to have full precision."""
+    """Each value's rounding, as noise with a standard deviation of one unit of the last place over √12.
+
+    A value is watched until it proves to have full precision.
+    """
 
     def __init__(self) -> None:
         self._formats: dict[int, _Format] = {}
@@ -58,7 +57,7 @@ class Digits:
         for k, shown in list(self._formats.items()):
             if values[k]:
                 shown.see(abs(float(values[k])))
-            if shown.significant >= FULL and not shown.single_precision:
+            if shown.significant >= settings.FULL_PRECISION_DIGITS and not shown.single_precision:
                 del self._formats[k]
 
     def noise(self, values: Array) -> Array:
@@ -77,10 +76,14 @@ class SharedDigits:
 
     @property
     def _is_full(self) -> bool:
-        return self._format.significant >= FULL and not self._format.single_precision
+        return (
+            self._format.significant >= settings.FULL_PRECISION_DIGITS and not self._format.single_precision
+        )
 
     def see(self, numbers: Array) -> None:
-        for number in () if self._is_full else numbers[:: -(-len(numbers) // FEW) or 1]:
+        for number in (
+            () if self._is_full else numbers[:: -(-len(numbers) // settings.DIGIT_SAMPLES_PER_CALL) or 1]
+        ):
             if number:
                 self._format.see(abs(float(number)))
 

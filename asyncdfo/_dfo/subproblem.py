@@ -6,34 +6,36 @@ import numpy as np
 
 from asyncdfo._base.types import Array
 from asyncdfo._dfo.sample_set import Sample
-from asyncdfo._messages import Model, Reach
+from asyncdfo._messages import Model, SolveSubproblem
 
 
 @dataclass(frozen=True, slots=True)
 class Subproblem:
-    order: Reach
+    """F(x) = f(x) + Σ ρ/2 · (h(x) − target)², where h is the shared inputs, then the coupled outputs."""
+
+    order: SolveSubproblem
 
     def _exposed(self, sample: Sample) -> Array:
         return np.concatenate([sample.point[self.order.shared], sample.values[1:]])
 
-    def rises(self, centre: Sample, offsets: Array, changes: Array) -> Array:
-        """How much higher the subproblem is at each sample, computed so that large terms cancel first."""
+    def increases(self, centre: Sample, offsets: Array, changes: Array) -> Array:
+        """F(sample) − F(centre) for each sample, computed so that large terms cancel first."""
         moves = np.hstack([offsets[:, self.order.shared], changes[:, 1:]])
         middles = self._exposed(centre) - self.order.target + 0.5 * moves
         return np.asarray(changes[:, 0] + (moves * middles) @ self.order.penalty)
 
-    def fall(self, centre: Sample, new: Sample) -> float:
+    def decrease(self, centre: Sample, new: Sample) -> float:
         return -float(
-            self.rises(centre, (new.point - centre.point)[None], (new.values - centre.values)[None])[0]
+            self.increases(centre, (new.point - centre.point)[None], (new.values - centre.values)[None])[0]
         )
 
     def gradient(self, centre: Sample, gradients: Array) -> tuple[Array, Array]:
-        """The subproblem's gradient from those of the values, and each value's weight in it."""
+        """∇F = ∇f + Σ ρ (h − target) ∇h from the values' gradients, and each value's weight in that sum."""
         shared = self.order.shared
-        pull = self.order.penalty * (self._exposed(centre) - self.order.target)
-        weights = np.concatenate([[1.0], pull[len(shared) :]])
+        multipliers = self.order.penalty * (self._exposed(centre) - self.order.target)
+        weights = np.concatenate([[1.0], multipliers[len(shared) :]])
         gradient = weights @ gradients
-        gradient[shared] += pull[: len(shared)]
+        gradient[shared] += multipliers[: len(shared)]
         return gradient, weights
 
     def penalty_curvature(self, gradients: Array) -> Array:
@@ -44,6 +46,7 @@ class Subproblem:
         return curvature
 
     def quadratic(self, centre: Sample, model: Model) -> tuple[Array, Array]:
+        """∇F, and ∇²F = ∇²f + Σ ρ (h − target) ∇²h + Σ ρ ∇h ∇hᵀ, from the values' models."""
         shared, penalty = self.order.shared, self.order.penalty
         gradient, weights = self.gradient(centre, model.gradient)
         hessian = model.hessian[0].copy()

@@ -4,18 +4,15 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from asyncdfo._base.types import Array, Indices
-
-QUADRATIC = 1e3
-"""How much more freely the quadratic bends than the rest, so that it explains all that it can."""
-JITTER = 1e-9
-CROWDED = 0.15
-"""A sample adds little if another lies within this share of its distance from the centre."""
+from asyncdfo._search import settings
 
 
 class Interpolant:
     """With few samples its quadratic is the flattest that fits, so any number of them will do."""
 
-    def __init__(self, centre: Array, points: Array, values: Array, smoothing: float = JITTER) -> None:
+    def __init__(
+        self, centre: Array, points: Array, values: Array, smoothing: float = settings.KERNEL_JITTER
+    ) -> None:
         """`values` may have a column for each function. A large `smoothing` gives a regression."""
         self._centre = centre
         spread = np.sqrt(((points - centre) ** 2).mean(axis=0))
@@ -28,7 +25,9 @@ class Interpolant:
             tail,
             tail.T,
         )
-        system[np.diag_indices_from(system)] += np.where(np.arange(len(system)) < count, smoothing, -JITTER)
+        system[np.diag_indices_from(system)] += np.where(
+            np.arange(len(system)) < count, smoothing, -settings.KERNEL_JITTER
+        )
         self._level = values[0]
         right = np.concatenate([values - self._level, np.zeros((tail.shape[1], *values.shape[1:]))])
         try:
@@ -39,7 +38,9 @@ class Interpolant:
 
     def _kernel(self, offsets: Array) -> Array:
         lengths = cdist(offsets, self._nodes)
-        return np.asarray(lengths * lengths * lengths + QUADRATIC * (offsets @ self._nodes.T) ** 2)
+        return np.asarray(
+            lengths * lengths * lengths + settings.QUADRATIC_KERNEL_WEIGHT * (offsets @ self._nodes.T) ** 2
+        )
 
     def __call__(self, points: Array) -> Array:
         offsets = (points - self._centre) / self._unit
@@ -50,7 +51,7 @@ class Interpolant:
     def newton_steps(self, points: Array, axes: Indices) -> Array:
         """For one function: from each point towards its least value along these axes."""
         offsets, nodes = (points - self._centre) / self._unit, self._nodes
-        hessian = 2.0 * QUADRATIC * (nodes.T * self._weights) @ nodes
+        hessian = 2.0 * settings.QUADRATIC_KERNEL_WEIGHT * (nodes.T * self._weights) @ nodes
         pulls = 3.0 * cdist(offsets, nodes) * self._weights
         slopes = self._slope + offsets @ hessian + pulls.sum(axis=1)[:, None] * offsets - pulls @ nodes
         curvatures, ways = np.linalg.eigh(hessian[np.ix_(axes, axes)])
@@ -62,7 +63,7 @@ def surrounding(features: Array, centre: Array, count: int) -> Indices:
     """The samples nearest to a centre, but not so many from one cluster that they crowd out the others."""
     distances = np.linalg.norm(features - centre, axis=1)
     order = np.argsort(distances, kind="stable")[: 6 * count]
-    crowds = cdist(features[order], features[order]) <= CROWDED * distances[order]
+    crowds = cdist(features[order], features[order]) <= settings.MIN_NODE_SEPARATION * distances[order]
     left_out, chosen = np.zeros(len(order), bool), []
     for place in range(len(order)):
         if not left_out[place]:

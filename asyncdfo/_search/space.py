@@ -5,12 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from asyncdfo._base.types import Array, Mask
+from asyncdfo._search import settings
 from asyncdfo._statement.variables import Scaling
-
-NUDGE = 1e-5
-"""Far enough to be another point in a deck of six digits, and too near to change the value much."""
-CHOICE = 0.35
-"""Two choices count as this far apart, times √2, where the whole range of a number counts as 1."""
 
 
 class Space:
@@ -67,7 +63,12 @@ class Space:
 
     def beside(self, point: Array, axes: Mask) -> Array:
         """A tiny step away on the continuous ones of these axes, for when a failure may be an accident."""
-        step = np.where(self.upper - point > point - self.lower, NUDGE, -NUDGE) * self.width
+        step = (
+            np.where(
+                self.upper - point > point - self.lower, settings.RETRY_DISTANCE, -settings.RETRY_DISTANCE
+            )
+            * self.width
+        )
         return np.where(axes & self.continuous, point + step, point).clip(self.lower, self.upper)
 
     def spacing(self, point: Array) -> Array:
@@ -110,7 +111,7 @@ class Space:
         columns = [(points / self.width)[..., ~self.unordered]]
         for axis in np.flatnonzero(self.unordered).tolist():
             places = self.places(axis, points[..., axis])[..., None]
-            columns.append(CHOICE * (places == np.arange(self._ends[axis][1] + 1)))
+            columns.append(settings.CHOICE_DISTANCE * (places == np.arange(self._ends[axis][1] + 1)))
         return np.concatenate(columns, axis=-1)
 
     def distances(self, points: Array, point: Array) -> Array:

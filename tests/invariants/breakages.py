@@ -7,16 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncdfo._admm import published
+from asyncdfo._admm import settings as admm_settings
 from asyncdfo._admm.coupling import Coupling
 from asyncdfo._admm.default import schedule
 from asyncdfo._admm.default.joint_steps import Stepper
-from asyncdfo._admm.run_state import Progress
+from asyncdfo._admm.run_state import RunState
 from asyncdfo._dfo import certificate
+from asyncdfo._dfo import settings as dfo_settings
 from asyncdfo._dfo.block import BlockSearch
 from asyncdfo._dfo.kinked import KinkedSearch
 from asyncdfo._dfo.smooth import SmoothSearch
-from asyncdfo._messages import Reach, Start
+from asyncdfo._messages import SolveSubproblem, Start
 from asyncdfo._statement.variables import Scaling
 
 
@@ -53,7 +54,7 @@ def a_smooth_block_accepts_worse_steps(patch):
 
 
 def the_geometry_bound_is_a_thousand_times_looser(patch):
-    patch.setattr(certificate, "POISE", 1000 * certificate.POISE)
+    patch.setattr(dfo_settings, "POISEDNESS", 1000 * dfo_settings.POISEDNESS)
 
 
 def the_stationarity_test_always_says_yes(patch):
@@ -61,11 +62,11 @@ def the_stationarity_test_always_says_yes(patch):
 
 
 def a_kinked_block_passes_the_gate_at_once(patch):
-    patch.setattr(KinkedSearch, "reach", _claim)
+    patch.setattr(KinkedSearch, "solve_subproblem", _claim)
 
 
 def a_smooth_block_passes_the_gate_at_once(patch):
-    patch.setattr(SmoothSearch, "reach", _claim)
+    patch.setattr(SmoothSearch, "solve_subproblem", _claim)
 
 
 def the_survey_before_success_is_skipped(patch):
@@ -73,11 +74,11 @@ def the_survey_before_success_is_skipped(patch):
 
 
 def a_joint_step_that_raises_the_merit_is_kept(patch):
-    _rewrite(patch, Stepper, r"(accepted\b.*= .*)\bgain > 0(\.0)?(?![.\d])", r"\1True")
+    _rewrite(patch, Stepper, r"(accepted = )\bdecrease > 0(\.0)?(?![.\d])", r"\1True")
 
 
 def a_limit_has_a_thousand_times_the_leeway(patch):
-    _around(patch, Progress, "allowance")(lambda sound, *args: 1000 * sound(*args))
+    _around(patch, RunState, "row_tolerances")(lambda sound, *args: 1000 * sound(*args))
 
 
 def the_consensus_overshoots(patch):
@@ -97,15 +98,16 @@ def the_multiplier_takes_half_a_step(patch):
 
 
 def the_multiplier_leaves_its_box(patch):
-    patch.setattr(published, "MULTIPLIER_LIMIT", 1e-9)
-    _rewrite(patch, Progress, r"np\.clip\((slack_multiplier),[^)]*\)", r"\1")
+    patch.setattr(admm_settings, "PUBLISHED_MAX_MULTIPLIER", 1e-9)
+    _rewrite(patch, RunState, r"np\.clip\((slack_multiplier),[^)]*\)", r"\1")
 
 
 def a_block_stops_short_of_the_gate(patch):
     @_around(patch, BlockSearch, "obey")
     def _(sound, self, order):
         return sound(
-            self, replace(order, tolerance=10 * order.tolerance) if isinstance(order, Reach) else order
+            self,
+            replace(order, tolerance=10 * order.tolerance) if isinstance(order, SolveSubproblem) else order,
         )
 
 

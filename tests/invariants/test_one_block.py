@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from asyncdfo import Options
 from asyncdfo._dfo.block import BlockSearch
-from asyncdfo._messages import Answer, Brief, Reach, Start
+from asyncdfo._messages import Answer, Brief, SolveSubproblem, Start
 from asyncdfo.testing import cases
 from asyncdfo.testing._truth import POISE
 
@@ -43,7 +43,7 @@ class Lone:
                     each.id: Answer(each.point, {"cost": self.term.cost(each.point * self.units)})
                     for each in asking.send(answers)
                 }
-                if isinstance(order, Reach):
+                if isinstance(order, SolveSubproblem):
                     self.centres.append(self.search._search.centre.point)
         except StopIteration as ended:
             self.centres.append(ended.value.point)
@@ -51,7 +51,9 @@ class Lone:
 
     def reach(self, tolerance, descend=True):
         size = self.target.size
-        return self.obey(Reach(np.arange(size), self.target, np.full(size, self.penalty), tolerance, descend))
+        return self.obey(
+            SolveSubproblem(np.arange(size), self.target, np.full(size, self.penalty), tolerance, descend)
+        )
 
     def height(self, u):
         return self.term.cost(u * self.units) + self.penalty / 2 * ((u - self.target) ** 2).sum()

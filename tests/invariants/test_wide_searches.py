@@ -8,7 +8,7 @@ from hypothesis import Phase, given, settings
 
 from asyncdfo import Status
 from asyncdfo._search.private.explorer import Explorer
-from asyncdfo._search.private.terrain import Terrain
+from asyncdfo._search.private.subspace import Subspace
 from asyncdfo.testing import (
     cases,
     check_calls,
@@ -75,8 +75,8 @@ def test_a_block_that_takes_a_worse_value_is_caught(monkeypatch):
 
     def worst(self, order):
         _, has_more = yield from explore(self, order)
-        terrain = Terrain(self._ledger, self._space, order.point, order.moving)
-        return terrain.placed(self._ledger.points[terrain.ours()[-1]]), has_more
+        subspace = Subspace(self._ledger, self._space, order.point, order.moving)
+        return subspace.placed(self._ledger.points[subspace.ranked()[-1]]), has_more
 
     monkeypatch.setattr(Explorer, "explore", worst)
     with pytest.raises(AssertionError, match="the Lagrangian went from"):

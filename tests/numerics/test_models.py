@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from asyncdfo._dfo import certificate
-from asyncdfo._dfo.checks.scatter import PLACES, noise_along
+from asyncdfo._dfo import settings as constants
+from asyncdfo._dfo.checks.scatter import noise_along
 from asyncdfo._dfo.digits import Digits
-from asyncdfo._dfo.directions import HESSIAN_BOUND, HESSIAN_POWER, bounded, displacements
+from asyncdfo._dfo.directions import bounded, displacements
 from asyncdfo._dfo.failures.failing_region import find_wall
 from asyncdfo._dfo.models.estimate import Estimate
 from asyncdfo._dfo.models.fit import Design
@@ -108,7 +109,7 @@ def test_one_huge_value_does_not_spoil_the_model():
 
 
 def test_scatter_along_a_ray_is_noise_only_if_it_levels_off():
-    random, places = np.random.default_rng(5), np.array([0, *PLACES])
+    random, places = np.random.default_rng(5), np.array([0, *constants.NOISE_RAY_PLACES])
     levels = noise_along(places, places[:, None] * 1e-3 + 1e-4 * random.normal(size=(6, 200)))
     assert (levels > 0).mean() > 0.8 and np.median(levels) == pytest.approx(1e-4, rel=0.3)
     ripples = np.sin(0.13 * places[:, None] + np.linspace(0, 7, 200))
@@ -191,7 +192,7 @@ def test_a_direction_is_lowered_until_it_passes_under_the_samples():
 
 
 def test_the_hessian_of_algorithm_2_is_bounded():
-    bound = HESSIAN_BOUND * 1e-4**-HESSIAN_POWER
+    bound = constants.HESSIAN_BOUND * 1e-4**-constants.HESSIAN_BOUND_POWER
     assert np.linalg.eigvalsh(bounded(np.diag([-1e9, 2.0, 1e9]), 1e-4)) == pytest.approx([-bound, 2, bound])
 
 

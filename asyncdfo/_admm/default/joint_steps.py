@@ -1,246 +1,282 @@
-"""Joint steps: propose one, let the blocks try it, and keep it only if the true merit falls."""
+"""Joint steps: a trust-region SQP on all blocks' models at once. docs/method.md has the pseudocode.
+
+A step is kept if the true merit Φ falls. It has succeeded if Φ falls by POOR_RATIO of the prediction or more.
+"""
 
 from dataclasses import replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from asyncdfo._admm import formula_blocks
-from asyncdfo._admm.coupling import Blocks, Charge, Coupling
+from asyncdfo._admm import formula_blocks, settings
+from asyncdfo._admm.coupling import Blocks, Coupling, SlackCost
 from asyncdfo._admm.default.outer import Outer
 from asyncdfo._admm.default.stopping import Stopping
 from asyncdfo._admm.joint import radii
+from asyncdfo._admm.joint.merit import JointStep, StepContext, choose_step
 from asyncdfo._admm.joint.proposal import JointProblem, Proposal
-from asyncdfo._admm.joint.steering import Stakes, Steered, steer
 from asyncdfo._admm.outcome import true_point
 from asyncdfo._admm.qp.symmetric import summed
-from asyncdfo._admm.run_state import Progress, Steps
-from asyncdfo._admm.scales import Watch
+from asyncdfo._admm.run_state import RunState, Steps
+from asyncdfo._admm.scales import ScaleMonitor
 from asyncdfo._admm.start import Starter
-from asyncdfo._base.ratios import GOOD, POOR
+from asyncdfo._base.ratios import GOOD_RATIO, POOR_RATIO
 from asyncdfo._base.types import Array, Mask
-from asyncdfo._messages import Settle, Try
-
-# A block rests if its part of a step is below this share of the largest, or of its noise floor, and the
-# others still get this share of the gain.
-NEGLIGIBLE, FAINT, NEARLY_ALL = 0.02, 0.2, 0.9
-STILL = 1e-13
-"""A part as short as this is what a QP leaves of zero."""
-SETBACKS_IN_NOISE, IN_NOISE = 3, 30.0
-"""So many steps in a row may fail while what they promise and lose is within this many times its noise."""
-PATIENCE, PATIENCE_BY_INPUT = 10, 3
-"""So many may fail otherwise: enough to measure every slope anew."""
-FORMULA_RADIUS = 100.0
-"""In scales, or the simulators' radii. A formula is exact, so this bounds only what nothing else does."""
-FIRST = 2.5
-"""The first step may be this many times as long as the first samples are far. A fit does better without."""
-LEAP = 4.0
-"""A step that was predicted closely lets the next be up to this much longer."""
-ASTRAY = 0.01
-"""In scales. No radius grows with a slack beyond this, or the objective could buy its fall with violation."""
-SHRINKABLE = 1.4
-"""A radius below this many times its least has no shorter step to offer."""
-ROOM = 3.0
-"""In noise floors. A slope that gains too little to be seen over so many has no more than that to give."""
-SUSPICIOUS, FORGIVEN = 4.0, 0.5
-"""Noise is looked for after this many failed steps, less this many for each that has succeeded since."""
+from asyncdfo._messages import EndStep, TryStep
 
 Ending: TypeAlias = Literal["short", "noise", "stuck"]
 """Why the steps end: the models offer no more, or what they offer fails within the noise, or beyond it."""
 
 
-class Tried(NamedTuple):
-    gain: float
-    """The true fall of the merit, or zero if a call has failed."""
+class StepOutcome(NamedTuple):
+    decrease: float
+    """The true decrease of Φ, or zero if a call has failed."""
     succeeded: bool
-    has_taught: bool
+    has_changed_models: bool
     """Whether a radius or a model has changed, so that the next step will differ."""
 
 
 class Stepper:
-    def __init__(self, progress: Progress, starter: Starter, outer: Outer, stopping: Stopping) -> None:
-        self._progress, self._starter, self._outer, self._stopping = progress, starter, outer, stopping
-        self._patience = PATIENCE + PATIENCE_BY_INPUT * progress.wiring.widest
-        is_fit = np.array([report.jacobian is not None for report in progress.latest])
-        self.reset(np.where(is_fit, 1.0, FIRST) * outer.resolution)
+    """Owns the radii, the Hessians' shifts, and the record of failed steps."""
 
-    def reset(self, radius: Array | float) -> None:
-        self._radii = np.full(self._progress.wiring.blocks, radius)
-        # These hold linear models to their radii, but for constraints.
-        self._shifts = self._progress.models.sizes()[0] * self._progress.wiring.simulated / self._radii
-        self._failures = 0.0
-        self._merit: Charge | None = None
-        self._watch = Watch(self._progress, self._radii)
+    def __init__(self, state: RunState, starter: Starter, outer: Outer, stopping: Stopping) -> None:
+        self._state, self._starter, self._outer, self._stopping = state, starter, outer, stopping
+        self._patience = settings.MAX_FAILED_STEPS + settings.MAX_FAILED_STEPS_PER_INPUT * state.wiring.widest
+        is_fit = np.array([report.jacobian is not None for report in state.latest])
+        self._negligible_steps = 0
+        self.no_value: str | None = None
+        """Why a formula has turned a step down, if one has since the last long step that succeeded."""
+        self._reset(np.where(is_fit, 1.0, settings.FIRST_STEP_RADIUS_RATIO) * outer.resolution)
+
+    def _reset(self, radius: Array | float) -> None:
+        self._radii = np.full(self._state.wiring.blocks, radius)
+        # With these shifts, the step on a linear model without constraints is as long as the radius.
+        self._shifts = self._state.models.sizes()[0] * self._state.wiring.simulated / self._radii
+        self._failure_score = 0.0
+        self._merit: SlackCost | None = None
+        self._monitor = ScaleMonitor(self._state, self._radii)
 
     def widen(self) -> None:
-        """Failures of the old models may have left a radius so short that any gain is lost in the noise."""
-        self._radii = np.maximum(self._radii, ROOM * self._progress.models.floors)
+        """Raise the radii to MIN_RADIUS_FLOORS noise floors, on which a decrease can show above the noise."""
+        self._radii = np.maximum(self._radii, settings.MIN_RADIUS_FLOORS * self._state.models.floors)
 
-    def run(self) -> Steps[tuple[Steered, Ending]]:
-        """Step while that helps at this resolution. Returns the models' last word, and why it was that."""
-        progress, setbacks, stuck, shortfall = self._progress, 0, False, 0.0
+    def run(self) -> Steps[tuple[JointStep, Ending]]:
+        """Take steps while they help at this resolution. Returns the first one not taken, and the reason."""
+        state, failed_steps, stuck, increase = self._state, 0, False, 0.0
         while True:
-            problem, steered = yield from self._propose()
-            progress.prices = steered.proposal.solution.prices
-            if self._stopping.is_short(steered):
-                return steered, "short"
-            step, moving = self._without_idle_blocks(problem, steered)
-            noise = IN_NOISE * self._stopping.noise(moving) * moving.sum() ** 0.5
-            in_noise = max(step.gain, shortfall) < noise + self._stopping.lost_to_rounding(moving)
-            if stuck or setbacks >= (SETBACKS_IN_NOISE if in_noise else self._patience):
-                return steered, "noise" if in_noise else "stuck"
-            calls = progress.calls
+            joint = yield from self._propose()
+            state.set_prices(joint.proposal.solution.prices)
+            if not self._is_worth_a_call(joint):
+                return joint, "short"
+            step, moving = self._without_idle_blocks(joint)
+            noise = settings.NOISY_STEP_DEVIATIONS * self._stopping.noise(moving) * moving.sum() ** 0.5
+            in_noise = max(step.decrease, increase) < noise + self._stopping.lost_to_rounding(moving)
+            if stuck or failed_steps >= (settings.MAX_FAILED_STEPS_IN_NOISE if in_noise else self._patience):
+                return joint, "noise" if in_noise else "stuck"
+            calls = state.calls
             tried = yield from self._try(step, moving)
             # The merit changes from step to step, so steps that make no call could gain for ever.
-            setbacks = 0 if tried.succeeded and progress.calls > calls else setbacks + 1
-            shortfall, stuck = -tried.gain, not (tried.succeeded or tried.has_taught)
+            failed_steps = 0 if tried.succeeded and state.calls > calls else failed_steps + 1
+            increase, stuck = -tried.decrease, not (tried.succeeded or tried.has_changed_models)
             yield from self._review_scales()
 
+    def _is_worth_a_call(self, joint: JointStep) -> bool:
+        """At the last resolution, a few long steps of negligible decrease are still taken, and counted."""
+        worth = self._stopping.worth(joint)
+        if worth in ("negligible", "negligible and short"):
+            self._negligible_steps += 1
+        elif worth == "decrease":
+            self._negligible_steps = 0
+        if worth == "negligible":
+            return self._negligible_steps <= settings.MAX_NEGLIGIBLE_STEPS
+        return worth in ("decrease", "progress")
+
     def _review_scales(self) -> Steps[None]:
-        progress, outer = self._progress, self._outer
-        factors = self._watch.for_variables(self._radii)
+        """Rescale the variables that have outgrown their scales, or else the outputs that have drifted."""
+        state, outer = self._state, self._outer
+        factors = self._monitor.for_variables(self._radii)
         if (factors != 1.0).any():
-            yield from self._starter.again(progress, factors)
-            outer.tolerance = self._starter.tolerance()
-            outer.resolve(self._starter.radius)
-            self.reset(outer.resolution)
+            yield from self._starter.again(state, factors)
+            outer.set_tolerance(self._starter.tolerance())
+            outer.set_resolution(self._starter.radius)
+            self._reset(outer.resolution)
             yield from outer.begin()
-        elif (scales := self._watch.for_outputs(self._radii)) is not None:
-            old, units = progress.coupling.charge, progress.wiring.row_unit
-            yield from self._starter.again(progress, factors, scales)
-            self._watch.note_outputs(self._radii)
+        elif (scales := self._monitor.for_outputs(self._radii)) is not None:
+            old, units = state.coupling.slack_cost, state.wiring.row_unit
+            yield from self._starter.again(state, factors, scales)
+            self._monitor.note_outputs(self._radii)
             self._shifts, self._merit = 0.0 * self._shifts, None
             yield from outer.begin(
-                old.multiplier * progress.wiring.row_is_output * progress.wiring.row_unit / units
+                old.multiplier * state.wiring.row_is_output * state.wiring.row_unit / units
             )
 
     def _smallest_radii(self) -> Array:
-        """Noise sets none, since a model that has smoothed a ripple has its floor too high."""
-        return np.maximum(self._progress.models.rounding, self._outer.resolution)
+        """The resolution, or a deck's rounding. Not the noise floor, which is too high on a smoothed ripple."""
+        return np.maximum(self._state.models.rounding, self._outer.resolution)
 
     def _problem(self, coupling: Coupling, anchor: Array) -> JointProblem:
-        simulated = self._progress.wiring.simulated
+        simulated = self._state.wiring.simulated
         self._radii = np.maximum(self._radii, self._smallest_radii())
-        self._radii[~simulated] = FORMULA_RADIUS * max(float(self._radii[simulated].max()), 1.0)
-        return JointProblem(coupling, self._progress.models, anchor, self._radii, self._outer.unit)
+        self._radii[~simulated] = settings.FORMULA_RADIUS * max(float(self._radii[simulated].max()), 1.0)
+        return JointProblem(coupling, self._state.models, anchor, self._radii, self._outer.cost_scale)
 
-    def _propose(self) -> Steps[tuple[JointProblem, Steered]]:
-        progress, coupling = self._progress, self._progress.coupling
-        problem = self._problem(coupling, progress.anchor)
-        miss = float(self._outer.misses().max(initial=0.0))
-        least = IN_NOISE * self._stopping.noise(progress.wiring.simulated) if miss else 0.0
-        force, is_feasible = progress.models.force(coupling, problem.unit), not miss or progress.is_feasible()
-        stakes = Stakes(force, is_feasible, miss, least, progress.models.row_noise)
-        steered = steer(problem, coupling, self._shifts, self._merit or coupling.charge, stakes)
-        self._merit, self._shifts = steered.merit, steered.shifts
-        if not progress.blocks_are_at(progress.anchor):
-            # A sweep has profited from an error in λ. Until that is mended, no step back to x̄ would gain.
-            yield from self._outer.update(steered.proposal, steered.merit, gate=False)
-        elif progress.wiring.has_outputs:
-            yield from progress.open_outer(steered.merit.multiplier, steered.merit.penalty)
-        return problem, replace(steered, proposal=problem.valued(steered.proposal, coupling.charge))
+    def _propose(self) -> Steps[JointStep]:
+        """Choose the next step. Where outputs are coupled, open an outer iteration with its λ and β."""
+        state, coupling = self._state, self._state.coupling
+        problem = self._problem(coupling, state.anchor)
+        violation = float(self._outer.violations().max(initial=0.0))
+        noise = self._stopping.noise(state.wiring.simulated) if violation else 0.0
+        context = StepContext(
+            max_slope=state.models.max_slope(coupling, problem.unit),
+            is_feasible=not violation or state.is_feasible(),
+            violation=violation,
+            min_decrease=settings.NOISY_STEP_DEVIATIONS * noise,
+            noise=state.models.row_noise,
+        )
+        joint = choose_step(problem, coupling, self._shifts, self._merit or coupling.slack_cost, context)
+        self._merit, self._shifts = joint.merit, joint.shifts
+        if not state.blocks_are_at(state.anchor):
+            # A sweep has left the blocks apart, since λ was off. Under that λ, no step back to x̄ lowers Φ.
+            yield from self._outer.update(joint.proposal, joint.merit, gate=False)
+        elif state.wiring.has_outputs:
+            yield from state.open_outer(joint.merit.multiplier, joint.merit.penalty)
+        return replace(joint, proposal=problem.with_decrease(joint.proposal, coupling.slack_cost))
 
-    def _without_idle_blocks(self, problem: JointProblem, steered: Steered) -> tuple[Proposal, Mask]:
-        """A block whose part is negligible makes no call, unless holding it back costs much of the gain."""
-        progress, proposal = self._progress, steered.proposal
-        simulated = progress.wiring.simulated
+    def _without_idle_blocks(self, joint: JointStep) -> tuple[Proposal, Mask]:
+        """The step and the blocks that move. One whose part is tiny stays, if that costs little."""
+        state, problem, proposal = self._state, joint.problem, joint.proposal
+        simulated = state.wiring.simulated
         lengths = proposal.lengths * simulated
-        idle = simulated & (lengths <= np.maximum(NEGLIGIBLE * lengths.max(), FAINT * progress.models.floors))
-        if (idle & (lengths > STILL)).any() and not idle[simulated].all():
-            tried = problem.passes(steered.stiff, np.where(idle, 0.0, proposal.shifts), idle)
-            lean = problem.best(tried, progress.coupling.charge)
-            if lean.gain >= NEARLY_ALL * proposal.gain:
-                return lean, simulated & ~idle & (lean.lengths > STILL)
-        return proposal, lengths > STILL
-
-    def _try(self, step: Proposal, moving: Mask) -> Steps[Tried]:
-        progress, coupling, wiring = self._progress, self._progress.coupling, self._progress.wiring
-        progress.check(moving)
-        point, numbers, resolution = (
-            step.forecast.point,
-            np.flatnonzero(moving).tolist(),
-            self._outer.resolution,
+        shortest = np.maximum(
+            settings.IDLE_STEP_SHARE * lengths.max(), settings.IDLE_FLOOR_SHARE * state.models.floors
         )
-        pull = coupling.charge.pull(step.forecast.slack)
-        targets, weights = point[wiring.slot_entry], -pull / wiring.row_unit
-        trials = {n: Try(targets[wiring.slots[n]], weights[wiring.output_rows[n]]) for n in numbers}
-        reports = yield from progress.exchange("joint", trials, resolution)
+        idle = simulated & (lengths <= shortest)
+        if (idle & (lengths > settings.ZERO_STEP)).any() and not idle[simulated].all():
+            tried = problem.passes(joint.step_cost, np.where(idle, 0.0, proposal.shifts), idle)
+            reduced = problem.best(tried, state.coupling.slack_cost)
+            if reduced.decrease >= settings.MIN_DECREASE_WITHOUT_IDLE * proposal.decrease:
+                return reduced, simulated & ~idle & (reduced.lengths > settings.ZERO_STEP)
+        return proposal, lengths > settings.ZERO_STEP
 
-        failed = [n for n, report in reports.items() if report.values is None]
-        trial = coupling.blocks.moved(
-            {n: report for n, report in reports.items() if report.values is not None}
-        )
-        trial.update(formula_blocks.reports_at(progress.form, point))
-        if progress.form.formulas and not failed:
-            why = true_point(progress.statement, wiring, trial, point)
-            progress.no_value, failed = (why, numbers) if isinstance(why, str) else (progress.no_value, [])
-        point, trial, errors, gain = self._judge(step, trial, relax=not failed)
+    def _try(self, step: Proposal, moving: Mask) -> Steps[StepOutcome]:
+        """Run the step, keep it if the true Φ has fallen, and update each radius by its own model's error."""
+        state, coupling, wiring = self._state, self._state.coupling, self._state.wiring
+        multipliers = coupling.slack_cost.multiplier_estimate(step.prediction.slack)
+        trial, failed = yield from self._run_trial(step.prediction.point, moving, multipliers)
+        point, trial, errors, decrease = self._true_decrease(step, trial, relax=not failed)
         errors[failed] = np.inf
-        accepted, succeeded = gain > 0 and not failed, gain >= POOR * step.gain and not failed
+        accepted = decrease > 0 and not failed
+        succeeded = decrease >= POOR_RATIO * step.decrease and not failed
 
-        can_shrink = self._radii > SHRINKABLE * self._smallest_radii()
-        blamed = self._resize(step, moving, errors, pull, self._most_growth(coupling.gap(trial, point)))
-        self._failures = max(self._failures - FORGIVEN, 0.0) if succeeded else self._failures + 1.0
-        doubt = self._failures >= SUSPICIOUS and not succeeded
-        verdicts = {
-            n: Settle(accepted, float(self._radii[n]), bool(blamed[n] and not succeeded), doubt)
-            for n in numbers
+        can_shrink = self._radii > settings.MIN_SHRINKABLE_RADIUS_RATIO * self._smallest_radii()
+        max_growth = self._max_growth(coupling.gap(trial, point))
+        model_failed = self._resize(step, moving, errors, multipliers, max_growth)
+        score = self._failure_score
+        self._failure_score = score = (
+            max(score - settings.FAILURE_SCORE_DECAY, 0.0) if succeeded else score + 1.0
+        )
+        test_noise = score >= settings.FAILURE_SCORE_FOR_NOISE_TEST and not succeeded
+
+        orders = {
+            n: EndStep(accepted, float(self._radii[n]), bool(model_failed[n] and not succeeded), test_noise)
+            for n in np.flatnonzero(moving).tolist()
         }
-        calls = progress.calls
-        progress.adopt((yield from progress.exchange("joint", verdicts, resolution)))
+        calls = state.calls
+        state.adopt((yield from state.exchange("joint", orders, self._outer.resolution)))
         if accepted:
-            progress.adopt({n: trial.reports[n] for n in np.flatnonzero(~wiring.simulated).tolist()})
-            coupling.consensus = coupling.blocks.mirrored(point)
-            progress.set_anchor(point)
-            progress.no_value = None if succeeded and step.lengths.max() > resolution else progress.no_value
+            state.adopt({n: trial.reports[n] for n in np.flatnonzero(~wiring.simulated).tolist()})
+            state.move_to(point)
+            if succeeded and step.lengths.max() > self._outer.resolution:
+                self.no_value = None
         coupling.close()
-        yield from progress.announce("joint")
-        has_taught = progress.calls > calls or bool((blamed & can_shrink).any())
-        return Tried(0.0 if failed else gain, succeeded, has_taught)
+        yield from state.announce("joint")
+        has_changed_models = state.calls > calls or bool((model_failed & can_shrink).any())
+        return StepOutcome(0.0 if failed else decrease, succeeded, has_changed_models)
 
-    def _judge(self, step: Proposal, trial: Blocks, *, relax: bool) -> tuple[Array, Blocks, Array, float]:
-        """x̄ and the blocks after the step, each model's error, and the true fall of the merit."""
-        coupling, wiring = self._progress.coupling, self._progress.wiring
-        charge, point = coupling.charge, step.forecast.point
+    def _run_trial(self, point: Array, moving: Mask, multipliers: Array) -> Steps[tuple[Blocks, list[int]]]:
+        """The blocks at this x̄, and those that gave no value. If a formula has none, all count as failed."""
+        state, wiring = self._state, self._state.wiring
+        state.check(moving)
+        numbers, targets, weights = (
+            np.flatnonzero(moving).tolist(),
+            point[wiring.slot_entry],
+            -multipliers / wiring.row_unit,
+        )
+        orders = {n: TryStep(targets[wiring.slots[n]], weights[wiring.output_rows[n]]) for n in numbers}
+        reports = yield from state.exchange("joint", orders, self._outer.resolution)
+        failed = [n for n, report in reports.items() if report.values is None]
+        trial = state.coupling.blocks.moved(
+            {n: each for n, each in reports.items() if each.values is not None}
+        )
+        trial.update(formula_blocks.reports_at(state.form, point))
+        if (
+            state.form.formulas
+            and not failed
+            and isinstance(why := true_point(state.statement, wiring, trial, point), str)
+        ):
+            self.no_value, failed = why, numbers
+        return trial, failed
+
+    def _true_decrease(
+        self, step: Proposal, trial: Blocks, *, relax: bool
+    ) -> tuple[Array, Blocks, Array, float]:
+        """x̄ and the blocks after the step, each block's actual less predicted change, and the decrease of Φ.
+
+        With `relax`, and unless the step was good anyway, x̄'s outputs then follow the true ones as far as
+        the limits allow. So a model's error in an output that is not at its limit costs nothing.
+        """
+        coupling, wiring = self._state.coupling, self._state.wiring
+        slack_cost, point = coupling.slack_cost, step.prediction.point
         slack = coupling.gap(trial, point)
-        changes, gain = coupling.merit_changes(charge, trial.costs - coupling.blocks.costs, slack, point)
+        changes, decrease = coupling.merit_changes(
+            slack_cost, trial.costs - coupling.blocks.costs, slack, point
+        )
         assert step.changes is not None
         errors = changes - step.changes
-        if not (relax and wiring.has_outputs and gain < GOOD * step.gain):
-            return point, trial, errors, gain
-        # An output off its forecast does no harm where the constraints leave it room: let x̄ follow it.
+        if not (relax and wiring.has_outputs and decrease < GOOD_RATIO * step.decrease):
+            return point, trial, errors, decrease
+        # An output off its prediction does no harm where the constraints leave it room: let x̄ follow it.
         there = Coupling(coupling.form, wiring, trial, point)
         problem = self._problem(there, point)
-        relaxed = problem.best(problem.passes(charge, np.zeros(wiring.blocks), wiring.simulated), charge)
-        if relaxed.gain <= 0:
-            return point, trial, errors, gain
-        point = relaxed.forecast.point
+        relaxed = problem.best(
+            problem.passes(slack_cost, np.zeros(wiring.blocks), wiring.simulated), slack_cost
+        )
+        if relaxed.decrease <= 0:
+            return point, trial, errors, decrease
+        point = relaxed.prediction.point
         errors += summed(
-            wiring.row_block, 0.5 * charge.penalty * (relaxed.forecast.slack**2 - slack**2), wiring.blocks
+            wiring.row_block,
+            0.5 * slack_cost.penalty * (relaxed.prediction.slack**2 - slack**2),
+            wiring.blocks,
         )
         return (
             point,
             trial.moved(formula_blocks.reports_at(coupling.form, point)),
             errors,
-            gain + relaxed.gain,
+            decrease + relaxed.decrease,
         )
 
-    def _most_growth(self, slack: Array) -> float:
-        """Of a radius, after a step that leaves this slack. A gain says too little of outputs for a leap."""
-        coupling = self._progress.coupling
+    def _max_growth(self, slack: Array) -> float:
+        """The most that a radius may grow. With outputs it is 2, or 1 if the step has raised their slack."""
+        coupling = self._state.coupling
         if not coupling.wiring.has_outputs:
-            return LEAP
-        before = np.abs(coupling.gap(coupling.blocks, coupling.consensus)).max(initial=ASTRAY)
+            return settings.MAX_RADIUS_GROWTH
+        before = np.abs(coupling.gap(coupling.blocks, coupling.consensus)).max(
+            initial=settings.MAX_SLACK_FOR_GROWTH
+        )
         return 1.0 if (np.abs(slack) > before).any() else 2.0
 
-    def _resize(self, step: Proposal, moving: Mask, errors: Array, pull: Array, most: float) -> Mask:
+    def _resize(self, step: Proposal, moving: Mask, errors: Array, multipliers: Array, most: float) -> Mask:
         """Update the radii. Returns the blocks whose models did poorly."""
         if not moving.any():
             return moving
-        models = self._progress.models
-        stakes = np.abs(0.5 * models.bending(step.forecast.steps, pull)) + step.shifts * step.lengths**2
-        score = radii.scores(errors, stakes, moving, step.gain)
+        models = self._state.models
+        curvature_terms = (
+            np.abs(0.5 * models.curvature_along(step.prediction.steps, multipliers))
+            + step.shifts * step.lengths**2
+        )
+        score = radii.scores(errors, curvature_terms, moving, step.decrease)
         cut_off = (models.kink_slopes() > 0) | np.isinf(errors)
         resized = radii.updated(self._radii, step.lengths, score, cut_off, most)
         self._radii = np.maximum(np.where(moving, resized, self._radii), self._smallest_radii())
-        return score < POOR
+        return score < POOR_RATIO

@@ -6,12 +6,9 @@ A model need be convex only along the active constraints, but a QP solver wants 
 
 import numpy as np
 
+from asyncdfo._admm import settings
 from asyncdfo._admm.form import Form
 from asyncdfo._base.types import Array, Indices, Mask
-
-# A row of k entries adds k² to the matrix. Long rows are left out, so that nothing is dense in the blocks.
-ENTRIES_PER_VARIABLE = 50
-ENTRIES = 10_000
 
 
 class Constraints:
@@ -22,7 +19,10 @@ class Constraints:
         matrix, size = form.matrix, len(form.start)
         lengths = np.diff(matrix.indptr).astype(np.intp)
         order = np.argsort(lengths, kind="stable")
-        short = order[np.cumsum(lengths[order] ** 2) <= ENTRIES + ENTRIES_PER_VARIABLE * size]
+        short = order[
+            np.cumsum(lengths[order] ** 2)
+            <= settings.MAX_STIFFENING_ENTRIES + settings.MAX_STIFFENING_ENTRIES_PER_VARIABLE * size
+        ]
         owners, firsts, seconds = [np.empty(0, np.intp)], [np.empty(0, np.intp)], [np.empty(0, np.intp)]
         for row in short:
             places = np.arange(matrix.indptr[row], matrix.indptr[row + 1])

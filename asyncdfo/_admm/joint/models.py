@@ -52,7 +52,7 @@ class _Group:
 
 
 @dataclass(frozen=True, slots=True)
-class Forecast:
+class Prediction:
     """What the models say of one x̄."""
 
     point: Array
@@ -86,7 +86,7 @@ class Models:
         self._walls: dict[int, Array] = {}
         self._expansions: dict[int, Callable[[Array], tuple[float, Array, Array]]] = {}
         self.floors = np.zeros(wiring.blocks)
-        self.surveyed = np.zeros(wiring.blocks)
+        self.certified_radius = np.zeros(wiring.blocks)
         self.rounding = np.zeros(wiring.blocks)
         self.noise = np.zeros(wiring.blocks)
         self.row_noise = np.zeros(len(wiring.row_entry))
@@ -105,7 +105,7 @@ class Models:
             assert model is not None
             group.gradient[place], group.hessian[place] = model.gradient, model.hessian
             self.floors[number], self.rounding[number] = report.floor, report.rounding
-            self.surveyed[number] = report.surveyed
+            self.certified_radius[number] = report.certified_radius
             self.noise[number] = 0.0 if report.noise is None else report.noise[0]
             if group.rows.shape[1]:
                 units = group.units[place]
@@ -136,7 +136,8 @@ class Models:
             slopes[number] = np.abs(cuts[:, 1:]).max()
         return slopes
 
-    def forecast(self, coupling: Coupling, point: Array) -> Forecast:
+    def predict(self, coupling: Coupling, point: Array) -> Prediction:
+        """Each block's model g·s + ½ s·H·s at this x̄, with its cuts, and the slack that its outputs leave."""
         wiring = self._wiring
         steps = point[wiring.slot_entry] - coupling.blocks.points
         changes, slack, slopes = np.empty(wiring.blocks), np.zeros(len(wiring.row_entry)), []
@@ -147,9 +148,9 @@ class Models:
                 change, slope, hessian = group.exactly(coupling.blocks.reports, exact)
             else:
                 step = steps[group.slots]
-                bend = np.einsum("bkij,bj->bki", group.hessian, step)
-                change = np.einsum("bki,bi->bk", group.gradient + 0.5 * bend, step)
-                slope, hessian = group.gradient + bend, group.hessian
+                gradient_change = np.einsum("bkij,bj->bki", group.hessian, step)
+                change = np.einsum("bki,bi->bk", group.gradient + 0.5 * gradient_change, step)
+                slope, hessian = group.gradient + gradient_change, group.hessian
                 for place, number in enumerate(group.members.tolist() if self._expansions else ()):
                     if (expand := self._expansions.get(number)) and step[place].any():
                         hessian = hessian.copy() if hessian is group.hessian else hessian
@@ -162,37 +163,39 @@ class Models:
                 slack[group.rows] = asked - coupling.blocks.exposed[group.rows] - change[:, 1:]
         for number, cuts in self._cuts.items():
             changes[number] += (cuts[:, 0] + cuts[:, 1:] @ steps[wiring.slots[number]]).max()
-        return Forecast(point, steps, changes, slack, slopes, hessians, defined)
+        return Prediction(point, steps, changes, slack, slopes, hessians, defined)
 
-    def slot_gradient(self, forecast: Forecast, pull: Array) -> Array:
-        """The gradient of each block's cost less `pull` times its outputs, cuts aside."""
-        by_slot = np.empty(len(forecast.steps))
-        for group, slopes in zip(self._groups, forecast.slopes, strict=True):
+    def slot_gradient(self, prediction: Prediction, multipliers: Array) -> Array:
+        """∇f − Σ μ ∇h by slot, for the multipliers μ of the outputs, without the cuts."""
+        by_slot = np.empty(len(prediction.steps))
+        for group, slopes in zip(self._groups, prediction.slopes, strict=True):
             by_slot[group.slots] = slopes[:, 0]
             if group.rows.size:
-                by_slot[group.slots] -= np.einsum("bk,bki->bi", pull[group.rows], slopes[:, 1:])
+                by_slot[group.slots] -= np.einsum("bk,bki->bi", multipliers[group.rows], slopes[:, 1:])
         return by_slot
 
-    def gradient(self, forecast: Forecast, pull: Array) -> Array:
+    def gradient(self, prediction: Prediction, multipliers: Array) -> Array:
+        """The gradient of the model of Φ in x̄, without g and the cuts."""
         wiring = self._wiring
-        gradient = summed(wiring.slot_entry, self.slot_gradient(forecast, pull), wiring.size)
-        gradient[wiring.row_entry[wiring.row_is_output]] += pull[wiring.row_is_output]
+        gradient = summed(wiring.slot_entry, self.slot_gradient(prediction, multipliers), wiring.size)
+        gradient[wiring.row_entry[wiring.row_is_output]] += multipliers[wiring.row_is_output]
         return gradient
 
-    def curvatures(self, pull: Array, forecast: Forecast | None = None) -> list[Array]:
-        """The Hessians that go with `slot_gradient`, by group. By default, at the blocks' own points."""
-        hessians = [group.hessian for group in self._groups] if forecast is None else forecast.hessians
+    def curvatures(self, multipliers: Array, prediction: Prediction | None = None) -> list[Array]:
+        """∇²f − Σ μ ∇²h by group. By default, at the blocks' own points."""
+        hessians = [group.hessian for group in self._groups] if prediction is None else prediction.hessians
         return [
-            hessian[:, 0] - np.einsum("bk,bkij->bij", pull[group.rows], hessian[:, 1:])
+            hessian[:, 0] - np.einsum("bk,bkij->bij", multipliers[group.rows], hessian[:, 1:])
             if group.rows.size
             else hessian[:, 0]
             for group, hessian in zip(self._groups, hessians, strict=True)
         ]
 
-    def hessian(self, forecast: Forecast, pull: Array, penalty: Array) -> Array:
+    def hessian(self, prediction: Prediction, multipliers: Array, penalty: Array) -> Array:
+        """The Hessian of the model of Φ in x̄: `curvatures`, plus β JᵀJ for the Jacobian J of the slack."""
         parts = []
         for group, slopes, part in zip(
-            self._groups, forecast.slopes, self.curvatures(pull, forecast), strict=True
+            self._groups, prediction.slopes, self.curvatures(multipliers, prediction), strict=True
         ):
             if group.rows.size:
                 (count, outputs), size = group.rows.shape, group.slots.shape[1]
@@ -206,35 +209,38 @@ class Models:
         return self.pattern.assemble(np.concatenate([*parts, np.zeros(len(self.constraints.rows))]))
 
     def stiffening(self, active: Mask) -> Array:
+        """Σ a·aᵀ over the active constraints a."""
         return self.pattern.assemble(np.append(np.zeros(self._own_entries), self.constraints.entries(active)))
 
-    def slack_after(self, forecast: Forecast, point: Array) -> Array:
+    def slack_after(self, prediction: Prediction, point: Array) -> Array:
         """The slack at another x̄, to first order."""
-        slack, move = forecast.slack.copy(), point - forecast.point
-        for group, slopes in zip(self._groups, forecast.slopes, strict=True):
+        slack, move = prediction.slack.copy(), point - prediction.point
+        for group, slopes in zip(self._groups, prediction.slopes, strict=True):
             local, size = move[group.entries], group.slots.shape[1]
             slack[group.rows] += local[:, size:] - np.einsum("bki,bi->bk", slopes[:, 1:], local[:, :size])
         return slack
 
-    def concavity(self, forecast: Forecast, pull: Array) -> Array:
+    def concavity(self, prediction: Prediction, multipliers: Array) -> Array:
         """The shift that makes each block's own Hessian semidefinite."""
         shifts = np.zeros(self._wiring.blocks)
-        for group, part in zip(self._groups, self.curvatures(pull, forecast), strict=True):
+        for group, part in zip(self._groups, self.curvatures(multipliers, prediction), strict=True):
             if part.size:
                 shifts[group.members] = np.maximum(-np.linalg.eigvalsh(part)[:, 0], 0.0)
         return shifts
 
-    def bending(self, steps: Array, pull: Array) -> Array:
+    def curvature_along(self, steps: Array, multipliers: Array) -> Array:
         """sᵀHs for each block."""
-        bending = np.empty(self._wiring.blocks)
-        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
-            bending[group.members] = np.einsum("bi,bij,bj->b", steps[group.slots], part, steps[group.slots])
-        return bending
+        curvature_along = np.empty(self._wiring.blocks)
+        for group, part in zip(self._groups, self.curvatures(multipliers), strict=True):
+            curvature_along[group.members] = np.einsum(
+                "bi,bij,bj->b", steps[group.slots], part, steps[group.slots]
+            )
+        return curvature_along
 
-    def stiffness(self, pull: Array, penalty: Array) -> Array:
+    def stiffness(self, multipliers: Array, penalty: Array) -> Array:
         """The largest curvature in each block's part of the merit, leaving out the penalty on its inputs."""
         stiffness = np.zeros(self._wiring.blocks)
-        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
+        for group, part in zip(self._groups, self.curvatures(multipliers), strict=True):
             through_outputs = np.einsum("bk,bki->bi", penalty[group.rows], group.gradient[:, 1:] ** 2)
             stiffness[group.members] = (np.abs(part).max(axis=2, initial=0.0) + through_outputs).max(
                 axis=1, initial=0.0
@@ -249,25 +255,27 @@ class Models:
             curvature[group.members] = np.abs(group.hessian[:, 0]).max(axis=(1, 2), initial=0.0)
         return slope + self.kink_slopes(), curvature
 
-    def force(self, coupling: Coupling, radius: float) -> float:
+    def max_slope(self, coupling: Coupling, radius: float) -> float:
         """The most that a part of the objective's slope can be within this radius. Never zero."""
         (slope, curvature), form = self.sizes(), self._form
         known = np.abs(form.linear) + form.l1 + form.ridge * (np.abs(coupling.consensus) + radius)
         return max(float((slope + radius * curvature).max()), float(known.max(initial=0.0))) or 1.0
 
-    def bends(self, pull: Array) -> Array:
+    def curvature_sizes(self, multipliers: Array) -> Array:
         """The largest entry of each block's Hessian of the Lagrangian."""
-        bends = np.zeros(self._wiring.blocks)
-        for group, part in zip(self._groups, self.curvatures(pull), strict=True):
-            bends[group.members] = np.abs(part).max(axis=(1, 2), initial=0.0)
-        return bends
+        curvature_sizes = np.zeros(self._wiring.blocks)
+        for group, part in zip(self._groups, self.curvatures(multipliers), strict=True):
+            curvature_sizes[group.members] = np.abs(part).max(axis=(1, 2), initial=0.0)
+        return curvature_sizes
 
     def output_changes(self, radii: Array) -> Array:
         """By row, how steep each output is within its block's radius."""
         changes = np.ones(len(self._wiring.row_entry))
         for group in self._groups:
-            bend = np.abs(group.hessian[:, 1:]).max(axis=(2, 3), initial=0.0) * radii[group.members, None]
-            changes[group.rows] = np.maximum(np.linalg.norm(group.gradient[:, 1:], axis=2), bend)
+            gradient_change = (
+                np.abs(group.hessian[:, 1:]).max(axis=(2, 3), initial=0.0) * radii[group.members, None]
+            )
+            changes[group.rows] = np.maximum(np.linalg.norm(group.gradient[:, 1:], axis=2), gradient_change)
         return changes
 
     def _piecewise(self) -> list[tuple[int, int, Array]]:
@@ -275,12 +283,12 @@ class Models:
         cuts = [(number, place, rows) for place, (number, rows) in enumerate(self._cuts.items())]
         return cuts + [(number, -1, rows) for number, rows in self._walls.items()]
 
-    def pieces(self, forecast: Forecast) -> Pieces | None:
-        """The cuts and the walls, as functions of a further step from the forecast's point."""
+    def pieces(self, prediction: Prediction) -> Pieces | None:
+        """The cuts and the walls, as functions of a further step from the predicted point."""
         wiring, offsets, slopes, columns, widths, sets = self._wiring, [], [], [], [], []
         for number, place, rows in self._piecewise():
             slots = wiring.slots[number]
-            values = rows[:, 0] + rows[:, 1:] @ forecast.steps[slots]
+            values = rows[:, 0] + rows[:, 1:] @ prediction.steps[slots]
             offsets.append(values - values.max() if place >= 0 else np.minimum(values, 0.0))
             slopes.append(rows[:, 1:].ravel())
             columns.append(np.tile(wiring.slot_entry[slots], len(rows)))
@@ -304,9 +312,9 @@ class Models:
             by_slot[self._wiring.slots[number]] += own @ rows[:, 1:]
         return by_slot
 
-    def walled(self, weights: Array, force: float) -> Mask:
-        """The blocks whose walls hold the step back with more than this force."""
+    def walled(self, weights: Array, threshold: float) -> Mask:
+        """The blocks that have a wall whose multiplier is above this threshold."""
         walled = np.zeros(self._wiring.blocks, bool)
         for number, place, _, own in self._weighted(weights):
-            walled[number] |= place < 0 and own.max() > force
+            walled[number] |= place < 0 and own.max() > threshold
         return walled

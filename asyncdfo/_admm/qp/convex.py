@@ -4,17 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from asyncdfo._admm import settings
 from asyncdfo._admm.form import Form, ProxTerm
 from asyncdfo._admm.qp.polyhedral import Polyhedral
 from asyncdfo._admm.qp.program import Program, Solution, is_inside, outside
 from asyncdfo._admm.qp.symmetric import Pattern, summed
 from asyncdfo._base.types import Array
-
-# A user's term gets this many sweeps under each of this many penalties, or until its copies agree to this
-# share of the step.
-SWEEPS, PENALTIES, JOINED = 25, 20, 1e-9
-NEARLY = 1e-7
-"""A projection may miss a row by this share of its size, where the rows leave it no better place."""
 
 
 def regularizer(form: Form, point: Array) -> float:
@@ -43,23 +38,23 @@ def _split(program: Program) -> Solution | None:
     penalty = max(float(typical), 1e-6 * float(diagonal.max()))
     index = np.concatenate([term.index for term in form.terms])
     scale = form.scale[index]
-    copies, pull = scale * program.base[index], np.zeros(len(index))
+    copies, dual = scale * program.base[index], np.zeros(len(index))
     solution = None
-    for _ in range(PENALTIES):
+    for _ in range(settings.MAX_PROX_PENALTIES):
         hessian = pattern.plus_diagonal(program.hessian, summed(index, penalty * scale**2, pattern.size))
         solve = pattern.factor(hessian)
         assert solve is not None
         inner = Polyhedral(replace(program, hessian=hessian, solve=solve))
-        for _ in range(SWEEPS):
-            force = scale * (penalty * (scale * program.base[index] - copies) + pull)
-            solution = inner.minimize(program.gradient + summed(index, force, pattern.size))
+        for _ in range(settings.MAX_PROX_SWEEPS):
+            copy_gradient = scale * (penalty * (scale * program.base[index] - copies) + dual)
+            solution = inner.minimize(program.gradient + summed(index, copy_gradient, pattern.size))
             if solution is None:
                 return None
             values, previous = scale * solution.point[index], copies
-            copies = _prox(form.terms, values + pull / penalty, 1.0 / penalty)
-            pull += penalty * (values - copies)
+            copies = _prox(form.terms, values + dual / penalty, 1.0 / penalty)
+            dual += penalty * (values - copies)
             apart, moved = np.abs((values - copies) / scale).max(), np.abs((copies - previous) / scale).max()
-            if done := max(apart, moved) <= JOINED * program.unit + 1e-14:
+            if done := max(apart, moved) <= settings.PROX_TOLERANCE * program.unit + 1e-14:
                 break
         if done:
             break
@@ -86,8 +81,8 @@ def nearest(
         point = base - gradient / weights
         point = np.sign(point) * np.maximum(np.abs(point) - form.l1 / weights, 0.0)
         return Solution(np.clip(point, form.lower, form.upper), form.low)
-    pulls = (np.abs(gradient) + form.l1) / np.maximum(weights, np.median(weights))
-    unit = max(float(pulls.max()), outside(form, base), 1e-6 if form.terms else 1e-12)
+    moves = (np.abs(gradient) + form.l1) / np.maximum(weights, np.median(weights))
+    unit = max(float(moves.max()), outside(form, base), 1e-6 if form.terms else 1e-12)
     pattern = Pattern(len(base), np.empty(0, np.intp), np.empty(0, np.intp))
     return minimize(
         Program(form, pattern, weights, lambda right: right / weights, base, gradient, unit, restore=restore)
@@ -115,7 +110,7 @@ def project(form: Form, point: Array, weights: Array, hold: int = 0) -> Array | 
             high=form.high[rows],
         )
         held = project(rest, point, np.ones(len(point)))
-        if held is not None and is_inside(form, held, NEARLY):
+        if held is not None and is_inside(form, held, settings.PROJECTION_TOLERANCE):
             return held
     for _ in range(2):  # the second pass removes the first one's error
         if not domain.terms and outside(form, point) <= 1e-14:
@@ -124,4 +119,4 @@ def project(form: Form, point: Array, weights: Array, hold: int = 0) -> Array | 
         if solution is None:
             break
         point, domain = solution.point, replace(domain, terms=())
-    return point if is_inside(form, point, NEARLY) else None
+    return point if is_inside(form, point, settings.PROJECTION_TOLERANCE) else None

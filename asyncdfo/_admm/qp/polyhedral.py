@@ -6,22 +6,13 @@ import numpy as np
 import piqp
 from scipy.sparse import csc_matrix, csr_array, vstack
 
+from asyncdfo._admm import settings
 from asyncdfo._admm.qp.program import Pieces, Program, Solution, is_inside, outside
 from asyncdfo._admm.qp.symmetric import summed
 from asyncdfo._base.types import Array, Indices, Mask
 
 Matrix: TypeAlias = "Array | csc_matrix"
 
-# In units of the step: an interior-point method ends this close to the bounds and kinks that hold it.
-SNAP = 1e-7
-LET_BE = 1e-9
-"""A point this far off a row has only been rounded."""
-# In the same units: a limit this far away cannot matter, and would spoil the scaling.
-FAR = 1e9
-NIL = 1e-8
-"""In the QP's own units, a smaller price or residual is what the interior-point method leaves of zero."""
-DENSE = 60
-"""Up to this many variables, a dense QP is solved in less time than a sparse one is set up."""
 
 _NO_PIECES = np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp)
 
@@ -77,35 +68,37 @@ class _QP:
         self._program, self._equal = program, form.low == form.high
         self._pieces = _triplets(pieces.matrix) if pieces else _NO_PIECES
         offset, sets = (pieces.offset, pieces.sets) if pieces else _NO_PIECES[:2]
-        self._charged, self._sets = sets >= 0, int(sets.max(initial=-1)) + 1
+        self._in_objective, self._sets = sets >= 0, int(sets.max(initial=-1)) + 1
         self._size = len(gradient) + self._sets
         curvature = program.curvature or float(np.median(program.hessian[program.pattern.diagonal]))
-        slope = np.abs(self._pieces[0][self._charged[self._pieces[1]]]).max(initial=0.0)
-        self._force = max(float(np.abs(gradient).max()), curvature * program.unit, float(slope), 1e-300)
+        slope = np.abs(self._pieces[0][self._in_objective[self._pieces[1]]]).max(initial=0.0)
+        self._gradient_scale = max(
+            float(np.abs(gradient).max()), curvature * program.unit, float(slope), 1e-300
+        )
         """What the objective's gradient is divided by."""
 
-        self._solver = piqp.DenseSolver() if self._size <= DENSE else piqp.SparseSolver()
-        settings = self._solver.settings
-        settings.eps_abs = settings.eps_duality_gap_abs = 1e-11
-        settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
-        settings.max_iter = 60
+        self._solver = piqp.DenseSolver() if self._size <= settings.MAX_DENSE_QP_SIZE else piqp.SparseSolver()
+        options = self._solver.settings
+        options.eps_abs = options.eps_duality_gap_abs = 1e-11
+        options.eps_rel = options.eps_duality_gap_rel = 1e-12
+        options.max_iter = 60
         # Without it, a stiff QP that is all but solved can diverge.
-        settings.iterative_refinement_always_enabled = True
-        hessian = program.hessian * (program.unit / self._force)
+        options.iterative_refinement_always_enabled = True
+        hessian = program.hessian * (program.unit / self._gradient_scale)
         upper = self._matrix(hessian, program.pattern.rows, program.pattern.columns, self._size)
         self._solver.setup(upper, self._cost(gradient), *self._rows(offset, sets), *self._bounds())
 
     def _matrix(self, entries: Array, rows: Indices, columns: Indices, count: int) -> Matrix:
-        if self._size > DENSE:
+        if self._size > settings.MAX_DENSE_QP_SIZE:
             return csc_matrix((entries, (rows, columns)), shape=(count, self._size))
         return summed(columns * count + rows, entries, count * self._size).reshape(self._size, count).T
 
     def _cost(self, gradient: Array) -> Array:
-        return np.append(gradient / self._force, np.ones(self._sets))
+        return np.append(gradient / self._gradient_scale, np.ones(self._sets))
 
     def _limits(self, *parts: Array) -> Array:
         limits = np.concatenate(parts) / self._program.unit
-        return np.where(np.abs(limits) > FAR, np.copysign(np.inf, limits), limits)
+        return np.where(np.abs(limits) > settings.MAX_LIMIT_DISTANCE, np.copysign(np.inf, limits), limits)
 
     def _bounds(self) -> tuple[Array, Array]:
         """A pinned variable has no gradient and no coupling left, so it stays at zero without bounds."""
@@ -117,21 +110,26 @@ class _QP:
 
     def _rows(self, offset: Array, sets: Indices) -> tuple[Matrix, Array, Matrix, Array, Array]:
         """The equalities with their right side, and the inequalities with both of theirs."""
-        program, form, equal, charged = self._program, self._program.form, self._equal, self._charged
+        program, form, equal, in_objective = (
+            self._program,
+            self._program.form,
+            self._equal,
+            self._in_objective,
+        )
         size, rows = len(program.base), form.matrix @ program.base
         low, high = form.low - rows, form.high - rows
         # A tiny step could not undo a rounding error without upsetting the solver, so those are let be.
-        if not program.restore and is_inside(form, program.base, LET_BE):
+        if not program.restore and is_inside(form, program.base, settings.ROW_ROUNDING):
             low, high = np.where(equal, 0.0, np.minimum(low, 0.0)), np.maximum(high, 0.0)
 
         moves = np.ones(size) if program.pinned is None else 1.0 - program.pinned
-        weights = np.where(charged, 1.0 / self._force, 1.0)
+        weights = np.where(in_objective, 1.0 / self._gradient_scale, 1.0)
         (linear, row, column), (own, piece, place) = _triplets(form.matrix), self._pieces
         entries = np.concatenate(
-            [linear * moves[column], own * weights[piece] * moves[place], -np.ones(charged.sum())]
+            [linear * moves[column], own * weights[piece] * moves[place], -np.ones(in_objective.sum())]
         )
-        at_rows = np.concatenate([row, len(rows) + piece, len(rows) + np.flatnonzero(charged)])
-        at_columns = np.concatenate([column, place, size + sets[charged]])
+        at_rows = np.concatenate([row, len(rows) + piece, len(rows) + np.flatnonzero(in_objective)])
+        at_columns = np.concatenate([column, place, size + sets[in_objective]])
 
         def part(chosen: Mask) -> Matrix:
             among, numbers = chosen[at_rows], np.cumsum(chosen) - 1
@@ -139,7 +137,9 @@ class _QP:
 
         below = self._limits(low[~equal], np.full(len(weights), -np.inf))
         above = self._limits(high[~equal], -offset * weights)
-        above[np.isinf(below) & np.isinf(above)] = FAR  # the solver refuses a row with no limit at all
+        above[np.isinf(below) & np.isinf(above)] = (
+            settings.MAX_LIMIT_DISTANCE
+        )  # the solver refuses a row with no limit at all
         equal_rows = np.append(equal, np.zeros(len(weights), bool))
         return part(equal_rows), low[equal] / program.unit, part(~equal_rows), below, above
 
@@ -147,20 +147,22 @@ class _QP:
         program = self._program
         self._solver.update(c=self._cost(gradient))
         status, result = self._solver.solve(), self._solver.result
-        nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < NIL
+        nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < settings.QP_ZERO
         if not (status == piqp.PIQP_SOLVED or nearly) or not np.isfinite(result.x).all():
             return None
         duals, count = result.z_u - result.z_l, int((~self._equal).sum())
         prices = np.empty(len(self._equal))
         prices[self._equal], prices[~self._equal] = -result.y, -duals[:count]
-        prices[np.abs(prices) < NIL] = 0.0
-        weights = duals[count:] * np.where(self._charged, 1.0, self._force)
+        prices[np.abs(prices) < settings.QP_ZERO] = 0.0
+        weights = duals[count:] * np.where(self._in_objective, 1.0, self._gradient_scale)
         own = 0 if program.pieces is None else len(program.pieces.offset)
         point = program.base + program.unit * result.x[: len(gradient)]
-        snapped = self._snapped(point, SNAP * program.unit)
-        if not is_inside(program.form, snapped, LET_BE):  # the rows, and no bound or kink, hold an entry
-            snapped = self._snapped(point, min(LET_BE, SNAP * program.unit))
-        return Solution(snapped, self._force * prices, weights[:own])
+        snapped = self._snapped(point, settings.SNAP_DISTANCE * program.unit)
+        if not is_inside(
+            program.form, snapped, settings.ROW_ROUNDING
+        ):  # the rows, and no bound or kink, hold an entry
+            snapped = self._snapped(point, min(settings.ROW_ROUNDING, settings.SNAP_DISTANCE * program.unit))
+        return Solution(snapped, self._gradient_scale * prices, weights[:own])
 
     def _snapped(self, point: Array, near: float) -> Array:
         program, form = self._program, self._program.form

@@ -8,12 +8,10 @@ import qdldl
 from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.sparse import csc_matrix
 
+from asyncdfo._admm import settings
 from asyncdfo._base.types import Array, Indices, Mask
 
 Solve: TypeAlias = Callable[[Array], Array]
-
-# Up to this size, a dense factorisation takes less time than building a sparse matrix does.
-DENSE = 150
 
 
 def summed(index: Indices, values: Array, size: int) -> Array:
@@ -51,7 +49,7 @@ class Pattern:
 
     def factor(self, matrix: Array) -> Solve | None:
         """None unless the matrix is positive definite."""
-        if self.size <= DENSE:
+        if self.size <= settings.MAX_DENSE_FACTOR_SIZE:
             dense = np.zeros(self.size**2)
             dense[self._keys] = matrix
             triangle, failed = dpotrf(dense.reshape(self.size, self.size).T, overwrite_a=True)

@@ -9,26 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR, Surrogate
+from asyncdfo._dfo import settings
+from asyncdfo._dfo.models.surrogate import Surrogate
 from asyncdfo._dfo.sample_set import SampleSet
 from asyncdfo._messages import Asking
 
-FAR = 0.05
-"""In scales. A curvature that still shows from this far is no kink's."""
-ACROSS = 0.9
-"""The share of that which a sample must lie across the valley, lest rounding rule out one made for it."""
-LONGER = 8.0
-"""Otherwise the curvature is measured over two radii, and over this many times as much."""
-SHOWN, SAME = 0.5, 0.3
-"""The share of a curvature that must show from afar, and over the longer length. A kink keeps an eighth."""
-DEVIATIONS = 2.0
-"""A measurement is given the benefit of this many of its noise."""
-SLIGHT = 0.5
-"""A curvature is let pass if it changes the slopes at work by less than this share of them, over `FAR`."""
-
 
 @dataclass(frozen=True, slots=True)
-class Examined:
+class KinkFinding:
     """A finding, which holds as long as the block stays within the lengths that it was measured over."""
 
     point: Array
@@ -43,7 +31,7 @@ class KinkTest:
     """Of a block's values under some weights, across the sharpest valley of their model."""
 
     def __init__(self, samples: SampleSet, surrogate: Surrogate, weights: Array) -> None:
-        self._samples, self._around, self._weights = samples, surrogate.around, weights
+        self._samples, self._geometry, self._weights = samples, surrogate.geometry, weights
         model, self._noise = surrogate.model, float(np.abs(weights) @ surrogate.error)
         self._gradient = weights @ model.gradient
         self._slope = float(np.abs(weights) @ np.abs(model.gradient).max(axis=1))
@@ -51,40 +39,50 @@ class KinkTest:
 
     def finds_one(self, radius: float, *, suspected: bool) -> Asking[bool]:
         """Unless a kink is `suspected` already, it costs no call if a far sample bears the model out."""
-        far = max(FAR, 2.0 * LONGER * radius)
-        if not len(self._around.offsets) or far > HIGHEST_FLOOR or self._curvatures[-1] <= 0:
+        far = max(settings.KINK_TEST_FAR_DISTANCE, 2.0 * settings.KINK_TEST_LENGTH_RATIO * radius)
+        if not len(self._geometry.offsets) or far > settings.MAX_NOISE_FLOOR or self._curvatures[-1] <= 0:
             return False
         if not suspected and (self._is_slight() or (yield from self._shows_from(far))):
             return False
         least, most = yield from self._measured(2.0 * radius, 2)  # two sides leave no error of the slope
-        return most < SAME or (yield from self._measured(2.0 * LONGER * radius, 2))[1] < SAME * least
+        return (
+            most < settings.MIN_LONG_CURVATURE_SHARE
+            or (yield from self._measured(2.0 * settings.KINK_TEST_LENGTH_RATIO * radius, 2))[1]
+            < settings.MIN_LONG_CURVATURE_SHARE * least
+        )
 
     def _is_slight(self) -> bool:
-        around = self._around
-        secants = np.abs(around.changes) @ np.abs(self._weights) / np.linalg.norm(around.offsets, axis=1)
-        return bool(self._curvatures[-1] * FAR <= SLIGHT * max(self._slope, float(np.median(secants))))
+        geometry = self._geometry
+        secants = np.abs(geometry.changes) @ np.abs(self._weights) / np.linalg.norm(geometry.offsets, axis=1)
+        return bool(
+            self._curvatures[-1] * settings.KINK_TEST_FAR_DISTANCE
+            <= settings.MAX_HARMLESS_SLOPE_CHANGE * max(self._slope, float(np.median(secants)))
+        )
 
     def _shows_from(self, far: float) -> Asking[bool]:
-        offsets, changes = self._around.offsets, self._around.changes
-        across = np.flatnonzero(np.abs(offsets @ self._axes[:, -1]) >= ACROSS * far)
+        offsets, changes = self._geometry.offsets, self._geometry.changes
+        across = np.flatnonzero(np.abs(offsets @ self._axes[:, -1]) >= settings.KINK_TEST_FAR_SHARE * far)
         nearest = across[np.argsort(np.linalg.norm(offsets[across], axis=1))[:1]]
-        true, modelled = self._rises(offsets[nearest], changes[nearest])
-        return true > SHOWN * modelled or (yield from self._measured(far, 1))[1] >= SHOWN
+        true, modelled = self._increases(offsets[nearest], changes[nearest])
+        return (
+            true > settings.MIN_FAR_CURVATURE_SHARE * modelled
+            or (yield from self._measured(far, 1))[1] >= settings.MIN_FAR_CURVATURE_SHARE
+        )
 
-    def _rises(self, offsets: Array, changes: Array) -> tuple[float, float]:
+    def _increases(self, offsets: Array, changes: Array) -> tuple[float, float]:
         """How far these samples lie off the model's plane, and how far its curvatures could put them."""
         modelled = 0.5 * (offsets @ self._axes) ** 2 @ np.abs(self._curvatures)
         return abs(float((changes @ self._weights - offsets @ self._gradient).sum())), float(modelled.sum())
 
     def _measured(self, distance: float, sides: int) -> Asking[tuple[float, float]]:
         """The least and the most of the curvature that shows across the valley, as shares."""
-        centre = self._around.centre
-        points = self._around.along(self._axes[:, -1:].T, distance, centre.point, new=False)
+        centre = self._geometry.centre
+        points = self._geometry.along(self._axes[:, -1:].T, distance, centre.point, new=False)
         points = points[np.argsort(-np.abs(points - centre.point).sum(axis=1), kind="stable")[:sides]]
         found = [each for each in (yield from self._samples.run(list(points))) if each and each is not centre]
         if not found:
             return 0.0, np.inf
         offsets, values = np.array([each.point for each in found]), np.array([each.values for each in found])
-        true, modelled = self._rises(offsets - centre.point, values - centre.values)
-        doubt = DEVIATIONS * (sides + sides**2) ** 0.5 * self._noise
-        return ((true - doubt) / modelled, (true + doubt) / modelled) if modelled else (0.0, np.inf)
+        true, modelled = self._increases(offsets - centre.point, values - centre.values)
+        allowance = settings.KINK_TEST_NOISE_DEVIATIONS * (sides + sides**2) ** 0.5 * self._noise
+        return ((true - allowance) / modelled, (true + allowance) / modelled) if modelled else (0.0, np.inf)

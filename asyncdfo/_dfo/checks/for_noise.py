@@ -3,28 +3,23 @@
 import numpy as np
 
 from asyncdfo._base.types import Array, Mask
-from asyncdfo._dfo.checks.scatter import PLACES, noise_along
-from asyncdfo._dfo.models.surrogate import HIGHEST_FLOOR, Surrogate
+from asyncdfo._dfo import settings
+from asyncdfo._dfo.checks.scatter import noise_along
+from asyncdfo._dfo.models.surrogate import Surrogate
 from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._messages import Asking
 
-PROBE, RAY = 1e-6, 2e-5
-"""In scales. A ripple as wide as a thousandth of one is a mere parabola over the length of a ray."""
-IMPLAUSIBLE = 5.0
-"""A sample next to the centre raises a suspicion if it misses its prediction by this many deviations."""
-IN_STEP = 0.03
-"""A miss is an error of the slope if a farther sample foretells it to this share. Noise seldom does that."""
-LENGTHEN = 10.0
-"""A ray along which a value does not change is made this much longer."""
-
 
 def unknown_noise(samples: SampleSet, surrogate: Surrogate, probe: Sample, ray: float) -> Asking[Array]:
-    """Each value's noise, or zero. `probe` is a sample so near the centre that `surrogate` should predict it.
+    """The standard deviation of each value's noise, or zero if it has no more than is known.
 
-    It costs no call if the prediction holds.
+    1. `probe` lies so near the centre that the model should predict it. If it does, no call is made.
+    2. One more call, farther along the same ray, tells a wrong slope from noise: the error of a wrong slope
+       grows in proportion to the distance.
+    3. Otherwise five calls on the ray go to `scatter.noise_along`.
     """
-    centre = surrogate.around.centre
+    centre = surrogate.geometry.centre
     way = probe.point - centre.point
     suspect, unmoved = _suspects(surrogate, probe)
     if not (suspect | unmoved).any():
@@ -33,12 +28,12 @@ def unknown_noise(samples: SampleSet, surrogate: Surrogate, probe: Sample, ray: 
     while (end := (yield from samples.run_one(centre.point + way))) is not None:
         # A value may be rounded too coarsely to show anything over this length.
         unmoved &= end.values == centre.values
-        if not unmoved.any() or LENGTHEN * length(way) > HIGHEST_FLOOR:
+        if not unmoved.any() or settings.NOISE_RAY_GROWTH * length(way) > settings.MAX_NOISE_FLOOR:
             break
-        way *= LENGTHEN
+        way *= settings.NOISE_RAY_GROWTH
     if end is not None and _is_smooth(surrogate, probe, end)[suspect | unmoved].all():
         return np.zeros(len(suspect))
-    on_ray = yield from samples.run([centre.point + place * way for place in PLACES])
+    on_ray = yield from samples.run([centre.point + place * way for place in settings.NOISE_RAY_PLACES])
     found = list({id(sample): sample for sample in (centre, *on_ray) if sample is not None}.values())
     offsets = np.array([sample.point for sample in found]) - centre.point
     places = offsets @ way / (way @ way)
@@ -50,24 +45,28 @@ def unknown_noise(samples: SampleSet, surrogate: Surrogate, probe: Sample, ray: 
 
 
 def _is_smooth(surrogate: Surrogate, probe: Sample, end: Sample) -> Mask:
-    """The values whose miss grows in step with the distance, as noise does not, or that never move."""
-    centre = surrogate.around.centre
+    """The values whose prediction error is proportional to the distance, or that never change."""
+    centre = surrogate.geometry.centre
     share = length(probe.point - centre.point) / (length(end.point - centre.point) or np.inf)
     near, far = surrogate.missed(probe), surrogate.missed(end)
-    in_step = np.abs(near - share * far) <= IN_STEP * np.abs(near) + 2.0 * surrogate.error
+    in_step = (
+        np.abs(near - share * far) <= settings.SLOPE_ERROR_TOLERANCE * np.abs(near) + 2.0 * surrogate.error
+    )
     return np.asarray(np.where(end.values == centre.values, probe.values == centre.values, in_step))
 
 
 def _suspects(surrogate: Surrogate, probe: Sample) -> tuple[Mask, Mask]:
     """The values that are too far from their prediction, and those that should have moved but have not."""
-    around = surrogate.around
-    way = probe.point - around.centre.point
+    geometry = surrogate.geometry
+    way = probe.point - geometry.centre.point
     missed = np.abs(surrogate.missed(probe))
     # The slope may be off by as much as the nearest samples are off its plane, or by all of it at first.
-    distances = np.linalg.norm(around.offsets, axis=1)
+    distances = np.linalg.norm(geometry.offsets, axis=1)
     near = np.argsort(distances)[: len(way) + 1]
-    plane = around.offsets[near] @ surrogate.model.gradient.T * (len(distances) > 2 * len(way))
-    smooth = (np.abs(around.changes[near] - plane) / distances[near, None]).mean(axis=0) * length(way)
-    known = IMPLAUSIBLE * surrogate.error
-    suspect = missed > known + IMPLAUSIBLE * np.maximum(smooth, surrogate.doubts(way))
-    return suspect, (probe.values == around.centre.values) & (missed > known)
+    plane = geometry.offsets[near] @ surrogate.model.gradient.T * (len(distances) > 2 * len(way))
+    smooth = (np.abs(geometry.changes[near] - plane) / distances[near, None]).mean(axis=0) * length(way)
+    known = settings.NOISE_SUSPICION_DEVIATIONS * surrogate.error
+    suspect = missed > known + settings.NOISE_SUSPICION_DEVIATIONS * np.maximum(
+        smooth, surrogate.prediction_errors(way)
+    )
+    return suspect, (probe.values == geometry.centre.values) & (missed > known)

@@ -6,13 +6,7 @@ What a polynomial leaves unexplained of a smooth value falls steeply with its de
 import numpy as np
 
 from asyncdfo._base.types import Array
-
-PLACES = (1.0, 0.57, 0.29, 0.11, 0.04)
-"""Shares of the ray. They crowd towards its root, so that a kink on it leaves the nearest in a line."""
-LEVEL = 0.05
-"""Scatter has levelled off if this share of it is left by a cubic, after a line."""
-STRAIGHT = 0.02
-"""The three nearest samples lie in a line if they are off it by less than this share of the scatter."""
+from asyncdfo._dfo import settings
 
 
 def scatter(places: Array, changes: Array, degree: int) -> Array:
@@ -23,12 +17,20 @@ def scatter(places: Array, changes: Array, degree: int) -> Array:
 
 
 def noise_along(places: Array, changes: Array) -> Array:
-    """The standard deviation of each column of `changes`, or zero where it is smooth or merely kinked."""
+    """The standard deviation of each column of `changes` about a line, if that is noise. Otherwise zero.
+
+    It is noise if a cubic fits little better than the line, and the three nearest samples are not in a line,
+    as they would be beside a kink. It is also noise if values repeat.
+    """
     if len(places) < 5:
         return np.zeros(changes.shape[1])
     nearest = np.argsort(places)[:3]
     line, parabola, cubic = (scatter(places, changes, degree) for degree in (1, 2, 3))
     # Values that repeat are rounded, in a way that their digits do not show.
     repeats = (np.diff(np.sort(changes, axis=0), axis=0) == 0).any(axis=0)
-    rough_at_the_root = scatter(places[nearest], changes[nearest], 1) >= STRAIGHT * parabola
-    return np.where(repeats | ((cubic >= LEVEL * line) & rough_at_the_root), line, 0.0)
+    rough_at_the_root = (
+        scatter(places[nearest], changes[nearest], 1) >= settings.MIN_ROOT_SCATTER_SHARE * parabola
+    )
+    return np.where(
+        repeats | ((cubic >= settings.MIN_CUBIC_SCATTER_SHARE * line) & rough_at_the_root), line, 0.0
+    )

@@ -4,12 +4,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from asyncdfo._base.types import Array
+from asyncdfo._dfo import settings
 from asyncdfo._dfo.steps.quadratic import length
-
-REACH = 20.0
-"""In radii: failures farther off than this say nothing about the edge nearby."""
-# The plane stands this share of the way across the gap. Once the gap is narrow, no call goes to closing it.
-SHARE, NARROW = 0.35, 1e-5
 
 
 def find_wall(good: Array, failed: Array, radius: float) -> Array | None:
@@ -18,16 +14,24 @@ def find_wall(good: Array, failed: Array, radius: float) -> Array | None:
     The edge may be curved, so the farthest failures are dropped until a plane separates the rest.
     """
     distances = np.linalg.norm(failed, axis=1)
-    order = np.argsort(distances)[: min(int((distances <= REACH * radius).sum()), 4 * failed.shape[1] + 4)]
+    order = np.argsort(distances)[
+        : min(int((distances <= settings.MAX_WALL_DISTANCE_RADII * radius).sum()), 4 * failed.shape[1] + 4)
+    ]
     while len(order):
         extent = distances[order[-1]]
         near = good[np.linalg.norm(good, axis=1) <= 2.0 * extent]
         normal = _between_hulls(near / extent, failed[order] / extent)
         inner, outer = (near @ normal).max(), (failed[order] @ normal).min()
         if outer - inner > 1e-9 * extent:
-            return np.append(-inner - (SHARE * (outer - inner) if outer - inner > NARROW else 0.0), normal)[
-                None
-            ]
+            return np.append(
+                -inner
+                - (
+                    settings.WALL_GAP_SHARE * (outer - inner)
+                    if outer - inner > settings.MIN_WALL_GAP
+                    else 0.0
+                ),
+                normal,
+            )[None]
         order = order[: 2 * len(order) // 3]
     return None
 

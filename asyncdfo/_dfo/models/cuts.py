@@ -5,19 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncdfo._base.types import Array
+from asyncdfo._dfo import settings
 from asyncdfo._dfo.sample_set import Sample
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._messages import Model
-
-LOCALITY = 0.02
-"""A plane from distance d is lowered by at least this times slope·d², so a far one cannot fake a minimum."""
-# Curvature is learnt from one of this many latest tangents, if the trapezoid rule misses by no more than
-# this.
-RECENT, DEFECT = 5, 0.05
-SHARPEST = 10.0
-"""A turn of the gradient that is this many times sharper than any known has crossed a kink."""
-DAMPED = 0.2
-"""Powell's damping: an update keeps this share of the curvature along its step."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +41,11 @@ class Bundle:
         self.tangents.append(new)
 
     def model(self, centre: Sample) -> Model:
+        """max_j (g_j·s − α_j) + ½ s·H·s, with α_j the linearization error of cut j at the centre.
+
+        α_j is |f(centre) − f_j − g_j·d|, at least CUT_LOCALITY · slope · ‖d‖², plus the noise of g_j times
+        ‖d‖, as in Kiwiel's bundle methods for nonconvex costs. Outputs take the nearest gradient.
+        """
         gradient = np.zeros(self._hessian.shape[:2])
         if not self.tangents:
             return Model(gradient, self._hessian.copy())
@@ -59,7 +55,7 @@ class Bundle:
         squares = np.einsum("ij,ij->i", ways, ways)
         gaps = centre.values[0] - costs - np.einsum("ij,ij->i", slopes, ways)
         # Where the cost is not convex a plane may pass above it. It is lowered by as much again.
-        gaps = np.maximum(np.abs(gaps), LOCALITY * self.slope * squares)
+        gaps = np.maximum(np.abs(gaps), settings.CUT_LOCALITY * self.slope * squares)
         gaps += np.array([tangent.error for tangent in self.tangents]) * np.sqrt(squares)
         nearest = int(squares.argmin())
         gradient[1:] = self.tangents[nearest].gradients[1:] + self._hessian[1:] @ ways[nearest]
@@ -73,15 +69,15 @@ class Bundle:
                 length(new.sample.point - old.sample.point) + 1e-300
             )
 
-        old = min(self.tangents[-RECENT:], key=bend)
+        old = min(self.tangents[-settings.SECANT_CANDIDATES :], key=bend)
         step, turn = new.sample.point - old.sample.point, new.gradients - old.gradients
         if not step.any():
             return
         # On one smooth piece the trapezoid rule is nearly exact. Across a kink it is so only by chance.
         middle = 0.5 * (new.gradients[0] + old.gradients[0]) @ step
         defect = abs(new.sample.values[0] - old.sample.values[0] - middle)
-        limit = SHARPEST * (self.slope + np.abs(self._hessian[0]).max())
-        if defect <= DEFECT * length(turn[0]) * length(step) and bend(old) <= limit:
+        limit = settings.MAX_SECANT_CURVATURE_RATIO * (self.slope + np.abs(self._hessian[0]).max())
+        if defect <= settings.MAX_TRAPEZOID_DEFECT * length(turn[0]) * length(step) and bend(old) <= limit:
             self._hessian[0] = _damped_bfgs(self._hessian[0], step, turn[0])
         for k in range(1, len(turn)):
             self._hessian[k] = _least_change(self._hessian[k], step, turn[k])
@@ -94,12 +90,13 @@ def _damped_bfgs(hessian: Array, step: Array, turn: Array) -> Array:
     had, has = float(step @ expected), float(step @ turn)
     if not had > 0:
         return hessian
-    if has < DAMPED * had:
-        turn = expected + (1.0 - DAMPED) * had / (had - has) * (turn - expected)
+    if has < settings.POWELL_DAMPING * had:
+        turn = expected + (1.0 - settings.POWELL_DAMPING) * had / (had - has) * (turn - expected)
     return np.asarray(hessian - np.outer(expected, expected) / had + np.outer(turn, turn) / (step @ turn))
 
 
 def _least_change(hessian: Array, step: Array, turn: Array) -> Array:
+    """Powell's symmetric Broyden update."""
     error, along = turn - hessian @ step, step / (step @ step)
     return np.asarray(
         hessian + np.outer(error, along) + np.outer(along, error) - (error @ step) * np.outer(along, along)

@@ -12,12 +12,8 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri, dgetrs
 
 from asyncdfo._base.types import Array
+from asyncdfo._dfo import settings
 from asyncdfo._dfo.models.prior import Evidence, Family, Prior, monomials
-
-JITTER = 1e-12
-"""Keeps the system regular when the near samples alone determine a quadratic."""
-UNEXPLORED = 1e-14
-"""Gives a direction that no sample has explored a slope of zero and a huge variance."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +39,11 @@ class Errors:
 
 
 class Fit:
+    """Kriging with a linear trend. It factorises [[K + noise, S], [Sᵀ, 0]] once, for any right side.
+
+    S holds the samples' offsets, and K their covariances under the prior.
+    """
+
     def __init__(self, design: Design, prior: Prior, errors: Errors) -> None:
         count, size = design.offsets.shape
         self.design, self.prior, self.errors = design, prior, errors
@@ -52,7 +53,9 @@ class Fit:
         covariance = self._summed(self._parts)
         own = errors.known + prior.weights[Family.OUTLIERS] * errors.outlying
         # Samples lie at distances from 1e-9 to 1e3. Each row is divided by its own spread to bear that.
-        weights = self._weights = (covariance.diagonal() * (1.0 + JITTER) + own + 1e-250) ** -0.5
+        weights = self._weights = (
+            covariance.diagonal() * (1.0 + settings.COVARIANCE_JITTER) + own + 1e-250
+        ) ** -0.5
         linear = design.offsets * weights[:, None]
         reach = np.abs(linear).max(axis=1)
         self._unit = 1.0 / float(reach.max())
@@ -64,10 +67,12 @@ class Fit:
         system[count:, :count] = linear.T
         diagonal = system.ravel()[:: count + size + 1]
         diagonal[:count] = 1.0
-        diagonal[count:] = -UNEXPLORED * (reach.min() * self._unit) ** 2 - 1e-250
+        diagonal[count:] = -settings.GRADIENT_REGULARIZATION * (reach.min() * self._unit) ** 2 - 1e-250
         self._lu, self._pivots, singular = dgetrf(system.T, overwrite_a=True)
         if singular:  # rounding has cancelled what little kept the system regular
-            np.fill_diagonal(self._lu, np.where(self._lu.diagonal(), self._lu.diagonal(), UNEXPLORED))
+            np.fill_diagonal(
+                self._lu, np.where(self._lu.diagonal(), self._lu.diagonal(), settings.GRADIENT_REGULARIZATION)
+            )
 
     def _summed(self, parts: Array) -> Array:
         flat = self.prior.weights[: len(parts)] @ parts.reshape(len(parts), -1)
@@ -94,8 +99,8 @@ class Fit:
             [self.prior.hessian(design.offsets, design.products, c) for c in coefficients.T]
         )
 
-    def overlaps(self, changes: Array) -> Array:
-        """The products of the columns, in the norm that says how surprising one is under the prior."""
+    def inner_products(self, changes: Array) -> Array:
+        """YᵀK⁻¹Y for the columns Y of `changes`, with their linear parts taken out."""
         return np.asarray(changes.T @ self._coefficients(changes)[0])
 
     def slope_weights(self, step: Array | None = None) -> Array:
@@ -123,16 +128,16 @@ class Fit:
         entries = Evidence(variances * explained, variances * expected)
         return Evidence(*np.maximum(families, 0.0) * self.prior.weights), entries
 
-    def doubt(self, steps: Array) -> Array:
+    def posterior_variance(self, steps: Array) -> Array:
         """The variance of the change predicted for each step, in the units of the prior's weights."""
         design, products = self.design, monomials(steps)
         cross = self._summed(self.prior.covariances(design.offsets, steps, (design.products, products)))
         own = self._summed(self.prior.covariances(steps, steps, (products, products))).diagonal()
         right = np.concatenate([cross * self._weights[:, None], self._unit * steps.T])
-        doubt: Array = np.maximum(own - (right * self._solve(right)).sum(axis=0), 0.0)
-        return doubt
+        variance: Array = np.maximum(own - (right * self._solve(right)).sum(axis=0), 0.0)
+        return variance
 
-    def gradient_doubt(self) -> Array:
-        """The covariance of the gradient, likewise."""
+    def gradient_covariance(self) -> Array:
+        """The posterior covariance of the gradient, in the units of the prior's weights."""
         count, size = self.design.offsets.shape
         return -(self._unit**2) * self._solve(np.eye(count + size, size, -count))[count:]

@@ -12,6 +12,7 @@ from functools import cache
 import numpy as np
 
 from asyncdfo._base.types import Array, Indices
+from asyncdfo._dfo import settings
 
 
 class Family(IntEnum):
@@ -31,28 +32,10 @@ class Family(IntEnum):
     """An error of each sample alone, which grows with its distance in value."""
 
 
-FIRST_WEIGHTS = np.array([1.0, 0.3, 0.02, 0.01, 0.1, 0.003, 0.003, 1e-4, 1e-8])
-# An input's terms are first expected to go with this power of its slope. One with none keeps a little.
-SLOPE_POWER, NO_SLOPE = 0.6, 1e-2
-# A weight moves by the ratio of what its terms explain to what they were expected to. Both are counted in
-# samples, and these many are added to both, so that a weight which rests on little evidence moves little.
-FAMILY_INERTIA, ENTRY_INERTIA, INPUT_INERTIA = 0.01, 0.5, 1.0
-# The weights of single entries and inputs keep this power of themselves, lest one sample fix them for good.
-ENTRY_MEMORY, INPUT_MEMORY = 0.9, 0.95
-# The metric moves this far towards each new Hessian, whose flattest direction counts as this stiff at least.
-METRIC_RATE, FLATTEST = 0.2, 1e-8
-FAINTEST = 1e-60
-"""Keeps a weight within reach of a multiplication."""
-
-
-WIDEST = 60
-"""Of more inputs than this, the products are too many to have weights of their own."""
-
-
 @cache
 def pairs(size: int) -> tuple[Indices, Indices]:
     """The entries of a Hessian's triangle that have weights, the diagonal first."""
-    first, second = np.triu_indices(size if size <= WIDEST else 0, 1)
+    first, second = np.triu_indices(size if size <= settings.MAX_INPUTS_FOR_PRODUCT_WEIGHTS else 0, 1)
     return np.append(np.arange(size), first), np.append(np.arange(size), second)
 
 
@@ -88,10 +71,13 @@ class Prior:
 
     @classmethod
     def first(cls, slopes: Array) -> "Prior":
+        """Before any curvature is known, an input with a steep slope is expected to have large terms."""
         slopes = np.abs(slopes) / (np.abs(slopes).max() + 1e-300)
-        inputs = np.hypot(slopes, NO_SLOPE * np.sqrt(np.mean(slopes**2)) + 1e-300)
-        inputs = (inputs / inputs.max()) ** SLOPE_POWER
-        return cls(FIRST_WEIGHTS, np.ones(len(pairs(len(slopes))[0])), inputs, np.diag(inputs))
+        inputs = np.hypot(slopes, settings.MIN_FIRST_SLOPE_SHARE * np.sqrt(np.mean(slopes**2)) + 1e-300)
+        inputs = (inputs / inputs.max()) ** settings.FIRST_INPUT_WEIGHT_POWER
+        return cls(
+            settings.FIRST_FAMILY_WEIGHTS, np.ones(len(pairs(len(slopes))[0])), inputs, np.diag(inputs)
+        )
 
     def variances(self) -> Array:
         """Of the coefficient of each monomial, before its family's weight."""
@@ -143,22 +129,26 @@ class Prior:
         return np.asarray(offsets * ((offsets * step) @ (variances + variances.T)) + in_metric)
 
     def learnt(self, families: Evidence, entries: Evidence) -> "Prior":
-        """One step of MacKay's iteration for the most likely weights."""
-        weights = self.weights * families.factor(FAMILY_INERTIA)
+        """One step of MacKay's iteration: each weight is multiplied by explained / expected."""
+        weights = self.weights * families.factor(settings.FAMILY_PSEUDOCOUNT)
 
-        # What all entries have in common is their families' business.
-        common = (entries.expected.sum() + ENTRY_INERTIA) / (entries.explained.sum() + ENTRY_INERTIA)
+        # A factor common to all entries is left to the families' weights.
+        common = (entries.expected.sum() + settings.ENTRY_PSEUDOCOUNT) / (
+            entries.explained.sum() + settings.ENTRY_PSEUDOCOUNT
+        )
         entries, size = Evidence(common * entries.explained, entries.expected), len(self.inputs)
         by_input = Evidence(_by_input(entries.explained, size), _by_input(entries.expected, size))
-        inputs = (self.inputs * np.sqrt(by_input.factor(INPUT_INERTIA))) ** INPUT_MEMORY
-        by_entry = (self.entries * entries.factor(ENTRY_INERTIA)) ** ENTRY_MEMORY
+        inputs = (
+            self.inputs * np.sqrt(by_input.factor(settings.INPUT_PSEUDOCOUNT))
+        ) ** settings.INPUT_WEIGHT_DECAY
+        by_entry = (self.entries * entries.factor(settings.ENTRY_PSEUDOCOUNT)) ** settings.ENTRY_WEIGHT_DECAY
         return Prior(weights, by_entry, inputs / inputs.max(), self.metric)
 
     def following(self, hessians: Array) -> "Prior":
-        """Directions that have been stiff, in any of these, are expected to hold the higher terms too."""
+        """Move the metric towards |H|, so that stiff directions are expected to hold the higher terms too."""
         if not (largest := np.abs(hessians).max()) > 0:
             return self
         stacked = hessians.reshape(-1, len(self.inputs)) / largest
         squares, axes = np.linalg.eigh(stacked.T @ stacked)
-        shape = (axes * (np.sqrt(np.abs(squares) / squares[-1]) + FLATTEST)) @ axes.T
-        return replace(self, metric=self.metric + METRIC_RATE * (shape - self.metric))
+        shape = (axes * (np.sqrt(np.abs(squares) / squares[-1]) + settings.MIN_METRIC_EIGENVALUE)) @ axes.T
+        return replace(self, metric=self.metric + settings.METRIC_LEARNING_RATE * (shape - self.metric))

@@ -9,83 +9,78 @@ from functools import cache, cached_property
 import numpy as np
 
 from asyncdfo._base.types import EPSILON, Array
+from asyncdfo._dfo import settings
 from asyncdfo._dfo.models.estimate import Estimate
-from asyncdfo._dfo.models.prior import WIDEST
-from asyncdfo._dfo.models.surroundings import Surroundings
+from asyncdfo._dfo.models.geometry import Geometry
 from asyncdfo._dfo.sample_set import SampleSet
-
-SKETCHES = 6
-"""The prior is learnt from this many random mixtures of the residuals, however many there are."""
-CAUTION = 3.0
-"""The error of the Jacobian is given as this many standard deviations."""
-COARSEST = 1e-4
-"""A far sample's rounding grows with its size, but is taken as no more than this share of it."""
-OUTLIER_BEND = 0.1
-"""An outlier's cost is straight. This share of a curvature keeps steps finite where all are outliers."""
-ROUNDING = 1e3 * EPSILON
-"""Noise below this share of the residuals' change over one scale is the arithmetic's own."""
 
 
 @cache
 def _mixtures(count: int) -> Array:
-    if count <= SKETCHES:
+    if count <= settings.RESIDUAL_SKETCHES:
         return np.eye(count)
-    return np.random.default_rng(0).normal(0.0, SKETCHES**-0.5, (count, SKETCHES))
+    return np.random.default_rng(0).normal(
+        0.0, settings.RESIDUAL_SKETCHES**-0.5, (count, settings.RESIDUAL_SKETCHES)
+    )
 
 
 class Squares:
+    """The cost Σ loss(r), with gradient 2 Jᵀr and Hessian 2 (JᵀJ + Σ r ∇²r), from models of the r."""
+
     def __init__(
         self,
         samples: SampleSet,
-        around: Surroundings,
+        geometry: Geometry,
         measured: float,
         radius: float,
         previous: "Squares | None",
     ) -> None:
         """`measured` is noise that has been found in the cost."""
-        misfit, centre = samples.brief.misfit, around.centre
+        misfit, centre = samples.brief.misfit, geometry.centre
         assert misfit is not None and centre.residuals is not None
         self._residuals, self._huber = centre.residuals, misfit.huber
         self._weight = -samples.brief.weight if samples.brief.options.maximize else samples.brief.weight
-        changes = np.array([member.residuals for member in around.members])
+        changes = np.array([member.residuals for member in geometry.members])
         changes -= centre.residuals
         sketches = changes @ _mixtures(len(centre.residuals))
-        self.leverage = 2.0 * abs(self._weight) * float(np.linalg.norm(self._pulls(centre.residuals)))
+        self.leverage = 2.0 * abs(self._weight) * float(np.linalg.norm(self._clipped(centre.residuals)))
         """The most that the cost changes for a change of length one in the residuals."""
 
         raw, sizes = misfit.raw(centre.outputs), np.hypot.reduce(sketches, axis=1, initial=0.0)
         each = misfit.spread(samples.raw_digits.noise(raw), centre.outputs)
         each = np.maximum(each, measured / (self.leverage or np.inf))
-        slope = float(np.median(sizes / np.linalg.norm(around.offsets, axis=1)))
+        slope = float(np.median(sizes / np.linalg.norm(geometry.offsets, axis=1)))
         # A residual is a difference of larger numbers, whose rounding it keeps.
         noise = max(
             float(np.linalg.norm(each)), EPSILON * slope * float(np.abs(centre.point).max(initial=1.0))
         )
-        self.is_noisy = noise > ROUNDING * slope
+        self.is_noisy = noise > settings.MAX_RESIDUAL_ARITHMETIC_NOISE * slope
         self.noise_share = noise / (slope + noise + 1e-300)
         self.cost_noise = abs(self._weight) * float(
-            2.0 * np.linalg.norm(each * self._pulls(centre.residuals)) + noise**2
+            2.0 * np.linalg.norm(each * self._clipped(centre.residuals)) + noise**2
         )
         relative = float(np.linalg.norm(samples.raw_digits.noise(raw)) / (np.linalg.norm(raw) + 1e-300))
-        noises = noise + np.append(min(relative, COARSEST) * sizes, 0.0)
+        noises = noise + np.append(min(relative, settings.MAX_RELATIVE_ROUNDING) * sizes, 0.0)
 
         self.estimate: Estimate = Estimate(
-            around.design, sketches, noises, radius, previous.estimate if previous else None
+            geometry.design, sketches, noises, radius, previous.estimate if previous else None
         )
         changes *= self.estimate.cut[:, None]
         self._changes = changes
-        self.is_curved = len(centre.point) < len(changes) and len(centre.point) <= WIDEST
+        self.is_curved = (
+            len(centre.point) < len(changes) and len(centre.point) <= settings.MAX_INPUTS_FOR_PRODUCT_WEIGHTS
+        )
         """Whether the residuals' models bend, and are few enough to follow within a step."""
         self.jacobian: Array = (self.estimate.fit.slope_weights() @ changes).T
 
     @cached_property
     def jacobian_error(self) -> Array:
         """The norm of the error in each column."""
-        doubt = np.abs(self.estimate.fit.gradient_doubt().diagonal())
-        return np.asarray(CAUTION * self.estimate.spread * np.sqrt(doubt))
+        variance = np.abs(self.estimate.fit.gradient_covariance().diagonal())
+        return np.asarray(settings.JACOBIAN_ERROR_DEVIATIONS * self.estimate.spread * np.sqrt(variance))
 
-    def _pulls(self, residuals: Array) -> Array:
-        """Half the derivative of each residual's cost."""
+    def _clipped(self, residuals: Array) -> Array:
+        """The residuals, cut at Huber's threshold: half the derivative of each one's loss."""
         return residuals if self._huber is None else residuals.clip(-self._huber, self._huber)
 
     def expand(self, step: Array | None) -> tuple[float, Array, Array]:
@@ -95,18 +90,22 @@ class Squares:
             jacobian = (fit.slope_weights(step) @ self._changes).T
             moves = 0.5 * (self.jacobian + jacobian) @ step  # exact for a quadratic
         before, after = self._residuals, self._residuals + moves
-        old, pulls = self._pulls(before), self._pulls(after)
-        # A residual r with pull p costs 2pr − p², which is written here so that large terms cancel first.
-        change = 2.0 * pulls @ moves + (pulls - old) @ (2.0 * before - pulls - old)
+        old, clipped = self._clipped(before), self._clipped(after)
+        # A residual r clipped to p costs 2pr − p², which is written here so that large terms cancel first.
+        change = 2.0 * clipped @ moves + (clipped - old) @ (2.0 * before - clipped - old)
         if self._huber is None:
             change, stiff = moves @ (before + after), jacobian
         else:
             stiff = (
                 jacobian
-                * np.sqrt(np.where(pulls == after, 1.0, OUTLIER_BEND * pulls / np.where(after, after, 1.0)))[
-                    :, None
-                ]
+                * np.sqrt(
+                    np.where(
+                        clipped == after,
+                        1.0,
+                        settings.OUTLIER_CURVATURE_SHARE * clipped / np.where(after, after, 1.0),
+                    )
+                )[:, None]
             )
-        own = fit.derivatives((self._changes @ pulls)[:, None])[1][0]
-        gradient, hessian = 2.0 * pulls @ jacobian, 2.0 * (stiff.T @ stiff + own)
+        own = fit.derivatives((self._changes @ clipped)[:, None])[1][0]
+        gradient, hessian = 2.0 * clipped @ jacobian, 2.0 * (stiff.T @ stiff + own)
         return self._weight * float(change), self._weight * gradient, self._weight * hessian

@@ -6,19 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from asyncdfo._base.types import EPSILON, Array
+from asyncdfo._dfo import settings
 from asyncdfo._dfo.models.estimate import Estimate
 from asyncdfo._dfo.models.fit import Design, Errors, Fit
+from asyncdfo._dfo.models.geometry import Geometry
 from asyncdfo._dfo.models.squares import Squares
-from asyncdfo._dfo.models.surroundings import Surroundings
 from asyncdfo._dfo.sample_set import Sample
 from asyncdfo._messages import Model
-
-FLOOR = 2.0
-"""Noise hides the curvature within this many times √(noise / curvature)."""
-HIGHEST_FLOOR = 0.1
-"""In scales. Over more, a model is no longer local."""
-FLATTEST = 0.01
-"""No direction is expected to bend by less than this share of the slopes."""
 
 
 class Surrogate:
@@ -26,21 +20,21 @@ class Surrogate:
 
     def __init__(
         self,
-        around: Surroundings,
+        geometry: Geometry,
         noise: Array,
         radius: float,
         previous: "Surrogate | None",
         squares: Squares | None,
     ) -> None:
         """`noise` has a row for each sample, and a last one for the centre. `squares` models a misfit."""
-        self.around, self.squares = around, squares
-        sizes = np.abs(np.vstack([around.values, around.centre.values]))
+        self.geometry, self.squares = geometry, squares
+        sizes = np.abs(np.vstack([geometry.values, geometry.centre.values]))
         if previous is not None:  # a value near zero is still rounded as its terms are
-            sizes = np.maximum(sizes, 2.0 * np.abs(previous.model.gradient) @ np.abs(around.centre.point))
+            sizes = np.maximum(sizes, 2.0 * np.abs(previous.model.gradient) @ np.abs(geometry.centre.point))
         noise = np.maximum(noise, EPSILON * sizes)
         self.error: Array = noise[-1]
         """Of the centre's values, rounding included."""
-        count, size = len(self.error), len(around.centre.point)
+        count, size = len(self.error), len(geometry.centre.point)
         self.estimates: list[Estimate] = []
         self.model: Model = Model(np.zeros((count, size)), np.zeros((count, size, size)))
         if squares is not None:
@@ -48,14 +42,17 @@ class Surrogate:
             _, self.model.gradient[0], self.model.hessian[0] = squares.expand(None)
             self.model = replace(self.model, expand=squares.expand if squares.is_curved else None)
             self.error[0] = max(self.error[0], squares.cost_noise)
-        for k in range(len(self.estimates), count if len(around.offsets) else 0):
+        for k in range(len(self.estimates), count if len(geometry.offsets) else 0):
             old = previous.estimates[k] if previous and previous.estimates else None
-            new = Estimate(around.design, around.changes[:, [k]], noise[:, k], radius, old)
+            new = Estimate(geometry.design, geometry.changes[:, [k]], noise[:, k], radius, old)
             self.model.gradient[k], self.model.hessian[k] = new.gradients[0], new.hessians[0]
             self.estimates.append(new)
 
     def floor(self, weights: Array) -> float:
-        """The radius below which noise hides the curvature. `weights` say how much each value counts."""
+        """The noise floor, NOISE_FLOOR_FACTOR · √(noise / curvature), of the values under these weights.
+
+        On a shorter radius, noise hides the curvature. The slope stands in for a curvature that is smaller.
+        """
         weights = np.abs(weights)
         curvature = np.sqrt((self.model.hessian**2).mean(axis=(1, 2)) * self.model.gradient.shape[1])
         size = np.maximum(curvature, np.abs(self.model.gradient).max(axis=1))
@@ -64,14 +61,17 @@ class Surrogate:
             weighed / (float(weights @ size) + weighed + 1e-300),
             self.squares.noise_share if self.squares else 0.0,
         )
-        return min(FLOOR * math.sqrt(share), HIGHEST_FLOOR)
+        return min(settings.NOISE_FLOOR_FACTOR * math.sqrt(share), settings.MAX_NOISE_FLOOR)
 
     def floors(self, weights: Array, least: float) -> Array:
-        """The same for each direction, as the axes of an ellipsoid: a flat one needs a longer base."""
+        """The noise floor of each direction, as the axes of an ellipsoid. A flat one has a longer floor."""
         curvatures, axes = np.linalg.eigh(np.tensordot(weights, self.model.hessian, 1))
         noise, slope = np.abs(weights) @ self.error, np.abs(weights) @ np.abs(self.model.gradient).max(axis=1)
-        sizes = np.maximum(np.abs(curvatures), FLATTEST * slope) + noise + 1e-300
-        lengths = np.maximum(np.minimum(FLOOR * np.sqrt(noise / sizes), HIGHEST_FLOOR), max(least, 1e-12))
+        sizes = np.maximum(np.abs(curvatures), settings.MIN_CURVATURE_SLOPE_SHARE * slope) + noise + 1e-300
+        lengths = np.maximum(
+            np.minimum(settings.NOISE_FLOOR_FACTOR * np.sqrt(noise / sizes), settings.MAX_NOISE_FLOOR),
+            max(least, 1e-12),
+        )
         return np.asarray((axes * lengths) @ axes.T)
 
     def changes(self, step: Array) -> Array:
@@ -79,26 +79,28 @@ class Surrogate:
 
     def missed(self, sample: Sample) -> Array:
         """How far a sample's values are from their prediction."""
-        centre = self.around.centre
+        centre = self.geometry.centre
         return np.asarray(sample.values - centre.values - self.changes(sample.point - centre.point))
 
-    def doubts(self, step: Array) -> Array:
+    def prediction_errors(self, step: Array) -> Array:
         """The standard deviation of each change that is predicted for this step."""
-        doubts = np.array([each.spread * np.sqrt(each.fit.doubt(step[None])[0]) for each in self.estimates])
-        doubts[0] *= self.squares.leverage if self.squares else 1.0
-        return doubts
+        errors = np.array(
+            [each.spread * np.sqrt(each.fit.posterior_variance(step[None])[0]) for each in self.estimates]
+        )
+        errors[0] *= self.squares.leverage if self.squares else 1.0
+        return errors
 
-    def most_telling(self, count: int, distance: float, around: Array, weights: Array) -> list[Array]:
-        """Points at this distance from `around`, which is or will be a sample, where the fit is least sure.
+    def most_informative(self, count: int, distance: float, around: Array, weights: Array) -> list[Array]:
+        """Points at this distance from `around`, each where the posterior variance is largest.
 
-        Of the block's values, the one whose curvature counts most under these weights decides.
+        `around` is or will be a sample. The value whose weighted curvature is largest decides.
         """
         if not self.estimates:
             return []
-        centre = self.around.centre.point
-        bends = np.abs(self.model.hessian).max(axis=(1, 2))
-        guide = self.estimates[int(np.argmax(np.abs(weights) * bends))].fit
-        offsets = np.concatenate([self.around.offsets, np.zeros((1, len(around)))]) + (centre - around)
+        centre = self.geometry.centre.point
+        curvatures = np.abs(self.model.hessian).max(axis=(1, 2))
+        guide = self.estimates[int(np.argmax(np.abs(weights) * curvatures))].fit
+        offsets = np.concatenate([self.geometry.offsets, np.zeros((1, len(around)))]) + (centre - around)
         offsets = offsets[offsets.any(axis=1)]
         chosen: list[Array] = []
         while len(chosen) < count:
@@ -107,11 +109,13 @@ class Surrogate:
                 noise = guide.errors.centre
                 errors = Errors(np.full(len(offsets), noise), noise, np.zeros(len(offsets)))
                 fit = Fit(Design.of(offsets), guide.prior, errors)
-            points = self.around.along(np.linalg.eigh(fit.gradient_doubt())[1].T[::-1], distance, around)
+            points = self.geometry.along(
+                np.linalg.eigh(fit.gradient_covariance())[1].T[::-1], distance, around
+            )
             if not len(points):
                 break
             steps = points - around
-            best = fit.doubt(steps).argmax()
+            best = fit.posterior_variance(steps).argmax()
             chosen.append(points[best])
             offsets = np.concatenate([offsets, steps[[best]]])
         return chosen

@@ -52,5 +52,6 @@ def max_linear_step(
     return np.clip(step * (radius / max(length(step), 1.0)), lower, upper), multipliers
 
 
-def max_linear_fall(cuts: Array, hessian: Array, step: Array) -> float:
+def max_linear_decrease(cuts: Array, hessian: Array, step: Array) -> float:
+    """The max-linear model at zero, less its value at this step."""
     return float(cuts[:, 0].max() - (cuts[:, 0] + cuts[:, 1:] @ step).max() - 0.5 * step @ hessian @ step)

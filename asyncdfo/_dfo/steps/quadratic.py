@@ -13,7 +13,7 @@ def length(vector: Array) -> float:
 
 
 def ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
-    """The minimizer of a quadratic in a ball."""
+    """The minimizer of g·s + ½ s·H·s for ‖s‖ ≤ radius, by Moré and Sorensen's iteration on the shift."""
     _, newton, indefinite = dposv(hessian, -gradient)
     if not indefinite and np.abs(newton).max() <= radius and length(newton) <= radius:
         return np.asarray(newton)

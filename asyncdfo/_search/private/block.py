@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from asyncdfo._dfo import settings as dfo_settings
 from asyncdfo._dfo.block import BlockSearch
-from asyncdfo._dfo.search import PATIENCE
 from asyncdfo._ledger import Ledger, block_values
-from asyncdfo._messages import Answer, Asking, Brief, Explore, LocalOrder, Narrow, Order, Report, Visit
+from asyncdfo._messages import Answer, Asking, BeginLocalRun, Brief, Explore, LocalOrder, Order, Report, Visit
 from asyncdfo._search.private.explorer import Explorer
 from asyncdfo._search.private.ledger import WideLedger
-from asyncdfo._search.private.terrain import embedded
+from asyncdfo._search.private.subspace import embedded
 from asyncdfo._search.space import Space
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.variables import Scaling
@@ -35,7 +35,7 @@ class WideBlockSearch:
     def __init__(self, brief: Brief, scaling: Scaling, known: Sequence[Answer] = ()) -> None:
         self.ledger = WideLedger(brief, known)
         self._explorer = Explorer(self.ledger, Space(scaling, whole=brief.options.search == "global"))
-        self._local: tuple[BlockSearch, Narrow] | None = None
+        self._local: tuple[BlockSearch, BeginLocalRun] | None = None
 
     def obey(self, order: Order) -> Asking[Report]:
         ledger = self.ledger
@@ -45,8 +45,8 @@ class WideBlockSearch:
             case Explore():
                 point, has_more = yield from self._explorer.explore(order)
                 report = self._report((yield from ledger.answers([point]))[0], "explored")
-                return replace(report, point=point, has_more=has_more, valleys=self._explorer.valleys())
-            case Narrow():
+                return replace(report, point=point, has_more=has_more, optima=self._explorer.optima())
+            case BeginLocalRun():
                 budget = None if np.isinf(ledger.left) else max(int(ledger.left), 1)
                 brief = replace(order.brief, options=replace(order.brief.options, max_evals=budget))
                 known = ledger.on_slice(embedded(order.point, order.moving, order.start.point), order.moving)
@@ -85,7 +85,9 @@ class WideBlockSearch:
             reason=reason,
             calls=ledger.calls,
             failures=ledger.failures,
-            obstacle="failures" if ledger.failures_in_a_row >= 2 * PATIENCE else None,
+            obstacle="failures"
+            if ledger.failures_in_a_row >= 2 * dfo_settings.MAX_FAILURES_IN_A_ROW
+            else None,
             error=ledger.error,
             left=ledger.left,
             samples=ledger.samples,

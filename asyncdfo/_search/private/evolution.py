@@ -6,22 +6,13 @@ A regression picks the offspring worth a call, and its least point joins them.
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._search.private.terrain import Proposing, Terrain
-
-FINEST = 1e-5
-FIRST_SPREAD, LATER_SPREAD = 0.2, 0.08
-"""As shares of the box. The second is for going on where one that moved the shared inputs too has been."""
-CROWD = 1.3
-"""Times his number of offspring, since more of them average more ripples out."""
-HASTE, COOLING = 1.5, 0.05
-"""His rates are for thousands of calls. With hundreds, it must learn and shrink faster."""
-SCREENED = 3
-"""The regression sees this many times as many offspring as get a call."""
-NODES, SMOOTHING = 4.0, 1.0
-"""The regression has four samples for each coefficient, and need not pass through them."""
+from asyncdfo._search import settings
+from asyncdfo._search.private.subspace import Proposing, Subspace
 
 
 class _Distribution:
+    """N(mean, spread² · covariance), as in Hansen's CMA-ES."""
+
     def __init__(self, mean: Array, spread: float, offspring: int) -> None:
         size, self.offspring = len(mean), offspring
         self.mean, self.spread, self.covariance = mean, spread, np.eye(size)
@@ -29,7 +20,12 @@ class _Distribution:
         self._weights = weights / weights.sum()
         self._parents = parents = 1.0 / float(self._weights @ self._weights)
         self._memory = (parents + 2) / (size + parents + 5)
-        self._learning = min(0.5, HASTE * (2 * (parents - 1 + 1 / parents) + 2) / ((size + 2) ** 2 + parents))
+        self._learning = min(
+            0.5,
+            settings.LEARNING_RATE_RATIO
+            * (2 * (parents - 1 + 1 / parents) + 2)
+            / ((size + 2) ** 2 + parents),
+        )
         self._path = np.zeros(size)
 
     @property
@@ -38,6 +34,7 @@ class _Distribution:
         return np.asarray((axes * np.sqrt(variances.clip(1e-14))) @ axes.T)
 
     def update(self, ranked: Array) -> None:
+        """One generation: weighted recombination, the rank-μ update, and cumulative step-size adaptation."""
         size, root, memory = len(self.mean), self.root, self._memory
         normal = np.linalg.solve(root, (ranked[: len(self._weights)] - self.mean).T / self.spread).T
         # A point that the regression or a grid has moved may lie further out than chance would put it.
@@ -49,7 +46,9 @@ class _Distribution:
         ) ** 0.5 * self._weights @ normal
         self.covariance += self._learning * ((steps.T * self._weights) @ steps - self.covariance)
         expected = size**0.5 * (1 - 1 / (4 * size))
-        self.spread *= np.exp(memory / (1 + memory) * (np.linalg.norm(self._path) / expected - 1) - COOLING)
+        self.spread *= np.exp(
+            memory / (1 + memory) * (np.linalg.norm(self._path) / expected - 1) - settings.STEP_SIZE_DECAY
+        )
         self.spread = min(self.spread, 0.5)
 
 
@@ -60,44 +59,46 @@ class Evolution:
         self._shape: _Distribution | None = None
         self._is_first = True
 
-    def search(self, terrain: Terrain) -> Proposing[None]:
-        best, moving = terrain.ledger.points[terrain.ours()[: 2 * terrain.size]], terrain.moving
-        if self._shape is None or len(self._shape.mean) != terrain.size:
-            mean = best.mean(axis=0) if len(best) else terrain.base
+    def search(self, subspace: Subspace) -> Proposing[None]:
+        best, moving = subspace.ledger.points[subspace.ranked()[: 2 * subspace.size]], subspace.moving
+        if self._shape is None or len(self._shape.mean) != subspace.size:
+            mean = best.mean(axis=0) if len(best) else subspace.base
             if not self._is_first and self._shape is None:
-                mean = terrain.space.from_unit(terrain.random.random(terrain.space.size))
-            spread = FIRST_SPREAD if self._shape is None else LATER_SPREAD
-            offspring = int(CROWD * (4 + 3 * np.log(terrain.size)))
-            self._shape = _Distribution((mean / terrain.space.width)[moving], spread, offspring)
-        yield from _evolve(terrain, self._shape)
+                mean = subspace.space.from_unit(subspace.random.random(subspace.space.size))
+            spread = settings.FIRST_STEP_SIZE if self._shape is None else settings.RESUMED_STEP_SIZE
+            offspring = int(settings.POPULATION_RATIO * (4 + 3 * np.log(subspace.size)))
+            self._shape = _Distribution((mean / subspace.space.width)[moving], spread, offspring)
+        yield from _evolve(subspace, self._shape)
         self._shape, self._is_first = None, False
 
 
-def _evolve(terrain: Terrain, shape: _Distribution) -> Proposing[None]:
+def _evolve(subspace: Subspace, shape: _Distribution) -> Proposing[None]:
     """Until it has shrunk to a point, or finds nothing new."""
-    space, moving, random, start = terrain.space, terrain.moving, terrain.random, terrain.best()
+    space, moving, random, start = subspace.space, subspace.moving, subspace.random, subspace.best()
     width, offspring = space.width[moving], shape.offspring
     least = 0.3 * space.spacing(start)[moving]
-    while shape.spread * np.sqrt(shape.covariance.diagonal().max()) > FINEST:
-        count = int(SCREENED * offspring)
-        steps = shape.spread * random.standard_normal((count, terrain.size)) @ shape.root
+    while shape.spread * np.sqrt(shape.covariance.diagonal().max()) > settings.MIN_STEP_SIZE:
+        count = int(settings.SCREENED_OFFSPRING_RATIO * offspring)
+        steps = shape.spread * random.standard_normal((count, subspace.size)) @ shape.root
         # A discrete input would freeze once the spread fell within one of its steps.
         steps += least * random.standard_normal(steps.shape)
-        points = np.tile(terrain.base, (count + 1, 1))
+        points = np.tile(subspace.base, (count + 1, 1))
         points[:, moving] = np.vstack([shape.mean + steps, shape.mean]) * width
-        points = terrain.placed(space.snapped(points))
-        model = terrain.model(points[-1], NODES, SMOOTHING)
+        points = subspace.placed(space.snapped(points))
+        model = subspace.model(
+            points[-1], settings.REGRESSION_SAMPLES_PER_COEFFICIENT, settings.REGRESSION_SMOOTHING
+        )
         if (axes := moving & ~space.unordered).any():
             columns = np.flatnonzero(axes[~space.unordered])
             step = model.newton_steps(space.features(points[-1:]), columns)[0]
             step *= min(1.0, 2.0 * np.linalg.norm(steps, axis=1).mean() / (np.linalg.norm(step) + 1e-300))
             points[-1, axes] += step * space.width[axes]
-            points = terrain.placed(space.snapped(points))
+            points = subspace.placed(space.snapped(points))
         chosen = points[np.argsort(model(space.features(points)), kind="stable")[:offspring]]
-        known, costs = len(terrain.ledger.entries), []
+        known, costs = len(subspace.ledger.entries), []
         for point in chosen:
-            costs.append((yield from terrain.cost(point)))
-        is_known = all(map(terrain.slopes_into_valley, chosen))
-        if len(terrain.ledger.entries) == known or min(costs) == max(costs) or is_known:
+            costs.append((yield from subspace.cost(point)))
+        is_known = all(map(subspace.nears_known_optimum, chosen))
+        if len(subspace.ledger.entries) == known or min(costs) == max(costs) or is_known:
             return
         shape.update(chosen[np.argsort(costs, kind="stable")][:, moving] / width)

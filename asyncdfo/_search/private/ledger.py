@@ -9,9 +9,7 @@ import numpy as np
 from asyncdfo._base.types import Array, Mask
 from asyncdfo._ledger import Ledger, block_values
 from asyncdfo._messages import Answer, Asking, Brief
-
-LAST_BITS = 2e-14
-"""Points that differ by no more than this share are one point, scaled and unscaled a few times."""
+from asyncdfo._search import settings
 
 
 class WideLedger(Ledger):
@@ -90,4 +88,4 @@ class WideLedger(Ledger):
 
 
 def _are_alike(points: Array, point: Array) -> Mask:
-    return np.abs(points - point) <= LAST_BITS * (np.abs(point) + 0.01)
+    return np.abs(points - point) <= settings.SAME_POINT_SHARE * (np.abs(point) + 0.01)

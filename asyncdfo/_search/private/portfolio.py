@@ -11,41 +11,15 @@ from scipy.spatial.distance import cdist
 
 from asyncdfo._base.types import Array, Indices
 from asyncdfo._messages import Asking
-from asyncdfo._search.private.descent import RADIUS, climb_down, descend, follow_model
+from asyncdfo._search import settings
+from asyncdfo._search.private.descent import descend, descend_discrete, follow_model
 from asyncdfo._search.private.evolution import Evolution
-from asyncdfo._search.private.lines import Lines, is_additive
-from asyncdfo._search.private.terrain import Proposing, Terrain, charged_costs
-
-SHARES = {"lines": 0.3, "evolution": 3.0, "descents": 1.0, "hops": 0.5, "filling": 0.2}
-ADDITIVE_SHARE = 8.0
-"""That of the lines, where the inputs do not interact: nothing else comes near them there."""
-MEMORY, BOOST = 0.05, 10.0
-"""A strategy's last twenty calls count, and if all have given a new best, it gets eleven times its share."""
-STAMINA = defaultdict(lambda: np.inf, hops=3.0, lines=20.0, evolution=20.0)
-"""After so many calls an input with no gain, a strategy that stays near the best point has half its share."""
-TRIFLE = 1e-9
-FIRST_SAMPLES = 6
-"""For each input, and one more."""
-CARRIED, CARRY_STEPS, CARRY_RADIUS = 3, 2, 0.05
-TURNS = 15
-"""Of the lines, before they start again at the best point."""
-SHORTEST_HOP, LONGEST_HOP, HOP_DEPTH = 0.01, 0.4, 8.0
-"""A hop starts with a radius between these, and ends when that has shrunk by this factor."""
-APART = 0.05
-"""A descent that started nearer than this to an earlier one, or to its end, would repeat it."""
-ISOLATED = 0.4
-"""A sample is taken for a valley's floor if no better one lies within this share of a cell's diagonal."""
-MOST_RANKED = 1000
-COARSE = 0.02
-"""The last radius of a descent over a grid."""
-WORTH_LISTING, WORTH_COUNTING, FEW = 3e-4, 3e-3, 4
-"""That of a continuous one that cannot become the best, while few valleys are known, and after that."""
-IDLE = 20
-"""A strategy that asks for no new point in so many starts has run out."""
+from asyncdfo._search.private.lines import Lines, is_separable
+from asyncdfo._search.private.subspace import Proposing, Subspace, penalized_costs
 
 
 @dataclass
-class Lane:
+class Strategy:
     """One strategy, which is started again whenever it ends."""
 
     name: str
@@ -57,7 +31,7 @@ class Lane:
     _running: Iterator[Array] | None = None
 
     def propose(self) -> Array | None:
-        for _ in range(IDLE):
+        for _ in range(settings.MAX_EMPTY_STRATEGY_STARTS):
             self._running = self._running or self.begin()
             if (point := next(self._running, None)) is not None:
                 return point
@@ -72,116 +46,151 @@ class Memory:
     even: Iterator[Array]
     evolution: Evolution = field(default_factory=Evolution)
     started: list[Array] = field(default_factory=list)
-    is_additive: bool | None = None
+    is_separable: bool | None = None
     lines: Lines | None = None
     successes: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     """For each strategy, a moving mean of how often its calls have given a new best."""
 
 
 class Portfolio:
-    def __init__(self, terrain: Terrain, memory: Memory) -> None:
-        self.terrain, self._memory = terrain, memory
+    def __init__(self, subspace: Subspace, memory: Memory) -> None:
+        self.subspace, self._memory = subspace, memory
         self._even, self._started = memory.even, memory.started
-        self._is_discrete = bool((terrain.space.discrete & terrain.moving).any())
-        self.lanes = [Lane("opening", self._open, 1.0)]
+        self._is_discrete = bool((subspace.space.discrete & subspace.moving).any())
+        self.strategies = [Strategy("opening", self._open, 1.0)]
 
     def turn(self) -> Asking[None]:
-        """One batch, from the strategies that have waited longest."""
-        ledger, successes = self.terrain.ledger, self._memory.successes
+        """One batch, from the strategies that have waited longest.
+
+        A call sets its strategy back by fatigue / (share · (1 + SUCCESS_BOOST · success rate)).
+        """
+        ledger, successes = self.subspace.ledger, self._memory.successes
         room = int(min(ledger.brief.options.batch, ledger.left))
-        turns: list[tuple[Lane, Array]] = []
-        for lane in sorted(self.lanes, key=lambda lane: lane.waited)[:room]:
-            if (point := lane.propose()) is not None:
-                turns.append((lane, point))
+        turns: list[tuple[Strategy, Array]] = []
+        for strategy in sorted(self.strategies, key=lambda strategy: strategy.waited)[:room]:
+            if (point := strategy.propose()) is not None:
+                turns.append((strategy, point))
             else:
-                self.lanes = [each for each in self.lanes if each is not lane]
-        best = ledger.cost(self.terrain.best())
+                self.strategies = [each for each in self.strategies if each is not strategy]
+        best = ledger.cost(self.subspace.best())
         yield from ledger.run([point for _, point in turns])
-        for lane, point in turns:
-            successes[lane.name] += MEMORY * ((ledger.cost(point) < best) - successes[lane.name])
-            lane.idle = 0 if ledger.cost(point) < best - TRIFLE * abs(best) else lane.idle + 1
-            fatigue = 1.0 + lane.idle / (STAMINA[lane.name] * (self.terrain.size + 1))
-            lane.waited += fatigue / (lane.share * (1.0 + BOOST * successes[lane.name]))
+        for strategy, point in turns:
+            successes[strategy.name] += settings.SUCCESS_RATE_MEMORY * (
+                (ledger.cost(point) < best) - successes[strategy.name]
+            )
+            strategy.idle = (
+                0 if ledger.cost(point) < best - settings.MIN_STRATEGY_GAIN * abs(best) else strategy.idle + 1
+            )
+            fatigue = 1.0 + strategy.idle / (
+                settings.FATIGUE_CALLS_PER_INPUT[strategy.name] * (self.subspace.size + 1)
+            )
+            strategy.waited += fatigue / (
+                strategy.share * (1.0 + settings.SUCCESS_BOOST * successes[strategy.name])
+            )
 
     def _open(self) -> Proposing[None]:
-        """Try what has done well at other values of the shared inputs, fill the box, and call the others."""
-        terrain, ledger, memory = self.terrain, self.terrain.ledger, self._memory
-        if memory.is_additive is None:
-            yield from self._scatter(int(FIRST_SAMPLES * (terrain.size + 1)) - len(ledger.entries))
-            memory.is_additive = terrain.size == 1 or (yield from is_additive(terrain))
+        """Fill the box, or try what did well at other shared values. Then start the strategies."""
+        subspace, ledger, memory = self.subspace, self.subspace.ledger, self._memory
+        if memory.is_separable is None:
+            yield from self._scatter(
+                int(settings.FIRST_SAMPLES_PER_INPUT * (subspace.size + 1)) - len(ledger.entries)
+            )
+            memory.is_separable = subspace.size == 1 or (yield from is_separable(subspace))
         else:
             yield from self._carry_over()
-        lanes = [
-            Lane("lines", self._lines, ADDITIVE_SHARE if memory.is_additive else SHARES["lines"]),
-            Lane("evolution", partial(memory.evolution.search, terrain), SHARES["evolution"]),
-            Lane("descents", self._descend, SHARES["descents"]),
-            Lane("hops", self._hop, SHARES["hops"]),
-            Lane("filling", partial(self._scatter, 1), SHARES["filling"]),
+        strategies = [
+            Strategy(
+                "lines",
+                self._lines,
+                settings.SEPARABLE_LINES_SHARE if memory.is_separable else settings.STRATEGY_SHARES["lines"],
+            ),
+            Strategy(
+                "evolution", partial(memory.evolution.search, subspace), settings.STRATEGY_SHARES["evolution"]
+            ),
+            Strategy("descents", self._descend, settings.STRATEGY_SHARES["descents"]),
+            Strategy("hops", self._hop, settings.STRATEGY_SHARES["hops"]),
+            Strategy("filling", partial(self._scatter, 1), settings.STRATEGY_SHARES["filling"]),
         ]
         # Any number of descents, hops and fillings can run at once. The other two keep one state each.
         batch = ledger.brief.options.batch
-        self.lanes = lanes[:2] + [replace(lane, share=lane.share / batch) for lane in lanes[2:] * batch]
+        self.strategies = strategies[:2] + [
+            replace(strategy, share=strategy.share / batch) for strategy in strategies[2:] * batch
+        ]
 
     def _carry_over(self) -> Proposing[None]:
         """The best samples whose shared inputs are near, and a few steps from the best of those."""
-        terrain, ledger = self.terrain, self.terrain.ledger
-        away = terrain.space.features(np.where(terrain.moving, terrain.base, ledger.points))
-        charged = charged_costs(
-            ledger.costs, np.linalg.norm(away - terrain.space.features(terrain.base), axis=1)
+        subspace, ledger = self.subspace, self.subspace.ledger
+        away = subspace.space.features(np.where(subspace.moving, subspace.base, ledger.points))
+        penalized = penalized_costs(
+            ledger.costs, np.linalg.norm(away - subspace.space.features(subspace.base), axis=1)
         )
-        for place in _valley_floors(terrain, np.argsort(charged, kind="stable"))[:CARRIED]:
-            yield from terrain.cost(terrain.placed(ledger.points[place]))
-        if not self._memory.is_additive:
+        for place in _locally_best(subspace, np.argsort(penalized, kind="stable"))[: settings.CARRIED_POINTS]:
+            yield from subspace.cost(subspace.placed(ledger.points[place]))
+        if not self._memory.is_separable:
             yield from islice(
-                follow_model(terrain, terrain.best(), CARRY_RADIUS, SHORTEST_HOP / 100),
-                CARRY_STEPS * terrain.size,
+                follow_model(subspace, subspace.best(), settings.CARRY_RADIUS, settings.MIN_HOP_RADIUS / 100),
+                settings.CARRY_STEPS_PER_INPUT * subspace.size,
             )
 
     def _lines(self) -> Proposing[None]:
         memory = self._memory
-        if memory.lines is None or not memory.is_additive:
-            memory.lines = Lines(self.terrain.best())
-        yield from memory.lines.search(self.terrain, TURNS)
+        if memory.lines is None or not memory.is_separable:
+            memory.lines = Lines(self.subspace.best())
+        yield from memory.lines.search(self.subspace, settings.MAX_LINE_ROUNDS)
 
     def _scatter(self, count: int) -> Proposing[None]:
         for point in islice(self._even, max(count, 0)):
-            yield from self.terrain.cost(self.terrain.placed(point))
+            yield from self.subspace.cost(self.subspace.placed(point))
 
     def _hop(self) -> Proposing[None]:
         """Search around the best point on a length of any size."""
-        terrain = self.terrain
-        radius = float(np.exp(terrain.random.uniform(np.log(SHORTEST_HOP), np.log(LONGEST_HOP))))
-        yield from follow_model(terrain, terrain.best(), radius, radius / HOP_DEPTH)
+        subspace = self.subspace
+        radius = float(
+            np.exp(subspace.random.uniform(np.log(settings.MIN_HOP_RADIUS), np.log(settings.MAX_HOP_RADIUS)))
+        )
+        yield from follow_model(subspace, subspace.best(), radius, radius / settings.HOP_RADIUS_RATIO)
         if self._is_discrete:
-            yield from climb_down(terrain, terrain.best(), radius)
+            yield from descend_discrete(subspace, subspace.best(), radius)
 
     def _descend(self) -> Proposing[None]:
         """From the best sample that lies lower than those around it, and in no known valley."""
-        terrain, space, ledger = self.terrain, self.terrain.space, self.terrain.ledger
-        start = terrain.placed(next(self._even))
-        for place in _valley_floors(terrain, terrain.ours()):
-            point = terrain.placed(ledger.points[place])
-            done = np.array([*self._started, *terrain.valleys]).reshape(-1, space.size)
-            if space.distances(done, point).min(initial=np.inf) > APART:
+        subspace, space, ledger = self.subspace, self.subspace.space, self.subspace.ledger
+        start = subspace.placed(next(self._even))
+        for place in _locally_best(subspace, subspace.ranked()):
+            point = subspace.placed(ledger.points[place])
+            done = np.array([*self._started, *subspace.optima]).reshape(-1, space.size)
+            if space.distances(done, point).min(initial=np.inf) > settings.MIN_DESCENT_SEPARATION:
                 start = point
                 break
         if not self._started:
-            start = terrain.base
+            start = subspace.base
         self._started.append(start)
         if self._is_discrete:
-            self._started.append((yield from follow_model(terrain, start, LONGEST_HOP, COARSE)))
+            self._started.append(
+                (
+                    yield from follow_model(
+                        subspace, start, settings.MAX_HOP_RADIUS, settings.GRID_DESCENT_TOLERANCE
+                    )
+                )
+            )
         else:
-            rival = ledger.cost(terrain.best())
-            finest = WORTH_LISTING if len(terrain.valleys) < FEW else WORTH_COUNTING
-            end = yield from descend(terrain, start, RADIUS, rival, finest)
-            if end is not None and not terrain.is_valley(end):
-                terrain.valleys.append(end)
+            best_cost = ledger.cost(subspace.best())
+            finest = (
+                settings.LISTED_OPTIMUM_TOLERANCE
+                if len(subspace.optima) < settings.LISTED_OPTIMA
+                else settings.COUNTED_OPTIMUM_TOLERANCE
+            )
+            end = yield from descend(subspace, start, settings.DESCENT_RADIUS, best_cost, finest)
+            if end is not None:
+                subspace.note_optimum(end)
 
 
-def _valley_floors(terrain: Terrain, ranked: Indices) -> list[int]:
-    """Of samples in the order of their costs, those with no better one within a typical distance."""
-    ranked = ranked[:MOST_RANKED]
-    features = terrain.space.features(terrain.placed(terrain.ledger.points[ranked]))
+def _locally_best(subspace: Subspace, ranked: Indices) -> list[int]:
+    """Of samples in the order of their costs, those with no better one nearby."""
+    ranked = ranked[: settings.MAX_RANKED_SAMPLES]
+    features = subspace.space.features(subspace.placed(subspace.ledger.points[ranked]))
     distances = np.where(np.tri(len(ranked), k=-1, dtype=bool), cdist(features, features), np.inf)
-    typical = ISOLATED * terrain.size**0.5 * max(len(ranked), 1) ** (-1 / terrain.size)
+    typical = (
+        settings.CRITICAL_DISTANCE_SHARE * subspace.size**0.5 * max(len(ranked), 1) ** (-1 / subspace.size)
+    )
     return list(ranked[distances.min(axis=1, initial=np.inf) > typical].tolist())

@@ -7,7 +7,7 @@ import numpy as np
 
 from asyncdfo._admm.formula_blocks import with_formula_blocks
 from asyncdfo._messages import Report
-from asyncdfo._search.shared.points import Judge, Point
+from asyncdfo._search.shared.points import Evaluator, Point
 from asyncdfo.events import Iterate, Reason, State
 
 _REASON: Reason = "explored"
@@ -15,15 +15,15 @@ _RESIDUALS = ("blocks", "consensus", "coupling", "slack")
 
 
 def iterate_at(
-    kind: Literal["outer", "sweep", "joint"], judge: Judge, point: Point, reports: Sequence[Report]
+    kind: Literal["outer", "sweep", "joint"], evaluator: Evaluator, point: Point, reports: Sequence[Report]
 ) -> Iterate:
-    form = with_formula_blocks(judge.form)
-    consensus = judge.extended(point.at, judge.values(point.outputs))
+    form = with_formula_blocks(evaluator.form)
+    consensus = evaluator.extended(point.at, evaluator.values(point.outputs))
     zero = np.zeros(form.layout[-1].rows.stop)
     state = State(
         layout=form.layout,
         scale=form.scale,
-        free=judge.statement.free,
+        free=evaluator.statement.free,
         points=tuple(consensus[block.inputs] for block in form.layout),
         consensus=consensus,
         slack=zero,
@@ -39,10 +39,10 @@ def iterate_at(
         kind=kind,
         outer=0,
         inner=int(kind != "outer"),
-        x=judge.statement.x(point.at),
-        fun=judge.sign * point.objective,
+        x=evaluator.statement.x(point.at),
+        fun=evaluator.sign * point.objective,
         nfev=np.array([report.calls for report in reports], np.intp),
-        lagrangian=judge.sign * point.objective,
+        lagrangian=evaluator.sign * point.objective,
         residuals=dict.fromkeys(_RESIDUALS, 0.0),
         tolerances=dict.fromkeys((*_RESIDUALS, "radius"), np.nan),
         state=state,

@@ -6,38 +6,33 @@ import numpy as np
 
 from asyncdfo._admm.form import Formula
 from asyncdfo._base.types import Array, Indices, Mask
+from asyncdfo._search import settings
 from asyncdfo._search.interpolant import Interpolant, surrounding
-from asyncdfo._search.shared.points import Judge, Point
+from asyncdfo._search.shared.points import Evaluator, Point
 from asyncdfo._search.shared.program import Program
 from asyncdfo._search.space import Space, moved
 
-SHARES = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 1.0])
-"""Of the radius: the options of a variable on each side. A discrete one also has its next two values."""
-PASSES = 3
-"""The program adds up the effects of single variables, so it is posed again at its own answer."""
-PROBE = 0.02
-"""The step on a continuous axis over which a slope is taken."""
-HUDDLE = 2e-3
-"""The last samples of a local run lie this close to its answer. They say nothing of the lengths of a grid."""
-MOST_NODES = 150
-INERTIA = 1e-4
-"""What a continuous variable pays for moving by the radius, as a share of the dearest option."""
 
-
-class Forecast:
+class BlockModels:
     """Each block's model about one point."""
 
     def __init__(
-        self, judge: Judge, spaces: Sequence[Space], samples: Sequence[tuple[Array, Array]], centre: Array
+        self,
+        evaluator: Evaluator,
+        spaces: Sequence[Space],
+        samples: Sequence[tuple[Array, Array]],
+        centre: Array,
     ) -> None:
-        self.judge, self._spaces = judge, spaces
+        self.evaluator, self._spaces = evaluator, spaces
         self._models: list[Interpolant | Array] = []
-        for block, space, (points, values) in zip(judge.form.layout, spaces, samples, strict=True):
+        for block, space, (points, values) in zip(evaluator.form.layout, spaces, samples, strict=True):
             features, middle = space.features(points), space.features(own := centre[block.inputs])
             distances = np.linalg.norm(features - middle, axis=1)
-            is_apart = (distances > HUDDLE) | (points != own)[:, space.discrete].any(axis=1)
+            is_apart = (distances > settings.MIN_NODE_DISTANCE) | (points != own)[:, space.discrete].any(
+                axis=1
+            )
             is_apart[distances.argmin()] = True
-            count = min((space.size + 1) * (space.size + 2), MOST_NODES)
+            count = min((space.size + 1) * (space.size + 2), settings.MAX_NODES)
             near = np.flatnonzero(is_apart)[surrounding(features[is_apart], middle, count)]
             self._models.append(
                 Interpolant(middle, features[near], values[near]) if space.size else values[0]
@@ -50,35 +45,40 @@ class Forecast:
         return np.tile(model, (len(points), 1))
 
     def values(self, at: Array) -> list[Array]:
-        return [self.of_block(n, at[None, block.inputs])[0] for n, block in enumerate(self.judge.form.layout)]
+        return [
+            self.of_block(n, at[None, block.inputs])[0] for n, block in enumerate(self.evaluator.form.layout)
+        ]
 
-    def standings(self, points: Array) -> tuple[Array, Array]:
-        layout = self.judge.form.layout
-        return self.judge.standings(
+    def objectives_and_violations(self, points: Array) -> tuple[Array, Array]:
+        layout = self.evaluator.form.layout
+        return self.evaluator.objectives_and_violations(
             points, [self.of_block(n, points[:, each.inputs]) for n, each in enumerate(layout)]
         )
 
     def point(self, at: Array) -> Point | None:
-        return self.judge.point(at, self.values(at))
+        return self.evaluator.point(at, self.values(at))
 
 
 def jump(
-    forecast: Forecast, space: Space, here: Point, moving: Mask, radius: float, tried: Sequence[Array]
+    models: BlockModels, space: Space, here: Point, moving: Mask, radius: float, tried: Sequence[Array]
 ) -> Point | None:
-    """The best point that the models see within the radius, at discrete values that have not been tried."""
+    """The best point that the models see within the radius, at discrete values that have not been tried.
+
+    A mixed-integer linear program picks one option for each variable, taking their effects to add up.
+    """
     best, at, reach = None, here.at, radius
-    for _ in range(PASSES):
+    for _ in range(settings.JUMP_PASSES):
         options = {
             axis: _options(space, axis, here.at[axis], radius, at[axis], reach)
             for axis in np.flatnonzero(moving).tolist()
         }
-        if (program := _program(forecast, space, at, options)) is None:
+        if (program := _program(models, space, at, options)) is None:
             break
         program.exclude(tried)
         if (answer := program.solve()) is None:
             break
         answer, before = space.snapped(answer), at
-        if (point := forecast.point(answer)) is not None and (best is None or _is_nearer(point, best)):
+        if (point := models.point(answer)) is not None and (best is None or _is_nearer(point, best)):
             best, at = point, answer
         if np.array_equal(answer[space.discrete], before[space.discrete]):
             break
@@ -93,7 +93,7 @@ def _is_nearer(point: Point, other: Point) -> bool:
 def _options(space: Space, axis: int, centre: float, radius: float, at: float, reach: float) -> Array:
     """Within `reach` of `at`, and within `radius` of the centre."""
     width = space.width[axis]
-    wanted = (at + reach * width * np.append(SHARES, -SHARES)).clip(
+    wanted = (at + reach * width * np.append(settings.JUMP_OPTION_SHARES, -settings.JUMP_OPTION_SHARES)).clip(
         centre - radius * width, centre + radius * width
     )
     wanted = wanted.clip(space.lower[axis], space.upper[axis])
@@ -103,9 +103,9 @@ def _options(space: Space, axis: int, centre: float, radius: float, at: float, r
     return np.unique(np.append(wanted, at))
 
 
-def _program(forecast: Forecast, space: Space, at: Array, options: dict[int, Array]) -> Program | None:
-    form = forecast.judge.form
-    if not np.isfinite(base := forecast.judge.extended(at, forecast.values(at))).all():
+def _program(models: BlockModels, space: Space, at: Array, options: dict[int, Array]) -> Program | None:
+    form = models.evaluator.form
+    if not np.isfinite(base := models.evaluator.extended(at, models.values(at))).all():
         return None
     program = Program(form, base, space.size, options, space.discrete)
     linear = form.linear + np.zeros(len(base))
@@ -115,7 +115,7 @@ def _program(forecast: Forecast, space: Space, at: Array, options: dict[int, Arr
         program.costs[program.columns[axis]] += own - own[values == at[axis]]
     for number, block in enumerate(form.layout):
         effects = {
-            axis: _effects(forecast, number, at[block.inputs], place, options[axis], space.discrete[axis])
+            axis: _effects(models, number, at[block.inputs], place, options[axis], space.discrete[axis])
             for place, axis in enumerate(block.inputs.tolist())
             if axis in options
         }
@@ -134,7 +134,7 @@ def _program(forecast: Forecast, space: Space, at: Array, options: dict[int, Arr
     dearest = np.abs(program.costs).max() or 1.0
     for axis, values in options.items():
         program.costs[program.columns[axis]] += (
-            INERTIA * dearest * space.continuous[axis] * np.abs(values - at[axis])
+            settings.CONTINUOUS_MOVE_COST * dearest * space.continuous[axis] * np.abs(values - at[axis])
         )
     return program
 
@@ -144,17 +144,19 @@ def _define(program: Program, entry: int, columns: Indices, factors: Array) -> N
 
 
 def _effects(
-    forecast: Forecast, number: int, point: Array, place: int, options: Array, discrete: bool
+    models: BlockModels, number: int, point: Array, place: int, options: Array, discrete: bool
 ) -> Array:
-    """How each option of one input changes a block's values. A mean of options must not gain by a bend."""
-    coordinates = options if discrete else point[place] + 0.1 * PROBE * np.array([1.0, -1.0])
-    values = forecast.of_block(
-        number, np.array([point, *(moved(point, place, each) for each in coordinates)])
-    )
+    """How each option of one input changes a block's values: the model itself if the input is discrete.
+
+    For a continuous input it is the slope, plus any positive curvature of the cost, since the program may mix
+    options.
+    """
+    coordinates = options if discrete else point[place] + 0.1 * settings.SLOPE_STEP * np.array([1.0, -1.0])
+    values = models.of_block(number, np.array([point, *(moved(point, place, each) for each in coordinates)]))
     changes = values[1:] - values[0]
     if discrete:
         return np.asarray(changes)
-    steps = (options - point[place]) / (0.1 * PROBE)
+    steps = (options - point[place]) / (0.1 * settings.SLOPE_STEP)
     effects = np.outer(steps, 0.5 * (changes[0] - changes[1]))
     effects[:, 0] += 0.5 * max(changes[:, 0].sum(), 0.0) * steps**2
     return effects

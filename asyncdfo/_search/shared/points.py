@@ -9,16 +9,9 @@ from asyncdfo._admm.outcome import Candidate, make_result
 from asyncdfo._base.types import Array, Values
 from asyncdfo._ledger import block_values
 from asyncdfo._messages import Report
+from asyncdfo._search import settings
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.result import Result, Status
-
-MET = 1e-11
-"""In the scaled rows. No search has shown the outputs' noise yet, so only rounding is forgiven."""
-NEARER = 1e-3
-"""A point that misses the limits is better than another only if it misses them by this share less."""
-LOWER = 1e-13
-STILL = 1e-6
-"""An output that has changed by less than this share of its size takes that size as its scale."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +31,8 @@ class Point:
 
     def beats(self, other: "Point") -> bool:
         if self.violation or other.violation:
-            return self.violation < (1.0 - NEARER) * other.violation
-        return self.objective < other.objective - LOWER * abs(other.objective)
+            return self.violation < (1.0 - settings.MIN_VIOLATION_DECREASE) * other.violation
+        return self.objective < other.objective - settings.MIN_OBJECTIVE_DECREASE * abs(other.objective)
 
     def clearly_beats(self, other: "Point") -> bool:
         """By more than the other's local run could tell. Noise can make a mere sample look the better."""
@@ -47,7 +40,7 @@ class Point:
         return self.beats(replace(other, objective=other.objective - margin))
 
 
-class Judge:
+class Evaluator:
     """Holds the problem with its outputs and formulas, in scales that stay for the whole search."""
 
     def __init__(self, compiled: Compiled, at: Array, reports: Sequence[Report]) -> None:
@@ -78,9 +71,9 @@ class Judge:
     def misses(self, points: Array) -> Array:
         rows = (self.form.matrix @ points.T).T
         excess = np.maximum(self.form.low - rows, rows - self.form.high)
-        return np.where(excess > MET * (1.0 + np.abs(rows)), excess, 0.0)
+        return np.where(excess > settings.ROW_ROUNDING * (1.0 + np.abs(rows)), excess, 0.0)
 
-    def standings(self, points: Array, values: Sequence[Array]) -> tuple[Array, Array]:
+    def objectives_and_violations(self, points: Array, values: Sequence[Array]) -> tuple[Array, Array]:
         """The objective and the violation for each row. Both are infinite where a formula has no value."""
         form = self.form
         with np.errstate(all="ignore"):
@@ -96,7 +89,7 @@ class Judge:
         return np.where(has_value, objectives, np.inf), np.where(has_value, violations, np.inf)
 
     def point(self, at: Array, values: Sequence[Array], outputs: Sequence[Values] = ()) -> Point | None:
-        (objective,), (violation,) = self.standings(at[None], [own[None] for own in values])
+        (objective,), (violation,) = self.objectives_and_violations(at[None], [own[None] for own in values])
         return Point(at, float(objective), float(violation), outputs) if np.isfinite(objective) else None
 
     def result(self, best: Point, latest: Sequence[Report], status: Status, message: str) -> Result:
@@ -123,4 +116,4 @@ class Judge:
 def _output_scales(report: Report) -> Array:
     assert report.values is not None and report.samples is not None
     size, change = np.abs(report.values[1:]), np.ptp(report.samples[1][:, 1:], axis=0)
-    return np.where(change > STILL * size, change, np.where(size > 0, size, 1.0))
+    return np.where(change > settings.MIN_OUTPUT_CHANGE_SHARE * size, change, np.where(size > 0, size, 1.0))

@@ -9,11 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from asyncdfo._admm.form import Form
 from asyncdfo._base.c_output import without_printf
 from asyncdfo._base.types import Array, Indices, Mask
-
-VIOLATION = 1e4
-"""The price of missing a row by one, where the dearest option of any variable costs one."""
-NODES = 500
-"""A limit of time would make a run depend on the machine."""
+from asyncdfo._search import settings
 
 # HiGHS prints a debugging line now and then, whatever its options say.
 quiet_milp = without_printf()(milp)
@@ -65,7 +61,9 @@ class Program:
             lower[entry], upper[entry] = -np.inf, np.inf
             upper[places], whole[places] = 1.0, entry in self._discrete
         solution = quiet_milp(
-            np.append(self.costs / (np.abs(self.costs).max() or 1.0), np.full(2 * count, VIOLATION)),
+            np.append(
+                self.costs / (np.abs(self.costs).max() or 1.0), np.full(2 * count, settings.VIOLATION_COST)
+            ),
             integrality=whole.astype(int),
             bounds=Bounds(lower, upper),
             constraints=LinearConstraint(
@@ -73,7 +71,7 @@ class Program:
                 np.append(low, form.low - level),
                 np.append(high, form.high - level),
             ),
-            options={"node_limit": NODES, "presolve": False, "mip_rel_gap": 1e-3},
+            options={"node_limit": settings.MAX_JUMP_NODES, "presolve": False, "mip_rel_gap": 1e-3},
         )
         if solution.x is None:
             return None

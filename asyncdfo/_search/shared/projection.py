@@ -6,19 +6,21 @@ from scipy.optimize import Bounds, LinearConstraint
 
 from asyncdfo._admm.qp import convex
 from asyncdfo._base.types import Array
+from asyncdfo._search import settings
 from asyncdfo._search.shared.program import quiet_milp
 from asyncdfo._search.space import Space
 from asyncdfo._statement.compile import Compiled
-
-HOLDS = 1e-7
-"""In the scaled rows: as closely as the solvers of programs meet them."""
-NODES = 20_000
 
 
 def holds(compiled: Compiled, point: Array) -> bool:
     form = compiled.form
     rows = form.matrix @ point
-    return bool((np.maximum(form.low - rows, rows - form.high) <= HOLDS * (1.0 + np.abs(rows))).all())
+    return bool(
+        (
+            np.maximum(form.low - rows, rows - form.high)
+            <= settings.MILP_ROW_TOLERANCE * (1.0 + np.abs(rows))
+        ).all()
+    )
 
 
 def projected(compiled: Compiled, space: Space, point: Array) -> Array | None:
@@ -41,12 +43,16 @@ def projected(compiled: Compiled, space: Space, point: Array) -> Array | None:
             np.concatenate([space.upper, np.full(size, np.inf), [high for _, high in ends]]),
         ),
         constraints=[
-            LinearConstraint(form.matrix @ own, form.low - 0.1 * HOLDS, form.high + 0.1 * HOLDS),
+            LinearConstraint(
+                form.matrix @ own,
+                form.low - 0.1 * settings.MILP_ROW_TOLERANCE,
+                form.high + 0.1 * settings.MILP_ROW_TOLERANCE,
+            ),
             LinearConstraint(distance + own, point),
             LinearConstraint(distance - own, -point),
             LinearConstraint(ties, sides, sides),
         ],
-        options={"node_limit": NODES, "presolve": False},
+        options={"node_limit": settings.MAX_PROJECTION_NODES, "presolve": False},
     )
     return None if solution.x is None else space.snapped(solution.x[:size])
 

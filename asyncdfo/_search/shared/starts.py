@@ -8,29 +8,21 @@ from scipy.spatial.distance import cdist
 
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._base.types import Array, Mask
-from asyncdfo._search.private.terrain import charged_costs
-from asyncdfo._search.shared.campaign import Campaign
+from asyncdfo._search import settings
+from asyncdfo._search.private.subspace import penalized_costs
 from asyncdfo._search.shared.points import Point
 from asyncdfo._search.shared.projection import projected
+from asyncdfo._search.shared.wide_state import WideState
 from asyncdfo._search.space import Space
-
-CANDIDATES = 60
-"""Of each kind: spread over the box, near the best point, and where some block has done well."""
-TRUST = (1.0, 0.8, 0.5, 0.9, 0.2)
-"""The weight of the prediction against that of the distance from earlier starts, from start to start."""
-NEAREST = 0.02
-"""A start this close to an earlier one would lead to the same optimum."""
-TRIES = 5
-"""Candidates that may fail to meet the linear constraints, before the turn is passed."""
 
 
 class Starts:
-    def __init__(self, campaign: Campaign) -> None:
-        self._campaign, self._space = campaign, campaign.space
-        self._shared = campaign.space.moves & ~campaign.private
-        self._random = np.random.default_rng([campaign.compiled.options.seed, len(campaign.layout), 1])
-        self._even = campaign.space.evenly(self._random)
-        self._trust = cycle(TRUST)
+    def __init__(self, state: WideState) -> None:
+        self._state, self._space = state, state.space
+        self._shared = state.space.moves & ~state.private
+        self._random = np.random.default_rng([state.compiled.options.seed, len(state.layout), 1])
+        self._even = state.space.evenly(self._random)
+        self._trust = cycle(settings.PREDICTION_WEIGHTS)
         self.used: list[Array] = []
 
     def spread(self, best: Point, count: int) -> list[Array]:
@@ -38,41 +30,43 @@ class Starts:
 
     def choose(self, best: Point) -> Steps[Array | None]:
         """None if all candidates have been used, as may happen on a small grid."""
-        campaign, space = self._campaign, self._space
-        samples = yield from campaign.gather(best)
+        state, space = self._state, self._space
+        samples = yield from state.gather(best)
         candidates = np.where(self._shared, self._candidates(best, samples), best.at)
         used = np.where(self._shared, np.reshape(self.used, (-1, space.size)), best.at)
         distances = cdist(space.features(candidates), space.features(used)).min(axis=1, initial=1.0)
-        is_new = distances > (NEAREST if (self._shared & space.continuous).any() else 0.0)
+        is_new = distances > (
+            settings.MIN_START_SEPARATION if (self._shared & space.continuous).any() else 0.0
+        )
         candidates, distances = candidates[is_new], distances[is_new]
         if not len(candidates):
             return None
         trust = next(self._trust)
         scores = trust * self._ranks(candidates, samples) + (1.0 - trust) * _ranked(-distances)
-        for candidate in candidates[np.argsort(scores, kind="stable")[:TRIES]]:
+        for candidate in candidates[np.argsort(scores, kind="stable")[: settings.MAX_START_PROJECTIONS]]:
             self.used.append(candidate)
-            if (start := projected(campaign.compiled, space, candidate)) is not None:
+            if (start := projected(state.compiled, space, candidate)) is not None:
                 return start
         return None
 
     def _candidates(self, best: Point, samples: Sequence[tuple[Array, Array]]) -> Array:
-        space, random, layout = self._space, self._random, self._campaign.layout
+        space, random, layout = self._space, self._random, self._state.layout
         lengths = np.maximum(random.choice([0.03, 0.1, 0.2]), space.spacing(best.at))
-        borrowed = np.tile(best.at, (CANDIDATES, 1))
+        borrowed = np.tile(best.at, (settings.START_CANDIDATES, 1))
         for point, number in zip(borrowed, cycle(random.permutation(len(layout)).tolist())):
             points, values = samples[number]
             rank = int(len(points) * random.random() ** 3)
             point[layout[number].inputs] = points[np.argsort(values[:, 0], kind="stable")[rank]]
-        near = space.scattered(best.at, lengths, CANDIDATES, random)
-        return np.vstack([self.spread(best, CANDIDATES), near, space.snapped(borrowed)])
+        near = space.scattered(best.at, lengths, settings.START_CANDIDATES, random)
+        return np.vstack([self.spread(best, settings.START_CANDIDATES), near, space.snapped(borrowed)])
 
     def _ranks(self, candidates: Array, samples: Sequence[tuple[Array, Array]]) -> Array:
-        campaign = self._campaign
+        state = self._state
         values = [
-            _expected(space, ~campaign.private[block.inputs], *own, candidates[:, block.inputs])
-            for block, space, own in zip(campaign.layout, campaign.spaces, samples, strict=True)
+            _expected(space, ~state.private[block.inputs], *own, candidates[:, block.inputs])
+            for block, space, own in zip(state.layout, state.spaces, samples, strict=True)
         ]
-        objectives, violations = campaign.judge.standings(candidates, values)
+        objectives, violations = state.evaluator.objectives_and_violations(candidates, values)
         return _ranked(_ranked(objectives) + 2.0 * _ranked(violations))
 
 
@@ -92,4 +86,4 @@ def _expected(space: Space, shared: Mask, points: Array, values: Array, candidat
         weights = (distances.min(axis=1, keepdims=True) + 1e-9) / (distances + 1e-9)
         weights **= space.size + 4
         return np.asarray(weights @ values / weights.sum(axis=1, keepdims=True))
-    return np.asarray(charged_costs(values[:, 0], distances).min(axis=1, keepdims=True))
+    return np.asarray(penalized_costs(values[:, 0], distances).min(axis=1, keepdims=True))

@@ -1,4 +1,4 @@
-"""The samples as they lie about one centre, and the points that would fill the gaps between them."""
+"""The samples as offsets from one centre, and the points that would make them better poised."""
 
 from functools import cached_property
 from itertools import compress
@@ -6,13 +6,13 @@ from itertools import compress
 import numpy as np
 
 from asyncdfo._base.types import Array
+from asyncdfo._dfo import settings
 from asyncdfo._dfo.certificate import Simplex, best_simplex
 from asyncdfo._dfo.models.fit import Design
-from asyncdfo._dfo.models.prior import WIDEST
 from asyncdfo._dfo.sample_set import Sample, SampleSet
 
 
-class Surroundings:
+class Geometry:
     def __init__(self, samples: SampleSet, centre: Sample, nearest: float) -> None:
         """Samples within `nearest` of the centre tell more of noise than of the gradient."""
         offsets = samples.points - centre.point
@@ -48,7 +48,10 @@ class Surroundings:
         """
         centre = self.centre.point
         offsets = np.asarray(np.linalg.solve(axes, self.offsets.T).T, float)
-        if len(axes) > WIDEST and (np.linalg.norm(offsets, axis=1) <= error).sum() < len(axes) / 2:
+        if (
+            len(axes) > settings.MAX_INPUTS_FOR_PRODUCT_WEIGHTS
+            and (np.linalg.norm(offsets, axis=1) <= error).sum() < len(axes) / 2
+        ):
             # Choosing each of hundreds of points would take far longer than it saves.
             pairs = [self.along(axis[None], 1.0, centre) for axis in axes]
             return [both[np.abs(both - centre).sum(axis=1).argmax()] for both in pairs if len(both)]
@@ -57,7 +60,7 @@ class Surroundings:
             simplex = best_simplex(offsets, nearest)
             if simplex is not None and simplex.error <= error:
                 break
-            if (vertex := self._best_along(axes @ _emptiest(offsets, simplex, nearest))) is None:
+            if (vertex := self._best_along(axes @ _missing_direction(offsets, simplex, nearest))) is None:
                 break
             chosen.append(vertex)
             offsets = np.concatenate([offsets, [np.linalg.solve(axes, vertex - centre)]])
@@ -71,7 +74,7 @@ class Surroundings:
         return None
 
 
-def _emptiest(offsets: Array, simplex: Simplex | None, nearest: float) -> Array:
+def _missing_direction(offsets: Array, simplex: Simplex | None, nearest: float) -> Array:
     """The direction in which the simplex's worst member should lie."""
     if simplex is None:
         padded = np.concatenate([offsets, np.zeros((offsets.shape[1],) * 2)])

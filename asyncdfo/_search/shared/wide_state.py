@@ -1,4 +1,4 @@
-"""A wide search in progress, and its three kinds of rounds: visits, sweeps and local runs."""
+"""The state of a discrete or global search, and its three kinds of rounds: visits, sweeps and local runs."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -7,14 +7,15 @@ from typing import Literal
 
 import numpy as np
 
+from asyncdfo._admm import settings as admm_settings
 from asyncdfo._admm import verdicts
 from asyncdfo._admm.method import Method
-from asyncdfo._admm.run_state import BOUNDLESS, Steps
+from asyncdfo._admm.run_state import Steps
 from asyncdfo._base.types import Array, Mask
-from asyncdfo._messages import Explore, Narrow, Order, Report, Round, Start, Visit
+from asyncdfo._messages import BeginLocalRun, Explore, Order, Report, Round, Start, Visit
 from asyncdfo._search.shared.iterates import iterate_at
-from asyncdfo._search.shared.jumps import Forecast
-from asyncdfo._search.shared.points import Judge, Point
+from asyncdfo._search.shared.jumps import BlockModels
+from asyncdfo._search.shared.points import Evaluator, Point
 from asyncdfo._search.shared.projection import holds
 from asyncdfo._search.space import Space
 from asyncdfo._statement.compile import Compiled, compile_problem
@@ -27,7 +28,7 @@ GiveUp = Callable[[Iterate, int], bool]
 """From a local run's iterate, and the calls that its busiest block has made."""
 
 
-class Campaign:
+class WideState:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled, self.layout = compiled, compiled.form.layout
         whole = compiled.options.search == "global"
@@ -41,12 +42,12 @@ class Campaign:
         for block in self.layout:
             self.private[block.inputs] |= ~block.shared & (not block.output_names)
         self.latest: dict[int, Report] = {}
-        self.surveys: dict[int, Report] = {}
+        self.with_samples: dict[int, Report] = {}
         """Each block's last report that holds its samples."""
-        self.judge: Judge
+        self.evaluator: Evaluator
         self.best: Point | None = None
         self.running: Method | None = None
-        self.stopping = False
+        self._is_stopping = False
         self._outer = 0
 
     @property
@@ -72,10 +73,10 @@ class Campaign:
         reports = (yield Round(kind, orders, 0.0)) if orders else {}
         assert reports is not None
         self.latest |= reports
-        self.surveys |= reports
+        self.with_samples |= reports
         for number, report in reports.items():
             if report.obstacle == "failures" and self.best is not None:
-                raise verdicts.only_fails(self.layout[number].name, report.error)
+                raise verdicts.always_fails(self.layout[number].name, report.error)
         return reports
 
     def out_of_calls(self) -> verdicts.Halt:
@@ -86,7 +87,21 @@ class Campaign:
         ]
         return verdicts.out_of_calls(names, self.compiled.options.max_evals)
 
+    def request_stop(self) -> None:
+        self._is_stopping = True
+
+    def begin_at(self, at: Array) -> Point | None:
+        """Fix the outputs' scales from the first samples. Returns the first point, if it has a value."""
+        self.evaluator = evaluator = Evaluator(self.compiled, at, self.reports)
+        outputs = [report.outputs for report in self.reports]
+        return self.note(evaluator.point(at, evaluator.values(outputs), outputs))
+
+    def prefer(self, point: Point) -> None:
+        """Report this point, in place of one that is no better within the accuracy."""
+        self.best = point
+
     def note(self, point: Point | None) -> Point | None:
+        """Keep the point if it is the best so far. Returns it."""
         if point is not None and (self.best is None or point.beats(self.best)):
             self.best = point
         return point
@@ -97,13 +112,13 @@ class Campaign:
 
     def gather(self, centre: Point) -> Steps[list[tuple[Array, Array]]]:
         """Each block's samples. A block whose last report is older than its calls is asked for a new one."""
-        stale = [n for n, report in self.latest.items() if report.calls != self.surveys[n].calls]
+        stale = [n for n, report in self.latest.items() if report.calls != self.with_samples[n].calls]
         yield from self.sample({number: [centre.at[self.layout[number].inputs]] for number in stale})
-        found = [self.surveys[number].samples for number in range(len(self.layout))]
+        found = [self.with_samples[number].samples for number in range(len(self.layout))]
         return [each for each in found if each is not None]
 
-    def forecast(self, centre: Point) -> Steps[Forecast]:
-        return Forecast(self.judge, self.spaces, (yield from self.gather(centre)), centre.at)
+    def models(self, centre: Point) -> Steps[BlockModels]:
+        return BlockModels(self.evaluator, self.spaces, (yield from self.gather(centre)), centre.at)
 
     def visit(self, at: Array, beside: Point) -> Steps[Point | None]:
         """Run a point, in the blocks whose inputs differ from those at another. None if it has no value."""
@@ -121,11 +136,14 @@ class Campaign:
         if any(report.values is None for report in reports.values()):
             return None
         outputs = [reports[n].outputs if n in reports else old for n, old in enumerate(beside.outputs)]
-        if (point := self.judge.point(at, self.judge.values(outputs), outputs)) is None:
+        if (point := self.evaluator.point(at, self.evaluator.values(outputs), outputs)) is None:
             return None
         if np.array_equal(at[~self.private], beside.at[~self.private]):
             point = replace(point, violation=beside.violation)
-        if self.note(point) is self.best and np.abs(at[self.space.discrete]).max(initial=0.0) >= BOUNDLESS:
+        if (
+            self.note(point) is self.best
+            and np.abs(at[self.space.discrete]).max(initial=0.0) >= admm_settings.UNBOUNDED_VARIABLE_RATIO
+        ):
             raise verdicts.unbounded()
         return point
 
@@ -157,7 +175,7 @@ class Campaign:
 
     def announce(self, kind: Literal["outer", "sweep", "joint"], point: Point) -> Steps[None]:
         self._outer += kind == "outer"
-        yield from self._tell(iterate_at(kind, self.judge, point, self.reports))
+        yield from self._tell(iterate_at(kind, self.evaluator, point, self.reports))
 
     def announce_move(self, point: Point) -> Steps[None]:
         """No step of the method leads to it, so it opens an outer iteration of its own."""
@@ -168,11 +186,11 @@ class Campaign:
     def _tell(self, iterate: Iterate) -> Steps[None]:
         assert self.best is not None
         best = math.inf if self.best.violation else self.best.objective
-        best = float(np.fmin(best, self.judge.sign * iterate.best))
+        best = float(np.fmin(best, self.evaluator.sign * iterate.best))
         yield replace(
-            iterate, outer=self._outer, best=self.judge.sign * best if best < math.inf else math.nan
+            iterate, outer=self._outer, best=self.evaluator.sign * best if best < math.inf else math.nan
         )
-        if self.stopping:
+        if self._is_stopping:
             raise verdicts.stopped()
 
     def descend(self, start: Point, radius: float | None, give_up: GiveUp | None = None) -> Steps[Point]:
@@ -204,13 +222,14 @@ class Campaign:
     def from_result(self, result: Result) -> Point | None:
         at = self.space.snapped(self._scaling.scaled(result.x[self.compiled.free]))
         outputs = list(result.outputs.values())
-        if (point := self.judge.point(at, self.judge.values(outputs), outputs)) is None:
+        if (point := self.evaluator.point(at, self.evaluator.values(outputs), outputs)) is None:
             return None
         # The local run knows the outputs' noise, so its word on the limits holds.
         violation = max(point.violation, 1e-300) if result.violations else 0.0
-        return Point(at, self.judge.sign * result.fun, violation, outputs, result)
+        return Point(at, self.evaluator.sign * result.fun, violation, outputs, result)
 
     def _drive(self, method: Method, narrow: Compiled, at: Array, give_up: GiveUp | None) -> Steps[Result]:
+        """Pass a local run's rounds and iterates on, until it ends or is given up."""
         steps, calls, begun = method.run(), self._calls(), False
         reports: Mapping[int, Report] | None = None
         while True:
@@ -236,7 +255,7 @@ class Campaign:
         for number, start in first.orders.items():
             assert isinstance(start, Start)
             moving: Mask = ~self.spaces[number].discrete
-            orders[number] = Narrow(
+            orders[number] = BeginLocalRun(
                 narrow.blocks[number].brief, at[self.layout[number].inputs], moving, start
             )
         return replace(first, orders=orders)
