@@ -7,15 +7,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from asyncdfo._base.types import Indices
+from asyncdfo._base.types import EPSILON, Indices
 from asyncdfo.events import BlockArrived, CallFinished, CallStarted, Iterate, RoundStarted, RunStarted, State
 from asyncdfo.testing._case import Case
 from asyncdfo.testing._run import Run
-from asyncdfo.testing._truth import consensus_x, coupled_entries, lagrangian, projected_gradient
+from asyncdfo.testing._truth import consensus_x, coupled_entries, lagrangian, local, projected_gradient
 
 ROUNDING = 1e-9
 """Relative to the size of the numbers. The update of x̄ is a QP, solved to about this accuracy."""
 FEASIBLE = 1e-6
+NOISE_FLOOR_FACTOR = 100.0
+"""Noise accounts for a radius of this times √(error / curvature). A block's own estimates are rough."""
 
 
 def check_invariants(run: Run) -> None:
@@ -28,7 +30,10 @@ def check_invariants(run: Run) -> None:
 
 
 def check_descent(run: Run) -> None:
-    """A sweep lowers the Lagrangian by β‖BΔx̄‖² + β/2·‖Δz‖² or more, and a joint step never raises it."""
+    """A sweep lowers the Lagrangian by β‖BΔx̄‖² + β/2·‖Δz‖² or more, and a joint step never raises it.
+
+    Each is judged under its own λ and β. With coupled outputs, these change before every joint step.
+    """
     for before, event, after in _steps(run):
         _check_domain(run, event, after)
         case = _case_at(run, event)
@@ -82,16 +87,22 @@ def check_gradient_bound(run: Run) -> None:
 
 
 def check_gate(run: Run) -> None:
-    """No sweep ends before every block has reached the radius tolerance, or has a reason why it cannot."""
+    """No sweep ends before every block has reached the radius tolerance, or has a true reason why it cannot.
+
+    "noise" needs errors in its readings that can account for its radius. "misfit" needs kinks, such errors,
+    or calls in this sweep. "budget" needs a budget, and "failures" a failed call.
+    """
     opened: RoundStarted | None = None
     arrived: dict[str, BlockArrived] = {}
     running: Counter[str] = Counter()
+    started: Counter[str] = Counter()
     for event in run.events:
         match event:
             case RoundStarted():
-                opened, arrived = event, {}
+                opened, arrived, started = event, {}, Counter()
             case CallStarted():
                 running[event.block] += 1
+                started[event.block] += 1
             case CallFinished(replayed=False):
                 running[event.block] -= 1
             case BlockArrived():
@@ -105,7 +116,7 @@ def check_gate(run: Run) -> None:
                         name in arrived and not running[name],
                         f"{_where(event)}: x̄ moved before block {name!r} was at the gate.",
                     )
-                    _check_arrival(run, event, arrived[name], opened.tolerance)
+                    _check_arrival(run, event, arrived[name], opened.tolerance, started[name])
                 opened = None
 
 
@@ -114,11 +125,14 @@ def _with_inputs(run: Run, state: State) -> list[str]:
     return [layout.name for layout in state.layout[: len(run.case.terms)] if layout.inputs.size]
 
 
-def _check_arrival(run: Run, event: Iterate, arrival: BlockArrived, tolerance: float) -> None:
+def _check_arrival(run: Run, event: Iterate, arrival: BlockArrived, tolerance: float, calls: int) -> None:
     started = next(each for each in run.events if isinstance(each, RunStarted))
-    # Noise and kinks are judged by the block, and no event can prove it wrong.
+    number = started.blocks.index(arrival.block)
+    is_noisy = arrival.reason in ("noise", "misfit") and arrival.radius <= _noise_floor(run, event, number)
     grounds = {
         "reached": arrival.radius <= tolerance * (1 + ROUNDING),
+        "noise": is_noisy,
+        "misfit": is_noisy or calls > 0 or not run.case.terms[number].smooth,
         "budget": started.max_evals is not None,
         "failures": run.result.failures[arrival.block] > 0,
     }
@@ -129,8 +143,34 @@ def _check_arrival(run: Run, event: Iterate, arrival: BlockArrived, tolerance: f
     )
 
 
+def _noise_floor(run: Run, event: Iterate, number: int) -> float:
+    """The largest radius that the true errors of a block's readings account for, rounding included."""
+    assert event.state is not None
+    term, layout = run.case.terms[number], event.state.layout[number]
+    block = local(_case_at(run, event), event.state, number)
+    outputs = slice(int(layout.shared.sum()), None)
+    sizes = np.append(
+        max(block.lipschitz, np.abs(block.gradient).max()),
+        np.maximum(block.exposed_lipschitz, np.abs(block.jacobian).max(axis=1))[outputs]
+        * event.state.scale[layout.outputs],
+    )
+    errors, has_exact_inputs = np.zeros(len(sizes)), False
+    for call in run.events:
+        if isinstance(call, CallFinished) and call.block == layout.name and call.outputs is not None:
+            inputs = np.ravel(call.inputs["x"])
+            true = np.array([term(inputs)[name] for name in ("cost", *layout.output_names)])
+            read = np.array([call.outputs.get(name, 0.0) for name in ("cost", *layout.output_names)])
+            errors = np.maximum(errors, np.abs(read - true) + EPSILON * np.abs(true))
+            has_exact_inputs |= any(float(f"{each:.12g}") != each for each in inputs)
+    # A deck that rounds its inputs has a floor of its own, which the readings do not show.
+    return NOISE_FLOOR_FACTOR * float(np.sqrt(errors / sizes).max()) if has_exact_inputs else np.inf
+
+
 def check_multipliers(run: Run) -> None:
-    """λ + βz + y = 0 after every step. λ stays in its box, and only an outer iteration changes λ or β."""
+    """λ + βz + y = 0 after every step, and only an outer iteration changes λ or β.
+
+    Under the published preset, λ also stays in its box. The default's box only averts an overflow.
+    """
     for event, state in _states(run):
         require(
             (np.abs(state.slack_multiplier) <= state.multiplier_limit).all(),

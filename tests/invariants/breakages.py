@@ -69,6 +69,26 @@ def a_smooth_block_passes_the_gate_at_once(patch):
     patch.setattr(SmoothSearch, "solve_subproblem", _claim)
 
 
+def _excuse(reason, radius):
+    def excuse(search, subproblem):
+        yield from ()
+        return radius * subproblem.order.tolerance, reason
+
+    return excuse
+
+
+def a_block_blames_noise_that_it_does_not_have(patch):
+    patch.setattr(SmoothSearch, "solve_subproblem", _excuse("noise", 10))
+
+
+def a_block_blames_a_kink_without_looking(patch):
+    patch.setattr(SmoothSearch, "solve_subproblem", _excuse("misfit", 1))
+
+
+def every_joint_step_is_kept_where_outputs_are_coupled(patch):
+    _rewrite(patch, Stepper, r"accepted = decrease > 0", "accepted = (decrease > 0 or wiring.has_outputs)")
+
+
 def the_survey_before_success_is_skipped(patch):
     patch.setattr(schedule, "_survey", lambda *_: iter(()))
 

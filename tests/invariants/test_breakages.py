@@ -32,6 +32,15 @@ CATCHERS = {
         properties.test_the_published_preset,
         "with a projected gradient",
     ),
+    "a_block_blames_noise_that_it_does_not_have": (
+        properties.test_smooth_problems,
+        "as 'noise' with no ground",
+    ),
+    "a_block_blames_a_kink_without_looking": (properties.test_smooth_problems, "as 'misfit' with no ground"),
+    "every_joint_step_is_kept_where_outputs_are_coupled": (
+        properties.test_coupled_outputs,
+        r"joint \d+: the Lagrangian went",
+    ),
     "the_survey_before_success_is_skipped": (
         promises.test_a_kink_that_is_not_declared_brings_no_false_success,
         "gains",

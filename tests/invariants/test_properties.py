@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from asyncdfo.events import Iterate
-from asyncdfo.testing import cases, check_invariants, check_repeatable, delays, record
+from asyncdfo.testing import cases, check_gate, check_invariants, check_repeatable, delays, record
 from examples.testing import test_adapter as example
 
 
@@ -54,6 +54,12 @@ def test_the_published_preset(case):
 @given(cases(outputs=True))
 def test_coupled_outputs(case):
     assert_solved(checked(case), 1e-5)
+
+
+@settings(max_examples=10)
+@given(cases(outputs=None, max_blocks=2), st.sampled_from([4, 6]))
+def test_few_digits_are_a_true_reason_at_the_gate(case, digits):
+    check_gate(record(case, digits=digits, max_evals=300))
 
 
 @settings(max_examples=15)

@@ -61,7 +61,7 @@ class Stepper:
         self._radii = np.maximum(self._radii, settings.MIN_RADIUS_FLOORS * self._state.models.floors)
 
     def run(self) -> Steps[tuple[JointStep, Ending]]:
-        """Take steps while they help at this resolution. Returns the first one not taken, and the reason."""
+        """Step while that helps at this resolution. Returns the first step not taken, and the reason."""
         state, failed_steps, stuck, increase = self._state, 0, False, 0.0
         while True:
             joint = yield from self._propose()
@@ -81,7 +81,7 @@ class Stepper:
             yield from self._review_scales()
 
     def _is_worth_a_call(self, joint: JointStep) -> bool:
-        """At the last resolution, a few long steps of negligible decrease are still taken, and counted."""
+        """At the last resolution, a few long steps of negligible decrease are still taken."""
         worth = self._stopping.worth(joint)
         if worth in ("negligible", "negligible and short"):
             self._negligible_steps += 1
@@ -111,7 +111,7 @@ class Stepper:
             )
 
     def _smallest_radii(self) -> Array:
-        """The resolution, or a deck's rounding. Not the noise floor, which is too high on a smoothed ripple."""
+        """The resolution, or a deck's rounding. The noise floor would be too high on a smoothed ripple."""
         return np.maximum(self._state.models.rounding, self._outer.resolution)
 
     def _problem(self, coupling: Coupling, anchor: Array) -> JointProblem:
