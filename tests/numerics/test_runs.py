@@ -192,3 +192,16 @@ def test_values_from_beside_a_failing_start_are_not_reported_as_its_own():
     terms = [(pitted, [0]), (lambda u: 3 * abs(u[0]), [0])]
     result = minimize(terms, [0.0], smooth=False, max_evals=40)
     assert result.fun == pytest.approx(2 * abs(result.x[0]), rel=1e-6) and abs(result.x[0]) >= 1e-3
+
+
+def test_the_tolerance_on_the_slack_follows_a_rescaling():
+    """y outgrows its scale, and then comes back to near zero, where the last radius must be smaller."""
+
+    def block(u):
+        return {"cost": (u[0] - 3e4) ** 2 / 1e8 + (u[1] - 1e4 * np.sin(np.pi * u[0] / 3e4)) ** 2 / 1e8}
+
+    events = []
+    minimize([(block, [0, 1])], [1.0, 1.0], on_event=events.append)
+    last = [event for event in events if isinstance(event, Iterate) and event.kind == "outer"][-1]
+    assert last.tolerances["coupling"] < 1e-5
+    assert last.tolerances["slack"] == pytest.approx(0.01 * last.tolerances["coupling"])

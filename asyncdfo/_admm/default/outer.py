@@ -19,9 +19,12 @@ class Outer:
 
     def __init__(self, state: RunState, radius: float, tolerance: float) -> None:
         self._state, self.tolerance = state, tolerance
-        self._slack_tolerance = settings.SLACK_TOLERANCE_SHARE * tolerance
         self.resolution = max(radius, tolerance)
         """No radius falls below it. The last is ε₄ of the last gate."""
+
+    @property
+    def _slack_tolerance(self) -> float:
+        return settings.SLACK_TOLERANCE_SHARE * self.tolerance
 
     @property
     def is_last(self) -> bool:

@@ -18,7 +18,7 @@ it otherwise promises a "decrease" above the objective's tolerance, or a "neglig
 
 class Stopping:
     def __init__(self, state: RunState, outer: Outer) -> None:
-        self._state, self._outer, self._tolerance = state, outer, outer.tolerance
+        self._state, self._outer = state, outer
         self._first, self._first_cost_scale = state.coupling.objective(), outer.cost_scale
 
     @property
@@ -38,7 +38,7 @@ class Stopping:
         outer = self._outer
         return (
             settings.OBJECTIVE_TOLERANCE_FACTOR
-            * min(self._tolerance, outer.resolution) ** 2
+            * min(self._outer.tolerance, outer.resolution) ** 2
             * min(self._size, outer.cost_scale)
         )
 
@@ -63,7 +63,7 @@ class Stopping:
             return False
         size, left = np.linalg.norm(before), np.linalg.norm(proposal.prediction.slack)
         unseen = before @ self._state.models.row_noise / size
-        share = settings.ACCURACY_FACTOR * max(self._tolerance, self._outer.resolution)
+        share = settings.ACCURACY_FACTOR * max(self._outer.tolerance, self._outer.resolution)
         return bool(size - left > max(share * size, unseen))
 
     def _is_rounded_away(self, proposal: Proposal) -> bool:
@@ -97,7 +97,7 @@ class Stopping:
             return "nothing"
         if any(report.jacobian is not None for report in self._state.latest):
             # A fit's flattest direction matters too, and its model can be trusted there.
-            is_fine = decrease <= self._tolerance**2 * abs(self._state.coupling.objective())
+            is_fine = decrease <= self._outer.tolerance**2 * abs(self._state.coupling.objective())
             is_short = proposal.lengths.max() < settings.SHORT_FIT_STEP_SHARE * resolution
             return "nothing" if is_fine or (is_negligible and is_short) else "progress"
         if not is_negligible:
@@ -117,7 +117,7 @@ class Stopping:
 
     def accuracy(self) -> float:
         """The most that a new run from here should gain, once the stopping tests are met."""
-        state, tolerance = self._state, self._tolerance
+        state, tolerance = self._state, self._outer.tolerance
         is_output, simulated = state.wiring.row_is_output, state.wiring.simulated
         smooth = (
             (settings.ACCURACY_FACTOR + settings.OBJECTIVE_TOLERANCE_FACTOR * tolerance)
