@@ -65,6 +65,11 @@ class Block:
     """A cost this high or higher marks a failed call. At the default, only one that looks like a marker."""
     max_parallel: int | None = None
     """The most calls of this block that run at once."""
+    thread_safe: bool | None = None
+    """Whether its calls may overlap. With False, it takes turns with every block that says False.
+
+    By default, functions take turns if their code shows that they share a model.
+    """
     pool: str | None = None
     """The pool of licences that each call takes a seat from."""
     resources: Mapping[str, float] | None = None

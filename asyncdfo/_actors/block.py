@@ -112,7 +112,7 @@ class Actor:
     async def _call(self, request: Request, number: int) -> Outcome:
         shared, stream, name = self._shared, self._shared.stream, self._block.name
         if shared.seats is not None:
-            await shared.seats.take(self._block.block.pool, self._tally.seconds or math.inf)
+            await shared.seats.take(name, self._tally.seconds or math.inf)
         started = stream.now()
         if shared.watched:
             stream.emit(CallStarted(block=name, number=number, time=started))
@@ -134,7 +134,7 @@ class Actor:
         if shared.journal is not None:
             await shared.journal.commit()
         if shared.seats is not None:
-            shared.seats.leave(self._block.block.pool)
+            shared.seats.leave(name)
         if isinstance(outcome, str) and request.attempt < self._block.block.retries:
             # A call that fails early may have found no licence, and one comes free about once a call.
             await anyio.sleep(min(max(self._tally.seconds - (finished.time - started), 0), _LONGEST_PAUSE))

@@ -1,41 +1,45 @@
-"""Who may run a call now: the workers, and the seats of each pool of licences."""
+"""Who may run a call now: the workers, and the seats of each pool, such as one of licences."""
 
 import heapq
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import anyio
 from anyio.lowlevel import checkpoint
 
 
 class Seats:
-    """Gives a call its worker and its licence together, so that none holds one while it waits for the other.
+    """Gives a call its worker and its seats together, so that none holds one while it waits for another.
 
     The slowest blocks go first: a round ends when the last block does.
     """
 
-    def __init__(self, workers: int | None, pools: Mapping[str, int]) -> None:
+    def __init__(
+        self, workers: int | None, pools: Mapping[Hashable, int], needs: Mapping[str, Sequence[Hashable]]
+    ) -> None:
+        """`needs` has, for each block, the pools from which a call takes a seat."""
         self._workers = math.inf if workers is None else workers
-        self._free: dict[str | None, float] = {None: math.inf}
-        self._free.update(pools.items())
-        self._queues: dict[str | None, list[tuple[float, int, anyio.Event]]] = {
-            pool: [] for pool in self._free
+        self._free = dict(pools)
+        self._needs = {block: tuple(each) for block, each in needs.items()}
+        self._queues: dict[tuple[Hashable, ...], list[tuple[float, int, anyio.Event]]] = {
+            each: [] for each in self._needs.values()
         }
         self._tickets = itertools.count()
         self._changed = anyio.Event()
 
-    async def take(self, pool: str | None, seconds: float) -> None:
+    async def take(self, block: str, seconds: float) -> None:
         """Wait for a seat, for a call that is expected to take this long."""
         seated = anyio.Event()
-        heapq.heappush(self._queues[pool], (-seconds, next(self._tickets), seated))
+        heapq.heappush(self._queues[self._needs[block]], (-seconds, next(self._tickets), seated))
         self._changed.set()
         # Only the end of the run cancels this, and then nobody needs the seat back.
         await seated.wait()
 
-    def leave(self, pool: str | None) -> None:
+    def leave(self, block: str) -> None:
         self._workers += 1
-        self._free[pool] += 1
+        for pool in self._needs[block]:
+            self._free[pool] += 1
         self._changed.set()
 
     async def usher(self) -> None:
@@ -54,11 +58,16 @@ class Seats:
                 pass
 
     def _seat_one(self) -> bool:
-        heads = [(queue[0], pool) for pool, queue in self._queues.items() if queue and self._free[pool]]
+        heads = [
+            (queue[0], pools)
+            for pools, queue in self._queues.items()
+            if queue and all(self._free[pool] for pool in pools)
+        ]
         if not heads:
             return False
-        _, pool = min(heads)
+        _, pools = min(heads)
         self._workers -= 1
-        self._free[pool] -= 1
-        heapq.heappop(self._queues[pool])[2].set()
+        for pool in pools:
+            self._free[pool] -= 1
+        heapq.heappop(self._queues[pools])[2].set()
         return True

@@ -17,6 +17,7 @@ from asyncdfo._jobs.calls import Jobs
 from asyncdfo._local import calls
 from asyncdfo._local.event_loop import Interrupt, first_error
 from asyncdfo._session.call_log import CallLog, Keeping
+from asyncdfo._session.sharing.turns import Turns
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.adapters import Checker, as_simulator
@@ -75,13 +76,14 @@ class Probing:
         simulators = [as_simulator(block.block.simulator) for block in blocks]
         jobs = Jobs(blocks, interrupt, self.on_event, anyio.current_time)
         log = CallLog(self.keeping, self.compiled, simulators, stack) if self.keeping else None
+        turns = Turns(self.compiled, in_this_process=self.scheduler is None)
         if self.scheduler is None:
             place = calls.calling(simulators, workers)
         else:
             from asyncdfo._cluster import remote_calls
 
             place = remote_calls.calling(blocks, simulators, None, self.scheduler, self.on_event)
-        seats = Seats(workers or calls.CROWD, self.compiled.problem.pools)
+        seats = turns.seats(workers or calls.CROWD)
         async with (
             place as ordinary,
             jobs.taking_over(ordinary, self.workspace.parent) as evaluators,
@@ -110,7 +112,7 @@ class Probing:
         with suppress(StopIteration):
             for number in range(1, self.budget + 1):
                 call = as_call(number, block.inputs(point), self.workspace, keep, block.bounds())
-                await seats.take(settings.pool, 0.0)
+                await seats.take(block.name, 0.0)
                 began = anyio.current_time()
                 try:
                     outcome: Outcome = checker(await evaluate(call))
@@ -120,7 +122,7 @@ class Probing:
                 seconds, judged = anyio.current_time() - began, compared(block, outcome)
                 if log is not None:
                     await log.add(call, outcome, judged, tries, began)
-                seats.leave(settings.pool)
+                seats.leave(block.name)
                 reading, error = (None, judged) if isinstance(judged, str) else (judged, "")
                 tries += 1
                 if reading is not None or tries > settings.retries or number == self.budget:

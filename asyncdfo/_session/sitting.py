@@ -1,7 +1,7 @@
 """One sitting of a run: sets up the folder, the simulators and the actors, and takes them down again."""
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, AsyncExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +12,6 @@ from anyio.lowlevel import checkpoint
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._actors.block import Actor, Shared
 from asyncdfo._actors.coordinator import Callback, Coordinator, Solver
-from asyncdfo._actors.seats import Seats
 from asyncdfo._actors.stream import Listener, Stream
 from asyncdfo._base.types import Array
 from asyncdfo._jobs.calls import Jobs
@@ -31,6 +30,7 @@ from asyncdfo._session.resuming import OnChange, Resumption, options_now
 from asyncdfo._session.reuse.fallbacks import solver_for
 from asyncdfo._session.reuse.gathering import Gathered, gather
 from asyncdfo._session.reuse.known import Informed
+from asyncdfo._session.sharing.turns import Turns
 from asyncdfo._statement.compile import compile_problem
 from asyncdfo.adapters import as_simulator
 from asyncdfo.errors import AsyncDFOError, ClusterError, RunFolderError
@@ -89,6 +89,8 @@ class _Session:
             options = options_now(self._past, setup.source, setup.options)
         self._compiled = compiled = compile_problem(setup.problem, options)
         self._simulators = [as_simulator(block.block.simulator) for block in compiled.blocks]
+        in_threads = setup.executor is None or isinstance(setup.executor, ThreadPoolExecutor)
+        self._turns = Turns(compiled, in_this_process=in_threads and setup.scheduler is None)
         self._stream = Stream([block.name for block in compiled.blocks], (), clock())
         self._jobs = Jobs(compiled.blocks, interrupt, self._stream.emit, self._stream.now)
         one_thread.survey()
@@ -156,7 +158,7 @@ class _Session:
             record["volatile"] = volatile
         self._begin(record)
         await self._announce()
-        self._notify(*self._compiled.notices, *gathered.notices)
+        self._notify(*self._compiled.notices, *self._turns.notices(), *gathered.notices)
 
     async def _resume(self, past: RecordedRun, on_change: OnChange) -> Result:
         resumption, self._recorder.logs = Resumption(past, self._compiled), past.volatile.files
@@ -243,8 +245,7 @@ class _Session:
         elif workers is None:
             # Calls that queued inside the executor would start in the order they came, not the slowest first.
             workers = getattr(setup.executor, "_max_workers", None)
-        limited = workers is not None or any(block.block.pool is not None for block in compiled.blocks)
-        seats = Seats(workers, compiled.problem.pools) if limited else None
+        seats = self._turns.seats(workers) if workers is not None or self._turns.has_pools else None
         workspace = None if setup.folder is None else setup.folder / "calls"
         watched = setup.display is not None or setup.on_event is not None
         shared = Shared(self._stream, self._interrupt, seats, self._journal, workspace, watched)

@@ -201,10 +201,11 @@ def _checked(place: str, block: Block, pools: Mapping[str, int]) -> Block:
             checks.nonnegative(level, f"{place}: the noise of {output!r}")
     elif block.noise is not None:
         checks.nonnegative(block.noise, f"{place}: 'noise'")
-    parallel = block.max_parallel
+    parallel, safe = block.max_parallel, block.thread_safe
     return replace(
         block,
         smooth=checks.flag(block.smooth, f"{place}: 'smooth'"),
+        thread_safe=None if safe is None else checks.flag(safe, f"{place}: 'thread_safe'"),
         retries=checks.whole(block.retries, f"{place}: 'retries'", least=0),
         fail_above=checks.number(block.fail_above, f"{place}: 'fail_above'"),
         max_parallel=None

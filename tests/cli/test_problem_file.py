@@ -185,7 +185,7 @@ def test_every_setting_of_a_block_and_every_option_has_a_key(load):
     block = {
         "inputs": ["b", "T"], "smooth": False, "noise": 0.5, "retries": 2, "fail_above": 1e6,
         "max_parallel": 3, "pool": "seats", "resources": {"GPU": 1}, "constants": {}, "cases": {},
-        "observed": [1.5, 2.5], "loss": "huber", "loss_threshold": 2, "earlier": [],
+        "observed": [1.5, 2.5], "loss": "huber", "loss_threshold": 2, "earlier": [], "thread_safe": True,
         "job": {"scheduler": "slurm"},
     }  # fmt: skip
     options = {

@@ -1,0 +1,1 @@
+"""Finds the functions that share a model, and makes their calls take turns."""
