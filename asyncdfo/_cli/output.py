@@ -69,8 +69,12 @@ class Output:
         return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
 
     def show(self, renderable: "RenderableType", *, wrap: bool = True) -> None:
-        # Rich would end the program if it met a broken pipe itself.
         self.flush()
+        if self.console.legacy_windows and self.console.is_terminal:
+            # This console takes its colours through calls of Rich's, and would show escape codes as text.
+            self.console.print(renderable, soft_wrap=not wrap)
+            return
+        # Rich would end the program if it met a broken pipe itself.
         with self.console.capture() as captured:
             self.console.print(renderable, soft_wrap=not wrap)
         with suppress(OSError):

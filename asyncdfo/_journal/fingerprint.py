@@ -4,6 +4,7 @@ import inspect
 import json
 import os
 import pickle
+import sys
 import sysconfig
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -24,6 +25,7 @@ _LOOKED_INTO = FunctionType, ModuleType, type
 _LONG, _LARGE = 50, 1000
 _OURS = str(Path(__file__).parents[1])
 _STANDARD = os.path.join(sysconfig.get_path("stdlib"), "")
+_COMPILED_ON_WINDOWS = os.path.join(sys.base_prefix, "DLLs", "")
 
 
 def sources(simulator: object) -> list[Path]:
@@ -267,7 +269,8 @@ def _home(thing: object) -> str:
 
 @cache
 def _is_installed(file: str) -> bool:
-    return file.startswith((_STANDARD, "<frozen ")) or "site-packages" in file or "dist-packages" in file
+    is_standard = file.startswith((_STANDARD, _COMPILED_ON_WINDOWS, "<frozen "))
+    return is_standard or "site-packages" in file or "dist-packages" in file
 
 
 def is_ours(thing: object) -> bool:

@@ -18,7 +18,7 @@ from tests.adapters.support import alive, answers, cost, failure, reading, wait_
 # One descendant of each kind: plain, deaf to TERM, in its own session, and orphaned as well.
 WRAPPER = """
     #!/bin/sh
-    escape='import os, sys, time; os.setsid(); print(os.getpid(), flush=True); time.sleep(600)'
+    escape='import os, sys, time; os.setsid(); os.write(1, b"%d\\n" % os.getpid()); time.sleep(600)'
     sleep 600 & echo $! >> "$PIDS"
     sh -c 'trap "" TERM; echo $$; while :; do sleep 1; done' >> "$PIDS" &
     "$1" -S -c "$escape" >> "$PIDS" &
