@@ -9,6 +9,7 @@ import pytest
 
 from asyncdfo import FMU, Block, Call, Command, Isolated, Problem, Variable, Worker, solve
 from tests.adapters.support import alive, answers, cost, failure, wait_until, write
+from tests.test_docs import ROOT, steps
 
 
 @pytest.mark.parametrize("adapter", [Command, Worker])
@@ -80,6 +81,20 @@ def test_a_com_server_is_opened_once_called_on_one_thread_and_closed(home):
     result = solve(Problem(variables, {"plant": Block(Isolated(plant), max_parallel=1)}), batch=3)
     assert result.x == pytest.approx([1, 1], abs=1e-3) and not result.failures["plant"]
     assert int((home / "closed").read_text()) == result.calls["plant"]
+
+
+def test_the_manuals_tie_ends_a_server_that_is_no_descendant(home):
+    files = {place: text for _, place, _, text in steps(ROOT / "docs" / "windows.md")}
+    write(home / "tie.py", files["tie.py"])
+    owner = "import sys, tie; tie.tie(int(sys.argv[1])); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with (
+        subprocess.Popen([sys.executable, "-c", "input()"], **pipes) as server,
+        subprocess.Popen([sys.executable, "-c", owner, str(server.pid)], cwd=home, **pipes) as process,
+    ):
+        assert process.stdout.readline() and server.poll() is None
+        process.kill()
+        wait_until(lambda: server.poll() is not None)
 
 
 TANK = """
