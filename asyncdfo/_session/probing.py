@@ -16,6 +16,7 @@ from asyncdfo._base.types import Array
 from asyncdfo._jobs.calls import Jobs
 from asyncdfo._local import calls
 from asyncdfo._local.event_loop import Interrupt, first_error
+from asyncdfo._local.open_files import affordable_calls
 from asyncdfo._session.call_log import CallLog, Keeping
 from asyncdfo._session.sharing.turns import Turns
 from asyncdfo._statement.blocks import CompiledBlock
@@ -79,6 +80,7 @@ class Probing:
         turns = Turns(self.compiled, in_this_process=self.scheduler is None)
         if self.scheduler is None:
             place = calls.calling(simulators, workers)
+            workers = affordable_calls(blocks, 1, workers or calls.CROWD) or workers
         else:
             from asyncdfo._cluster import remote_calls
 

@@ -24,6 +24,7 @@ from asyncdfo._journal.records import Record
 from asyncdfo._local import calls
 from asyncdfo._local.calls import Evaluate
 from asyncdfo._local.event_loop import Interrupt, clock, first_error
+from asyncdfo._local.open_files import affordable_calls
 from asyncdfo._session.flat_blocks import point_out_flat_blocks
 from asyncdfo._session.recorder import Recorder
 from asyncdfo._session.resuming import OnChange, Resumption, options_now
@@ -91,6 +92,11 @@ class _Session:
         self._simulators = [as_simulator(block.block.simulator) for block in compiled.blocks]
         in_threads = setup.executor is None or isinstance(setup.executor, ThreadPoolExecutor)
         self._turns = Turns(compiled, in_this_process=in_threads and setup.scheduler is None)
+        self._affordable = None
+        if setup.executor is None and setup.scheduler is None:
+            self._affordable = affordable_calls(
+                compiled.blocks, options.batch, options.workers or calls.CROWD
+            )
         self._stream = Stream([block.name for block in compiled.blocks], (), clock())
         self._jobs = Jobs(compiled.blocks, interrupt, self._stream.emit, self._stream.now)
         one_thread.survey()
@@ -240,7 +246,11 @@ class _Session:
     async def _coordinate(self, solver: Solver, evaluators: Sequence[Evaluate]) -> Result:
         setup, compiled = self._setup, self._compiled
         self._solver, workers = solver, compiled.options.workers
-        if workers is None and setup.executor is None and setup.scheduler is None:
+        if self._affordable is not None:
+            workers = self._affordable
+            text = f"At most {workers} calls run at once, because of the limit on open files (`ulimit -n`)."
+            self._stream.emit(Notice(text=text))
+        elif workers is None and setup.executor is None and setup.scheduler is None:
             workers = calls.crowd_limit(self._simulators, compiled.options.batch)
         elif workers is None:
             # Calls that queued inside the executor would start in the order they came, not the slowest first.

@@ -15,6 +15,7 @@ __all__ = [
     "Family",
     "commands",
     "describe_exit",
+    "make_room_for_files",
     "open_log",
     "slashed",
     "sync_file",
@@ -24,6 +25,7 @@ __all__ = [
 WINDOWS = sys.platform == "win32"
 Family = _processes.Family
 describe_exit = _processes.describe_exit
+make_room_for_files = _processes.make_room_for_files
 open_log = _processes.open_log
 sync_file = _processes.sync_file
 unblocked_pipes = _processes.unblocked_pipes

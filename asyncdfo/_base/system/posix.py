@@ -7,6 +7,7 @@ nothing from the package.
 import errno
 import fcntl
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -25,6 +26,21 @@ GRACE = 1.0
 """Seconds between TERM and KILL: time to hand a licence back, yet Ctrl-C takes under two seconds."""
 
 _MARK = "ASYNCDFO_CALL"
+
+
+def make_room_for_files(wanted: int) -> int:
+    """How many more files may be open at once, up to `wanted`. The soft limit is raised if that helps."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    used = 0
+    with suppress(OSError):
+        used = len(os.listdir("/dev/fd"))
+    if soft == resource.RLIM_INFINITY or soft >= used + wanted:
+        return wanted
+    raised = used + wanted if hard == resource.RLIM_INFINITY else min(used + wanted, hard)
+    with suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
+        soft = raised
+    return soft - used
 
 
 def sync_file(descriptor: int) -> None:

@@ -80,6 +80,11 @@ def _require(result: int | None) -> int:
     return result
 
 
+def make_room_for_files(wanted: int) -> int:
+    """How many more files may be open at once, up to `wanted`. The C runtime has 8,192 descriptors."""
+    return min(wanted, 8000)
+
+
 def sync_file(descriptor: int) -> None:
     """Wait until what was written to a file is on the disk."""
     os.fsync(descriptor)
