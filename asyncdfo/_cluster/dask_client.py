@@ -18,6 +18,7 @@ import anyio
 from asyncdfo._base.checks import show
 from asyncdfo._cluster import worker_side
 from asyncdfo._cluster.shipping import Depot
+from asyncdfo._cluster.worker_jobs import JOB_ID, WorkerJobs
 from asyncdfo._cluster.worker_side import Job, Missing, Reply, Run
 from asyncdfo._cluster.workers import PARTING, Workers
 from asyncdfo._local.event_loop import wait_for
@@ -136,21 +137,27 @@ class _Cluster:
         self._sending: dict[str | None, anyio.Lock] = defaultdict(anyio.Lock)
         self._gathering: dict[_Kind, dict[asyncio.Future[Any], bytes]] = defaultdict(dict)
         self._sent: dict[tuple[str | None, str], float] = {}
+        self._present: list[str] = []
+        self._worker_jobs = WorkerJobs()
 
     async def submit(self, job: Job, worker: str | None, seconds: float) -> Reply | Missing | None:
-        return await self._on_its_loop(partial(self._task, job, worker, seconds))
+        began = anyio.current_time()
+        reply = await self._on_its_loop(partial(self._task, job, worker, seconds))
+        if not isinstance(reply, str):
+            return reply
+        cause = await self._worker_jobs.cause_of_death(reply, anyio.current_time() - began)
+        return None if cause is None else Reply(cause, seconds)
 
-    async def _task(self, job: Job, worker: str | None, seconds: float) -> Reply | Missing | None:
+    async def _task(self, job: Job, worker: str | None, seconds: float) -> Reply | Missing | str | None:
+        """If Dask gives the job up because its workers die, the address of the last."""
         resources = tuple((self._resources[job.call.block] or {}).items())
         # The worker that was just sent the files is preferred. Dask would loosen the resources with it.
         kind = _Kind(resources, None if resources else worker, round(4 * math.log2(seconds + 0.01)))
         future = await self._submitted(kind, pickle.dumps(job))
         try:
             reply: Reply | Missing | None = await future
-        except distributed.KilledWorker:
-            return Reply(
-                "Every worker that ran this call died. Does it crash, or run out of memory?", seconds
-            )
+        except distributed.KilledWorker as killed:
+            return str(killed.last_worker.address)
         finally:
             future.release()
         return reply
@@ -211,6 +218,7 @@ class _Cluster:
         patience, told = 2 * _seconds("distributed.comm.timeouts.tcp"), set[str]()
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(self._renew)
+            tasks.start_soon(self._learn_jobs)
             while True:
                 await anyio.sleep(min(2.0, patience))
                 with anyio.move_on_after(patience) as silence:
@@ -227,8 +235,18 @@ class _Cluster:
             with anyio.move_on_after(worker_side.LEASE / 6):
                 await self.on_workers(worker_side.renew, self._run.key)
 
+    async def _learn_jobs(self) -> None:
+        """Ask each worker which job it is, while it lives. One that is busy or dying may not answer."""
+        while True:
+            if new := [address for address in self._present if address not in self._worker_jobs.by_worker]:
+                with anyio.move_on_after(_CONNECT), suppress(ClusterError):
+                    ask = partial(self._client.run, os.getenv, JOB_ID, workers=new, on_error="ignore")
+                    self._worker_jobs.by_worker |= await self._on_its_loop(ask)
+            await anyio.sleep(1.0)
+
     async def _workers(self) -> list[Mapping[str, float]]:
         identity = await self._client.scheduler.identity()
+        self._present = list(identity["workers"])
         return [worker["resources"] for worker in identity["workers"].values()]
 
     def _wants(self, workers: list[Mapping[str, float]]) -> set[str]:

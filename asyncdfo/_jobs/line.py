@@ -28,7 +28,8 @@ class Line:
         """When the latest listing was asked for. It tells nothing of what was submitted since."""
         self._turn = anyio.Lock()
         self._submitting = threading.Lock()
-        self._listing: dict[str, list[Listed]] = {}
+        self.listing: Sequence[Listed] = ()
+        self._by_name: dict[str, list[Listed]] = {}
         self._asking = anyio.Lock()
         self._asked_at = anyio.current_time() - SHORTEST_PAUSE
         self._silences = 0
@@ -36,7 +37,7 @@ class Line:
 
     def jobs_named(self, name: str) -> Sequence[Listed]:
         """In the latest listing. There are two only if an answer to a submission was lost."""
-        return self._listing.get(name, ())
+        return self._by_name.get(name, ())
 
     async def refresh(self, pause: float) -> None:
         """List all jobs, if that was last tried this long ago. A silent scheduler gets longer pauses."""
@@ -51,9 +52,9 @@ class Line:
                 return
             finally:
                 self._asked_at = anyio.current_time()
-        self._silences, self.listed_at, self._listing = 0, now, defaultdict(list)
+        self._silences, self.listed_at, self.listing, self._by_name = 0, now, jobs, defaultdict(list)
         for job in jobs:
-            self._listing[job.name].append(job)
+            self._by_name[job.name].append(job)
 
     async def submit(self, ticket: Ticket, resources: Resources) -> str | None:
         """The job's id, or None if it is not known whether the scheduler took it. Raises `Refused`."""
