@@ -64,7 +64,7 @@ async def solve_async(problem: Problem, *, folder: Folder | None = None, **keywo
 
 
 def resume(folder: Folder, problem: Problem, *, on_change: OnChange = "refuse", **keywords: Any) -> Result:
-    """Go on with the run in `folder`, making no recorded call again. It takes the keywords of `solve`.
+    """Continue the run in `folder`, repeating no recorded call. It takes the keywords of `solve`.
 
     Options stay as recorded unless given, and `max_evals` counts the recorded calls too. If the problem or a
     simulator has changed, `on_change` decides: "refuse" raises an error that names the changes, "keep" trusts
@@ -105,7 +105,7 @@ def minimize(
     """Minimize a function of x, or a sum of terms `(function, indices)` that each get `x[indices]`.
 
     `args`, `bounds`, `constraints` and `integrality` are as in SciPy, and the other keywords are those of
-    `solve`. With `resume`, it goes on with the run in `folder`, and takes `on_change` too.
+    `solve`. With `resume`, it continues the run in `folder`, and takes `on_change` too.
     """
     problem = indexed_problem(
         terms,
@@ -127,7 +127,7 @@ def minimize(
 
 
 def load(folder: Folder) -> Result:
-    """The result and the history of the run in `folder`, whether it is finished, broken off or running."""
+    """The result and the history of the run in `folder`, whether it is finished, interrupted or running."""
     return loading.load(folder_path(folder))
 
 

@@ -158,7 +158,7 @@ def _roundings(blocks: Sequence[CompiledBlock], trials: Mapping[str, Trial]) -> 
             for name, asked in block.inputs(trials[block.name].point).items():
                 if not np.array_equal(used := reading.inputs[name], asked):
                     rounded[f"{name} = {checks.show(np.asarray(used).tolist())} in {block.name!r}"] = None
-    return [f"A deck's format rounded what was run: {checks.listed(rounded)}."] if rounded else []
+    return [f"The format of an input deck rounded these inputs: {checks.listed(rounded)}."] if rounded else []
 
 
 def _gather(compiled: Compiled, x: Array, trials: Mapping[str, Trial], notices: Sequence[str]) -> Evaluation:

@@ -43,13 +43,13 @@ class Curve:
 
     @property
     def complete(self) -> bool:
-        """Whether every value has been seen through, with whatever outcome."""
+        """Whether the run for every value has ended, with any outcome."""
         cut_short = Status.INTERRUPTED, Status.UNFINISHED, Status.STOPPED
         return sum(point.status not in cut_short for point in self.points) == self.planned
 
     @property
     def success(self) -> bool:
-        """Whether it is complete, and each point has converged or is infeasible, though not all of them."""
+        """Whether it is complete, each point has converged or is infeasible, and at least one converged."""
         settled = all(point.success or point.status is Status.INFEASIBLE for point in self.points)
         return self.complete and settled and any(point.success for point in self.points)
 

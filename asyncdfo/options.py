@@ -24,21 +24,21 @@ class Options:
     """Each field is a keyword of `solve` and `minimize`, and a key under `[options]` in a problem file."""
 
     max_evals: int | None = None
-    """The most calls a block may make, retries included. None means no limit."""
+    """The maximum number of calls per block, including retries. None means no limit."""
     tolerance: float | None = None
-    """The last trust-region radius, as a fraction of each variable's scale. None means the preset's."""
+    """The final trust-region radius, as a fraction of each variable's scale. None means the preset's."""
     radius: float | None = None
-    """The first trust-region radius, likewise."""
+    """The initial trust-region radius, as a fraction of each variable's scale."""
     maximize: bool = False
     preset: Literal["default", "published"] = "default"
     search: Literal["local", "global"] = "local"
-    """"global" looks beyond the nearest valley until `max_evals` is spent. It needs that, and bounds."""
+    """"global" looks beyond the nearest local optimum. It needs `max_evals` and bounds."""
     penalty: float | None = None
-    """The first penalty β. By default it comes from the blocks' curvature."""
+    """The initial penalty β. By default it comes from the blocks' curvature."""
     batch: int = 1
-    """The most points a block asks for at once."""
+    """The maximum number of points that a block evaluates at once."""
     workers: int | None = None
-    """The most calls that run at once. None means no limit."""
+    """The maximum number of calls that run at once. None means no limit."""
     seed: int = 0
     keep_folders: bool = False
     """Whether to keep the folders of calls that succeeded."""

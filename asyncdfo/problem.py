@@ -23,7 +23,7 @@ class Variable:
     scale: ArrayLike | None = None
     """The size of a large change. By default it comes from the bounds, or else from the start."""
     log: ArrayLike = False
-    """Whether to search it by ratios. It is still stated, passed and reported in its own units."""
+    """Whether to search its logarithm. It is still stated, passed and reported in its own units."""
     integer: ArrayLike = False
     """Whether it takes only whole numbers."""
     step: ArrayLike | None = None
@@ -62,9 +62,9 @@ class Block:
     retries: int = 0
     """How often a failed call is tried again."""
     fail_above: float = 1e20
-    """A cost this high or higher marks a failed call. At the default, only one that looks like a marker."""
+    """A cost this high or higher is a failed call. At the default, only an error code like 1e30 is."""
     max_parallel: int | None = None
-    """The most calls of this block that run at once."""
+    """The maximum number of calls of this block that run at once."""
     thread_safe: bool | None = None
     """Whether its calls may overlap. With False, it takes turns with every block that says False.
 

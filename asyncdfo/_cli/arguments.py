@@ -15,17 +15,17 @@ from asyncdfo.errors import ProblemError
 COMMANDS = {
     "init": "write a problem file to start from",
     "import": "write a problem file from a study for PEST, Dakota or NOMAD",
-    "check": "try every block, and say what is wrong before hours are spent",
+    "check": "test every block, and find mistakes before a long run",
     "evaluate": "run one point, and show the objective and each constraint's margin",
     "run": "solve a problem file",
     "vary": "solve for each value of a limit, a constant or a fixed variable",
-    "resume": "go on after a crash, Ctrl-C or a spent budget",
-    "report": "write DIR/report.html, from a finished, broken or running run",
+    "resume": "continue after a crash, Ctrl-C or running out of calls",
+    "report": "write DIR/report.html, for a run that is finished, interrupted or still running",
     "cancel": "end the cluster jobs that a run has left behind",
 }
 _EXIT_CODES = (
-    "Exit codes: 0 converged, 1 the run failed, 2 bad input, 3 stopped at a limit with a usable point, "
-    "130 interrupted."
+    "Exit codes: 0 converged, 1 the run failed, 2 bad input, 3 out of calls or stalled (the point is "
+    "usable), 130 interrupted."
 )
 
 
@@ -142,17 +142,24 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
     )
     for command in (evaluate, run, vary, resume):
         command.add_argument(
-            "--json", action="store_true", help="print one JSON object, and all else to stderr"
+            "--json", action="store_true", help="print one JSON object; everything else goes to stderr"
         )
     for command in (run, resume):
         command.epilog = _EXIT_CODES
         command.add_argument("--details", action="store_true", help="also show the method's own quantities")
-        command.add_argument("--max-evals", metavar="N", type=_count, help="the most calls a block, in all")
+        command.add_argument(
+            "--max-evals",
+            metavar="N",
+            type=_count,
+            help="maximum calls per block, including those already made",
+        )
     vary.epilog = _EXIT_CODES
-    vary.add_argument("--max-evals", metavar="N", type=_count, help="the most calls a block, at each value")
-    check.add_argument("--max-evals", metavar="N", type=_count, help="the most calls a block (default: 20)")
+    vary.add_argument("--max-evals", metavar="N", type=_count, help="maximum calls per block, for each value")
+    check.add_argument("--max-evals", metavar="N", type=_count, help="maximum calls per block (default: 20)")
     for command in (check, evaluate, run, vary, resume):
-        command.add_argument("--workers", metavar="N", type=_count, help="the most calls that run at once")
+        command.add_argument(
+            "--workers", metavar="N", type=_count, help="maximum number of calls that run at once"
+        )
         command.add_argument("--scheduler", metavar="ADDRESS", help="run the calls on this Dask cluster")
     resume.add_argument(
         "--on-change",
@@ -178,5 +185,5 @@ def _add_folders(check: _Parser, evaluate: _Parser, run: _Parser, vary: _Parser)
             type=Path,
             action="append",
             default=[],
-            help="begin with the calls of an earlier run; repeat it for more",
+            help="reuse the calls of an earlier run; repeat the flag for more runs",
         )

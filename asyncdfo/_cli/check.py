@@ -65,7 +65,7 @@ def main(arguments: Namespace, output: Output) -> Exit:
         )
         findings += run_findings(probes, compiled)
     if hidden := sum(max(number - MOST_SHOWN, 0) for number in shown.values()):
-        output.say(f"\n{count(hidden, 'more block')} tried, and not shown.", "dim")
+        output.say(f"\n{count(hidden, 'more block')} tried, but not shown here.", "dim")
     _section(output, "Coupling", summary.coupling_lines(compiled))
     if all(probe.base for probe in probes):
         _section(output, "Cost of a run", summary.cost_lines(probes, compiled))
@@ -86,7 +86,7 @@ def _verdict(findings: Sequence[Finding], arguments: Namespace, output: Output) 
         if len(texts) > MOST_SHOWN:
             output.say(f"... and {len(texts) - MOST_SHOWN:,} more.", style)
     if errors:
-        output.say(f"Not ready: {count(len(errors), 'error')} would sink the run.", "bold red")
+        output.say(f"Not ready: {count(len(errors), 'error')} would make the run fail.", "bold red")
         return Exit.FAILED
     doubts = f", with {count(len(warnings), 'warning')}" if warnings else ""
     output.say(

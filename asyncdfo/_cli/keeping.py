@@ -34,4 +34,4 @@ def show_notice(output: Output, event: Event) -> None:
 def how_to_reuse(arguments: Namespace, keeping: Keeping) -> str:
     folder = system.commands.join([str(arguments.out or keeping.folder)])
     run = command_line("run", arguments.path, arguments.scheduler)
-    return f"The calls are kept in {folder}\nTo begin a run with them: {run} --reuse {folder}"
+    return f"The calls are kept in {folder}\nTo reuse them in a run: {run} --reuse {folder}"

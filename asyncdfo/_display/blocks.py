@@ -40,7 +40,7 @@ def block_table(progress: Progress, now: float, width: int, height: int) -> list
     longest = max(cell_len(block.name) for block in blocks.values())
     name_width = max(LABEL - 2, min(longest, width - 65))
     radius = f"radius / {progress.round.tolerance:.1e}" if progress.round else "radius"
-    lines = [Text(f"{'block':{name_width}}  calls  failed  {radius:16}   a call  state", "dim")]
+    lines = [Text(f"{'block':{name_width}}  calls  failed  {radius:16} per call  state", "dim")]
     lines += [_row(progress, name, now, name_width) for name in shown]
     if hidden := blocks.keys() - set(shown):
         states = Counter(_state(progress, name) for name in hidden)

@@ -103,7 +103,7 @@ def _budget(progress: Progress) -> Text:
         line = labelled("budget", "no limit".ljust(BAR + 2), f"{count(used, 'call')} by the busiest block")
     else:
         spent = bar(used / limit, "yellow" if used > 0.9 * limit else "blue")
-        line = labelled("budget", spent, f"{used:,} of {limit:,} calls a block")
+        line = labelled("budget", spent, f"{used:,} of {limit:,} calls per block")
     return line.append(f" · {progress.failures:,} failed" if progress.failures else "", "red")
 
 

@@ -64,8 +64,8 @@ class Resumption:
         """Refuse a changed problem, unless told what to do about it."""
         if self.past.made_by != "run":
             raise RunFolderError(
-                f"{self.past.reader.folder} holds the calls of `{self.past.made_by}`, not a run. Start one "
-                "that takes them: `run FILE --reuse DIR`, or reuse=[...] in Python."
+                f"{self.past.reader.folder} holds the calls of `{self.past.made_by}`, not a run. Start a "
+                "run that reuses them: `run FILE --reuse DIR`, or reuse=[...] in Python."
             )
         past, found = self.past, self._changes(problem)
         texts, status = [change.text for change in found], past.best().status
@@ -73,9 +73,9 @@ class Resumption:
         # Where a block has no value on record, there is nothing to mix new ones with.
         if on_change == "refuse" and any(each.block is None or marks[each.block].values for each in found):
             raise RunFolderError(
-                f"The problem has changed since the run in {past.reader.folder}:{listed(texts)}\n"
-                "Undo that, or say what becomes of the recorded calls: `--on-change keep` trusts them all, "
-                "and `--on-change discard` drops those of the changed simulators. In Python, pass "
+                f"The problem has changed since the run in {past.reader.folder}:{listed(texts)}\nUndo that, "
+                "or choose what to do with the recorded calls: `--on-change keep` trusts them all, and "
+                "`--on-change discard` drops those of the changed simulators. In Python, pass "
                 'on_change="keep" or "discard".'
             )
         self.altered = {each.block for each in found if each.block is not None and on_change != "keep"}
@@ -140,12 +140,12 @@ class Resumption:
             if (solver := await self._follow(most)) is not None:
                 return solver
             self.notices.append(
-                "The solver now asks for other points than were recorded. It goes on from the last iterate, "
-                "with the recorded calls in its models."
+                "The solver now asks for other points than were recorded. It continues from the last "
+                "iterate, with the recorded calls in its models."
             )
         if budget is not None and budget < most + 2:
             raise ProblemError(
-                f"The solver must start afresh from the last iterate, but a block has made {most} of its "
+                f"The solver must restart from the last iterate, but a block has made {most} of its "
                 f"{budget} calls. Raise max_evals."
             )
         past = self.past

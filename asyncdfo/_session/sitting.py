@@ -173,7 +173,7 @@ class _Session:
         await self._announce()
         if {str(folder) for folder in self._setup.reuse} - set(past.reused or ()):
             self._stream.emit(
-                Notice(text="A resumed run takes in no further folders. Start a new run to reuse them.")
+                Notice(text="A resumed run cannot reuse further folders. Start a new run to reuse them.")
             )
         if resumption.is_over:
             return past.best()

@@ -121,7 +121,7 @@ class Course:
         if (plan["name"], plan["values"]) != (self.name, self.values):
             raise RunFolderError(
                 f"The curve in {folder} is over {plan['name']} = {checks.show(plan['values'])}. Give the "
-                "same again, or start a new curve that reuses this one."
+                "same name and values to resume it, or start a new curve that reuses this one."
             )
         return plan | {"options": plan["options"] | dict(base.options), "infeasible": {}}
 

@@ -95,7 +95,7 @@ def test_one_glance_tells_how_the_run_stands():
         r"sweep ─+ 0:00:03",
         r"objective +▇▁ +75.5 +▼ from 90",
         r"variables +x +0.5 ├───●───┤",
-        r"1 of 200 calls a block · 1 failed",
+        r"1 of 200 calls per block · 1 failed",
         r"100% busy · 1 of 2 now",
         r"waits for east\n",
         r"radius / 1.0e-02",
@@ -335,7 +335,7 @@ def test_a_fault_in_drawing_is_told_once_and_the_display_goes_on(monkeypatch):
             assert all(frames.acquire(timeout=60) for _ in range(2))
         assert "calls 1/200" in shown.getvalue() and "budget" not in shown.getvalue()
     assert shown.getvalue().count("The display has a fault (KeyError") == 1
-    assert "1 of 200 calls a block" in shown.getvalue()
+    assert "1 of 200 calls per block" in shown.getvalue()
 
 
 def test_a_log_hears_how_a_point_of_a_curve_goes_even_while_a_call_hangs():

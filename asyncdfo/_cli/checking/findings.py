@@ -41,7 +41,7 @@ def block_findings(probe: Probe, compiled: Compiled) -> Iterator[Finding]:
     subject = f"Block {probe.block.name!r}"
     if probe.base is None:
         where = "at the start" + ", nor next to it" * (len(probe.trials) > 1)
-        remedy = "Mend the cause shown above, or choose a start where the simulator works."
+        remedy = "Fix the cause shown above, or choose a start where the simulator works."
         yield Finding(True, f"{subject} gives no value {where}. {remedy}")
         return
     yield from _failures(probe, subject)
@@ -50,7 +50,7 @@ def block_findings(probe: Probe, compiled: Compiled) -> Iterator[Finding]:
     timeout = getattr(probe.block.block.simulator, "timeout", None)
     slowest = max(trial.seconds for trial in probe.trials[1:] or probe.trials)
     if isinstance(timeout, int | float) and timeout < 2 * slowest:
-        remedy = "Calls often take longer elsewhere: raise `timeout`."
+        remedy = "Calls at other points may take longer: raise `timeout`."
         yield Finding(False, f"{subject} took up to {duration(slowest)} of its {duration(timeout)}. {remedy}")
 
 
@@ -77,7 +77,7 @@ def _failures(probe: Probe, subject: str) -> Iterator[Finding]:
     if len(others) > 2 and not any(trial.reading for trial in others):
         yield Finding(
             True,
-            f"{subject} gives a value at one point, and fails at all {len(others)} points near it. Mend the "
+            f"{subject} gives a value at one point, and fails at all {len(others)} points near it. Fix the "
             "cause shown above. If an input takes only whole numbers, state `integer = true`.",
         )
     elif probe.repeat is not None and probe.repeat.reading is None:
@@ -87,8 +87,8 @@ def _failures(probe: Probe, subject: str) -> Iterator[Finding]:
     elif probe.failures:
         yield Finding(
             False,
-            f"{subject} failed in {len(probe.failures)} of {len(probe.trials)} calls. The search goes round "
-            "failures, but bounds that keep it away from them save calls.",
+            f"{subject} failed in {len(probe.failures)} of {len(probe.trials)} calls. The search can work "
+            "around failures, but bounds that exclude them save calls.",
         )
 
 
@@ -102,13 +102,16 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
     if outputs and flat == outputs and len(probe.steps) == probe.size:
         yield Finding(
             True,
-            f"{subject} gives the same {listed(map(repr, flat))} whatever its inputs. See that they reach "
+            f"{subject} gives the same {listed(map(repr, flat))} whatever its inputs. Check that they reach "
             "the simulator, that it prints enough digits, and that `outputs` picks the right number.",
         )
         return
     if probe.idle:
         names = listed(labels[probe.block.entries[index]] for index in probe.idle)
-        remedy = "See that the value reaches the simulator and enough digits come back, or drop the input."
+        remedy = (
+            "Check that the value reaches the simulator and that it prints enough digits, or remove the "
+            "input."
+        )
         yield Finding(False, f"{subject} shows no effect of {names}. {remedy}")
     for name in outputs:
         effect, noise = probe.spread(name, moved), probe.noise(name) or 0.0
@@ -126,8 +129,8 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
         elif (step := probe.spread(name, list(probe.steps.values())) or effect) < 100 * unit:
             yield Finding(
                 False,
-                f"{subject} prints {name!r} in steps of {unit:g}, and a tenth of the inputs' range "
-                f"changes it by only {step:.1g}. The answer will be rough: have it print more digits.",
+                f"{subject} prints {name!r} in steps of {unit:g}, and a tenth of the inputs' range changes "
+                f"it by only {step:.1g}. The answer will be rough: make the simulator print more digits.",
             )
 
 
@@ -187,8 +190,8 @@ def _log_scales(compiled: Compiled) -> Iterator[Finding]:
     if names := [name for name, entries in compiled.table.columns.items() if wide[entries].all()]:
         yield Finding(
             False,
-            f"The bounds of {listed(names)} span decades. If it is ratios that matter, as with most "
-            "parts and rates, `log = true` saves calls.",
+            f"The bounds of {listed(names)} span decades. If relative changes matter, as for most component "
+            "values and rates, `log = true` saves calls.",
         )
 
 
@@ -201,7 +204,7 @@ def run_findings(probes: Sequence[Probe], compiled: Compiled) -> Iterator[Findin
         fatal = budget < largest.size + 3
         outlook = f"ends before block {largest.block.name!r} can take a step" if fatal else "will hardly do"
         remedy = f"Raise it to {many} or more."
-        yield Finding(fatal, f"A budget of {count(budget, 'call')} a block (max_evals) {outlook}. {remedy}")
+        yield Finding(fatal, f"A budget of {count(budget, 'call')} per block (max_evals) {outlook}. {remedy}")
     if all(probe.base for probe in probes):
         outputs = [probe.base.reading.outputs for probe in probes if probe.base and probe.base.reading]
         sizes = [
@@ -212,7 +215,7 @@ def run_findings(probes: Sequence[Probe], compiled: Compiled) -> Iterator[Findin
         given = {block.name: values for block, values in zip(compiled.blocks, outputs, strict=True)}
         if (why := compiled.why_no_value(x, given)) and compiled.form.low.size:
             # The run starts where the linear constraints hold, and that may be elsewhere.
-            yield Finding(False, f"{why} That is at the start. Choose a start where it has one.")
+            yield Finding(False, f"{why} This happens at the start. Choose a start where it can be computed.")
         else:
             # This raises for a formula that does not fit the outputs' sizes, or has no value.
             compiled.with_outputs(outputs, [np.ones(size) for size in sizes])

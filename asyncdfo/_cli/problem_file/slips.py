@@ -21,7 +21,7 @@ _WINDOWS_PATH = re.compile(
 )
 # Each is looked for in a line that TOML refused, with its strings and comment taken out.
 _SYNTAX = [
-    (r"^ *```", "This is a code fence, copied along from a page. Delete the line."),
+    (r"^ *```", "This is a code fence, probably copied from a web page. Delete the line."),
     (r"[−–—]", "Write a minus sign as a plain hyphen (-), not as a typographic dash."),
     (
         r"= *[-+]?[\d.]++,\d|\[[^\]]*\d,0\d|\d,\d++ *;",
@@ -29,11 +29,14 @@ _SYNTAX = [
     ),
     (r"[=\[,] *[-+]?(\.\d|\d++\.(?!\d))", "A number needs a digit on each side of its point: 0.5, 2.0."),
     (r"\d[dD][-+]?\d", "Write an exponent with an e: 1.5e3."),
-    (r"[=\[,] *[-+]?0\d", "Write the number without zeros in front."),
-    (r"= *(?!true|false)(?i:true|false|yes|no)\b", "Write true or false, in small letters."),
+    (r"[=\[,] *[-+]?0\d", "Write the number without leading zeros."),
+    (r"= *(?!true|false)(?i:true|false|yes|no)\b", "Write true or false, in lower case."),
     (r"= *[-+]?(Inf|INF|infinity|None|null)", "For no bound or limit, leave the key out."),
     (r";", "Separate values with commas, not semicolons, and begin a comment with #."),
-    (r"^[^{]*\{[^}]*$|, *\}", "A table in braces must end on its own line, with no comma before the }."),
+    (
+        r"^[^{]*\{[^}]*$|, *\}",
+        "A table in braces must end on the line where it begins, with no comma before the }.",
+    ),
     (r"= *(?!true|false|inf|nan)[A-Za-z./{]*[A-Za-z/][^=]*$", "Put text in quotes."),
     (r"= *[-+]?[\d.]++ *(?![eE][-+]?\d)[A-Za-z%°]", "Write the number alone, with no unit."),
     (r"^[^=]*[^\x00-\x7f]|^ *\[?[\w.-]++ ++[\w.-]", "Put a name with spaces or accents in quotes."),
@@ -84,7 +87,10 @@ def silent_slip(item: Item) -> str | None:
         if re.search(rf"""[\s"'=][{_CURLY}]""", item.text):
             return _STRAIGHTEN
         if re.search("[\xa0\u202f\u200b]", item.text):
-            return "The command holds a no-break or zero-width space, as web pages do. Type the spaces anew."
+            return (
+                "The command holds a no-break or zero-width space, probably copied from a web page. Delete "
+                "the spaces and type them again."
+            )
         if re.search(r"""[\s"'][−–—]-?\w""", item.text):
             return "An argument begins with a typographic dash. Write it with plain hyphens (- or --)."
     return _backslashes(item.place[2:], item.text)
