@@ -40,7 +40,8 @@ class FMU:
         variables: `{variable of the problem: the FMU's parameter or input}`. By default, those named alike.
         parameters: Constant start values, by the FMU's names.
         stop_time: In the model's time. By default, that of the FMU's default experiment.
-        step_size: The communication step, or for model exchange the output interval.
+        step_size: The communication step, by default that of the FMU's default experiment. For model
+            exchange it is the output interval.
         timeout: Seconds after which the simulation is ended and the call fails.
         folder: Where a relative path is found from. By default, the current folder.
     """
@@ -226,6 +227,12 @@ def _span(description: Any, simulation: _Simulation) -> tuple[float, float]:
     return start, simulation.stop_time or (start + 1.0 if stop is None else float(stop))
 
 
+def _step(description: Any, simulation: _Simulation) -> float | None:
+    """Left to itself, FMPy doubles the default experiment's step until there are at most 1,000 steps."""
+    default = description.coSimulation and getattr(description.defaultExperiment, "stepSize", None)
+    return simulation.step_size or float(default or 0.0) or None
+
+
 @dataclass
 class _Extracted:
     """The function that the other process calls."""
@@ -259,7 +266,7 @@ class _Extracted:
             validate=False,
             start_values=simulation.parameters | starts,
             stop_time=stop,
-            output_interval=simulation.step_size,
+            output_interval=_step(description, simulation),
             output=list({variable for variable, _ in entries.values()}),
             step_finished=note_step,
         )

@@ -58,6 +58,33 @@ def test_an_fmu_is_extracted_once_and_survives_a_crash(tank, tmp_path, scratch, 
     assert not list(scratch.iterdir())
 
 
+DECAY = """
+    from pythonfmu import DefaultExperiment, Fmi2Causality, Fmi2Slave, Fmi2Variability, Real
+
+    class Decay(Fmi2Slave):
+        default_experiment = DefaultExperiment(start_time=0, stop_time=10, step_size=0.001)
+
+        def __init__(self, **options):
+            super().__init__(**options)
+            self.rate, self.left = 1.0, 1.0
+            settings = dict(causality=Fmi2Causality.parameter, variability=Fmi2Variability.tunable)
+            self.register_variable(Real("rate", **settings))
+            self.register_variable(Real("left", causality=Fmi2Causality.output))
+
+        def do_step(self, time, step):
+            self.left -= step * self.rate * self.left
+            return True
+"""
+
+
+def test_the_default_experiments_step_is_taken_however_many_there_are(tmp_path):
+    source = write(tmp_path / "decay.py", DECAY)
+    subprocess.run([sys.executable, "-m", "pythonfmu", "build", "-f", source, "-d", tmp_path], check=True)
+    slow, stiff = answers(FMU(tmp_path / "Decay.fmu"), {"rate": 0.5}, {"rate": 200.0})
+    assert slow.outputs["cost"] == pytest.approx((1 - 0.0005) ** 10_000, rel=1e-9)
+    assert stiff.outputs["cost"] == pytest.approx(0)
+
+
 def test_bad_fmu_settings(tank, tmp_path):
     with pytest.raises(ProblemError, match="Did you mean 'level'"):
         FMU(tank, outputs={"cost": "levl"})
