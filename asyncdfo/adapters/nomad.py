@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import closing
+from itertools import takewhile
 from math import inf
 from pathlib import Path
 from typing import Any
@@ -22,12 +24,13 @@ _LIMITS = dict.fromkeys(("PB", "CSTR", "F", "EB", "PEB"), (-inf, 0.0)) | {"EQPB"
 _EXTRAS = ("EXTRA_O", "BBO_UNDEFINED", "STAT_AVG", "STAT_SUM")
 _TYPES = ("OBJ", *_LIMITS, "CNT_EVAL", "NOTHING", "-", *_EXTRAS)
 _SHELL_SYNTAX = re.compile(r"^[0-9&]?(?:>>?|\|\|?|&&?|;|<)(?:&[0-9])?$|\s(?:>>?|<|\|)$")
+_NUMBER = re.compile(r"[-+]?(?:\.?[0-9][-+.0-9de]*|nan|inf|infinity)", re.IGNORECASE)
 _INPUT = "input.txt"
 _OUTPUT = f"{_INPUT}.output"
 
 
 class Nomad(Driver):
-    """Calls `command input.txt`, and reads one line from standard output or from `input.txt.output`.
+    """Calls `command input.txt`, and reads the values from standard output or from `input.txt.output`.
 
     The block's `inputs` give the order of the values. `outputs` is NOMAD's `BB_OUTPUT_TYPE`, such as
     `"OBJ PB PB"`, or `{name: type}`. `OBJ` is the cost. The constraints, named `c1`, `c2` and so on unless
@@ -80,13 +83,7 @@ class Nomad(Driver):
 
     def _read(self, folder: Path, call: Call, prepared: Prepared) -> dict[str, Found]:
         path = folder / (_OUTPUT if (folder / _OUTPUT).is_file() else STDOUT)
-        line = next((line for line in logs.lines(path) if line.strip()), "")
-        words = line.split()
-        if len(words) != len(self._columns):
-            raise CallFailed(
-                f"the first line has {len(words)} values, but `outputs` declares {len(self._columns)}: "
-                f'"{logs.excerpt(line)}"'
-            )
+        words = _words(path, len(self._columns))
         columns = zip(self._columns, words, strict=True)
         outputs = {name: found([numbers.parse_one(word)], word) for (name, _), word in columns if name}
         for name, output in outputs.items():
@@ -95,11 +92,36 @@ class Nomad(Driver):
         return outputs
 
     def _expected(self) -> str:
-        return f"exit code 0, and a first line of output with {' '.join(kind for _, kind in self._columns)}"
+        return f"exit code 0, and output that begins with {' '.join(kind for _, kind in self._columns)}"
+
+
+def _words(path: Path, count: int) -> list[str]:
+    """The values on the first line, as NOMAD 4 reads them, or else on the first few, as NOMAD 3 does."""
+    with closing(logs.lines(path)) as lines:
+        rows = filter(None, map(str.split, lines))
+        words = next(rows, [])
+        if len(words) == count:
+            return words
+        # Read up to the first line of text. Numbers that are left over could be the real answer.
+        if _are_numbers(words):
+            for row in takewhile(_are_numbers, rows):
+                words += row
+                if len(words) > count:
+                    break
+    if len(words) != count:
+        raise CallFailed(
+            f"the output begins with {'at least ' * (len(words) > count)}{len(words)} values, but `outputs` "
+            f'declares {count}: "{logs.excerpt(" ".join(words))}"'
+        )
+    return words
+
+
+def _are_numbers(words: Sequence[str]) -> bool:
+    return all(map(_NUMBER.fullmatch, words))
 
 
 def _columns(outputs: object) -> list[tuple[str, str]]:
-    """The name and type of each value on the line. One that is ignored has no name."""
+    """The name and type of each value that the driver prints. One that is ignored has no name."""
     if isinstance(outputs, Mapping):
         stated = [(_settings.text("outputs", k), _settings.text("outputs", v)) for k, v in outputs.items()]
     else:

@@ -33,6 +33,9 @@ class Pest(Driver):
         parameters: For each parameter that is not simply the variable of its name, a mapping with some of
             `variable` (or a fixed `value`), `ratio`, `scale` and `offset`. The templates get
             variable * ratio * scale + offset.
+        tpl_force_decimal: Whether the templates get numbers without an exponent, as in PEST++.
+        fill_tpl_zeros: Whether those are padded with zeros instead of blanks.
+        additional_ins_delimiters: Characters that the instructions treat as blanks, such as "|;".
 
     Every observation is an output, named in lower case. The other arguments are those of `Command`.
     """
@@ -46,6 +49,9 @@ class Pest(Driver):
         cost: str | None = None,
         observed: Mapping[str, float | Sequence[float]] | None = None,
         parameters: Mapping[str, Mapping[str, Any]] | None = None,
+        tpl_force_decimal: bool = False,
+        fill_tpl_zeros: bool = False,
+        additional_ins_delimiters: str = "",
         before: str | Sequence[CommandLine] = (),
         after: str | Sequence[CommandLine] = (),
         files: Sequence[PathLike] = (),
@@ -56,14 +62,27 @@ class Pest(Driver):
         folder = home(folder)
         templates = template_paths(_slashed(template))
         texts = read_templates(templates, folder, named=isinstance(template, Mapping))
-        decks = {name: read_template(text, templates[name]) for name, text in texts.items()}
+        no_exponent = _settings.flag("tpl_force_decimal", tpl_force_decimal)
+        zero_padded = _settings.flag("fill_tpl_zeros", fill_tpl_zeros)
+        delimiters = _delimiters(additional_ins_delimiters)
+        self._file_options = {
+            "tpl_force_decimal": no_exponent,
+            "fill_tpl_zeros": zero_padded,
+            "additional_ins_delimiters": delimiters,
+        }
+        decks = {
+            name: read_template(text, templates[name], no_exponent=no_exponent, zero_padded=zero_padded)
+            for name, text in texts.items()
+        }
         self._templated = Templates(decks, parameters)
         pairs = [
             (STDOUT if name == "-" else _settings.local_name("instructions", _slashed(name)), _slashed(path))
             for name, paths in _settings.table("instructions", instructions, '{ "a.out" = "a.ins" }').items()
             for path in _settings.texts(name, paths)
         ]
-        self._readers = [(name, Instructions(read_text(beside(folder, p)), p)) for name, p in pairs]
+        self._readers = [
+            (name, Instructions(read_text(beside(folder, p)), p, delimiters)) for name, p in pairs
+        ]
         self._results = [name for name, _ in pairs]
         self._name_outputs(cost, observed)
         program = Program(
@@ -114,6 +133,7 @@ class Pest(Driver):
             "outputs": list(self._results),
             "cost": observed or self._cost,
             "parameters": {name: list(rule) for name, rule in self._templated.rules.items()},
+            **{name: value for name, value in self._file_options.items() if value},
         }
 
     def _prepare(self, call: Call) -> Prepared:
@@ -132,6 +152,14 @@ class Pest(Driver):
 
     def _expected(self) -> str:
         return f"exit code 0, and {', '.join(dict.fromkeys(self._results))} as the instructions describe"
+
+
+def _delimiters(stated: object) -> str:
+    """A character that a number may hold would cut it short, or take its sign."""
+    if not isinstance(stated, str) or re.search(r"[-+.0-9dDeE]", stated):
+        expected = 'a text of characters that no number holds, such as "|;"'
+        raise _settings.wrong("additional_ins_delimiters", stated, expected)
+    return stated
 
 
 def _slashed(paths: Any) -> Any:

@@ -29,6 +29,12 @@ def test_nomad_outputs_by_name_have_no_limits():
         Nomad("bb", outputs="OJB PB")
 
 
+@pytest.mark.parametrize("printed", ["1\\n2\\n3", "1 2\\n\\n3\\ndone in 4 s\\n5"])
+def test_nomad_3_reads_across_lines(printed):
+    driver = Nomad(["sh", "-c", f"printf '{printed}'"], outputs="PB OBJ PB")
+    assert reading(driver, INPUTS).outputs == {"c1": 1, "cost": 2, "c2": 3}
+
+
 def test_nomad_without_redirection():
     assert cost(Nomad(["sh", "-c", "echo step 1; echo 4 > $0.output"]), x=1.0) == 4
 
@@ -39,6 +45,8 @@ def test_nomad_without_redirection():
         ("echo 1 2; exit 1", "exit code 1"),
         (":", "0 values"),
         ("echo 1", "1 values"),
+        ("echo 1; echo text; echo 2", "1 values"),
+        ("seq 3; echo 7 8", "at least 3 values"),
         ("echo 1 1e20", "fail_above"),
         ("echo 3.71828e24 1", "fail_above"),
     ],

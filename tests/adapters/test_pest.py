@@ -120,3 +120,23 @@ def test_hundreds_of_parameters_are_written_as_pyemu_writes_them(tmp_path):
     assert ours == pytest.approx(list(scaled.values()), rel=1e-10)
     # pyemu writes only four digits into a field of this width.
     assert ours == pytest.approx(np.loadtxt(tmp_path / "theirs").tolist(), rel=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "value", "text"),
+    [
+        ({}, 1.23456789e-7, "1.2345679E-7"),
+        ({"tpl_force_decimal": True}, 1.23456789e-7, ".00000012346"),
+        ({"tpl_force_decimal": True}, 2e10, "20000000000."),
+    ],
+)
+def test_the_solver_learns_what_the_options_of_pestpp_let_a_template_write(tmp_path, options, value, text):
+    result = reading(echo(tmp_path, ["k"], **options), {"k": value})
+    assert (result.inputs or {"k": value})["k"] == result.outputs["cost"] == float(text)
+
+
+def test_file_options_describe_the_model_only_when_they_are_set(tmp_path):
+    plain, changed = (echo(tmp_path, ["k"], additional_ins_delimiters=each).signature() for each in ("", "|"))
+    assert changed.keys() - plain.keys() == {"additional_ins_delimiters"}
+    with pytest.raises(ProblemError, match="no number holds"):
+        echo(tmp_path, ["k"], additional_ins_delimiters="|-")

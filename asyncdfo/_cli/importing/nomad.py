@@ -8,15 +8,20 @@ from collections.abc import Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from typing import Any, NamedTuple
 
+from asyncdfo._base.checks import listed
 from asyncdfo._base.spelling import suggest
 from asyncdfo._cli.importing.launching import command
 from asyncdfo._cli.importing.source import INFINITY, NUMBER, Source
-from asyncdfo._cli.importing.study import Entry, Study, bounded
+from asyncdfo._cli.importing.study import Entry, Study, bounded, default_start
 
 _VECTORS = ("X0", "LOWER_BOUND", "UPPER_BOUND", "FIXED_VARIABLE", "GRANULARITY", "BB_INPUT_TYPE")
 _BUDGETS = ("MAX_BB_EVAL", "MAX_EVAL", "MAX_SIM_BB_EVAL")
 _THREADS = ("NB_THREADS_PARALLEL_EVAL", "NB_THREADS_OPENMP")
 _CARRIED = ("DIMENSION", "BB_EXE", "BB_OUTPUT_TYPE", "BB_REDIRECTION", *_VECTORS, *_BUDGETS, *_THREADS)
+_GLOBAL_IF_ON = (
+    *("VNS_SEARCH", "VNS_MADS_SEARCH", "VNSMART_MADS_SEARCH", "VNS_MADS_OPTIMIZATION"),
+    *("LH_SEARCH", "LH_EVAL"),
+)
 _CATEGORIES = "categorical variables cannot be carried over. State them with `choices` in a problem file."
 _SURROGATE = "it optimizes the surrogate. Name that under BB_EXE instead."
 _REFUSED_IF_ON = {
@@ -76,11 +81,17 @@ def read_nomad(source: Source) -> Study:
         given = {name: vector[index] for name, vector in vectors.items() if index in vector}
         line = max((each.line for name, each in given.items() if name in _VECTORS[-2:]), default=None)
         study.variables[f"x{index}"] = Entry(_variable(source, f"x{index}", given), line or dimension.line)
-    if len(vectors["X0"].keys() | vectors["FIXED_VARIABLE"].keys()) < size:
-        study.notes.append("where X0 gives no start, it is the middle of the bounds.")
+    started = vectors["X0"].keys() | vectors["FIXED_VARIABLE"].keys()
+    if unstarted := [f"x{index}" for index in range(size) if index not in started]:
+        study.notes.append(
+            f"X0 gives no start for {listed(unstarted)}. Each starts in the middle of its bounds, or as near "
+            "to 0 as it can if it lacks a bound."
+        )
     study.set("inputs", list(study.variables), dimension.line, "in the order of NOMAD's indices")
     _read_outputs(study, settings.get("BB_OUTPUT_TYPE", [_Setting(dimension.line, "", ["OBJ"])])[0])
     _read_limits(study, [each for group in settings.values() for each in group])
+    if searches := [each for name in _GLOBAL_IF_ON for each in settings.get(name, ())]:
+        study.search_globally(searches[0].line, " with ".join(each.name for each in searches))
     return study
 
 
@@ -100,7 +111,7 @@ def _sorted_out(study: Study, settings: Sequence[_Setting]) -> dict[str, list[_S
     for setting in settings:
         line, name, words = setting
         is_off = re.fullmatch(r"(?i)no?|f|false|0+\.?0*", "".join(words))
-        if name in _CARRIED:
+        if name in _CARRIED or (name in _GLOBAL_IF_ON and not is_off):
             if name in carried and name not in _VECTORS:
                 refusals.append((line, f"{name} is on line {carried[name][0].line} too. Keep one."))
             elif not words:
@@ -231,9 +242,8 @@ def _variable(source: Source, name: str, given: dict[str, _Given]) -> dict[str, 
         raise source.error(given["GRANULARITY"].line, f"GRANULARITY of {name} is negative. Write 0 for none.")
     # NOMAD takes the multiples of a granularity, whereas our steps count from the lower bound.
     lower, upper = _multiple(lower, step, ROUND_CEILING), _multiple(upper, step, ROUND_FLOOR)
-    start = number("FIXED_VARIABLE", number("X0", _multiple((lower + upper) / 2, step, ROUND_FLOOR)))
-    if not math.isfinite(start):
-        raise source.error(None, f"X0 gives no start for {name}, which lacks a bound too. Add X0.")
+    middle = _multiple(default_start(lower, upper), step, ROUND_FLOOR)
+    start = number("FIXED_VARIABLE", number("X0", middle))
     if "FIXED_VARIABLE" in given:
         lower = upper = start
     is_whole = kind != "R" or (step.is_integer() and step > 0)

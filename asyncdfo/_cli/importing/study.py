@@ -6,12 +6,15 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+from asyncdfo._base.checks import listed
 from asyncdfo._cli.importing.source import Source
 from asyncdfo._tables.layout import TableError, find_table, is_missing
 
 BLOCK = "model"
 MOST_INLINE = 40
 """Measurements. More would bury the rest of the problem file, so they go into tables."""
+CALLS_PER_VARIABLE = 100
+"""The budget of a global search, where the study gives none."""
 _PLAIN_NAME = re.compile(r"\w[\w.:/\[\]()@#+-]*")
 
 
@@ -99,11 +102,45 @@ class Study:
             self.options["workers"] = Entry(count, line, "the most calls at once")
             self.options["batch"] = Entry(count, line, "the most points asked for at once")
 
+    def search_globally(self, line: int, setting: str) -> None:
+        """For a setting that looks beyond the nearest optimum. State the variables and the budget first."""
+        free = {
+            name: table
+            for name, (table, _, _) in self.variables.items()
+            if table.get("lower", -math.inf) < table.get("upper", math.inf)
+        }
+        unbounded = [
+            name
+            for name, table in free.items()
+            if not (table.keys() >= {"lower", "upper"} or table.keys() & {"values", "choices"})
+        ]
+        if unbounded:
+            self.note(
+                line,
+                f"{setting} asks for a global search, but this run is only local. For a global one, give "
+                f'{listed(unbounded)} both bounds, and set search = "global" and max_evals under [options].',
+            )
+            return
+        self.options["search"] = Entry("global", line, setting)
+        if "max_evals" not in self.options:
+            budget = CALLS_PER_VARIABLE * max(len(free), 1)
+            self.options["max_evals"] = Entry(budget, line, f"{CALLS_PER_VARIABLE} for each variable")
+            self.note(
+                line,
+                f"{setting} becomes a global search, which runs until max_evals is spent. That is set to "
+                f"{budget:,} calls. Change it to what you can afford.",
+            )
+
 
 def bounded(start: float, lower: float, upper: float, **more: Any) -> dict[str, Any]:
     """A variable's table."""
     bounds = {key: value for key, value in (("lower", lower), ("upper", upper)) if math.isfinite(value)}
     return {"start": start, **bounds, **more}
+
+
+def default_start(lower: float, upper: float) -> float:
+    """The middle of the bounds, or if one is missing the value nearest to 0."""
+    return (lower + upper) / 2 if math.isfinite(upper - lower) else min(max(0.0, lower), upper)
 
 
 def identifiers(names: Iterable[str], taken: Collection[str]) -> dict[str, str]:

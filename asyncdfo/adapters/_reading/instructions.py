@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from asyncdfo.adapters._reading import logs, numbers
 from asyncdfo.adapters._reading.found import Found, found
@@ -21,10 +21,23 @@ _GRAMMAR: dict[_Kind, str] = {
     "semi-fixed": rf"\((?P<text>.+)\){_COLUMNS}",
     "free": r"!(?P<text>[^!]+)!",
 }
-_WORD = re.compile(r"[^ \t,]+")
-_NEXT_WORD = re.compile(rf"[ \t,]*+({_WORD.pattern})")
-# PEST's `w` looks for a blank. Where there is none it would fail, and pyemu's takes a comma.
-_SPACE = re.compile(r"[^ \t]*+[ \t]++(?=.)|[^,]*+,++(?=.)")
+
+
+class _Patterns(NamedTuple):
+    word: re.Pattern[str]
+    next_word: re.Pattern[str]
+    space: re.Pattern[str]
+
+
+def _patterns(delimiters: str) -> _Patterns:
+    """For an output in which these characters count as blanks."""
+    blanks = rf" \t{re.escape(delimiters)}"
+    return _Patterns(
+        word=re.compile(rf"[^{blanks},]+"),
+        next_word=re.compile(rf"[{blanks},]*+([^{blanks},]+)"),
+        # PEST's `w` looks for a blank. Where there is none it would fail, and pyemu's takes a comma.
+        space=re.compile(rf"[^{blanks}]*+[{blanks}]++(?=.)|[^,]*+,++(?=.)"),
+    )
 
 
 @dataclass(frozen=True)
@@ -57,8 +70,9 @@ def header(text: str, word: str, name: str) -> tuple[str, list[str]]:
 
 
 class Instructions:
-    def __init__(self, text: str, name: str) -> None:
+    def __init__(self, text: str, name: str, delimiters: str = "") -> None:
         self._name = name
+        self._patterns = _patterns(delimiters)
         self._rows: list[list[_Step]] = []
         marker, lines = header(text, "pif", name)
         mark = re.escape(marker)
@@ -91,7 +105,7 @@ class Instructions:
 
     def read(self, path: Path) -> dict[str, Found]:
         with closing(logs.lines(path)) as lines:
-            cursor = _Cursor(lines)
+            cursor = _Cursor(lines, self._patterns)
             for row in self._rows:
                 try:
                     cursor.follow(row)
@@ -106,8 +120,9 @@ class Instructions:
 class _Cursor:
     step: _Step
 
-    def __init__(self, lines: Iterator[str]) -> None:
+    def __init__(self, lines: Iterator[str], patterns: _Patterns) -> None:
         self._lines = lines
+        self._patterns = patterns
         self._line = ""
         self._column = 0
         """How many characters of the line are behind the cursor."""
@@ -142,19 +157,19 @@ class _Cursor:
                 for _ in range(step.first):
                     self._advance()
             case "space":
-                self._column = self._find(_SPACE, "nothing follows").end()
+                self._column = self._find(self._patterns.space, "nothing follows").end()
             case "tab":
                 self._column = step.first
             case "fixed":
                 self._observe(step, step.first - 1, step.last)
             case "semi-fixed":
-                words = _WORD.finditer(self._line)
+                words = self._patterns.word.finditer(self._line)
                 word = next((w for w in words if w.end() > max(step.first - 1, self._column)), None)
                 if word is None or word.start() >= step.last:
                     raise CallFailed("those columns are blank")
                 self._observe(step, max(word.start(), self._column), word.end())
             case "free":
-                start, end = self._find(_NEXT_WORD, "nothing follows").span(1)
+                start, end = self._find(self._patterns.next_word, "nothing follows").span(1)
                 stop = self._line.find(next_marker, start + 1) if next_marker else -1
                 self._observe(step, start, min(end, stop) if stop >= 0 else end)
 

@@ -31,6 +31,9 @@ class Field:
     format: str = ""
     source: str = ""
     """As the user wrote it."""
+    no_exponent: bool = False
+    zero_padded: bool = False
+    """These two bear on a format that is only a width."""
 
     def __post_init__(self) -> None:
         if not _FORMAT.fullmatch(self.format):
@@ -97,7 +100,9 @@ class Field:
                 *(format(value, f"{lead}.{n}{parts['kind']}") for n in fewer),
             ]
         else:
-            fitted = _best_fit(value, width) if width and not isinstance(value, int) else repr(value)
+            is_fitted = width and not isinstance(value, int)
+            fitted = _best_fit(value, width, self.no_exponent) if is_fitted else repr(value)
+            fitted = fitted.zfill(width * self.zero_padded)
             choices = [fitted.ljust(width) if "<" in parts["flags"] else fitted.rjust(width)]
         for choice in choices:
             if not width or len(choice) <= width:
@@ -106,10 +111,11 @@ class Field:
 
 
 @lru_cache(maxsize=4096)
-def _best_fit(value: float, width: int) -> str:
+def _best_fit(value: float, width: int, no_exponent: bool) -> str:
     """The nearest number that these columns can hold, with a decimal point."""
-    if "." in repr(value) and len(repr(value)) <= width:
-        return repr(value)
+    exact = np.format_float_positional(value, trim="0") if no_exponent else repr(value)
+    if "." in exact and len(exact) <= width:
+        return exact
 
     def fixed(digits: int) -> str:
         return re.sub(r"^(-?)0(?=\.[0-9])", r"\1", f"{value:#.{digits}f}")
@@ -119,8 +125,8 @@ def _best_fit(value: float, width: int) -> str:
         return f"{mantissa}E{int(exponent)}"
 
     fitting: list[str] = []
-    for style in (fixed, scientific):
-        choices = map(style, reversed(range(min(width, 17))))
+    for style in (fixed,) if no_exponent else (fixed, scientific):
+        choices = map(style, reversed(range(width if no_exponent else min(width, 17))))
         fitting += islice((choice for choice in choices if len(choice) <= width), 1)
     return min(fitting, key=lambda choice: abs(float(choice) - value), default=repr(value).ljust(width + 1))
 

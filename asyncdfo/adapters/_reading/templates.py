@@ -28,7 +28,7 @@ class Rule(NamedTuple):
     offset: float = 0.0
 
 
-def read_template(text: str, name: str) -> Pieces:
+def read_template(text: str, name: str, *, no_exponent: bool = False, zero_padded: bool = False) -> Pieces:
     marker, lines = header(text, "ptf", name)
     pieces: list[str | Field] = []
     for number, line in enumerate(lines, 2):
@@ -42,7 +42,7 @@ def read_template(text: str, name: str) -> Pieces:
                 pieces.append(part)
             elif len(part) < 997 and len(part.split()) == 1:
                 source = f"{marker}{part}{marker} ({name}, line {number})"
-                pieces.append(Field(part.strip(), None, str(len(part) + 2), source))
+                pieces.append(Field(part.strip(), None, str(len(part) + 2), source, no_exponent, zero_padded))
             else:
                 raise ProblemError(
                     f"{name}, line {number}: a field must hold one name, as in {marker} k1 {marker}."

@@ -254,7 +254,7 @@ def test_a_driver_sees_what_dakota_shows_it(importer, desk, dakota, monkeypatch,
         ("1 2", "1 2 lower_bonds 0 0", 2, "Did you mean 'lower_bounds'"),
         ("1 2", "1 2 initial_point 3 4", 2, "on line 2 too"),
         ("1 2", "1 2 linear_inequality 1 1", 2, "may stand for"),
-        ("1 2", "1 2 linear_equality_constraint_matrix 1 1 1", 2, "each of the 2 continuous variables"),
+        ("1 2", "1 2 linear_equality_constraint_matrix 1 1 1", 2, "each row needs 2"),
         ("1 2", "99999999999*1", 2, "the count before *"),
         ("1 2", "1:0:2", 2, "must reach its end"),
         ("1 2", "{x} 2", 2, "preprocessor"),
@@ -278,8 +278,80 @@ def test_refusals_give_the_name_and_the_line(importer, old, new, line, cause):
     assert message.startswith(f"study, line {line}: ") and cause in message
 
 
-def test_a_pareto_front_is_refused(importer):
-    assert "line 1: moga" in importer.refusal(PLAIN.replace("rol", "moga").replace("ions 1", "ions 2"))
+@pytest.mark.parametrize(
+    "method",
+    [
+        "moga",
+        "hybrid sequential method_name_list 'moga' 'rol'",
+        "surrogate_based_global approx_method_pointer 'a' method id_method 'a' moga",
+    ],
+)
+def test_a_pareto_front_is_refused(importer, method):
+    assert "line 1: moga" in importer.refusal(PLAIN.replace("rol", method).replace("ions 1", "ions 2"))
+
+
+def test_a_row_has_a_column_for_each_active_variable_but_the_strings(importer):
+    mixed = "1 discrete_design_range 1 linear_inequality_constraint_matrix 1 -2"
+    assert importer.tables(PLAIN.replace("2 initial_point 1 2", mixed))["constraints"] == {
+        "linear_inequality_1": "cdv_1 - 2 * ddriv_1 <= 0"
+    }
+    sets = """1 discrete_design_set integer 1 elements 1 2 categorical 'yes' string 1 elements 'a' 'b'
+        real 1 elements 1 2 continuous_state 1 active all linear_equality_constraint_matrix 2:5"""
+    study = PLAIN.replace("2 initial_point 1 2", sets)
+    for method, row in [
+        ("soga", "2 * cdv_1 + 3 * csv_1 + 4 * ddsiv_1 + 5 * ddsrv_1 == 0"),
+        ("branch_and_bound method_name 'rol'", "2 * cdv_1 + 3 * ddsrv_1 + 4 * csv_1 + 5 * ddsiv_1 == 0"),
+    ]:
+        assert importer.tables(study.replace("rol", method))["constraints"] == {"linear_equality_1": row}
+
+
+BOUNDED = PLAIN.replace("1 2", "1 2 lower_bounds 0 0 upper_bounds 5 5")
+INNER = "method_pointer 'a' method id_method 'a'"
+
+
+@pytest.mark.parametrize(
+    ("method", "search"),
+    [
+        ("multi_start method_name 'rol' random_starts 5", "global"),
+        ("coliny_dir", "global"),
+        ("efficient_global", "global"),
+        ("mesh_adaptive_search variable_neighborhood_search 0.5", "global"),
+        ("hybrid sequential method_name_list 'coliny_ea' 'rol'", "global"),
+        ("hybrid sequential method_pointer_list 'a' method id_method 'a' sampling samples 9", "global"),
+        ("mesh_adaptive_search variable_neighborhood_search 0", None),
+        ("hybrid sequential method_name_list 'coliny_cobyla' 'rol'", None),
+        (f"surrogate_based_local {INNER} soga", None),
+    ],
+)
+def test_a_global_method_becomes_a_global_search(importer, method, search):
+    options = importer.loaded(BOUNDED.replace("rol", method)).options
+    assert (options.get("search"), options.get("max_evals")) == (search, search and 200)
+
+
+def test_a_global_search_keeps_its_budget_and_needs_bounds(importer):
+    text = importer.text(BOUNDED.replace("rol", "soga max_function_evaluations 70 seed 1"))
+    assert "max_evals = 70" in text and "#   line 1: seed\n" in text
+    text = importer.text(PLAIN.replace("rol", "multi_start method_name 'rol' starting_points 3 4"))
+    assert "[options]\n" not in text and "multi_start asks for a global search, but this run is only" in text
+
+
+def test_an_inner_method_brings_its_constraints_and_its_scaling(importer):
+    method = f"multi_start {INNER} rol scaling linear_inequality_constraint_matrix 1 -1"
+    tables = importer.tables(BOUNDED.replace("rol", method).replace("ions 1", "ions 2 primary_scales 1 10"))
+    assert tables["constraints"] == {"linear_inequality_1": "cdv_1 - cdv_2 <= 0"}
+    assert tables["objective"] == {"minimize": "0.5 * model.obj_fn_1 + 0.05 * model.obj_fn_2"}
+
+
+def test_a_negative_scale_maximizes_unless_it_is_switched_off(importer):
+    study = PLAIN.replace("rol", "rol scaling").replace("ions 1", "ions 1 primary_scales -2")
+    assert importer.tables(study)["options"] == {"maximize": True}
+    assert "options" not in importer.tables(study.replace("-2", "-2 primary_scale_types 'none'"))
+
+
+def test_files_that_lie_in_the_work_directory_get_a_note(importer, desk):
+    desk.write("work/mesh", "fine")
+    text = importer.text(PLAIN.replace("fork", "fork work_directory named 'work'"))
+    assert "calls do not see the files that are in work" in text
 
 
 def test_data_of_another_shape_is_refused(importer, desk):

@@ -1,4 +1,4 @@
-"""Whole runs of imported studies with discrete variables."""
+"""Whole runs of imported studies with discrete variables, or with a global method."""
 
 import pytest
 
@@ -42,7 +42,7 @@ def test_dakota_with_every_kind_of_design_variable(importer, desk):
     )
     result = importer.solved(
         """
-        method soga
+        method mesh_adaptive_search
         variables
           continuous_design 1 lower_bounds -2 upper_bounds 2 descriptors 'x'
           discrete_design_range 1 lower_bounds 0 upper_bounds 9 descriptors 'n'
@@ -58,3 +58,19 @@ def test_dakota_with_every_kind_of_design_variable(importer, desk):
     found = dict(result.variables)
     assert found.pop("x") == pytest.approx(0.7, abs=1e-4)
     assert found == {"n": 6, "bolts": 8, "metal": "steel", "wall": 2.5}
+
+
+def test_dakotas_multi_start_leaves_the_nearest_valley(importer, desk):
+    desk.write(
+        "driver",
+        """#!/bin/sh\nawk 'NR == 2 { printf "%.15g\\n%.15g\\n", $1^2 - 4, 0.3 * ($1 + 2) }' $1 > $2""",
+    )
+    result = importer.solved(
+        """
+        method multi_start method_name 'nl2sol' random_starts 5
+        variables continuous_design 1 initial_point 2.5 lower_bounds -3 upper_bounds 3
+        interface fork analysis_drivers 'driver'
+        responses calibration_terms 2 numerical_gradients no_hessians
+        """
+    )
+    assert result.x[0] == pytest.approx(-2, abs=1e-3)

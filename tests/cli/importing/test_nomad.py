@@ -41,13 +41,33 @@ def test_every_spelling_of_a_vector(importer, desk, lines, lower):
         ("X0 0 (1 2 3)\nX0 1 (4 5 6)", [1, 2, 3], True),
         ("X0 (1 2 3)\nX0 (4 5 6)", [1, 2, 3], True),
         ("X0 starts.txt", [7, 8, 9], True),
-        ("LOWER_BOUND * 1\nUPPER_BOUND * 4\nLH_SEARCH 10 0", [2.5, 2.5, 2.5], False),
     ],
 )
 def test_the_first_start_is_taken(importer, desk, lines, start, further):
     desk.write("starts.txt", "7 8 9\n1 1 1\n")
     assert column(importer, HEAD + lines, "start") == start
     assert ("further start" in importer.text(HEAD + lines)) == further
+
+
+def test_a_missing_start_is_chosen_with_a_note(importer):
+    study = HEAD + "LOWER_BOUND ( 1 2 - )\nUPPER_BOUND ( 4 - - )"
+    assert column(importer, study, "start") == [2.5, 2, 0]
+    assert "X0 gives no start for x0, x1" in importer.text(study)
+
+
+@pytest.mark.parametrize(
+    ("line", "search"),
+    [
+        ("VNS_MADS_SEARCH yes", "global"),
+        ("VNS_SEARCH 0.75", "global"),
+        ("LH_SEARCH 10 0", "global"),
+        ("VNS_MADS_SEARCH no", None),
+        ("LH_SEARCH 0 0", None),
+    ],
+)
+def test_a_search_of_the_whole_box_becomes_a_global_search(importer, line, search):
+    options = importer.loaded(f"{STARTED}LOWER_BOUND * 0\nUPPER_BOUND * 4\nMAX_BB_EVAL 90\n{line}").options
+    assert (options.get("search"), options["max_evals"]) == (search, 90)
 
 
 @pytest.mark.parametrize(

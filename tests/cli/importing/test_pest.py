@@ -80,6 +80,44 @@ def test_what_is_ignored_is_listed(importer):
         assert f"#   line {remark}" in text
 
 
+def test_exponents_without_a_letter(importer):
+    study = STUDY.replace("1.0D1  1e-2", "1.0+1  1.-2").replace("2.0 * log", ".2+1 * log")
+    assert importer.tables(study.replace("= -1.5", "= -15.0-1")) == importer.tables(STUDY)
+
+
+def test_a_start_outside_its_bounds_is_moved_and_its_ties_keep_their_ratio(importer):
+    study = STUDY.replace("1e-2  1e3", "1e-2  4")
+    assert "line 11: PARVAL1 is outside the bounds for k:1" in importer.text(study)
+    assert importer.evaluated(study).fun == pytest.approx(phi(4, 2, 1))
+
+
+def test_a_parameter_follows_its_parent_if_both_start_at_zero(importer):
+    study = STUDY.replace("2.5    1", "0    1").replace("K2 k:1", "K2 bias")
+    assert importer.block(study)["parameters"]["k2"] == {"value": 0}
+    study = study.replace("relative  1 ", "relative  0 ")
+    assert importer.block(study)["parameters"]["k2"] == {"variable": "bias", "ratio": 1}
+
+
+def test_differential_evolution_becomes_a_global_search(importer):
+    options = importer.loaded(STUDY + "++global_opt(de) ies_reg_factor(0.0)").options
+    assert (options["search"], options["max_evals"]) == ("global", 300)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "++tpl_force_decimal(true) fill_tpl_zeros(1) additional_ins_delimiters('=|')",
+        "* control data keyword\ntpl_force_decimal True\nfill_tpl_zeros=1\nadditional_ins_delimiters =|",
+    ],
+)
+def test_options_that_shape_the_models_files(importer, desk, options):
+    desk.write("heads.ins", "pif @\nl1 w !h1! !h2!\n")
+    desk.write("bin/model.sh", f"#!/bin/sh\ncp b.dat {desk.folder}/seen; echo 'h=9|90' > out.dat")
+    found = importer.evaluated(STUDY + options, bias=-1.25e-7)
+    assert desk.lines("seen") == ["00000000003.0 -00.000000125"]
+    assert (found.outputs["model"]["h1"], found.outputs["model"]["h2"]) == (9, 90)
+
+
 def test_a_command_for_derivatives_is_not_run(importer):
     study = STUDY.replace("g  -2 100 1", "g  -2 100 2")
     assert "after" not in importer.block(study) and "line 26: a command for derivatives" in importer.text(
@@ -145,6 +183,15 @@ def many(desk, names):
     desk.write("many.ins", "pif ~\n" + "".join(f"l1 !{name}!\n" for name in names))
 
 
+@pytest.mark.parametrize("separator", [",", " "])
+def test_plain_names_for_the_columns(importer, desk, separator):
+    many(desk, ["a", "b"])
+    expected = importer.tables(EXTERNAL)
+    table = "name transform value lower_bound upper_bound group\nbias log 1 0.1 2 g\n"
+    desk.write("second.csv", table.replace(" ", separator))
+    assert importer.tables(EXTERNAL) == expected
+
+
 def test_hundreds_of_observations_go_into_a_table_for_each_group(importer, desk):
     many(desk, [f"h:{at}" for at in range(300)])
     study = EXTERNAL.replace("true", "seq 300 > many.dat")
@@ -189,7 +236,13 @@ def test_a_fault_in_an_external_table_is_placed_there(importer, desk):
         ("++max_run_fail(2)", "* svd assist\nbase.pst\n++", 36, "* svd assist"),
         ("log    factor", "lin    factor", 11, "PARTRANS of k:1"),
         ("1.0D1", "1,5", 11, "decimal point"),
-        ("1.0D1", "1e9", 11, "not between"),
+        ("1e-2  1e3", "1e3  1e-2", 11, "above its PARUBND"),
+        ("1.0D1", "1-2", 11, "no finite number"),
+        ("3    flows", "3    lessflows", 23, "inequalities"),
+        ("max_run_fail(2)", "opt_decision_variable_groups(g)", 36, "management"),
+        ("max_run_fail(2)", "ies_weight_ensemble(w.csv)", 36, "changes the weights"),
+        ("max_run_fail(2)", "ies_reg_factor(0.1)", 36, "penalty"),
+        ("max_run_fail(2)", "global_opt(moea)", 36, "Pareto"),
         ("bias   none", "depth  none", 15, "on line 12 too"),
         ("K2 k:1", "K2 poro", 13, "no adjustable parameter"),
         ("K2 k:1", "", 13, "tied to nothing"),

@@ -43,7 +43,8 @@ environment|strategy
 method
   id_method model_pointer|approx_model_pointer method_pointer|approx_method_pointer max_function_evaluations
   method_pointer_list model_pointer_list global_method_pointer local_method_pointer global_model_pointer
-  local_model_pointer scaling pareto_set!
+  local_model_pointer method_name|approx_method_name method_name_list global_method_name local_method_name
+  variable_neighborhood_search scaling pareto_set!
   {_LINEAR}
 model
   id_model single|simulation surrogate variables_pointer responses_pointer interface_pointer
@@ -82,7 +83,7 @@ interface
   id_interface analysis_drivers analysis_components input_filter output_filter fork system
   direct! plugin! matlab! python! legacy_python! scilab! grid! algebraic_mappings! batch!
   parameters_file results_file file_tag file_save labeled aprepro|dprepro allow_existing_results verbatim
-  parameters_format results_format standard json!
+  parameters_format results_format standard json|json_format!
   work_directory named directory_tag|dir_tag directory_save|dir_save link_files copy_files replace
   failure_capture abort retry recover continuation
   deactivate
@@ -116,14 +117,18 @@ responses
 
 OPEN_BLOCKS = ("environment", "method", "model")
 """Those whose other keywords, which number in the hundreds, all steer Dakota's algorithms or its output."""
-OPTIMIZERS = (
-    "hybrid multi_start branch_and_bound surrogate_based_local surrogate_based_global dot_frcg dot_mmfd "
-    "dot_bfgs dot_slp dot_sqp conmin_frcg conmin_mfd dl_solver npsol_sqp nlssol_sqp nlpql_sqp optpp_cg "
-    "optpp_q_newton optpp_fd_newton optpp_g_newton optpp_newton optpp_pds demo_tpl rol "
-    "asynch_pattern_search coliny_apps mesh_adaptive_search nowpac snowpac moga soga "
-    "coliny_pattern_search coliny_solis_wets coliny_cobyla coliny_direct coliny_ea coliny_beta nl2sol "
-    "nonlinear_cg ncsu_direct genie_opt_darts genie_direct efficient_global"
+LOCAL_OPTIMIZERS = (
+    "surrogate_based_local dot_frcg dot_mmfd dot_bfgs dot_slp dot_sqp conmin_frcg conmin_mfd dl_solver "
+    "npsol_sqp nlssol_sqp nlpql_sqp optpp_cg optpp_q_newton optpp_fd_newton optpp_g_newton optpp_newton "
+    "optpp_pds demo_tpl rol asynch_pattern_search coliny_apps mesh_adaptive_search nowpac snowpac "
+    "coliny_pattern_search coliny_solis_wets coliny_cobyla coliny_beta nl2sol nonlinear_cg"
 )
+GLOBAL_OPTIMIZERS = (
+    "multi_start branch_and_bound surrogate_based_global moga soga coliny_direct coliny_ea ncsu_direct "
+    "genie_opt_darts genie_direct efficient_global"
+)
+OPTIMIZERS = f"{LOCAL_OPTIMIZERS} {GLOBAL_OPTIMIZERS} hybrid"
+"""A hybrid is global if any of its stages is."""
 
 _NEWER = ("parameters_format", "results_format")
 """These must be spelt out, since older inputs cut parameters_file and results_file short."""

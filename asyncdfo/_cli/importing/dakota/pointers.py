@@ -3,42 +3,73 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from asyncdfo._cli.importing.dakota.keywords import DERIVATIVES, OPTIMIZERS
+from asyncdfo._cli.importing.dakota.keywords import DERIVATIVES, LOCAL_OPTIMIZERS, OPTIMIZERS
 from asyncdfo._cli.importing.dakota.syntax import SHORTEST, Node
 from asyncdfo._cli.importing.source import Source
 
 _OF_DERIVATIVES = DERIVATIVES.replace("|", " ").split()
 _TO_METHODS = ("method_pointer", "method_pointer_list", "global_method_pointer", "local_method_pointer")
+_METHOD_NAMES = ("method_name", "method_name_list", "global_method_name", "local_method_name")
 _TO_MODELS = ("model_pointer", "model_pointer_list", "global_model_pointer", "local_model_pointer")
 
 
+class Method(NamedTuple):
+    name: str
+    """In full, if it is an optimizer."""
+    keyword: Node
+    """The one that gives the name."""
+    block: Node
+    callers: Sequence[Node]
+    """The blocks of the methods that run this one."""
+
+
 class Chosen(NamedTuple):
-    method: Node
+    methods: list[Method]
+    """The top method, then those that it runs."""
     variables: Node
     interface: Node
     responses: Node
-    optimizers: list[str]
-    """The names that the top method may have, as it may be abbreviated."""
+
+    def global_search(self) -> tuple[str, Node] | None:
+        """The name and the keyword of the first setting that looks beyond the nearest optimum."""
+        # Whatever these run stays within a trust region.
+        confining = [each.block for each in self.methods if each.name == "surrogate_based_local"]
+        for name, keyword, block, callers in self.methods:
+            if any(caller in confining for caller in callers):
+                continue
+            if name not in ("hybrid", *LOCAL_OPTIMIZERS.split()):
+                return name, keyword
+            if any((shaking := block.peek("variable_neighborhood_search")).numbers()):
+                return shaking.name, shaking
+        return None
+
+
+def _method(block: Node, callers: Sequence[Node]) -> Method:
+    for keyword in block.children:
+        names = [name for name in OPTIMIZERS.split() if name.startswith(keyword.name)]
+        if names and len(keyword.name) >= SHORTEST:
+            if names[1:]:
+                raise keyword.error(f"may stand for {' or '.join(names[:4])}. Spell it out.")
+            return Method(names[0], keyword, block, callers)
+    words = (each for each in block.children if each.name not in ("id_method", "output") and not each.values)
+    keyword = next(words, block)
+    return Method(keyword.name, keyword, block, callers)
 
 
 def choose(source: Source, blocks: Sequence[Node]) -> Chosen:
     pointers = _Pointers(source, blocks)
     method = pointers.top_method()
-    words = [each.name for each in method.children if len(each.name) >= SHORTEST]
-    optimizers = [name for name in OPTIMIZERS.split() if name.startswith(tuple(words))]
-    if not optimizers:
-        named = [
-            each for each in method.children if each.name not in ("id_method", "output") and not each.values
-        ]
-        raise (named or [method])[0].error(
-            "is no optimizer, so the study seeks no optimum. To seek one, name any optimizer, such as rol."
+    methods = list(pointers.methods(method))
+    if methods[0].name not in OPTIMIZERS.split():
+        raise methods[0].keyword.error(
+            "is no optimizer, and only an optimization can be imported. Name an optimizer, such as rol."
         )
     problem, *others = pointers.problems(method, ())
     if any(list(map(_gist, other)) != list(map(_gist, problem)) for other in others):
         raise method.error("leads to different variables, interfaces or responses. Keep one problem.")
     for block in (method, *problem):
         block.is_read = True
-    return Chosen(method, *problem, optimizers)
+    return Chosen(methods, *problem)
 
 
 def _gist(node: Node) -> dict[str, object]:
@@ -82,6 +113,18 @@ class _Pointers:
         if len(tops) != 1:
             raise methods[-1].error("is one of several. Name the top one with top_method_pointer.")
         return tops[0]
+
+    def methods(self, block: Node, way: Sequence[Node] = ()) -> Iterator[Method]:
+        """A method, and after it those that it runs, whether it points to them or names them."""
+        if block in way:
+            raise block.error("points to itself, by way of other blocks.")
+        yield _method(block, way)
+        for key in _METHOD_NAMES:
+            for name in block.peek(key).texts():
+                yield Method(name.lower(), block.peek(key), Node(self._source, "method"), (*way, block))
+        for pointer in filter(None, map(block.peek, _TO_METHODS)):
+            for inner in self._follow("method", pointer):
+                yield from self.methods(inner, (*way, block))
 
     def problems(self, block: Node, way: Sequence[Node]) -> Iterator[tuple[Node, Node, Node]]:
         """The variables, interface and responses that a method or a model ends at."""

@@ -62,18 +62,17 @@ class Responses:
             for sense, g in zip(senses, self._groups, strict=True)
             for _ in range(g.size)
         ]
-        scales = self._each(primary.peek("primary_scales"), 1.0, spread=True) if scaling else [1.0] * count
+        is_scaled = scaling and set(primary.peek("primary_scale_types").texts()) != {"none"}
+        scales = self._each(primary.peek("primary_scales"), 1.0, spread=True) if is_scaled else [1.0] * count
         # Scaling one objective does not move its optimum. Among several it acts as a weight.
         if count == 1 and not self.is_fit:
             primary["weights"].is_read = False
+            primary.peek("primary_scales").is_read = scales[0] < 0
             return [signs[0] * math.copysign(1.0, scales[0])]
-        if scaling:
-            kinds = primary["primary_scale_types"].texts() or ["value"]
-            if primary["primary_scales"] and set(kinds) == {"none"}:
-                scales = [1.0] * count
-            elif set(kinds) not in ({"value"}, {"none"}) or not all(0 < s * s < math.inf for s in scales):
-                keyword = primary["primary_scale_types"] or primary["primary_scales"]
-                raise keyword.error(
+        if is_scaled:
+            types, stated = primary["primary_scale_types"], primary["primary_scales"]
+            if set(types.texts()) - {"value"} or not all(0 < s * s < math.inf for s in scales):
+                raise (types or stated).error(
                     "can be carried over only as 'value' for all, with finite scales other than 0."
                 )
         return [

@@ -8,7 +8,13 @@ from collections.abc import Sequence
 from asyncdfo._cli.importing.dakota.pointers import Chosen, choose
 from asyncdfo._cli.importing.dakota.responses import Responses
 from asyncdfo._cli.importing.dakota.syntax import Node, parse
-from asyncdfo._cli.importing.dakota.variables import linear_rows, read_variables, state_rows, state_variables
+from asyncdfo._cli.importing.dakota.variables import (
+    linear_rows,
+    matrix_columns,
+    read_variables,
+    state_rows,
+    state_variables,
+)
 from asyncdfo._cli.importing.launching import command
 from asyncdfo._cli.importing.source import Source
 from asyncdfo._cli.importing.study import Entry, Study, identifiers, is_identifier
@@ -20,15 +26,21 @@ _REPORT_KEYWORDS = re.compile(r"tabular_\w*file|output_file|error_file|write_res
 def read_dakota(source: Source) -> Study:
     study, blocks = Study("Dakota", source), parse(source)
     chosen = choose(source, blocks)
-    scaling = bool(chosen.method.peek("scaling"))
+    method_blocks = [each.block for each in chosen.methods if each.block]
+    # Where methods run in turn, the last gives the answer.
+    switches = [block.peek("scaling") for block in (method_blocks[0], method_blocks[-1])]
+    scaling = any(switches)
     variables = read_variables(chosen.variables, scaling=scaling)
     responses = Responses(chosen.responses, scaling=scaling)
-    chosen.method.peek("scaling").is_read = responses.primary.peek("primary_scales").is_read
-    if "moga" in chosen.optimizers and len(responses.terms) > 1:
-        raise source.error(
-            chosen.method.line, "moga asks for a Pareto front. Name soga, and give the objectives weights."
-        )
-    rows = list(linear_rows([chosen.variables, chosen.method], variables))
+    for switch in switches:
+        switch.is_read = responses.primary.peek("primary_scales").is_read
+    for name, keyword, _, _ in chosen.methods:
+        if name == "pareto_set" or (name == "moga" and len(responses.terms) > 1):
+            raise source.error(
+                keyword.line, f"{name} asks for a Pareto front. Name soga, and give the objectives weights."
+            )
+    relaxed = any(each.name == "branch_and_bound" for each in chosen.methods)
+    rows = list(linear_rows([chosen.variables, *method_blocks], matrix_columns(variables, relaxed=relaxed)))
 
     in_rows = dict.fromkeys(name for row in rows for _, name in row.terms)
     taken = [*(each.descriptor for each in variables), *responses.labels, "cost"]
@@ -51,6 +63,10 @@ def read_dakota(source: Source) -> Study:
     if constants:
         study.set("constants", constants, chosen.variables.line, "the variables that are not active")
     _read_effort(study, chosen)
+    if found := chosen.global_search():
+        name, keyword = found
+        keyword.is_read = True
+        study.search_globally(keyword.line, name)
     for block in blocks:
         if block.is_read or block.name in ("environment", "method"):
             study.ignored += [(each.line, each.name) for each in block.unread()]
@@ -108,6 +124,12 @@ def _read_files(study: Study, interface: Node, blocks: Sequence[Node]) -> None:
         interface[key].is_read = True
     if interface["work_directory"]:
         study.shares_folder = False
+        name, is_tagged = interface.peek("named").text(), bool(interface.peek("directory_tag"))
+        if name and not is_tagged and os.path.isdir(study.source.path.parent / name):
+            study.note(
+                interface["named"].line,
+                f"calls do not see the files that are in {name} now. Add those that they need to copy_files.",
+            )
         return
     exchanged = [interface[key].text() for key in ("parameters_file", "results_file")]
     reports = [
@@ -122,7 +144,7 @@ def _read_files(study: Study, interface: Node, blocks: Sequence[Node]) -> None:
 
 def _read_effort(study: Study, chosen: Chosen) -> None:
     interface = chosen.interface
-    if budget := chosen.method["max_function_evaluations"]:
+    if budget := chosen.methods[0].block["max_function_evaluations"]:
         study.options["max_evals"] = Entry(budget.count(most=2**62), budget.line, budget.name)
     if concurrent := interface["asynchronous"]:
         # Without a limit Dakota starts all the points of a gradient at once.

@@ -6,7 +6,7 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 from asyncdfo._cli.importing.dakota.syntax import Node
-from asyncdfo._cli.importing.study import Entry, Study, bounded, limited, weighted_sum
+from asyncdfo._cli.importing.study import Entry, Study, bounded, default_start, limited, weighted_sum
 
 # In the order of a parameters file: the keywords of each kind, and the stem of its default descriptors.
 _KINDS = (
@@ -30,6 +30,9 @@ class Declared(NamedTuple):
     """As under [variables]."""
     is_state: bool
     is_active: bool
+    kind: str
+    """continuous, integer, string or real. The last is a set of real numbers."""
+    is_categorical: bool
 
 
 class Row(NamedTuple):
@@ -44,18 +47,20 @@ def read_variables(block: Node, *, scaling: bool) -> list[Declared]:
     view = next((name for name in ("all", "state", "design") if block["active"][name]), "design")
     block["mixed"].is_read = True
     declared: dict[str, Declared] = {}
-    for keyword, kind, stem in _KINDS:
-        if not (node := block[keyword][kind] if kind else block[keyword]):
+    for keyword, listing, stem in _KINDS:
+        if not (node := block[keyword][listing] if listing else block[keyword]):
             continue
         is_state, count = "state" in keyword, node.count()
         starts = node["initial_state" if is_state else "initial_point"]
-        tables = _sets(node, starts, count) if kind else _ranges(node, starts, count, scaling)
+        tables = _sets(node, starts, count) if listing else _ranges(node, starts, count, scaling)
         names = descriptors(node["descriptors"], [f"{stem}_{number + 1}" for number in range(count)])
-        for name, table in zip(names, tables, strict=True):
+        categorical = [flag[:1].lower() in ("y", "t") for flag in node.peek("categorical").texts(count)]
+        kind = listing or ("integer" if keyword.endswith("range") else "continuous")
+        for name, table, is_categorical in zip(names, tables, categorical, strict=True):
             if name in declared:
                 raise node.error(f"has the descriptor {name!r} a second time. Rename one.")
             is_active = view in ("all", "state" if is_state else "design")
-            declared[name] = Declared(name, node.line, table, is_state, is_active)
+            declared[name] = Declared(name, node.line, table, is_state, is_active, kind, is_categorical)
     if not any(each.is_active for each in declared.values()):
         raise block.error("has nothing to optimize. Add design variables.")
     return list(declared.values())
@@ -87,7 +92,7 @@ def _ranges(node: Node, starts: Node, count: int, scaling: bool) -> Iterator[dic
     for *ends, scale in zip(*columns, scales, strict=True):
         start, lower, upper = _whole(node, ends) if is_whole else ends
         if not starts:
-            middle = (lower + upper) / 2 if math.isfinite(upper - lower) else min(max(0.0, lower), upper)
+            middle = default_start(lower, upper)
             start = math.floor(middle) if is_whole else middle
         flags = {"integer": is_whole, "log": scale == "log" and lower > 0}
         yield bounded(start, lower, upper, **{key: True for key, is_set in flags.items() if is_set})
@@ -109,34 +114,56 @@ def _sets(node: Node, starts: Node, count: int) -> Iterator[dict[str, Any]]:
         yield {"start": start if starts else ordered[(size - 1) // 2], key: ordered}
 
 
-def linear_rows(blocks: Sequence[Node], variables: Sequence[Declared]) -> Iterator[Row]:
-    """Older inputs have them in the method block."""
-    continuous = [
-        each.descriptor
-        for each in variables
-        if each.is_active and not each.table.keys() & {"integer", "values", "choices"}
-    ]
-    for kind in ("inequality", "equality"):
-        given = [block for block in blocks if any(f"linear_{kind}" in each.name for each in block.children)]
-        if not given:
+def matrix_columns(variables: Sequence[Declared], *, relaxed: bool) -> list[str]:
+    """The variables of a linear constraint, in Dakota's order. Strings have no column.
+
+    Args:
+        relaxed: Whether the method treats discrete variables as continuous, unless they are categorical.
+    """
+
+    def rank(variable: Declared) -> int:
+        is_relaxed = relaxed and not variable.is_categorical
+        return 0 if is_relaxed else ("continuous", "integer", "real").index(variable.kind)
+
+    numeric = [each for each in variables if each.is_active and each.kind != "string"]
+    return [each.descriptor for each in sorted(numeric, key=rank)]
+
+
+def linear_rows(blocks: Sequence[Node], columns: Sequence[str]) -> Iterator[Row]:
+    """They stand in the variables block. Older inputs have them in the block of each method instead."""
+    for key in ("linear_inequality", "linear_equality"):
+        stated = [
+            (block, {each.name: block[each.name].values for each in block.children if _limits(each, key)})
+            for block in blocks
+        ]
+        if not (given := [(block, keywords) for block, keywords in stated if keywords]):
             continue
-        block, key, size = given[0], f"linear_{kind}", len(continuous)
+        (block, keywords), size = given[0], len(columns)
+        for other, others in given[1:]:
+            if others != keywords:
+                raise other.error(f"has other {key} keywords than the block on line {block.line}. Keep one.")
         matrix = block[f"{key}_constraint_matrix"]
         factors = matrix.numbers()
-        if given[1:] or not factors or not size or len(factors) % size:
+        if not factors or not size or len(factors) % size:
             raise block.source.error(
                 matrix.line or block.line,
-                f"one {matrix.name} is needed, with a column for each of the {size} continuous variables.",
+                f"{matrix.name} has {len(factors)} values, but each row needs {size}: one for each active "
+                "variable that is not a string.",
             )
         count = len(factors) // size
-        if kind == "equality":
+        if key == "linear_equality":
             lower = upper = block[f"{key}_targets"].numbers(count, 0.0)
         else:
             lower = block[f"{key}_lower_bounds"].bounds(count, -math.inf)
             upper = block[f"{key}_upper_bounds"].bounds(count, 0.0)
         for row, limits in enumerate(zip(lower, upper, strict=True)):
-            terms = [term for term in zip(factors[row * size :], continuous, strict=False) if term[0]]
+            terms = [term for term in zip(factors[row * size :], columns, strict=False) if term[0]]
             yield Row(f"{key}_{row + 1}", matrix.line, terms, *limits)
+
+
+def _limits(keyword: Node, key: str) -> bool:
+    """Whether it states a part of these constraints. Their scales do not move them."""
+    return keyword.name.startswith(key) and "scale" not in keyword.name
 
 
 def state_variables(study: Study, variables: Sequence[Declared], names: Mapping[str, str]) -> dict[str, Any]:

@@ -13,13 +13,30 @@ _WORD = re.compile(r"""(?P<quote>["'])(?P<quoted>.*?)(?P=quote)(?!\S)|\S+""")
 # A # begins a comment only after a blank, since names may hold one.
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^#]|(?<=\S)#)*+""")
 _OPTION = re.compile(r"(\w+)\s*\(([^()]*)\)")
-_OTHER_NAMES = {"name": "", "value": "obsval", "group": "obgnme"}
+# PEST++ also takes plain words for the columns. They are listed by the first column of the table.
+_PLAIN_NAMES = {
+    "parnme": {
+        "transform": "partrans",
+        "value": "parval1",
+        "lower_bound": "parlbnd",
+        "upper_bound": "parubnd",
+        "group": "pargp",
+    },
+    "obsnme": {"value": "obsval", "group": "obgnme"},
+    "pilbl": {"group": "obgnme"},
+}
+NO_EXPONENT_LETTER = r"[+-]?(?:[0-9]+\.[0-9]*|\.[0-9]+)[+-][0-9]+"
+"""Fortran reads 2.0+1 as 20."""
 
 
 class Setting(NamedTuple):
     line: int
     name: str
     value: str
+
+    @property
+    def is_on(self) -> bool:
+        return not re.fullmatch(r"(?i)|f|false|0+\.?0*", self.value)
 
 
 @dataclass
@@ -46,7 +63,12 @@ class Row(NamedTuple):
     def number(self, column: str, default: float | None = None) -> float:
         if column not in self.cells and default is not None:
             return default
-        return self.source.number(self.line, self.text(column), column.upper(), infinite="bnd" in column)
+        word = with_exponent_letter(self.text(column))
+        return self.source.number(self.line, word, column.upper(), infinite="bnd" in column)
+
+
+def with_exponent_letter(word: str) -> str:
+    return re.sub(r"(?<=.)(?=[+-])", "e", word) if re.fullmatch(NO_EXPONENT_LETTER, word) else word
 
 
 def words_of(text: str) -> list[str]:
@@ -77,14 +99,15 @@ class Control:
             elif text and not re.fullmatch(r"(?i)pcf(?:\s+version\s*=\s*[12])?", text):
                 raise source.error(line, "expected pcf, and then a section such as * control data.")
         for line, text in self.take("control data keyword").lines:
-            name, value = re.split(r"\s*=\s*|\s+|$", text, maxsplit=1)
+            # An = joins the name and its value, unless it is one of the additional_ins_delimiters.
+            name, value = re.split(r"=\s*|\s+=\s+|\s+=(?=\w)|\s+|$", text, maxsplit=1)
             self.settings.append(Setting(line, name.lower(), value.strip("\"'")))
 
     def _options(self, line: int, text: str) -> list[Setting]:
         if _OPTION.sub("", text.partition("#")[0]).strip(" \t+,"):
             raise self.source.error(line, "write an option of PEST++ as ++name(value).")
         found = _OPTION.findall(text.partition("#")[0])
-        return [Setting(line, name.lower(), value.strip()) for name, value in found]
+        return [Setting(line, name.lower(), value.strip(" \t\"'")) for name, value in found]
 
     def take(self, name: str) -> Section:
         """A section, which may be empty. Those that remain have not been read."""
@@ -121,10 +144,10 @@ class Control:
             if text.startswith("#"):
                 continue
             if not header and "sep" not in options:
-                separator = max(",;\t", key=text.count)
+                separator = max(",;\t", key=text.count) if re.search(r"[,;\t]", text) else "w"
             cells = _cells(table, line, text, separator)
             if not header:
-                header = [_OTHER_NAMES.get(cell.lower(), cell.lower()) or key * bool(cell) for cell in cells]
+                header = _header([cell.lower() for cell in cells], key)
                 if key not in header or any(header.count(each) > 1 for each in header if each):
                     raise table.error(line, f"the first line must name {key}, and no column twice.")
             elif any(cells[len(header) :]) or (separator in "wW" and len(cells) < len(header)):
@@ -132,6 +155,12 @@ class Control:
             elif any(cells):
                 pairs = zip(header, cells, strict=False)
                 yield Row(table, line, anchor, {c: cell for c, cell in pairs if cell.lower() not in missing})
+
+
+def _header(names: Sequence[str], key: str) -> list[str]:
+    """With PEST's names for the columns. Where a table has both names of one, PEST's counts."""
+    plain = {"name": key, **_PLAIN_NAMES.get(key, {})}
+    return [plain[name] if name in plain and plain[name] not in names else name for name in names]
 
 
 def _cells(table: Source, line: int, text: str, separator: str) -> list[str]:

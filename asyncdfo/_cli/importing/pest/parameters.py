@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from asyncdfo._base.checks import listed
 from asyncdfo._base.spelling import suggest
-from asyncdfo._cli.importing.pest.control import Control, Row
+from asyncdfo._cli.importing.pest.control import NO_EXPONENT_LETTER, Control, Row, with_exponent_letter
 from asyncdfo._cli.importing.source import NUMBER, as_float
 from asyncdfo._cli.importing.study import Entry, Study, bounded, numeral, weighted_sum
 
@@ -15,7 +15,8 @@ _COLUMNS = ("parnme", "partrans", "parchglim", "parval1", "parlbnd", "parubnd", 
 _ADJUSTABLE = ("none", "log")
 _TRANSFORMS = (*_ADJUSTABLE, "fixed", "tied")
 _TERM = re.compile(
-    rf"\s*(?P<sign>[+-]?)\s*(?P<factor>{NUMBER})\s*\*\s*(?:log\s*\(\s*(?P<logged>\S+?)\s*\)(?=\s|[+-]|$)|(?P<name>\S+))"
+    rf"\s*(?P<sign>[+-]?)\s*(?P<factor>{NO_EXPONENT_LETTER}|{NUMBER})\s*\*\s*"
+    r"(?:log\s*\(\s*(?P<logged>\S+?)\s*\)(?=\s|[+-]|$)|(?P<name>\S+))"
 )
 
 
@@ -64,20 +65,21 @@ def read_parameters(control: Control) -> dict[str, Row]:
 def state_parameters(
     study: Study, parameters: Mapping[str, Row], renamed: Mapping[str, str], templated: Collection[str]
 ) -> None:
+    moved = []
     for name, row in parameters.items():
         transform, start = row.text("partrans"), row.number("parval1")
         rule: dict[str, Any] = {}
         if transform in _ADJUSTABLE:
-            study.variables[renamed.get(name, name)] = Entry(_variable(name, row), row.anchor)
+            table = _variable(name, row)
+            study.variables[renamed.get(name, name)] = Entry(table, row.anchor)
+            if table["start"] != start:
+                moved.append(name)
             rule = {"variable": renamed[name]} if name in renamed else {}
-        elif transform == "fixed" or not start:
+        elif transform == "fixed":
             rule = {"value": start}
         else:
-            parent = _parent(name, row, parameters)
-            rule = {
-                "variable": renamed.get(parent, parent),
-                "ratio": start / parameters[parent].number("parval1"),
-            }
+            parent, ratio = _tie(name, row, parameters)
+            rule = {"variable": renamed.get(parent, parent), "ratio": ratio} if ratio else {"value": 0.0}
         for key, neutral in (("scale", 1.0), ("offset", 0.0)):
             if (value := row.number(key, neutral)) != neutral:
                 rule[key] = value
@@ -85,14 +87,20 @@ def state_parameters(
             study.block["parameters", name] = Entry(
                 rule, row.anchor, transform * (transform not in _ADJUSTABLE)
             )
+    if moved:
+        study.note(
+            parameters[moved[0]].anchor,
+            f"PARVAL1 is outside the bounds for {listed(moved)}. The start is moved to the nearest bound.",
+        )
     if unused := [name for name in parameters if name not in templated]:
         study.note(parameters[unused[0]].anchor, f"no template holds {listed(unused)}.")
 
 
 def _variable(name: str, row: Row) -> dict[str, Any]:
     start, lower, upper = row.number("parval1"), row.number("parlbnd"), row.number("parubnd")
-    if not lower <= start <= upper:
-        raise row.error(f"PARVAL1 of {name} is not between PARLBND and PARUBND. Correct one of them.")
+    if lower > upper:
+        raise row.error(f"PARLBND of {name} is above its PARUBND. Swap them.")
+    start = min(max(start, lower), upper)
     if row.text("partrans") == "none":
         return bounded(start, lower, upper)
     if start <= 0:
@@ -101,14 +109,16 @@ def _variable(name: str, row: Row) -> dict[str, Any]:
     return bounded(start, lower if lower > 0 else -math.inf, upper, log=True)
 
 
-def _parent(name: str, row: Row, parameters: Mapping[str, Row]) -> str:
+def _tie(name: str, row: Row, parameters: Mapping[str, Row]) -> tuple[str, float]:
+    """The parameter that this one is tied to, and the ratio of their starts. To PEST++, 0 over 0 is 1."""
     parent = row.cells.get("partied", "").lower()
     if parent not in parameters or parameters[parent].text("partrans") not in _ADJUSTABLE:
         to = f"{parent}, which is no adjustable parameter" if parent else "nothing"
         raise row.error(f"{name} is tied to {to}. Tie it to one with the transform none or log.")
-    if not parameters[parent].number("parval1"):
-        raise row.error(f"{name} is tied to {parent}, which starts at 0, so they have no ratio.")
-    return parent
+    start, parent_start = row.number("parval1"), parameters[parent].number("parval1")
+    if start and not parent_start:
+        raise row.error(f"{name} is tied to {parent}, which starts at 0. Give {parent} another PARVAL1.")
+    return parent, start / parent_start if parent_start else 1.0
 
 
 def read_priors(control: Control, parameters: Mapping[str, Row]) -> list[Prior]:
@@ -146,7 +156,8 @@ def _prior(row: Row, parameters: Mapping[str, Row]) -> Prior:
             raise row.error(
                 f"{subject} must write log({name}) if, and only if, {name} has the transform log."
             )
-        terms.append(
-            (as_float(term["factor"]) * (-1 if term["sign"] == "-" else 1), name, bool(term["logged"]))
-        )
-    return Prior(row, terms, row.source.number(row.line, right, f"the value of {subject}"))
+        factor = as_float(with_exponent_letter(term["factor"]))
+        terms.append((-factor if term["sign"] == "-" else factor, name, bool(term["logged"])))
+    return Prior(
+        row, terms, row.source.number(row.line, with_exponent_letter(right), f"the value of {subject}")
+    )

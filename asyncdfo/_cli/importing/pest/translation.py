@@ -22,7 +22,7 @@ MOST_GROUPS = 20
 _OWN_SECTIONS = (
     *("parameter groups", "parameter groups external", "singular value decomposition", "lsqr"),
     *("automatic user intervention", "sensitivity reuse", "derivatives command line", "rsi"),
-    *("regularisation", "predictive analysis", "pareto"),
+    *("regularisation", "predictive analysis", "pareto", "observation groups external"),
 )
 _MODES = {
     "regul": "PEST would adjust the weights of the regul groups to reach PHIMLIM. Write estimation to keep "
@@ -33,15 +33,18 @@ _MODES = {
 _CORRELATED = "correlated errors cannot be stated. Remove it to use the weights."
 # The options of PEST++ that state another problem, unless they are switched off.
 _REFUSED = {
-    r"(?:opt|mou|sqp)_(?:dec_var_groups|dv_groups|obj\w*|direction|constraint_groups|risk)": "it states a "
-    "problem for management optimization. Remove it, and use [objective] and [constraints] afterwards.",
+    r"(?:opt|mou|sqp)_(?:(?:dec|ext)\w*_groups|dv_groups|obj\w*|direction|constraint_groups|risk\w*)": "it "
+    "states a management problem, not a fit. Remove it, and add [objective] and [constraints] afterwards.",
     r"obs(?:ervation)?_?cov\w*": _CORRELATED,
     r"da_\w*cycle_table": "cycles of data assimilation cannot be stated.",
-    r"ies_phi_factor_file": "it changes the weights. Remove it, and scale them in the control file.",
+    r"(?:ies|da)_(?:phi_factor_file|weights?_en\w*|drop_conflicts)": "it changes the weights. Remove it, and "
+    "set the weights in the control file.",
+    r"(?:ies|da)_reg_fac(?:tor)?": "it adds a penalty to the misfit. Remove it, and add prior information.",
     r"tie_by_group": "remove it, and tie the parameters in their table.",
     r"enforce_tied_bounds": "remove it, and narrow the bounds of the parents.",
 }
-_ONE_SIDED = ("l_", "less_", "g_", "greater_", "<@", ">@")
+_ENSEMBLES = re.compile(r"(?:ies|da)_(?:restart_)?(?:par|obs)\w*_en(?:semble)?")
+_ONE_SIDED = ("l_", "less", "g_", "greater", "<@", ">@")
 # Columns of PEST++ that state another problem, with the values at which they do not.
 _COLUMNS = {"less_than": ("nan",), "greater_than": ("nan",), "cycle": ("-1", "-1.0")}
 
@@ -69,12 +72,32 @@ def read_pest(source: Source) -> Study:
             *_odd_settings(control, groups),
         ]
     )
-    study.ignored += [(line, name) for line, name, _ in control.settings if name != "pestmode"]
     study.ignored += [(section.line, f"* {name}") for name, section in control.sections.items()]
 
     state_parameters(study, parameters, _state_priors(study, priors, parameters), templated)
     _state_observations(study, observations)
+    _state_settings(study, control.settings)
     return study
+
+
+def _state_settings(study: Study, settings: Sequence[Setting]) -> None:
+    """Those that have not been refused."""
+    for setting in settings:
+        line, name, value = setting
+        if name in ("tpl_force_decimal", "fill_tpl_zeros"):
+            study.set(name, setting.is_on, line)
+        elif name == "additional_ins_delimiters":
+            study.set(name, value, line)
+        elif name == "global_opt" and setting.is_on:
+            study.search_globally(line, name)
+        elif _ENSEMBLES.fullmatch(name):
+            study.note(line, f"{name} is not read. Parameters and measurements come from the control file.")
+        elif (name, value.lower()) == ("glm_normal_form", "prior"):
+            study.note(
+                line, f"{name} is not carried over, so no prior holds the parameters near their starts."
+            )
+        elif name != "pestmode":
+            study.ignored.append((line, name))
 
 
 def _read_control_data(study: Study, control: Control) -> list[Setting]:
@@ -115,11 +138,14 @@ def _odd_columns(rows: Sequence[Row]) -> Iterator[tuple[int, str]]:
 def _odd_settings(control: Control, groups: Collection[str]) -> Iterator[tuple[int, str]]:
     """Among them are the sections that have not been read by now."""
     harmless = ("estim",) if any(group.startswith("regul") for group in groups) else ("estim", "regul")
-    for line, name, value in control.settings:
+    for setting in control.settings:
+        line, name, value = setting
+        if (name, value.lower()) == ("global_opt", "moea"):
+            yield line, "global_opt(moea) asks for a Pareto front. Write de for one global optimum."
         if name == "pestmode" and (mode := value.lower()[:5]) not in harmless:
             yield line, f"PESTMODE is {value}: {_MODES.get(mode, 'write estimation.')}"
         for pattern, reason in _REFUSED.items():
-            if re.fullmatch(pattern, name) and value.lower() not in ("", "false", "0"):
+            if re.fullmatch(pattern, name) and setting.is_on:
                 yield line, f"{name}: {reason}"
     for name, section in control.sections.items():
         if name not in _OWN_SECTIONS and section.lines:
