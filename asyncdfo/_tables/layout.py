@@ -6,10 +6,11 @@ import unicodedata
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from asyncdfo._base.checks import listed, show
 from asyncdfo._base.spelling import suggest
+from asyncdfo._tables.remarks import FAILED, SUMMARY, VALUE, Columns, announces, is_sentence, is_tagged
 from asyncdfo.errors import ProblemError
 
 _SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
@@ -17,21 +18,20 @@ _SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
 _UNDER_HEADER = 4
 """How many rows of units and the like may stand between the header and the values."""
 _HEADERS_TRIED = 200
-"""Lines that mention every column. A log that has more of them before its table is not searched further."""
+"""Lines that mention every column. The first header must be among so many of them."""
 
 _MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none"}
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])$")
 _WORD = re.compile(r'"[^"]*"|\S+')
 _NAME = re.compile(r'"[^"]*"|\S+(?: (?:\([^()]*\)|\[[^\[\]]*\]))?')
 _DATE_AND_TIME = re.compile(
-    r'"[^"]*"|(?:\S+[-/.]\S+[-/.]\S+ +)?[0-9]+:[0-9]{2}\S*(?: [AaPp][Mm]\b)?|\S+', re.ASCII
+    r'"[^"]*"|(?:(?:\S+[-/.]\S+[-/.]\S*|\d\d?[-/]\d\d?) +)?[0-9]+:[0-9]{2}\S*(?: [AaPp][Mm]\b)?|\S+',
+    re.ASCII,
 )
 _NO_ROW = re.compile(r"\s*(?:[-=_+|:\s]*[-=_]{3}[-=_+|:\s]*$|(?:#(?![#A-Z/0]+[!?]?(?:[\s,;]|$))|//|%|```))")
-_VALUE = re.compile(r"[-+−(]?[$€£]?[.,]?[0-9](?!/[^\W\d])|[^\W\d]{3,9}\.?[ -][0-9]{1,2}\b.*[0-9]{2}")
-_FAILED = re.compile(r"[-+]?(?:nan|inf|infinity)|\*+|#.+|n/?a|null|none", re.IGNORECASE)
-_SUMMARY = re.compile(
-    r"(?:grand )?(?:totals?|sum|mean|average|avg|min(?:imum)?|max(?:imum)?)\b", re.IGNORECASE
-)
+_GAVE_UP = re.compile(r"fail(?:ed|ure)?|error|diverged", re.IGNORECASE)
+_Row: TypeAlias = tuple[int, list[str]]
+"""The number of a line, counted from 1, and its cells."""
 
 
 class TableError(ProblemError):
@@ -47,6 +47,8 @@ class Table:
     """Each as long as the header."""
     lines: Sequence[int]
     """Where each row stands in the file, counted from 1."""
+    remarks: int = 0
+    """How many lines of text, such as warnings, were skipped below the header."""
 
     def cells(self, column: str) -> list[str]:
         places = _places(column, self.header)
@@ -73,26 +75,26 @@ class _Header(NamedTuple):
 
 
 def find_table(text: str, name: str, columns: Sequence[str]) -> Table:
-    """The table whose header has all these columns."""
+    """The table whose header has all these columns. Rows under later such headers are added to it."""
     if text.startswith(("PK\x03\x04", "ÐÏ\x11à")):
         raise TableError(f"{name} is a workbook, not text. Save the sheet as CSV.")
     lines = text.split("\n")
-    headers = list(islice(_headers(lines, columns), _HEADERS_TRIED))
-    if not headers:
+    candidates = list(_headers(lines, columns))
+    if not candidates:
         raise _no_header(lines, name, columns)
-    # A title may mention the columns too, but no values follow it.
-    header = next((each for each in headers if _leads_values(each, headers, lines, name)), headers[-1])
-    rows = [row for row in _rows(lines, header, name) if row[1] != header.names]
-    while rows and _is_footer(rows[-1][1], header):
-        rows.pop()
-    units = 0
-    while units < min(len(rows), _UNDER_HEADER) and _is_units(rows[units][1], header):
-        units += 1
-    if not (rows := rows[units:]):
-        raise TableError(f"{name} has no values under its header on line {header.line + 1}.")
-    return Table(
-        name, header.names, [_fitted(*row, header, name) for row in rows], [line for line, _ in rows]
-    )
+    stages = [first := _first_header(candidates[:_HEADERS_TRIED], lines, name)]
+    for candidate in candidates:
+        if candidate.line > first.line and _begins_stage(candidate, stages[-1], lines, name):
+            stages.append(candidate)
+    rows: list[_Row] = []
+    remarks = 0
+    for header, end in zip(stages, [*(each.line for each in stages[1:]), len(lines)], strict=True):
+        own, skipped = _stage(lines, header, end, name)
+        rows += _rearranged(own, header, first, name)
+        remarks += skipped
+    if not rows:
+        raise TableError(f"{name} has no values under its header on line {first.line + 1}.")
+    return Table(name, first.names, [cells for _, cells in rows], [line for line, _ in rows], remarks)
 
 
 def is_missing(cell: str, missing: Collection[str] = ()) -> bool:
@@ -151,22 +153,147 @@ def _headers(lines: Sequence[str], columns: Sequence[str]) -> Iterator[_Header]:
                 break
 
 
-def _leads_values(header: _Header, headers: Sequence[_Header], lines: Sequence[str], name: str) -> bool:
-    rival = next((each.line for each in headers if each.line > header.line), len(lines))
+def _first_header(candidates: Sequence[_Header], lines: Sequence[str], name: str) -> _Header:
+    """A title or a warning may mention the columns too."""
+    likely = [each for each in candidates if not _reads_as_prose(lines[each.line], each.separator)]
+    for headers in (likely, candidates):
+        ends = [*(each.line for each in headers[1:]), len(lines)]
+        for header, end in zip(headers, ends, strict=False):
+            if _leads_values(header, lines, end, name):
+                return next(each for each in headers if each.names == header.names)
+    return (likely or candidates)[-1]
+
+
+def _reads_as_prose(line: str, separator: str) -> bool:
+    """Between other separators than those of a sentence, a name may be a phrase: "No. of cells"."""
+    if separator == "," and ", " in line:
+        return is_sentence(line.replace(",", ""))
+    return is_sentence(line) if separator == " " else is_tagged(line)
+
+
+def _leads_values(header: _Header, lines: Sequence[str], end: int, name: str) -> bool:
+    """Whether one of the first lines below it that hold a number is a row that fits it."""
+    # A logger may tag every line of a table.
+    skips_tagged = not is_tagged(lines[header.line])
+    rows = (
+        row for at, row in _rows(lines, header, end, name) if not (skips_tagged and is_tagged(lines[at - 1]))
+    )
     try:
-        rows = list(islice(_rows(lines[:rival], header, name), _UNDER_HEADER + 1))
+        first = list(islice((row for row in rows if any(map(VALUE.match, row))), _UNDER_HEADER + 1))
     except TableError:
         return False
     return any(
         _has_value(row, header.wanted) and not (header.is_spaced and len(row) != len(header.names))
-        for _, row in rows
+        for row in first
     )
 
 
-def _rows(lines: Sequence[str], header: _Header, name: str) -> Iterator[tuple[int, list[str]]]:
-    """The cells of each line below the header that holds any, with the line's number."""
+def _next_row(lines: Sequence[str], header: _Header, name: str) -> list[str]:
+    """The first line soon below a header that begins like a row, or holds only values after a label."""
+    end = min(header.line + 2 + 2 * _UNDER_HEADER, len(lines))
+    try:
+        rows = (row for _, row in _rows(lines, header, end, name) if row)
+        return next((row for row in rows if VALUE.match(row[0]) or _are_values(row[1:])), [])
+    except TableError:
+        return []
+
+
+def _are_values(cells: Sequence[str]) -> bool:
+    return bool(cells) and all(map(VALUE.match, cells))
+
+
+def _heads_rows(header: _Header, lines: Sequence[str], name: str) -> bool:
+    """Whether it has only names, as many as the row below it has cells."""
+    if _reads_as_prose(lines[header.line], header.separator):
+        return False
+    if any(VALUE.match(each) or (each and is_missing(each)) for each in header.names):
+        return False
+    return len(_next_row(lines, header, name)) == len(header.names) > 0
+
+
+def _begins_stage(candidate: _Header, current: _Header, lines: Sequence[str], name: str) -> bool:
+    """Whether a line that names the columns is a header, and not a remark that mentions them."""
+    if candidate.names == current.names:
+        return True
+    is_comment = _NO_ROW.match(lines[candidate.line]) and not _NO_ROW.match(lines[current.line])
+    if is_comment or not _heads_rows(candidate, lines, name):
+        return False
+    # A few plain words between two rows could be either. That matters if they would move a column.
+    above = lines[candidate.line - 1].split()
+    if (
+        candidate.separator == " "
+        and len(candidate.names) == len(current.names)
+        and candidate.wanted != current.wanted
+        and set(candidate.names) != set(current.names)
+        and _are_values(above)
+    ):
+        raise TableError(
+            f"{name}, line {candidate.line + 1}: {show(lines[candidate.line].strip())} could be a new header "
+            "or a remark. Put an empty line above a header, or WARNING: before a remark."
+        )
+    return True
+
+
+def _stage(lines: Sequence[str], header: _Header, end: int, name: str) -> tuple[list[_Row], int]:
+    """The rows from a header to the line `end`, and how many remarks stand among them."""
+    found = list(_rows(lines, header, end, name))
+    units = 0
+    while units < min(len(found), _UNDER_HEADER) and _is_units(found[units][1], header):
+        units += 1
+    columns = Columns(len(header.names), (cells for _, cells in found), is_spaced=header.is_spaced)
+    kinds = [(line, cells, columns.classify(lines[line - 1], cells)) for line, cells in found[units:]]
+    while end == len(lines) and kinds and _is_footer(kinds[-1][1], header):
+        if kinds[-1][2] == "either" and is_tagged(lines[kinds[-1][0] - 1]):
+            break
+        kinds.pop()
+    last = max((line for line, _, kind in kinds if kind == "row"), default=0)
+    for line, _, kind in kinds:
+        if kind == "either":
+            raise TableError(
+                f"{name}, line {line}: {show(lines[line - 1].strip())} could be a row or a remark. Give each "
+                "row a line of its own, and begin a remark with #."
+            )
+        if kind == "remark" and line < last and _begins_other_table(lines, line - 1, name):
+            raise TableError(
+                f"{name}, line {line}: {show(lines[line - 1].strip())} seems to begin another table, without "
+                f"{listed(repr(header.names[place]) for place in header.wanted)}. Write that table to "
+                "another file. If the line is a remark, begin it with #."
+            )
+    rows = [(line, _fitted(line, cells, header, name)) for line, cells, kind in kinds if kind == "row"]
+    return rows, len(kinds) - len(rows)
+
+
+def _begins_other_table(lines: Sequence[str], number: int, name: str) -> bool:
+    if announces(lines[number]):
+        return True
+    headers = (_Header(number, each, _names(lines[number], each), []) for each in _SEPARATORS)
+    return any(len(each.names) > 1 and _heads_rows(each, lines, name) for each in headers)
+
+
+def _rearranged(rows: list[_Row], header: _Header, first: _Header, name: str) -> list[_Row]:
+    """The rows of a stage, with their cells in the order of the first header."""
+    if header.names == first.names:
+        return rows
+    sources = {
+        place: header.names.index(each) for place, each in enumerate(first.names) if each in header.names
+    }
+    for place, source in zip(first.wanted, header.wanted, strict=True):
+        ours, theirs = first.names[place], header.names[source]
+        units = {unit[0].strip(" ()[]") for each in (ours, theirs) if (unit := _UNIT.search(each))}
+        where = f"{name}, line {header.line + 1}: this header has {theirs!r}"
+        if len(units) > 1:
+            raise TableError(f"{where} in the place of {ours!r}. Use one unit.")
+        if header.names.count(theirs) > 1:
+            raise TableError(f"{where} twice. Rename one.")
+        sources[place] = source
+    places = range(len(first.names))
+    return [(line, [cells[sources[at]] if at in sources else "" for at in places]) for line, cells in rows]
+
+
+def _rows(lines: Sequence[str], header: _Header, end: int, name: str) -> Iterator[_Row]:
+    """Each line that holds any cells, from below the header to the line `end`."""
     first = header.line + 1
-    body = ("" if _NO_ROW.match(line) else line for line in islice(lines, first, None))
+    body = ("" if _NO_ROW.match(lines[at]) else lines[at] for at in range(first, end))
     if header.is_spaced:
         for number, line in enumerate(body, first + 1):
             words = _WORD.findall(line) if '"' in line else line.split()
@@ -190,12 +317,12 @@ def _rows(lines: Sequence[str], header: _Header, name: str) -> Iterator[tuple[in
 
 
 def _has_value(row: Sequence[str], places: Sequence[int]) -> bool:
-    return any(place < len(row) and _VALUE.match(row[place]) for place in places)
+    return any(place < len(row) and VALUE.match(row[place]) for place in places)
 
 
 def _is_prose(row: Sequence[str], places: Sequence[int]) -> bool:
     """Whether it has words, and neither a value nor the trace of a failed one in these places."""
-    failed = any(place < len(row) and _FAILED.fullmatch(row[place]) for place in places)
+    failed = any(place < len(row) and FAILED.fullmatch(row[place]) for place in places)
     return not failed and not _has_value(row, places) and bool(re.search(r"[^\W\d]|%", "".join(row)))
 
 
@@ -203,17 +330,20 @@ def _is_units(row: Sequence[str], header: _Header) -> bool:
     if len(row) > 1 and all(cell in ("", "-") or _UNIT.fullmatch(cell) for cell in row):
         return not _has_value(row, header.wanted)
     # Beside a label, an empty cell is a missing value.
-    filled = any(place < len(row) and not is_missing(row[place]) for place in header.wanted)
+    cells = [row[place] for place in header.wanted if place < len(row)]
+    if len(row) == len(header.names) and any(map(_GAVE_UP.fullmatch, cells)):
+        return False
+    filled = not all(map(is_missing, cells))
     return (filled or (len(row) < len(header.names) and header.is_spaced)) and _is_prose(row, range(len(row)))
 
 
 def _is_footer(row: Sequence[str], header: _Header) -> bool:
     if len(header.names) == 1 or not row:
         return False
-    if _SUMMARY.fullmatch(next(filter(None, row), "").rstrip(":")):
+    if SUMMARY.fullmatch(next(filter(None, row), "")):
         return True
-    is_sentence = len(row) != len(header.names) and (header.is_spaced or " " in row[0])
-    return is_sentence and _is_prose(row, [0, *header.wanted])
+    is_text = len(row) != len(header.names) and (header.is_spaced or " " in row[0])
+    return is_text and _is_prose(row, [0, *header.wanted])
 
 
 def _fitted(line: int, row: list[str], header: _Header, name: str) -> list[str]:

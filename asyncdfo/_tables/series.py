@@ -8,7 +8,7 @@ import numpy as np
 from asyncdfo._base.types import Array, Indices
 from asyncdfo._tables.layout import Table, TableError, find_table, is_missing
 from asyncdfo._tables.numbers import DecimalMark, read_numbers
-from asyncdfo._tables.times import AxisKind, DateOrder, is_time, read_times
+from asyncdfo._tables.times import AxisKind, DateStyle, from_serials, is_time, read_times, serial_advice
 
 AXIS = ".at"
 """What follows an output's name in the name of its axis."""
@@ -36,7 +36,7 @@ def read_series(
     at: str | Sequence[str] = (),
     *,
     decimal: DecimalMark = None,
-    dates: DateOrder | None = None,
+    dates: DateStyle | None = None,
     missing: Collection[str] = (),
     complete: bool = False,
 ) -> Series:
@@ -66,14 +66,17 @@ def read_series(
 
 
 def _axis(
-    table: Table, at: Sequence[str], decimal: DecimalMark, dates: DateOrder | None
+    table: Table, at: Sequence[str], decimal: DecimalMark, dates: DateStyle | None
 ) -> tuple[Array, AxisKind]:
     parts = zip(*map(table.cells, at), strict=True)
     cells = {row: " ".join(each) for row, each in enumerate(parts) if not any(map(is_missing, each))}
     if len(at) == 1 and not is_time(next(iter(cells.values()), "")):
-        return read_numbers(table, at[0], decimal)[0], "numbers"
-    axis = np.full(len(table.rows), np.nan)
-    axis[list(cells)], kind = read_times(table, " and ".join(at), cells, dates)
+        numbers = read_numbers(table, at[0], decimal)[0]
+        if dates == "spreadsheet":
+            return from_serials(table, at[0], numbers), "dates"
+        return numbers, "numbers"
+    axis, order = np.full(len(table.rows), np.nan), None if dates == "spreadsheet" else dates
+    axis[list(cells)], kind = read_times(table, " and ".join(at), cells, order)
     return axis, kind
 
 
@@ -104,9 +107,13 @@ def neighbours(axis: Array, values: Array, wanted: Array) -> tuple[Indices, Indi
         raise TableError(f"The axis has {place:.12g} more than once. Keep one series in the table.")
     slack = _OVERHANG * (axis[-1] - axis[0])
     if (beyond := wanted[(wanted < axis[0] - slack) | (wanted > axis[-1] + slack)]).size:
+        advice = (
+            serial_advice(axis, wanted)
+            or " Simulate that far, or leave the measurement out. Both axes need one unit."
+        )
         raise TableError(
             f"The axis runs from {axis[0]:.12g} to {axis[-1]:.12g}, but a value is needed at "
-            f"{beyond[0]:.12g}. Simulate that far, or leave the measurement out. Both axes need one unit."
+            f"{beyond[0]:.12g}.{advice}"
         )
     wanted = np.clip(wanted, axis[0], axis[-1])
     left = np.searchsorted(axis, wanted, side="right") - 1

@@ -44,3 +44,20 @@ def test_check_and_evaluate_compare_with_the_measurements(desk):
     desk.write("measured.csv", "day,flow\n1,5\n2,high\n")
     said = " ".join(desk("check", file).err.split())
     assert "problem.toml, line 4" in said and "measured.csv, line 3: 'high' under 'flow'" in said
+
+
+def test_a_log_with_warnings_against_a_spreadsheets_dates(desk):
+    desk.write("log", "time flow\n2024-01-31 0\nWARNING: flow is low\n2024-02-02 8\n")
+    desk.write("measured.csv", "time,flow\n45323,5\n")
+    text = """
+        variables.k = 1
+        [blocks.model]
+        command = "sh -c 'cat log' {k}"
+        files = ["log"]
+        outputs.flow = { column = "flow", at = "time" }
+        observed.flow = { file = "measured.csv", at = "time" }
+    """
+    ended = desk("check", desk.write("problem.toml", text))
+    assert 'set dates = "spreadsheet"' in " ".join((ended.out + ended.err).split())
+    file = desk.write("problem.toml", text.replace('.csv",', '.csv", dates = "spreadsheet",'))
+    assert desk("evaluate", file, "--json").json["fit"]["comparisons"][0]["residuals"] == [-1]

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import itertools
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -11,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from asyncdfo._tables.layout import TableError
-from asyncdfo._tables.series import read_series
+from asyncdfo._tables.series import interpolate, read_series
 
 
 def series(text, at="minute", **options):
@@ -150,3 +151,116 @@ def test_any_text_gives_finite_values_or_a_message(header, body):
     with contextlib.suppress(TableError):
         result = series(header + body, complete=True)
         assert np.isfinite([result.values, result.axis]).all()
+
+
+@pytest.mark.parametrize("separator", [" ", "   ", ",", "\t"])
+@pytest.mark.parametrize("at", ["minute", ()])
+@pytest.mark.parametrize("names", [["minute", "flow"], ["minute", "level", "flow"]])
+@pytest.mark.parametrize(
+    "remark",
+    [
+        "WARNING: step size reduced to 1e-3",
+        "Warning: flow is low",
+        "Warning: step 5",
+        " *** flow reversed ***",
+        "[info] 3 cells refined",
+        "the flow stalls",
+        "Step 3 rejected",
+        "Newton did not converge, halving the step",
+        "Restarting",
+        "Stage 2",
+        "dt = 0.5",
+    ],
+)
+def test_a_remark_is_skipped_wherever_it_stands(separator, at, names, remark):
+    rows = [names, *([str(minute), "7", f"{minute}.5"][:: 4 - len(names)] for minute in range(3))]
+    lines = [separator.join(row) for row in rows]
+    for place in range(len(lines) + 1):
+        result = series("\n".join([*lines[:place], *[remark] * 6, *lines[place:]]), at)
+        assert result.values.tolist() == [0.5, 1.5, 2.5], place
+
+
+@pytest.mark.parametrize("at", ["minute", ()])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "minute flow\n0 1\nminute level flow\n10 7 2",
+        "minute flow\n0 1\nflow minute\n2 10",
+        "minute flow level\n0 1 7\nStage 2\nstep minute flow\n1 10 2",
+        "minute  flow  level\n0 1 7\nstep  minute  flow\n1 10 2",
+        "minute,flow\n0,1\nTotal,1\nFlow;Minute;level\nl/s;min;m\n2;10;7\nTotal;2",
+        "# minute flow\n0 1\n# flow minute\n2 10",
+        "minute flow\n0 1\n# flow minute\n10 2",
+        "site minute flow\nweir 0 1\nWARNING: gauge 2 is dry\nflow site minute\n2 pier 10",
+        "INFO: minute flow\nINFO: 0 1\nINFO: minute flow\nINFO: 10 2",
+        "run minute flow\n1 0 1\nfinal 10 2",
+        'run minute flow\n1 0 1\n"second try" 10 2',
+        "run,minute,flow\n1,0,1\nsecond try, 10, 2",
+    ],
+)
+def test_later_stages_and_labelled_rows_are_kept(text, at):
+    assert series(text, at).values.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("minute flow\n0 1\nWARNING: low level10 2\n20 3", "line 3.*a row or a remark"),
+        ("minute flow\n0 1\nWARNING: low level 10 2", "line 3.*a row or a remark"),
+        ("minute flow\nWARNING: low level 0 1\n10 2", "line 2.*a row or a remark"),
+        ("minute,flow\n0,1\nlevel is low10,2\n20,3", "line 3.*a row or a remark"),
+        ("minute flow\n0 1\n10 2 WARNING: low level\n20 3", "line 3 has 5 cells"),
+        ("minute flow\n0 1\n10 did not converge\n20 3", "line 3 has 4 cells"),
+        ("minute flow\n0 1\nretry 3\n20 3", "line 3.*a row or a remark"),
+        ("minute flow level\n0 1 7\nfinal 2\n20 3 7", "line 3.*a row or a remark"),
+        ("minute flow\n0 1\n\nstep residual\n1 0.5", "line 4.*another table"),
+        ("minute flow\n0 1\nWARNING: these cells are dry:\n4 7\n10 2", "line 3.*another table"),
+        ("minute,flow\n0,1\nthe step is small, 5\n10,2", "line 3.*a row or a remark"),
+        ("run state flow\n1 ok 1\nfinal ok 2\n3 ok 3", "line 3.*a row or a remark"),
+        ("minute,flow\n0,1\nstep,residual\n1,0.5", "line 3"),
+        ("minute level flow\n0 7 1\nflow limit hit\n10 7 2", "line 3.*a new header or a remark"),
+        ("minute,flow (l/s)\n0,1\nminute,flow (m3/s)\n10,2", "line 3.*one unit"),
+        ("flow\n1\ndid not converge\n2", "line 3.*not a number"),
+        ("site,flow\nweir,failed\npier,2", "line 2.*not a number"),
+        ("site flow\nweir 1\npier did not converge\ndam 2", "line 3 has 4 cells"),
+        ("minute flow\n0 nan\nminute flow\n10 2", "line 2.*not a number"),
+    ],
+)
+def test_no_row_is_dropped_or_shifted_in_silence(text, message):
+    with pytest.raises(TableError, match=message):
+        series(text, (), complete=True)
+
+
+@pytest.mark.parametrize("separator", [",", "  "])
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        (" 07/21  23:00:00", " 07/21  24:00:00"),
+        ("21.07. 23:00", "22.07. 00:00"),
+        ("07-21 23:00", "07-22 0:00"),
+    ],
+)
+def test_dates_with_no_year_fall_in_1970(stamps, separator):
+    result = series("\n".join([f"minute{separator}flow", *(f"{stamp}{separator}1" for stamp in stamps)]))
+    midnight = datetime(1970, 7, 22, tzinfo=UTC).timestamp()
+    assert (result.axis.tolist(), result.axis_kind) == ([midnight - 3600, midnight], "dates with no year")
+
+
+def test_dates_with_no_year_run_into_the_next_and_need_an_order_and_no_leap_day():
+    assert (series("minute,flow\nDec 31,1\n1 Jan,1").axis / 86400).tolist() == [364, 365]
+    assert series("minute,flow\n01/02 0:00,1", dates="month-first").axis.tolist() == [86400]
+    for cell, message in [("01/02 0:00", '"day-first" or "month-first"\\.'), ("02/29 0:00", "leap day")]:
+        with pytest.raises(TableError, match=message):
+            series(f"minute,flow\n{cell},1")
+
+
+def test_a_spreadsheets_dates():
+    serials = "minute,flow\n45322,1\n45322.0416666667,2"
+    real = series("minute,flow\n2024-01-31 00:00,1\n2024-01-31 01:00,2")
+    read = series(serials, dates="spreadsheet")
+    assert (read.axis.tolist(), read.axis_kind) == (real.axis.tolist(), "dates")
+    for axis, wanted in itertools.permutations([real.axis, series(serials).axis]):
+        with pytest.raises(TableError, match='dates = "spreadsheet"'):
+            interpolate(axis, real.values, wanted)
+    with pytest.raises(TableError, match=r"line 2: '5'.*no date of a spreadsheet"):
+        series("minute,flow\n5,1", dates="spreadsheet")

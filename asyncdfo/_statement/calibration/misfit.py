@@ -112,9 +112,10 @@ class Term:
         """Minutes against seconds, or local time against UTC, would match without a word and be wrong."""
         name, ours = self.measured.name, self.measured.axis_kind
         if self.at is not None and (theirs := units.get(name + AXIS) or ours) != ours:
+            hint = ' If the numbers are a spreadsheet\'s dates, set dates = "spreadsheet" for them.'
             raise CallFailed(
                 f"The axis of the output {name!r} has {theirs}, but that of its measurements has {ours}. "
-                "Write both alike."
+                f"Write both alike.{hint if {ours, theirs} == {'numbers', 'dates'} else ''}"
             )
 
     def comparison(self, block: str, outputs: Values) -> Comparison:

@@ -14,7 +14,7 @@ from asyncdfo._base.types import Array
 from asyncdfo._tables.layout import Table, TableError
 from asyncdfo._tables.numbers import read_numbers
 from asyncdfo._tables.series import AXIS, read_series
-from asyncdfo._tables.times import DATE_ORDERS, AxisKind
+from asyncdfo._tables.times import DATE_STYLES, AxisKind
 from asyncdfo.errors import ProblemError
 
 _KEYS = ("value", "file", "column", "at", "names", "sigma", "weight", "loss", "loss_threshold")
@@ -149,7 +149,7 @@ def _from_table(name: str, keys: Mapping[str, Any], what: str) -> tuple[Measured
     at = [_text(each, f"{what}: 'at'") for each in _listed(keys.get("at", ()))]
     column = _text(keys.get("column", name), f"{what}: 'column'")
     decimal = _text(keys["decimal"], f"{what}: 'decimal'", (".", ",")) if "decimal" in keys else None
-    dates = _text(keys["dates"], f"{what}: 'dates'", tuple(DATE_ORDERS)) if "dates" in keys else None
+    dates = _text(keys["dates"], f"{what}: 'dates'", DATE_STYLES) if "dates" in keys else None
     try:
         text = read_text(path, limit=_LARGEST_TABLE)
     except ProblemError as error:

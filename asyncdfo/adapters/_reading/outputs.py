@@ -11,7 +11,7 @@ from asyncdfo._base.spelling import suggest
 from asyncdfo._tables.layout import TableError
 from asyncdfo._tables.numbers import DecimalMark
 from asyncdfo._tables.series import AXIS, read_series
-from asyncdfo._tables.times import DATE_ORDERS, DateOrder
+from asyncdfo._tables.times import DATE_STYLES, DateStyle
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._reading import logs, searching
 from asyncdfo.adapters._reading.found import MOST_NUMBERS, STDOUT, Found, written
@@ -36,7 +36,7 @@ class Output:
     unit: str | None = None
     column: str | None = None
     at: tuple[str, ...] = ()
-    dates: DateOrder | None = None
+    dates: DateStyle | None = None
 
     @classmethod
     def stated(cls, name: str, spec: object) -> "Output":
@@ -50,8 +50,8 @@ class Output:
         for word in spec:
             if word not in known:
                 raise ProblemError(f"`{key}` has the unknown key {word!r}. {suggest(str(word), known)}")
-        if spec.get("dates") not in (None, *DATE_ORDERS):
-            raise _settings.wrong(f"{key}.dates", spec["dates"], " or ".join(map(repr, DATE_ORDERS)))
+        if spec.get("dates") not in (None, *DATE_STYLES):
+            raise _settings.wrong(f"{key}.dates", spec["dates"], " or ".join(map(repr, DATE_STYLES)))
         texts = {k: _settings.text(f"{key}.{k}", spec[k]) for k in ("json", "unit", "column") if k in spec}
         output = cls(
             pattern=_pattern(key, spec["pattern"]) if "pattern" in spec else None,
@@ -113,6 +113,8 @@ class Output:
         except TableError as error:
             raise CallFailed(str(error).removesuffix(".")) from None
         source = f"lines {series.table.lines[0]} to {series.table.lines[-1]} of {name}"
+        if count := series.table.remarks:
+            source += f", skipping {count:,} line{'s' * (count > 1)} of text"
         values = Found(series.values, series.last_place, source)
         if series.axis is None:
             return (values,)
