@@ -93,7 +93,7 @@ def interpolate(axis: Array, values: Array, wanted: Array) -> Array:
 def neighbours(axis: Array, values: Array, wanted: Array) -> tuple[Indices, Indices, Array]:
     """The rows on either side of each wanted place, and how far it lies from the one to the other."""
     if not (axis.size and np.isfinite(axis).all() and np.isfinite(wanted).all()):
-        raise TableError("The axis is empty, or has a gap. Give every row its place.")
+        raise TableError("The axis is empty, or has a gap. Give it a value in every row.")
     order = np.arange(axis.size)[:: -1 if axis[0] > axis[-1] else 1]
     shuffled = bool((np.diff(axis[order]) < 0).any())
     if shuffled:

@@ -66,10 +66,10 @@ def read_times(
     for row, cell in cells.items():
         stamp = _STAMP.fullmatch(cell.lower())
         if not stamp or int(stamp["hours"] or 0) > (12 if stamp["half"] else 24 if stamp["date"] else 10**6):
-            raise table.error(row, column, cell, "is no date or time. Write it as 2024-01-31 14:05:00.")
+            raise table.error(row, column, cell, "is not a date or time. Write it as 2024-01-31 14:05:00.")
         own = _kind(stamp)
         if own != (kind := kind or own):
-            raise table.error(row, column, cell, f"is unlike the {kind} above it. Write all alike.")
+            raise table.error(row, column, cell, f"is unlike the {kind} above it. Use one form in all rows.")
         stamps[row] = stamp
     seconds = np.array([_clock(stamp) for stamp in stamps.values()])
     if kind != "times":
@@ -88,7 +88,7 @@ def from_serials(table: Table, column: str, serials: Array) -> Array:
     """The seconds of a spreadsheet's dates, which are days since 1899-12-30."""
     if (odd := (serials < _SERIALS[0]) | (serials > _SERIALS[1])).any():
         row = int(odd.argmax())
-        complaint = "is no date of a spreadsheet, such as 45322.5. Correct it, or remove `dates`."
+        complaint = "is not a spreadsheet's date, such as 45322.5. Correct it, or remove `dates`."
         raise table.error(row, column, table.cells(column)[row], complaint)
     # An hour is no exact decimal fraction of a day.
     return np.round((serials - _SERIAL_EPOCH) * _DAY, 3)
@@ -141,7 +141,7 @@ def _days(table: Table, column: str, stamps: dict[int, re.Match[str]], stated: D
         if stamps[first_rows[text]]["yearless"] and sorted(map(int, re.findall(r"[0-9]+", text)))[-1] == 29:
             raise table.error(first_rows[text], column, text, "is a leap day. Give the years too.")
         how = f"when read {stated}" if stated else "in the order of the others"
-        raise table.error(first_rows[text], column, text, f"is no date {how}.")
+        raise table.error(first_rows[text], column, text, f"is not a date {how}.")
     # Dates with points are written day first wherever they are usual.
     if "day-first" in whole and all("." in text for text in texts):
         whole = {"day-first": whole["day-first"]}

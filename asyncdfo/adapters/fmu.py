@@ -98,7 +98,7 @@ class FMU:
         for name in names:
             if name not in known:
                 raise ProblemError(
-                    f"`{key}` names {name!r}, which is no {kind} of {self._path.name}. "
+                    f"`{key}` names {name!r}, but {self._path.name} has no such {kind}. "
                     + suggest(str(name), known)
                 )
 

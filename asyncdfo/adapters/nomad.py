@@ -136,7 +136,7 @@ def _columns(outputs: object) -> list[tuple[str, str]]:
         # -R marks an output that may reveal a discontinuity, which only NOMAD's DiscoMads looks for.
         if (kind := word.upper().removesuffix("-R")) not in _TYPES:
             raise ProblemError(
-                f"`outputs` has {word!r}, which is no output type of NOMAD. {suggest(word, _TYPES)}"
+                f"`outputs` has {word!r}, which is not an output type of NOMAD. {suggest(word, _TYPES)}"
             )
         if kind in _LIMITS:
             constraints += 1

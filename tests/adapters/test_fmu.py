@@ -157,7 +157,7 @@ def test_an_entry_of_an_array_and_a_model_that_gives_up_on_a_fixed_step(ramp):
 def test_what_an_fmu_cannot_take_or_give_is_refused(ramp):
     for settings, message in [
         ({"outputs": ["y[0]"]}, "counted from 1"),
-        ({"outputs": ["picture"]}, "no numeric variable"),
+        ({"outputs": ["picture"]}, "no such numeric variable"),
         ({"stop_time": 3}, "starts at time 5"),
     ]:
         with pytest.raises(ProblemError, match=message):

@@ -79,8 +79,8 @@ def test_empty_cells_keep_their_rows():
         ('minute,flow\n0,"1\n1,2', "line 2.*quotes"),
         ("PK\x03\x04", "workbook"),
         ("minute,flow\n01/02/2024,1\n01/03/2024,2", "several dates.*day-first"),
-        ("minute,flow\n13/02/2024,1\n02/14/2024,2", "line 3.*no date"),
-        ("minute,flow\n2024-02-30,1", "no date"),
+        ("minute,flow\n13/02/2024,1\n02/14/2024,2", "line 3.*not a date"),
+        ("minute,flow\n2024-02-30,1", "not a date"),
         ("minute,flow\n2024-02-01 10:00Z,1\n2024-02-01 11:00,1", "unlike"),
         ("minute,flow\n23:00,1\n23:30,1\n0:00,1", "next day"),
     ],
@@ -262,5 +262,5 @@ def test_a_spreadsheets_dates():
     for axis, wanted in itertools.permutations([real.axis, series(serials).axis]):
         with pytest.raises(TableError, match='dates = "spreadsheet"'):
             interpolate(axis, real.values, wanted)
-    with pytest.raises(TableError, match=r"line 2: '5'.*no date of a spreadsheet"):
+    with pytest.raises(TableError, match=r"line 2: '5'.*not a spreadsheet's date"):
         series("minute,flow\n5,1", dates="spreadsheet")

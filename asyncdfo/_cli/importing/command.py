@@ -70,8 +70,8 @@ def read_study(path: Path) -> Study:
         raise source.error(1, "this is one of PEST's template or instruction files. Name the .pst file.")
     raise source.error(
         None,
-        "this is no PEST control file (which begins with pcf), no Dakota input (which has an interface "
-        "block) and no NOMAD parameter file (which has DIMENSION and BB_EXE).",
+        "this file is not a study that can be imported. A PEST control file begins with pcf, a Dakota input "
+        "has an interface block, and a NOMAD parameter file has DIMENSION and BB_EXE.",
     )
 
 

@@ -27,7 +27,7 @@ _SURROGATE = "it optimizes the surrogate. Name that under BB_EXE instead."
 _REFUSED_IF_ON = {
     "BB_INPUT_INCLUDE_SEED": "the driver gets only the point. Remove it, and adapt the driver.",
     "BB_INPUT_INCLUDE_TAG": "the driver gets only the point. Remove it, and adapt the driver.",
-    "DISCO_MADS_OPTIMIZATION": "a distance from discontinuities cannot be kept. Remove it.",
+    "DISCO_MADS_OPTIMIZATION": "the search cannot keep away from discontinuities. Remove it.",
     "EVAL_SURROGATE_OPTIMIZATION": _SURROGATE,
     "OPT_ONLY_SGTE": _SURROGATE,
     "H_MIN": "it relaxes the constraints as a whole. Remove it, and relax each in the driver.",
@@ -36,7 +36,7 @@ _REFUSED_IF_ON = {
 _REFUSED = {
     "CAT_GROUP": _CATEGORIES,
     "NEIGHBORS_EXE": _CATEGORIES,
-    "PERIODIC_VARIABLE": "no variable wraps around here. Remove it, and widen the bounds.",
+    "PERIODIC_VARIABLE": "periodic variables are not supported. Remove it, and widen the bounds.",
 }
 # How the names of NOMAD's other parameters begin, or what they hold.
 _ALGORITHM = re.compile(
@@ -125,7 +125,7 @@ def _sorted_out(study: Study, settings: Sequence[_Setting]) -> dict[str, list[_S
                 stem, dot, ending = map(glob.escape, words[0].partition("."))
                 study.leftovers += [f"{stem}{dot}{ending}", f"{stem}.[0-9]*{dot}{ending}"]
         else:
-            refusals.append((line, f"{name[:60]} is no parameter that we know. {suggest(name, _CARRIED)}"))
+            refusals.append((line, f"{name[:60]} is not a known parameter. {suggest(name, _CARRIED)}"))
     study.source.refuse(refusals)
     return carried
 
@@ -161,7 +161,7 @@ def _read_outputs(study: Study, setting: _Setting) -> None:
         )
     study.set("outputs", " ".join(kinds), setting.line, "the constraints are named c1, c2 and so on")
     if {"EB", "PEB"} & set(plain):
-        study.note(setting.line, "the answer meets each EB constraint, but calls on the way may violate it.")
+        study.note(setting.line, "the answer meets each EB constraint, but earlier calls may violate it.")
     if "CNT_EVAL" in plain:
         study.note(setting.line, "every call counts towards the budget, whatever CNT_EVAL says.")
 

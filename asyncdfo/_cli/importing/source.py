@@ -48,7 +48,7 @@ class Source:
         if is_numeral and (infinite or math.isfinite(as_float(word))):
             return as_float(word)
         advice = " Write it with a decimal point, and no commas." * bool(re.search(r"\d,\d", word))
-        raise self.error(line, f"{what} is {show(word)}, which is no finite number.{advice}")
+        raise self.error(line, f"{what} is {show(word)}, which is not a finite number.{advice}")
 
     def count(self, line: int, word: str, what: str, least: int = 0, most: int = MAX_COUNT) -> int:
         number = self.number(line, word, what)

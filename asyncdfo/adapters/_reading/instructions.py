@@ -99,7 +99,7 @@ class Instructions:
                 if 1 <= first <= last:
                     return _Step(kind, word, line, parts.get("text", ""), first, last)
         raise ProblemError(
-            f"{self._name}, line {line}: {logs.excerpt(word)!r} is no instruction. Use l2, w, t10, "
+            f"{self._name}, line {line}: {logs.excerpt(word)!r} is not an instruction. Use l2, w, t10, "
             f"{marker}text{marker}, [name]1:8, (name)1:8 or !name!, with lines and columns counted from 1."
         )
 

@@ -70,7 +70,7 @@ def test_a_program_that_cannot_run_gets_a_note(importer, desk, program, note):
     assert note in importer.text(NOMAD.replace("bb", program))
 
 
-@pytest.mark.parametrize(("text", "cause"), [("", "no PEST control file"), ("ptf ~\n~a~", "Name the .pst")])
+@pytest.mark.parametrize(("text", "cause"), [("", "not a study"), ("ptf ~\n~a~", "Name the .pst")])
 def test_other_files_are_refused(importer, text, cause):
     assert cause in importer.refusal(text)
 

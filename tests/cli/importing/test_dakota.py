@@ -245,7 +245,7 @@ def test_a_driver_sees_what_dakota_shows_it(importer, desk, dakota, monkeypatch,
 @pytest.mark.parametrize(
     ("old", "new", "line", "cause"),
     [
-        ("rol", "sampling samples 9", 1, "sampling is no optimizer"),
+        ("rol", "sampling samples 9", 1, "sampling is not an optimizer"),
         ("rol", "pareto_set method_name 'rol'", 1, "pareto_set"),
         ("rol", "rol model nested sub_method_pointer 'a'", 1, "nested"),
         ("1 2", "1 2 normal_uncertain 1 means 0 std_deviations 1", 2, "normal_uncertain"),

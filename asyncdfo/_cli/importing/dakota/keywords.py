@@ -148,7 +148,7 @@ _REASONS = {
     "metadata": "remove it, and have the driver write only the responses.",
     "pareto_set": "it asks for a Pareto front. Name one optimizer, and give the objectives weights.",
     "relaxed": "discrete variables stay discrete. Remove it, or declare them as continuous.",
-    "response_functions": "these have no optimum. Write objective_functions or calibration_terms.",
+    "response_functions": "these state nothing to optimize. Write objective_functions or calibration_terms.",
     "simulation_variance": "no noise is added to the responses. Remove it.",
     "solution_level_control": "remove it, and give that variable its value as a state.",
 }

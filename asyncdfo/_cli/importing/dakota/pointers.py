@@ -62,7 +62,7 @@ def choose(source: Source, blocks: Sequence[Node]) -> Chosen:
     methods = list(pointers.methods(method))
     if methods[0].name not in OPTIMIZERS.split():
         raise methods[0].keyword.error(
-            "is no optimizer, and only an optimization can be imported. Name an optimizer, such as rol."
+            "is not an optimizer. Only an optimization can be imported, so name one, such as rol."
         )
     problem, *others = pointers.problems(method, ())
     if any(list(map(_gist, other)) != list(map(_gist, problem)) for other in others):
@@ -150,7 +150,7 @@ class _Pointers:
         elif block["dace_method_pointer"]:
             truth = self._follow("method", block["dace_method_pointer"])[0]
         else:
-            raise block.peek("surrogate").error("stands for no simulation. Add a truth_model_pointer.")
+            raise block.peek("surrogate").error("does not point to a simulation. Add a truth_model_pointer.")
         for inner, interface, _ in self.problems(truth, way):
             if _gist(inner) != _gist(variables):
                 raise block.peek("surrogate").error(

@@ -120,7 +120,7 @@ def parse(source: Source) -> list[Node]:
             runs[-1][2].append(phrase)
         else:
             advice = suggest(word, (each.name for each in BLOCKS))
-            raise source.error(line, f"{word[:60]} is no keyword that opens a block. {advice}")
+            raise source.error(line, f"{word[:60]} is not a keyword that opens a block. {advice}")
     blocks = [_Block(source, keyword, line, phrases) for keyword, line, phrases in runs]
     source.refuse(each for block in blocks for each in block.refusals)
     return [block.node for block in blocks]
@@ -146,7 +146,7 @@ class _Block:
         for phrase in [] if self.refusals else strays:
             if not self._place(phrase, [self._paths]):
                 known = [name for path in self._paths for each in path[-1][0].children for name in each.names]
-                complaint = f"{phrase.word[:60]} is no keyword here in the {keyword.name} block."
+                complaint = f"{phrase.word[:60]} is not a keyword at this place in the {keyword.name} block."
                 raise source.error(phrase.line, f"{complaint} {suggest(phrase.word, known)}")
 
     def _place(self, phrase: _Phrase, ranks: Sequence[Sequence[_Path]]) -> _Path | None:
@@ -190,7 +190,7 @@ def _phrases(source: Source) -> list[_Phrase]:
                 if "{" in token[0]
                 else "Text needs straight quotes at both ends."
             )
-            raise source.error(line, f"{token[0][:60]} is no keyword and no value. {advice}")
+            raise source.error(line, f"{token[0][:60]} is neither a keyword nor a value. {advice}")
         elif not token["skipped"]:
             times = source.count(line, token["times"] or "1", "the count before *", least=1)
             values = (

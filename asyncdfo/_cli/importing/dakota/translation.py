@@ -155,6 +155,6 @@ def _read_effort(study: Study, chosen: Chosen) -> None:
         study.set("retries", retry.count(), retry.line)
     if recover := interface["recover"]:
         interface["failure_capture"].is_read = True
-        study.note(recover.line, "a failed call gets no values from recover. The search avoids that point.")
+        study.note(recover.line, "the values of recover are not used. The search avoids points that fail.")
     if kept := [each for key in ("file_save", "directory_save") if (each := interface[key])]:
         study.options["keep_folders"] = Entry(True, kept[0].line, kept[0].name)

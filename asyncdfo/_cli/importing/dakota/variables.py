@@ -107,7 +107,7 @@ def _sets(node: Node, starts: Node, count: int) -> Iterator[dict[str, Any]]:
     elements = values(node["elements"], None)
     sizes = node["elements_per_variable"].counts(count, len(elements) // max(count, 1))
     if sum(sizes) != len(elements) or 0 in sizes:
-        raise node.error(f"has {len(elements)} elements, which elements_per_variable must share out.")
+        raise node.error(f"has {len(elements)} elements, but elements_per_variable does not add up to that.")
     for size, end, start in zip(sizes, accumulate(sizes), values(starts, count), strict=True):
         ordered = sorted(elements[end - size : end])
         key = "choices" if node.name == "string" else "values"

@@ -134,7 +134,7 @@ class Control:
         separator = options.get("sep", ",")
         if len(words) % 2 or options.keys() - {"sep", "missing_value"} or len(separator) != 1:
             raise self.source.error(
-                anchor, "expected a file, and perhaps sep=, or sep=w and missing_values=."
+                anchor, "write a file name. Only sep= (one character, or w) and missing_values= may follow."
             )
         table = self.source.beside(anchor, name)
         self.table_files.append(name)
@@ -169,4 +169,4 @@ def _cells(table: Source, line: int, text: str, separator: str) -> list[str]:
     try:
         return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
     except (csv.Error, ValueError) as error:
-        raise table.error(line, f"this is no row of a table: {error}.") from None
+        raise table.error(line, f"this is not a row of a table: {error}.") from None

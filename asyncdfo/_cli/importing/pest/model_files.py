@@ -58,7 +58,7 @@ def state_files(
         file, ours, theirs = _pair(study, row)
         names = {field.name.lower() for field in fields_of(read_template(file.text, str(file.path)))}
         if strangers := sorted(name for name in names if name not in parameters):
-            raise row.error(f"{ours} holds {strangers[0]}, which is no parameter. Add it, or rename it.")
+            raise row.error(f"{ours} holds {strangers[0]}, which is not a parameter. Add it, or rename it.")
         if ("template", theirs) in study.block:
             raise row.error(f"two templates write {theirs}. Keep one.")
         study.block["template", theirs] = Entry(ours, row.anchor)

@@ -55,7 +55,7 @@ def read_parameters(control: Control) -> dict[str, Row]:
             raise row.error(f"PARTRANS of {name} is {transform!r}. {suggest(transform, _TRANSFORMS)}")
     for name, row in by_name(ties, "parnme").items():
         if name not in parameters or parameters[name].text("partrans") != "tied":
-            raise row.error(f"this line ties {name}, which is no tied parameter.")
+            raise row.error(f"this line ties {name}, but its PARTRANS is not tied.")
         parameters[name].cells["partied"] = row.text("partrans")
     if not any(row.text("partrans") in _ADJUSTABLE for row in parameters.values()):
         raise control.source.error(None, "no parameter is adjustable. Give one the transform none or log.")
@@ -113,7 +113,7 @@ def _tie(name: str, row: Row, parameters: Mapping[str, Row]) -> tuple[str, float
     """The parameter that this one is tied to, and the ratio of their starts. To PEST++, 0 over 0 is 1."""
     parent = row.cells.get("partied", "").lower()
     if parent not in parameters or parameters[parent].text("partrans") not in _ADJUSTABLE:
-        to = f"{parent}, which is no adjustable parameter" if parent else "nothing"
+        to = f"{parent}, which is not an adjustable parameter" if parent else "nothing"
         raise row.error(f"{name} is tied to {to}. Tie it to one with the transform none or log.")
     start, parent_start = row.number("parval1"), parameters[parent].number("parval1")
     if start and not parent_start:
@@ -148,10 +148,10 @@ def _prior(row: Row, parameters: Mapping[str, Row]) -> Prior:
     position = 0
     while position < len(left) or not terms:
         if not (term := _TERM.match(left, position)) or not right:
-            raise row.error(f"{subject} is no equation such as 1.0 * log(k1) - 2.0 * k2 = 0.5.")
+            raise row.error(f"{subject} is not an equation such as 1.0 * log(k1) - 2.0 * k2 = 0.5.")
         name, position = term["logged"] or term["name"], term.end()
         if name not in parameters or parameters[name].text("partrans") not in _ADJUSTABLE:
-            raise row.error(f"{subject} names {name}, which is no adjustable parameter. Remove it there.")
+            raise row.error(f"{subject} names {name}, which is not an adjustable parameter. Remove it there.")
         if bool(term["logged"]) != (parameters[name].text("partrans") == "log"):
             raise row.error(
                 f"{subject} must write log({name}) if, and only if, {name} has the transform log."
