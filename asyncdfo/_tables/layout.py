@@ -240,7 +240,7 @@ def _stage(lines: Sequence[str], header: _Header, end: int, name: str) -> tuple[
     units = 0
     while units < min(len(found), _UNDER_HEADER) and _is_units(found[units][1], header):
         units += 1
-    columns = Columns(len(header.names), (cells for _, cells in found), is_spaced=header.is_spaced)
+    columns = Columns(header.names, (cells for _, cells in found), is_spaced=header.is_spaced)
     kinds = [(line, cells, columns.classify(lines[line - 1], cells)) for line, cells in found[units:]]
     while end == len(lines) and kinds and _is_footer(kinds[-1][1], header):
         if kinds[-1][2] == "either" and is_tagged(lines[kinds[-1][0] - 1]):

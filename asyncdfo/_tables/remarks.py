@@ -27,10 +27,13 @@ _TITLE = re.compile(r"\W*(?:stage|phase|pass|cycle|step|iteration|run|case) +[0-
 # Punctuation, and words that no column is named by.
 _SENTENCE = re.compile(
     r"[^\W\d][:,](?:\s|$)|[^\W\d]{4}\.\s*$|!|\.\.\.|\*\*\*|\b(?:is|was|are|were|has|have|will|been|the|not|too"
-    r"|of|by|for|with|due|than|now|(?:retry|restart|reduc|start|writ)ing|restarted|reduced|exceeded|reached)\b",
+    r"|of|by|for|with|due|than|now|(?:retry|restart|reduc|start|writ)ing|restarted|reduced|exceeded|reached"
+    r"|detected|halved|occurred)\b",
     re.IGNORECASE,
 )
 _LAST_NUMBERS = re.compile(r"[-+]?\.?[0-9][-+.:/0-9eEdD]*+(?:[\s,;|]+|$)")
+_LABELS = re.compile(r"(?:\w*_)?(?:id|name|label|site|station|well|sample|case)(?![^\W_])", re.IGNORECASE)
+"""Names of columns in which numbers and words may be mixed."""
 _ROWS_SAMPLED = 1000
 
 
@@ -51,8 +54,9 @@ def announces(line: str) -> bool:
 class Columns:
     """Which columns of a table hold numbers, as its first rows show."""
 
-    def __init__(self, width: int, rows: Iterable[Sequence[str]], *, is_spaced: bool) -> None:
-        self._width, self._is_spaced = width, is_spaced
+    def __init__(self, names: Sequence[str], rows: Iterable[Sequence[str]], *, is_spaced: bool) -> None:
+        self._width, self._is_spaced = (width := len(names)), is_spaced
+        self._has_labels = bool(_LABELS.match(names[0]))
         fitting = (row for row in rows if len(row) == width and any(map(VALUE.match, row)))
         sample = list(islice(fitting, _ROWS_SAMPLED))
         self._numeric = []
@@ -84,7 +88,7 @@ class Columns:
             return "either" if fits and any(map(VALUE.match, cells)) else text
         if fits and sum(_is_word(cells[place]) for place in self._numeric) == 1 and not is_tagged(line):
             # A label, as in "final 10 1.5". But beside a single number, as in "retry 3", it may be none.
-            return "row" if len(self._numeric) > 2 and not may_hold_row else "either"
+            return "row" if len(self._numeric) > 2 or self._has_labels else "either"
         return text if is_sentence(line) or 2 * sum(map(_is_word, cells)) > len(cells) else "either"
 
 

@@ -194,6 +194,7 @@ def test_a_remark_is_skipped_wherever_it_stands(separator, at, names, remark):
         "site minute flow\nweir 0 1\nWARNING: gauge 2 is dry\nflow site minute\n2 pier 10",
         "INFO: minute flow\nINFO: 0 1\nINFO: minute flow\nINFO: 10 2",
         "run minute flow\n1 0 1\nfinal 10 2",
+        "run minute flow\n1 0 1\nB2 10 2",
         'run minute flow\n1 0 1\n"second try" 10 2',
         "run,minute,flow\n1,0,1\nsecond try, 10, 2",
     ],
@@ -264,3 +265,7 @@ def test_a_spreadsheets_dates():
             interpolate(axis, real.values, wanted)
     with pytest.raises(TableError, match=r"line 2: '5'.*not a spreadsheet's date"):
         series("minute,flow\n5,1", dates="spreadsheet")
+
+
+def test_a_column_of_labels_may_mix_numbers_and_words():
+    assert series("well_id flow\n1 1\nref 2\n3 3", ()).values.tolist() == [1, 2, 3]
