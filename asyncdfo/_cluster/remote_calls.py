@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
@@ -33,7 +33,9 @@ async def calling(
     executor: Executor | None,
     scheduler: Any,
     notify: Callable[[Notice], None],
+    taking_turns: Collection[str],
 ) -> AsyncIterator[Sequence[Evaluate]]:
+    """A worker process runs one call at a time of the blocks in `taking_turns`."""
     named = {block.name: simulator for block, simulator in zip(blocks, simulators, strict=True)}
     descriptor, leash = tempfile.mkstemp(prefix="asyncdfo-run-")
     os.close(descriptor)
@@ -51,7 +53,10 @@ async def calling(
         else:
             place = lent(executor, run, {name for name in named if not is_plain(named[name])})
         async with place as workers:
-            yield [_Caller(workers, run, depot, parcel).evaluate for parcel in parcels]
+            yield [
+                _Caller(workers, run, depot, parcel, name in taking_turns).evaluate
+                for name, parcel in zip(named, parcels, strict=True)
+            ]
     finally:
         run.leash.unlink(missing_ok=True)
 
@@ -59,15 +64,15 @@ async def calling(
 class _Caller:
     """One block's way to the workers."""
 
-    def __init__(self, workers: Workers, run: Run, depot: Depot, parcel: str) -> None:
+    def __init__(self, workers: Workers, run: Run, depot: Depot, parcel: str, takes_turns: bool) -> None:
         self._workers, self._run, self._depot, self._parcel = workers, run, depot, parcel
-        self._seconds = 0.0
+        self._takes_turns, self._seconds = takes_turns, 0.0
         # A parcel smaller than a network packet or two rides along, and saves each worker a round trip.
         small = parcel in depot and len(depot.blob(parcel)) <= _SMALL
         self._always = {parcel: depot.blob(parcel)} if small else {}
 
     async def evaluate(self, call: Call) -> Reading:
-        job, worker = Job(self._run, self._parcel, call, self._always), None
+        job, worker = Job(self._run, self._parcel, call, self._always, self._takes_turns), None
         for _ in range(_TRIES):
             asked = anyio.current_time()
             reply = await self._workers.submit(job, worker, self._seconds)

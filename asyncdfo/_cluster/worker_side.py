@@ -14,7 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError, wait
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -48,6 +48,8 @@ class Job:
     call: Call
     blobs: Mapping[str, bytes] = field(default_factory=dict)
     """Parcels and files, by digest."""
+    takes_turns: bool = False
+    """Whether its function has a model, which calls in other threads of the worker would share."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class Reply:
 _hosts: dict[str, "_Host"] = {}
 _dismissed: set[str] = set()
 _lock = threading.Lock()
+_turn = threading.Lock()
 
 
 def perform(packed: bytes) -> Reply | Missing | None:
@@ -158,8 +161,9 @@ class _Host:
                 if away := not (is_plain(simulator) or (self._at_home and job.parcel in self._borrowed)):
                     call = replace(call, workspace=self._root / f"calls-{os.urandom(6).hex()}")
                 portal = None if is_plain(simulator) else self._portal
-            began = time.monotonic()
-            outcome = self._call(simulator, call, portal, abandoned)
+            with _turn if job.takes_turns else nullcontext():
+                began = time.monotonic()
+                outcome = None if self._closed.is_set() else self._call(simulator, call, portal, abandoned)
             if outcome is None:
                 return None
             remains = (

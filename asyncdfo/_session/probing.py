@@ -84,7 +84,9 @@ class Probing:
         else:
             from asyncdfo._cluster import remote_calls
 
-            place = remote_calls.calling(blocks, simulators, None, self.scheduler, self.on_event)
+            place = remote_calls.calling(
+                blocks, simulators, None, self.scheduler, self.on_event, turns.on_workers
+            )
         seats = turns.seats(workers or calls.CROWD)
         async with (
             place as ordinary,

@@ -191,7 +191,12 @@ class _Session:
         from asyncdfo._cluster import remote_calls
 
         return remote_calls.calling(
-            compiled.blocks, self._simulators, setup.executor, setup.scheduler, self._stream.emit
+            compiled.blocks,
+            self._simulators,
+            setup.executor,
+            setup.scheduler,
+            self._stream.emit,
+            self._turns.on_workers,
         )
 
     async def _announce(self) -> None:

@@ -115,9 +115,13 @@ def _call(function: Callable[..., Any], args: Sequence[Any], x: Array) -> Any:
 
 def _outputs(term: _Bound | None, functions: Mapping[str, _Bound], x: Array) -> dict[str, Any]:
     """Each function gets its own x, and its values are copied, since it may reuse an array."""
-    returned = {} if term is None else _call(*term, x.copy())
+    returned = {}
+    if term is not None:
+        function, args = term
+        returned = function(x.copy(), *args)
     outputs = dict(returned) if isinstance(returned, Mapping) else {"cost": returned}
-    for name, bound in functions.items():
-        value = _call(*bound, x.copy())
+    for name in functions:
+        function, args = functions[name]
+        value = function(x.copy(), *args)
         outputs[name] = value.copy() if isinstance(value, np.ndarray) else value
     return outputs

@@ -164,3 +164,24 @@ def test_a_project_with_a_prox_may_move_but_not_change(desk):
     assert ended.code == 3 and "The problem has changed" not in ended.err and "max_evals = 7" in ended.out
     desk.write("there/terms.py", terms.replace("0.0", "1.0"))
     assert "the regularizer of 'x' changed" in desk("resume", "there/run", "--max-evals", 9).err
+
+
+def test_cases_of_a_function_with_a_model_take_turns(desk):
+    desk.write("tool.py", "class Model:\n    def run(self):\n        self.y = (self.x - self.load) ** 2\n")
+    desk.write(
+        "unit.py",
+        """
+        import time, tool
+        model = tool.Model()
+        def loss(x, load):
+            model.x, model.load = x, load
+            time.sleep(0.005)
+            model.run()
+            return model.y
+        """,
+    )
+    cases = "cases = { low.load = 1, high.load = 5 }"
+    desk.write("problem.toml", f'variables.x = 0\n[blocks.unit]\nfunction = "unit.py:loss"\n{cases}')
+    ended = desk("run", "problem.toml", "--json")
+    assert ended.json["variables"]["x"] == pytest.approx(3, abs=1e-3)
+    assert "unit.low and unit.high take turns, because they change and then read 'model'" in ended.err

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -359,3 +360,19 @@ def test_check_tries_the_blocks_on_the_cluster(cluster, tmp_path):
     text = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True, timeout=120)
     assert f"pid = {cluster.workers['licensed'].pid}" in text
     assert f"run problem.toml --scheduler {cluster.address}" in text
+
+
+def test_calls_of_one_model_take_turns_in_the_threads_of_a_worker(place):
+    model = {}
+
+    def unit(x, y):
+        model["point"] = x, y
+        time.sleep(0.03)
+        return sum(each**2 for each in model["point"])
+
+    result = asyncdfo.solve(
+        asyncdfo.Problem({"x": 1, "y": 2}, {"unit": unit}), batch=5, max_evals=16, **place
+    )
+    calls = list(result.history.calls())
+    assert len(calls) > 5
+    assert all(call.outputs["cost"] == call.inputs["x"] ** 2 + call.inputs["y"] ** 2 for call in calls)

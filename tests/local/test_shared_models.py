@@ -7,7 +7,7 @@ import queue
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
@@ -47,6 +47,15 @@ class Model:
     @property
     def gain(self):
         return self.factor
+
+    @contextmanager
+    def timed(self):
+        yield
+        self.calls += 1
+
+    def measured(self, x):
+        with self.timed(), TREE.iter() as _, TREE.iter():
+            return self.factor * x + len(TREE)
 
     def __call__(self, x):
         self.calls += 1
@@ -204,6 +213,12 @@ def state_of_a_module(x):
     return np.float64(support.SETTING)
 
 
+def through_a_context(x):
+    with TREE.find("feed") as node:
+        node.text = x
+    return TREE.text
+
+
 def typed_at_a_prompt():
     names = {"model": Model()}
     exec("def function(x):\n    model.x = x\n    model.run()\n    return model.y", names)
@@ -215,7 +230,7 @@ WITH_A_MODEL = [
     updated_dictionary, work_array, output_array, global_variable, by_setattr, after_a_branch, in_a_loop,
     cached_model, awaiting, fixed_file, fixed_path, other_folder, in_a_closure(), typed_at_a_prompt(),
     MODEL.evaluate, decorated(decorated(attributes)), functools.lru_cache(attributes),
-    state_of_a_library, state_of_a_module,
+    through_a_context, state_of_a_library, state_of_a_module,
     functools.partial(Model.evaluate, MODEL), lambda x: attributes(x) + 1,
 ]  # fmt: skip
 
@@ -284,7 +299,8 @@ def recursive(x):
 
 WITHOUT = [
     table_and_spline, counted, logged, own_model, copies, model_for_each_thread, recursive, MODEL,
-    loops_and_contexts, decorated(counted), functools.lru_cache(own_model), lambda x: MODEL.factor * x,
+    loops_and_contexts, MODEL.measured, decorated(counted),
+    functools.lru_cache(own_model), lambda x: MODEL.factor * x,
 ]  # fmt: skip
 
 
@@ -325,6 +341,17 @@ def test_a_model_is_found_behind_the_arguments_of_scipy():
     both = indexed_problem([(term, [0])], [0.0], (MODEL,), constraints=limit)
     assert [blocks for _, blocks in models_of(both)] == [("term0", "constraint0")]
     assert models_of(indexed_problem(own_model, [0.0], constraints=limit))
+
+
+def test_the_arguments_of_scipy_are_told_apart():
+    def term(x, table, log):
+        log.append(x)
+        x[0] = 0
+        return table @ x
+
+    assert models_of(indexed_problem(term, np.zeros(3), (TABLE, SEEN))) == []
+    limit = {"type": "ineq", "fun": lambda x, table: table @ x, "args": (TABLE,)}
+    assert models_of(indexed_problem(lambda x: SEEN.append(x) or x @ x, np.zeros(3), constraints=limit)) == []
 
 
 def test_any_bytecode_can_be_read():

@@ -55,6 +55,10 @@ class Inner(NamedTuple):
     frame: "Frame"
 
 
+def _itself(thing: object) -> object:
+    return thing
+
+
 @lru_cache(maxsize=1024)
 def _instructions(code: CodeType) -> list[dis.Instruction]:
     return [each for each in dis.get_instructions(code) if each.opname not in ("PRECALL", "EXTENDED_ARG")]
@@ -118,6 +122,8 @@ class Frame:
         elif name == "POP_TOP":
             for each in self._pop(1)[0].effect:
                 self._tracer.change(each)
+        elif name in ("BEFORE_WITH", "BEFORE_ASYNC_WITH", "LOAD_SPECIAL"):
+            self._enter(instruction)
         elif name in ("IMPORT_NAME", "IMPORT_FROM"):
             self._import(name, argument)
         else:
@@ -138,29 +144,32 @@ class Frame:
             self._stack += [(looped := self._pop(1)[0]), values.item(looped)]
             looped.effect = []
         elif name.startswith("UNPACK_"):
-            # A pair from `items` or `zip` stands as its own members.
-            packed = self._pop(1)[0]
-            self._stack += [either(packed, values.item(packed)) for _ in range(growth + 1)]
+            self._stack += reversed(values.unpacked(self._pop(1)[0], growth + 1))
         elif name in _CONTAINERS:
-            self._stack.append(container(*self._pop(1 - growth)))
+            members = self._pop(1 - growth)
+            self._stack.append(replace(container(*members), leading=tuple(members), is_closed=True))
         elif name in _ADDITIONS:
-            added, (target, *above) = self._pop(-growth), self._pop(count)
-            if name.endswith(("EXTEND", "MERGE", "UPDATE")):
-                added = [values.item(each) for each in added]
-            # In place, since the jump out of a comprehension's loop has been seen already.
-            grown = container(target, *added)
-            target.items, target.sources = grown.items, grown.sources
-            self._stack += [target, *above]
+            self._add(name, self._pop(-growth), count)
         elif name in ("MAKE_FUNCTION", "SET_FUNCTION_ATTRIBUTE"):
             self._stack.append(self._pop(1 - growth)[-1])
         elif name.startswith(("POP_", "END_", "JUMP_")):
             self._pop(-growth)
         elif growth < 0:
             self._stack.append(computed(*self._pop(1 - growth)))
-        elif name.startswith("BEFORE_"):
-            self._stack += [Value(), *self._pop(1)]
         else:
             self._stack += [Value() for _ in range(growth)]
+
+    def _add(self, instruction: str, added: list[Value], depth: int) -> None:
+        """The container is changed in place, since the jump out of a comprehension has been seen already."""
+        target, *above = self._pop(depth)
+        more, is_all = tuple(added), not above
+        if instruction.endswith(("EXTEND", "MERGE", "UPDATE")):
+            (more, is_all), added = values.in_order(added[0]), [values.item(added[0])]
+        if target.is_closed:
+            target.leading, target.is_closed = (*target.leading, *more), is_all
+        grown = container(target, *added)
+        target.items, target.sources = grown.items, grown.sources
+        self._stack += [target, *above]
 
     def _move_variables(self, instruction: str, names: str | tuple[str, ...], growth: int) -> None:
         """Some instructions do two things, such as STORE_FAST_LOAD_FAST."""
@@ -213,13 +222,22 @@ class Frame:
         callee, *given = operands or [Value()]
         split = len(given) - len(self._keywords)
         if unpacks:
-            arguments = Arguments([], {}, either(*(values.item(each) for each in given)))
+            leading, is_all = values.in_order(given[0]) if given else ((), True)
+            arguments = Arguments(leading, {}, either(*(values.item(each) for each in given[is_all:])))
         else:
             arguments = Arguments(
                 given[:split], dict(zip(self._keywords, given[split:], strict=True)), Value()
             )
         self._keywords = ()
         self._stack.append(self._tracer.call(callee, arguments))
+
+    def _enter(self, instruction: dis.Instruction) -> None:
+        """`with manager as value` is taken to give the manager itself, and to change nothing."""
+        manager = replace(self._pop(1)[0], effect=[])
+        if instruction.opname != "LOAD_SPECIAL":
+            self._stack += [Value(), manager]
+        else:
+            self._stack += [Value([_itself]), manager] if "enter" in instruction.argrepr else [Value(), _NULL]
 
     def _import(self, instruction: str, name: str) -> None:
         """A module that has not been imported yet stays unknown."""

@@ -8,7 +8,7 @@ import inspect
 import os
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
@@ -81,9 +81,9 @@ class _Tracer:
             return self._follow(callee.frame.function, arguments, callee)
         if _is_followed(callee):
             return self._follow(callee, arguments)
-        if kind is MethodType and _is_followed(callee.__func__):
+        if kind is MethodType and (_is_followed(callee.__func__) or _function_behind(callee.__func__)):
             with_self = arguments._replace(positional=[Value([callee.__self__]), *positional])
-            return self._follow(callee.__func__, with_self)
+            return self._call_object(callee.__func__, with_self)
         if (inner := _function_behind(callee)) is not None:
             # A function under `functools.cache` hands the same object to every call.
             kept = Value(within=[callee] if hasattr(kind, "cache_info") else [])
@@ -172,7 +172,9 @@ def _parameters(code: CodeType, function: FunctionType | None, arguments: Argume
     }
     starred = bool(code.co_flags & inspect.CO_VARARGS) + bool(code.co_flags & inspect.CO_VARKEYWORDS)
     others = [*arguments.positional[code.co_argcount :], *arguments.keywords.values(), arguments.unpacked]
-    return found | {name: container(*others) for name in code.co_varnames[count : count + starred]}
+    leading = tuple(arguments.positional[code.co_argcount :])
+    rest = (replace(container(*others), leading=leading) for _ in range(starred))
+    return found | dict(zip(code.co_varnames[count:], rest, strict=False))
 
 
 def _is_followed(thing: Any) -> bool:

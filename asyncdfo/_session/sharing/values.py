@@ -59,6 +59,10 @@ class Value:
     """Those that it may be a part or a method of."""
     items: list[Any] = field(default_factory=list)
     """If it is a new container, those that it may hold."""
+    leading: "tuple[Value, ...]" = ()
+    """If it is a new list or tuple, its first items in order, as far as they are known."""
+    is_closed: bool = False
+    """Whether those are all its items."""
     sources: set[Place] = field(default_factory=set)
     """The places that were read to compute it."""
     base: "Value | None" = None
@@ -90,7 +94,7 @@ def either(*values: Value) -> Value:
         _distinct(each for value in values for each in value.objects),
         _distinct(each for value in values for each in value.within),
         _distinct(each for value in values for each in value.items),
-        set().union(*(value.sources for value in values)),
+        sources=set().union(*(value.sources for value in values)),
         effect=[each for value in values for each in value.effect],
     )
 
@@ -104,6 +108,13 @@ def container(*values: Value) -> Value:
     """A new list, tuple or dictionary of these."""
     joined = either(*values)
     return Value(items=_distinct([*joined.objects, *joined.items]), sources=joined.reads())
+
+
+def in_order(value: Value) -> tuple[tuple[Value, ...], bool]:
+    """The first items of a list or a tuple, and whether they are all."""
+    if len(value.objects) == 1 and type(known := value.objects[0]) is tuple and len(known) <= MAX_ITEMS:
+        return tuple(Value([each], sources=set(value.sources)) for each in known), True
+    return value.leading, value.is_closed
 
 
 def attribute(value: Value, name: str) -> Value:
@@ -139,7 +150,9 @@ def _own_members(owner: Any) -> Any:
 
 def item(value: Value, key: Value | None = None) -> Value:
     """`value[key]`, or without a key any item, as a loop gets it."""
-    found = Value(list(value.items), list(value.within), list(value.items), set(value.sources), value)
+    found = Value(
+        list(value.items), list(value.within), list(value.items), sources=set(value.sources), base=value
+    )
     if key is not None:
         found.sources |= key.reads()
     for owner in [*value.objects, *value.within]:
@@ -155,6 +168,17 @@ def item(value: Value, key: Value | None = None) -> Value:
             found.within.append(owner)
     found.objects = _distinct(found.objects)[:MAX_ITEMS]
     return found
+
+
+def unpacked(value: Value, count: int) -> list[Value]:
+    """What each name gets in `a, b = value`."""
+    is_exact = value.objects and not (value.within or value.items)
+    if is_exact and all(issubclass(type(each), tuple) and len(each) == count for each in value.objects):
+        return [
+            Value(list(column), sources=set(value.sources)) for column in zip(*value.objects, strict=True)
+        ]
+    # A pair from `items` or `zip` is known only as its members.
+    return [either(value, item(value)) for _ in range(count)]
 
 
 def plain_key(owner: Any, key: Value | None) -> Any:
