@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from asyncdfo._base.system import slashed
+from asyncdfo._base.system import relative_path
 from asyncdfo._journal.fingerprint import Fingerprints
 from asyncdfo._journal.records import Outline, Record, encode
 from asyncdfo._statement.compile import Compiled
@@ -29,10 +29,7 @@ class Source:
 
     def record(self, folder: Path) -> Record:
         file, folder = Path(os.path.abspath(self.file)), folder.resolve()
-        try:
-            relative = slashed(os.path.relpath(file.parent.resolve() / file.name, folder))
-        except ValueError:  # on Windows, no relative path leads to another drive
-            relative = file.as_posix()
+        relative = relative_path(file.parent.resolve() / file.name, folder)
         return {"file": file, "relative": relative, "folder": folder, "options": self.options}
 
 

@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 
 import asyncdfo
+from asyncdfo._cli.importing.command import import_study
+from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._journal.description import Source
 from tests.adapters.support import alive, wait_until, write
 from tests.support import ROOT, assert_no_point_twice
@@ -107,3 +109,43 @@ def test_a_run_that_was_killed_on_linux_goes_on_with_every_kind_of_block(home):
 def test_a_run_folder_may_lie_on_another_drive_than_its_problem_file(home):
     other = Path("Y:" if home.drive.upper() != "Y:" else "X:", os.sep, "plant", "problem.toml")
     assert Path(Source(other).record(home)["relative"]) == other
+
+
+CONTROL = """
+    pcf
+    * control data
+    restart estimation
+    1 1 1 0 1
+    1 1 double point
+    10 -3 0.3 0.03 10
+    10 10 0.001
+    0.1
+    30 0.005 4 4 0.005 4
+    1 1 1
+    * parameter groups
+    all relative 0.01 0 switch 2 parabolic
+    * parameter data
+    k none relative 2 0.5 9 all 1 0 1
+    * observation groups
+    heads
+    * observation data
+    h 3 1 heads
+    * model command line
+    COMMAND
+    * model input/output
+    model.tpl model.in
+    model.ins model.out
+"""
+
+
+@pytest.mark.parametrize("command", [r"bin\model", r"bin\model.bat > nul", "copy model.in model.out"])
+def test_an_imported_study_needs_no_posix_shell(home, command, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    write(home / "case.pst", CONTROL.replace("COMMAND", command))
+    write(home / "model.tpl", "ptf #\n#k              #\n")
+    write(home / "model.ins", "pif #\nl1 !h!\n")
+    write(home / "bin" / "model.bat", "@copy model.in model.out\n")
+    import_study(home / "case.pst", home / "problem.toml")
+    assert "neither beside" not in (home / "problem.toml").read_text(encoding="utf-8")
+    result = asyncdfo.solve(ProblemFile(home / "problem.toml").problem)
+    assert result.variables == pytest.approx({"k": 3}, abs=1e-3)

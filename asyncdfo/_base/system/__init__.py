@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 
 if sys.platform == "win32":
     from asyncdfo._base.system import windows as _processes
@@ -17,6 +18,7 @@ __all__ = [
     "describe_exit",
     "make_room_for_files",
     "open_log",
+    "relative_path",
     "slashed",
     "sync_file",
     "unblocked_pipes",
@@ -34,3 +36,11 @@ unblocked_pipes = _processes.unblocked_pipes
 def slashed(path: str) -> str:
     """A path with forward slashes, which every system takes. Names are compared and recorded in this form."""
     return path.replace(os.sep, "/")
+
+
+def relative_path(path: Path, start: Path) -> str:
+    """With forward slashes. No relative path leads to another drive, so there it is the whole path."""
+    try:
+        return slashed(os.path.relpath(path, start))
+    except ValueError:
+        return path.as_posix()

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from asyncdfo._base.system import relative_path
 from asyncdfo._cli.arguments import command_line
 from asyncdfo._cli.importing.dakota.translation import read_dakota
 from asyncdfo._cli.importing.launching import list_files
@@ -77,7 +78,7 @@ def read_study(path: Path) -> Study:
 
 def draft(study: Study, target: Path) -> tuple[dict[Path, str], list[int | None]]:
     """The text of each file, and for each line of the problem file that of the study."""
-    folder = os.path.relpath(study.source.path.parent.resolve(), target.parent.resolve())
+    folder = relative_path(study.source.path.parent.resolve(), target.parent.resolve())
     if folder != os.curdir:
         folder = f"./{folder}" if folder.startswith("~") else folder
         study.set("folder", folder, comment="the study's folder, where this block's paths are found from")

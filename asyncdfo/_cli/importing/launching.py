@@ -4,12 +4,12 @@ import glob
 import os
 import re
 import shlex
-import shutil
 from collections.abc import Collection, Iterator
 from fnmatch import fnmatchcase
 from itertools import islice
 from pathlib import Path
 
+from asyncdfo._base import system
 from asyncdfo._base.text import MEGABYTE
 from asyncdfo._cli.importing.source import spelt_on_disk
 from asyncdfo._cli.importing.study import Entry, Study
@@ -19,6 +19,7 @@ HEAVY_BYTES, HEAVY_FILES = 100 * MEGABYTE, 2000
 
 _QUOTED = r"""'[^']*'|"[^"$`]*\""""
 _SHELL_SYNTAX = re.compile(r"[|&;<>()$`*?\[\\\n]|(?<!\S)[~#]|^\w+=|^(?:cd|source|\.|exec|export)\s")
+_CMD_SYNTAX = re.compile(r"[|&<>%]|^(?:call|cd|copy|del|echo|move|ren|set|start|type)\s", re.IGNORECASE)
 _OURS = ("problem.toml", "runs", "__pycache__", ".git*", ".hg", ".svn", ".venv", ".ipynb_*", ".DS_Store")
 _SHELL_WORDS = re.compile(r"cd|source|\.|exec|export|for|if|while|time|\w+=.*|[({].*|.*[$`~].*")
 
@@ -34,18 +35,29 @@ def command(
         kept: The placeholders that the tool has too. All other braces stand for themselves.
     """
     try:
-        words = shlex.split(text)
+        words = system.commands.split(text)
     except ValueError as error:
         raise study.source.error(line, f"the command cannot be split: {error}. Check its quotes.") from None
     if not words or not words[0]:
         raise study.source.error(line, "the command is empty. Name the program to run.")
+    if system.WINDOWS and shell and _CMD_SYNTAX.search(re.sub('"[^"]*"', "_", text.strip())):
+        if arguments:
+            raise study.source.error(
+                line, "a driver cannot hold the syntax of cmd.exe. Put it in a batch file."
+            )
+        return _stated(["cmd", "/c", text.strip()], kept)
     program = _program(study, line, words[0])
-    if shell and _SHELL_SYNTAX.search(re.sub(_QUOTED, "_", text.strip())):
+    if shell and not system.WINDOWS and _SHELL_SYNTAX.search(re.sub(_QUOTED, "_", text.strip())):
         rest = text.strip().removeprefix(words[0])
         script = text.strip() if rest == text.strip() or program == words[0] else shlex.quote(program) + rest
         words = ["sh", "-c", f'{script} "$@"', "sh"] if arguments else ["sh", "-c", script]
     elif program != f"./{words[0]}":
         words[0] = program
+    return _stated(words, kept)
+
+
+def _stated(words: list[str], kept: Collection[str]) -> str | list[str]:
+    """With their braces escaped, and as one text if none needs quotes."""
     braces = "|".join([*(re.escape(f"{{{name}}}") for name in kept), "([{}])"])
     words = [re.sub(braces, lambda match: match[0] + (match[1] or ""), word) for word in words]
     return " ".join(words) if all(re.fullmatch(r"[\w@%+=:,./{}-]+", word) for word in words) else words
@@ -64,9 +76,10 @@ def _program(study: Study, line: int, name: str) -> str:
         *tops,
     }:
         return name
-    local = spelt_on_disk(folder, name)
-    is_installed = "/" not in name and shutil.which(name)
-    if name.lower().endswith((".bat", ".cmd")) and not os.access(folder / local, os.X_OK):
+    spellings = [spelt_on_disk(folder, name + ending) for ending in system.commands.endings(name)]
+    local = next((each for each in spellings if os.path.isfile(folder / each)), spellings[-1])
+    is_installed = "/" not in name and system.commands.on_path(name, {})
+    if name.lower().endswith((".bat", ".cmd")) and not system.commands.is_runnable(folder / local):
         study.note(line, f"{name} is a batch file for Windows. Put a shell script in its place.")
     elif not (is_installed or os.path.isfile(folder / local)):
         study.note(line, f"the program {name} is neither beside the study nor on PATH. Install or build it.")
@@ -74,7 +87,7 @@ def _program(study: Study, line: int, name: str) -> str:
         study.note(line, f"{name} is not executable. Run chmod +x on it, or name its interpreter.")
     if is_installed or not os.path.isfile(folder / local):
         return name
-    return local if local.startswith(("/", "../")) else f"./{local}"
+    return local if os.path.isabs(local) or local.startswith("../") else f"./{local}"
 
 
 def list_files(study: Study, target: Path) -> None:
@@ -85,7 +98,7 @@ def list_files(study: Study, target: Path) -> None:
     unwanted = [each.lower() for each in (*_OURS, *study.leftovers)]
     names = []
     for path in _entries(folder, target.parent.resolve()):
-        name = str(path.relative_to(folder))
+        name = path.relative_to(folder).as_posix()
         is_spare = path.name == "runs" or any(fnmatchcase(name.lower(), each) for each in unwanted)
         if is_spare or name == study.source.path.name or os.path.exists(path / "journal.jsonl"):
             continue

@@ -72,4 +72,4 @@ def spelt_on_disk(folder: Path, name: str) -> str:
             alike = [each for each in os.listdir(folder / found) if each.lower() == part.lower()]
             part = alike[0] if len(alike) == 1 else part
         found /= part
-    return str(found)
+    return found.as_posix()

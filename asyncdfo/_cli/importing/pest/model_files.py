@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Collection, Mapping
 
+from asyncdfo._base import system
 from asyncdfo._base.checks import listed
 from asyncdfo._cli.importing.launching import command
 from asyncdfo._cli.importing.pest.control import Control, Row, words_of
@@ -29,16 +30,17 @@ def state_commands(study: Study, control: Control, parameters: Collection[Row]) 
         lines = lines[:1]
     elif len(lines) > 1:
         study.note(lines[0][0], f"each call runs the {len(lines)} commands in turn, as PEST++ does.")
-    commands = [command(study, line, _for_unix(study, text), shell=True) for line, text in lines]
+    commands = [command(study, line, _for_this_system(study, text), shell=True) for line, text in lines]
     study.set("command", commands[0], lines[0][0])
     if commands[1:]:
         study.set("after", commands[1:], lines[1][0])
 
 
-def _for_unix(study: Study, text: str) -> str:
-    """With forward slashes in its paths, and without the quotes that PEST allows around the whole."""
-    text = _BACKSLASH.sub(lambda match: match[1] or "/", text)
-    text = re.sub(r"(?i)(>\s*)nul(?!\S)", r"\1/dev/null", text)
+def _for_this_system(study: Study, text: str) -> str:
+    """Without the quotes that PEST allows around the whole, and on POSIX without Windows' spelling."""
+    if not system.WINDOWS:
+        text = _BACKSLASH.sub(lambda match: match[1] or "/", text)
+        text = re.sub(r"(?i)(>\s*)nul(?!\S)", r"\1/dev/null", text)
     is_wrapped = text[0] in "\"'" and text.find(text[0], 1) == len(text) - 1
     return text[1:-1] if is_wrapped and not os.path.isfile(study.source.path.parent / text[1:-1]) else text
 
