@@ -82,8 +82,8 @@ class Term:
             return (values := self._in_order(values, axis is not None)), values, 0.0
         if axis is None or np.size(axis) != values.size:
             raise CallFailed(
-                f"The output {name!r} is observed at certain places, so it needs an axis of its own length: "
-                f"the output {name + AXIS!r}."
+                f"The output {name!r} is matched to its measurements with 'at', so it needs an axis of the "
+                f"same length, in the output {name + AXIS!r}."
             )
         try:
             left, right, share = neighbours(np.atleast_1d(axis), values, self.at)
@@ -115,7 +115,7 @@ class Term:
             hint = ' If the numbers are a spreadsheet\'s dates, set dates = "spreadsheet" for them.'
             raise CallFailed(
                 f"The axis of the output {name!r} has {theirs}, but that of its measurements has {ours}. "
-                f"Write both alike.{hint if {ours, theirs} == {'numbers', 'dates'} else ''}"
+                f"Write both in the same form.{hint if {ours, theirs} == {'numbers', 'dates'} else ''}"
             )
 
     def comparison(self, block: str, outputs: Values) -> Comparison:
@@ -157,7 +157,9 @@ class Measurements:
         with np.errstate(over="ignore", invalid="ignore"):
             cost = outputs["cost"] = self.cost(self.residuals(outputs))
         if not cost < _NEAR_OVERFLOW:
-            raise CallFailed("The outputs are so far from the measurements that the misfit overflows.")
+            raise CallFailed(
+                "The outputs are so far from the measurements that the sum of squares overflows."
+            )
         digits = dict(reading.digits)
         if "cost" in digits and self.keeps_cost:
             digits[RAW_COST] = digits.pop("cost")
