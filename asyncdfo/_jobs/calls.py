@@ -113,6 +113,8 @@ class Jobs:
     async def _take_stock(self) -> None:
         """Sort the tickets that an earlier sitting left."""
         self._tickets = tickets_in(self._folder)
+        for half_made in {*(self._folder / JOBS).glob("*")} - {ticket.home for ticket in self._tickets}:
+            remove(half_made)
         if any(ticket.record.collected is not None for ticket in self._tickets):
             for event in Reader(self._folder).events():
                 self.hear(event)
@@ -123,7 +125,9 @@ class Jobs:
         self._unclaimed = [t for t in self._tickets if t.record.point and t.record.block in self._settings]
         if self._unclaimed:
             self._say(f"Taking over {_jobs(len(self._unclaimed))} that the run had submitted before.")
-        if stale := [ticket for ticket in self._tickets if ticket not in self._unclaimed]:
+        # A finished job of a block that has only lost its `job` still holds a good call.
+        others = [ticket for ticket in self._tickets if ticket not in self._unclaimed]
+        if stale := [ticket for ticket in others if not (ticket.record.point and ticket.has_ended())]:
             await self._cancel(stale, ", since the block has changed")
 
     async def _evaluate(self, call: Call) -> Reading:
@@ -254,7 +258,9 @@ class Jobs:
         if unwanted := [ticket for ticket in self._tickets if not stays(ticket)]:
             await self._cancel(unwanted)
         if left := sum(ticket not in unwanted and not ticket.has_ended() for ticket in self._tickets):
-            self._say(f"{_jobs(left)} will go on, for a resumed run to take over. {self._how_to_cancel()}")
+            self._say(
+                f"Left {_jobs(left)} with the scheduler, for `resume` to take over. {self._how_to_cancel()}"
+            )
 
     async def _cancel(self, tickets: Sequence[Ticket], why: str = "") -> None:
         def cancel_all() -> list[str]:

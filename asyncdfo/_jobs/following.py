@@ -33,23 +33,22 @@ class Follower:
         self.id: str | None = None
         """Of the job that has started, or else of the one that the scheduler took in this sitting."""
         self.started = False
-        self._listed = False
-        """Whether the latest listing had it as queued or running."""
+        self._alive = False
+        """Whether the scheduler's latest word was that it has the job."""
         self._missed_since: float | None = None
         """When it was first found gone, with nothing to say why."""
         self._heard = anyio.current_time()
 
     async def submit(self) -> None:
         self.id = await self._line.submit(self._ticket, self._settings.resources)
-        self._heard = anyio.current_time()
+        self._alive, self._heard = self.id is not None, anyio.current_time()
 
     async def until_end(self) -> State:
         ticket, line, began = self._ticket, self._line, anyio.current_time()
         self._report("queued", self.id, 0.0)
         while True:
             ended, seconds = await self._look()
-            unsure = self._missed_since is not None or not (self.id or self._listed)
-            pressing = ended or unsure or seconds > self._timeout or ticket.record.timed_out
+            pressing = ended or not self._alive or seconds > self._timeout or ticket.record.timed_out
             age = anyio.current_time() - began
             await line.refresh(age / 10 if pressing else math.inf)
             if line.listed_at > self._heard:
@@ -73,7 +72,7 @@ class Follower:
     async def _act_on(self, jobs: Sequence[Listed]) -> State | None:
         """How the job ended, if it has."""
         active = [job for job in jobs if job.state.is_active and (job.id == self.id or not self.started)]
-        self._listed = bool(active)
+        self._alive = bool(active)
         if active:
             self._missed_since = None
             await self._watch_over(active)

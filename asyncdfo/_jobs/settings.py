@@ -1,5 +1,6 @@
 """Reads a block's `job` table."""
 
+import datetime
 import math
 import os
 import re
@@ -70,7 +71,8 @@ def temporary_folder(problem: Problem, prefix: str) -> Path:
 
 def _wall_time(stated: object) -> str:
     """A bare number is refused: it would be seconds for `timeout`, and minutes for the scheduler."""
-    text = stated.strip() if isinstance(stated, str) else ""
+    # Without quotes, TOML reads 10:00:00 as a time of day.
+    text = str(stated).strip() if isinstance(stated, str | datetime.time) else ""
     if re.fullmatch(r"([0-9]+-)?[0-9]+(:[0-9]+){0,2}", text):
         return text
     if (found := re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?) ?(s|m|min|h|d)", text)) and float(found[1]):

@@ -35,7 +35,7 @@ _LAST_WORDS = {
     r"\*\*\* JOB .* CANCELLED AT": State.CANCELLED,
 }
 _PASSING = re.compile(
-    r"timed out|unable to contact|temporarily|try again|standby mode|zero bytes|communication connection"
+    r"timed out|unable to contact|temporarily|standby mode|zero bytes|communication connection"
     r"|connection (?:refused|reset)|not connected|MaxSubmit|GrpSubmit",
     re.IGNORECASE,
 )

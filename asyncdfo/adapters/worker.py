@@ -169,6 +169,10 @@ class OneRequest(Driver):
             raise CallFailed("the worker ended before it answered")
         return _outputs(reply[1] == "result", reply[2].strip().encode(errors="replace"))
 
+    def _succeeded(self, code: int) -> bool:
+        """The reply decides. Many a worker meets the end of its input with an error."""
+        return True
+
     def _expected(self) -> str:
         return _EXPECTED
 

@@ -32,7 +32,7 @@ def finish(slurm, desk, name):
 def test_jobs_outlive_the_solver_and_resume_adopts_or_collects_them(busy, slurm, desk, name):
     busy.send_signal(getattr(signal, name))
     ended = desk.finish(busy)
-    assert name == "SIGKILL" or ("3 jobs will go on" in ended.out and "asyncdfo cancel" in ended.out)
+    assert name == "SIGKILL" or ("Left 3 jobs" in ended.out and "asyncdfo cancel" in ended.out)
     finish(slurm, desk, "a")
     assert sorted(slurm.states()) == ["COMPLETED", "PENDING", "RUNNING"]
     if name == "SIGKILL":
@@ -167,7 +167,7 @@ def test_an_error_cancels_the_queued_jobs_and_leaves_those_at_work(slurm, desk):
     log = Log()
     with pytest.raises(ZeroDivisionError):
         asyncdfo.solve(problem(last, options=["--hold"]), folder="run", on_event=listen)
-    assert sorted(slurm.states()) == ["CANCELLED", "RUNNING"] and "1 job will go on" in notices(log)
+    assert sorted(slurm.states()) == ["CANCELLED", "RUNNING"] and "Left 1 job " in notices(log)
     hold.unlink()
     assert asyncdfo.resume("run", problem(last), on_change="keep").fun == 8
     assert desk.lines("runs.log") == ["a 3", "b 3.0"]

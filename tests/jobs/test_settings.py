@@ -1,5 +1,6 @@
 """What needs no scheduler."""
 
+import datetime
 import os
 import re
 
@@ -19,6 +20,7 @@ def resources(**job):
     ("key", "stated", "meant"),
     [
         ("time", "10:00:00", "10:00:00"),
+        ("time", datetime.time(10, 30), "10:30:00"),
         ("time", "2-12", "2-12"),
         ("time", "36h", "36:00:00"),
         ("time", "1.5 d", "36:00:00"),

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -35,7 +36,10 @@ def failure_of(outcome):
 def test_jobs_make_the_same_run_as_local_calls_and_leave_nothing_behind(slurm, desk, monkeypatch):
     monkeypatch.setenv("SQUEUE_PARTITION", "urgent")
     folder = desk.folder / "it's 100%j $HOME"
-    result = asyncdfo.solve(commands(desk.folder, job=SLURM), folder=folder, max_evals=5, batch=2)
+    with ThreadPoolExecutor(4) as executor:  # which jobs do not use
+        result = asyncdfo.solve(
+            commands(desk.folder, job=SLURM), folder=folder, max_evals=5, batch=2, executor=executor
+        )
     monkeypatch.delenv("SQUEUE_PARTITION")
     assert_same_run(result, asyncdfo.solve(commands(desk.folder), max_evals=5, batch=2))
     assert slurm.states() == ["COMPLETED"] * sum(result.calls.values())
@@ -52,7 +56,9 @@ def test_every_kind_of_command_block_runs_as_a_job(slurm, desk):
     desk.write("pest", inside + "awk '{ print 4 * $1 }' model.in >model.out\n")
     desk.write("model.tpl", "ptf ~\n~   x   ~\n")
     desk.write("model.ins", "pif ~\nl1 !cost!\n")
-    desk.write("worker", inside + 'while read x; do awk "BEGIN { print \\"@result\\", 5 * $x }"; done\n')
+    desk.write(
+        "worker", inside + 'while read x; do awk "BEGIN { print \\"@result\\", 5 * $x }"; done; exit 1\n'
+    )
     word = 'a\'b $(false) `false` "c"'
     simulators = {
         "plain": Command(
