@@ -142,6 +142,8 @@ class State:
     reasons: tuple[Reason, ...]
     radius_tolerance: float
     """The ε₄ that the last sweep was gated on."""
+    restated: bool = False
+    """Whether a log variable has gone over to a linear scale, or an output to a log scale."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

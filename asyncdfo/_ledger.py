@@ -9,6 +9,8 @@ import numpy as np
 from asyncdfo._base.types import Array, Values
 from asyncdfo._messages import Answer, Asking, Brief, Entry
 
+TINY = float(np.finfo(float).tiny)
+
 
 def point_key(point: Array) -> bytes:
     """Equal for equal points. Adding zero turns -0.0 into 0.0."""
@@ -22,7 +24,11 @@ def block_values(brief: Brief, outputs: Values) -> Array:
     """
     cost = brief.weight * float(outputs.get("cost", 0.0))
     coupled = (np.ravel(outputs.get(name, ())) for name in brief.outputs)
-    return np.concatenate([[-cost if brief.options.maximize else cost], *coupled])
+    values = np.concatenate([[-cost if brief.options.maximize else cost], *coupled])
+    if brief.log_outputs:
+        places = np.add(brief.log_outputs, 1)
+        values[places] = np.log(values[places].clip(min=TINY))
+    return values
 
 
 class Ledger:
@@ -52,7 +58,12 @@ class Ledger:
     @property
     def left(self) -> float:
         """The calls that may still be submitted."""
-        return (self.brief.options.max_evals or math.inf) - self.calls - len(self._pending)
+        return (
+            (self.brief.options.max_evals or math.inf)
+            - self.brief.kept_for_audit
+            - self.calls
+            - len(self._pending)
+        )
 
     def find(self, point: Array) -> int | None:
         """The id of the entry that was submitted at this point, or that a deck rounded to it."""

@@ -35,6 +35,15 @@ class Answer:
 
 
 @dataclass(frozen=True, slots=True)
+class RawCall:
+    """A call as the audit sees it."""
+
+    x: Array
+    """The block's free inputs as they were really run, in the user's units."""
+    outputs: Values | None
+
+
+@dataclass(frozen=True, slots=True)
 class Entry:
     """One point in a block's ledger."""
 
@@ -82,6 +91,10 @@ class Brief:
     weight: float = 1.0
     """What the objective multiplies the block's cost by."""
     misfit: Misfit | None = None
+    log_outputs: tuple[int, ...] = ()
+    """The places, among the coupled outputs, of those whose values are their logarithms."""
+    kept_for_audit: int = 0
+    """The calls that a search must leave. Only a global one would spend them all."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -135,15 +148,6 @@ class EndStep:
 
 
 @dataclass(frozen=True, slots=True)
-class Survey:
-    """Sample until the model is fully linear on this radius. The reason `UNCERTIFIED` tells of a kink."""
-
-    radius: float
-    weights: Array
-    """As in `TryStep`."""
-
-
-@dataclass(frozen=True, slots=True)
 class Confirm:
     """Run exactly this point, with the call kept in reserve if need be."""
 
@@ -178,8 +182,22 @@ class BeginLocalRun:
     start: Start
 
 
-LocalOrder: TypeAlias = Start | SolveSubproblem | TryStep | EndStep | Survey | Confirm
-Order: TypeAlias = LocalOrder | Visit | Explore | BeginLocalRun
+@dataclass(frozen=True, slots=True)
+class Probe:
+    """Run these inputs, which are in the user's units, and report every raw call. No model sees them yet."""
+
+    inputs: Sequence[Array]
+    reserve: int = 0
+    """The calls that must be left in the budget."""
+
+
+@dataclass(frozen=True, slots=True)
+class Restate:
+    """Take up the block in other scales, for a new search."""
+
+
+LocalOrder: TypeAlias = Start | SolveSubproblem | TryStep | EndStep | Confirm
+Order: TypeAlias = LocalOrder | Visit | Explore | BeginLocalRun | Probe | Restate
 
 
 @dataclass(frozen=True, slots=True)
@@ -221,6 +239,13 @@ class Report:
     obstacle: Reason | None = None
     """What keeps the block from making another call, if anything."""
     error: str | None = None
+    has_measured_noise: bool = False
+    breakdown: str | None = None
+    """The error, if the block's numerics could not carry out the order."""
+    raw_calls: Sequence[RawCall] = ()
+    """After `Probe`: all of the block's calls."""
+    probed: Sequence[RawCall] = ()
+    """After `Probe`: the call for each of its inputs."""
     jacobian: Array | None = None
     """Of the misfit's residuals at the point, shape (residuals, inputs), with no weight and no loss."""
     jacobian_error: Array | None = None

@@ -29,6 +29,8 @@ class Options:
     """The final trust-region radius, as a fraction of each variable's scale. None means the preset's."""
     radius: float | None = None
     """The initial trust-region radius, as a fraction of each variable's scale."""
+    accuracy: float | None = None
+    """Good enough, in the objective's units: stop once no more than this is left to gain."""
     maximize: bool = False
     preset: Literal["default", "published"] = "default"
     search: Literal["local", "global"] = "local"
@@ -52,7 +54,7 @@ class Options:
                 object.__setattr__(self, name, None)
             elif limit is not None:
                 tidy(name, checks.whole, least=1)
-        for name in ("tolerance", "radius", "penalty"):
+        for name in ("tolerance", "radius", "accuracy", "penalty"):
             if getattr(self, name) is not None:
                 tidy(name, checks.positive)
         tidy("batch", checks.whole, least=1)

@@ -10,13 +10,14 @@ from time import perf_counter
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import anyio
+import numpy as np
 
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._actors.block import Actor, Shared
 from asyncdfo._actors.retries import Searcher, Work
 from asyncdfo._admm.method import Method
 from asyncdfo._messages import Order, Report, Round
-from asyncdfo._search.method import method_for
+from asyncdfo._solver.method import method_for
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.events import Iterate, Notice, RoundStarted
 from asyncdfo.result import Result, Status
@@ -61,7 +62,7 @@ class Solver:
         if self.backlog:
             return self.backlog.pop(0)
         try:
-            with one_thread:
+            with one_thread, np.errstate(all="ignore"):
                 return self.steps.send(reports)
         except StopIteration as end:
             result: Result = end.value

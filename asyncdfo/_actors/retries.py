@@ -5,10 +5,13 @@ from collections.abc import Generator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
+
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._base.types import Array, Values
-from asyncdfo._messages import Answer, Asking, Confirm, Entry, Order, Report
-from asyncdfo._search.private.block import search_for
+from asyncdfo._ledger import Ledger
+from asyncdfo._messages import Answer, Asking, Confirm, Entry, Order, Probe, Report
+from asyncdfo._solver.block import BlockSolver
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo.errors import CallFailed
 from asyncdfo.simulator import Reading
@@ -47,20 +50,29 @@ class Searcher:
         if brief.options.max_evals is not None:
             budget = max(brief.options.max_evals - spent, 1)
             brief = replace(brief, options=replace(brief.options, max_evals=budget))
-        self._block, self._first_id = block, first_id
+        self._first_id = first_id
         with one_thread:
-            self._obey, self.ledger = search_for(replace(block, brief=brief), known)
+            self._solver = BlockSolver(replace(block, brief=brief), known)
+
+    @property
+    def _block(self) -> CompiledBlock:
+        return self._solver.block
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._solver.ledger
 
     def obey(self, order: Order) -> Work:
-        return self._drive(self._obey(order), reserve=0 if isinstance(order, Confirm) else 1)
+        reserve = order.reserve if isinstance(order, Probe) else int(not isinstance(order, Confirm))
+        return self._drive(self._solver.obey(order), reserve)
 
     def _drive(self, asking: Asking[T], reserve: int) -> Asks[T]:
         try:
-            with one_thread:
+            with one_thread, np.errstate(all="ignore"):
                 entries = next(asking)
             while True:
                 answers = yield from self._answer(entries, reserve)
-                with one_thread:
+                with one_thread, np.errstate(all="ignore"):
                     entries = asking.send(answers)
         except StopIteration as end:
             value: T = end.value

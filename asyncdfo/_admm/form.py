@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 from scipy.sparse import csr_array
 
 from asyncdfo._base.types import Array, Indices, Value, Values
@@ -59,6 +60,21 @@ class Form:
     """The part of the objective that no free variable changes."""
     linear: Array | float = 0.0
     formulas: tuple[Formula, ...] = ()
+
+
+def entry_leeways(form: Form, variables: int, own: Array, formula_slopes: Sequence[Array]) -> Array:
+    """How far each entry of x̄ may be off: its `own` leeway, plus what a formula or a maximum inherits."""
+    leeway, maxima = own.copy(), variables + np.flatnonzero(own[variables:] == 0)
+    ties = abs(form.matrix[:, maxima]).tocoo() if len(maxima) else None
+    for _ in range(2 if form.formulas or ties is not None else 0):  # a maximum of formulas, or the reverse
+        for formula, slopes in zip(form.formulas, formula_slopes, strict=True):
+            if formula.output is not None:
+                inherited = np.abs(slopes) @ leeway[formula.inputs]
+                leeway[formula.output] = own[formula.output] + inherited / form.scale[formula.output]
+        if ties is not None:
+            leeway[maxima] = 0.0
+            np.maximum.at(leeway, maxima[ties.col], (abs(form.matrix) @ leeway)[ties.row] / ties.data)
+    return leeway
 
 
 class Statement(Protocol):

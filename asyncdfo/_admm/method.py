@@ -17,14 +17,16 @@ from asyncdfo.options import Options
 from asyncdfo.result import Result, Status
 
 
+def first_radius(options: Options) -> float:
+    return max(options.radius or settings.DEFAULT_RADIUS, options.tolerance or 0.0)
+
+
 class Method:
-    def __init__(self, statement: Statement, options: Options) -> None:
+    def __init__(self, statement: Statement, options: Options, *, afresh: bool = False) -> None:
+        """With `afresh`, the models begin with none of the calls that the blocks already know."""
         self._options = options
         # An odd radius gives odd points, so short values show a simulator's rounding and nothing else.
-        self._radius = max(options.radius or settings.DEFAULT_RADIUS, options.tolerance or 0.0) * 0.5 ** (
-            1 / 61
-        )
-        self._starter = Starter(statement, options, self._radius)
+        self._starter = Starter(statement, options, first_radius(options) * 0.5 ** (1 / 61), afresh)
         self._state: RunState | None = None
 
     def run(self) -> Steps[Result]:
@@ -48,9 +50,7 @@ class Method:
             if last is None:
                 halt = verdicts.unconfirmed()
             elif last.violations.any():
-                halt = (
-                    verdicts.not_converged() if reported.violations.any() else verdicts.worse_than_earlier()
-                )
+                halt = verdicts.not_converged()
             else:
                 reported = last
         result = self._result(state, reported, halt.status, halt.message)

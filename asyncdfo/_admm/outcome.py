@@ -1,12 +1,12 @@
 """The points that may be reported, and the result made from one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from asyncdfo._admm.coupling import Blocks, Coupling, Wiring
-from asyncdfo._admm.form import Statement
+from asyncdfo._admm.form import Statement, entry_leeways
 from asyncdfo._admm.formula_blocks import reports_at
 from asyncdfo._admm.qp import convex
 from asyncdfo._base.types import Array
@@ -43,7 +43,10 @@ class Candidate:
         violations = np.zeros(len(form.low))
         if wiring.has_outputs:
             rows = form.matrix @ point
-            leeway = abs(form.matrix) @ _leeway(coupling, len(statement.free), row_tolerances, exact)
+            own = np.zeros(wiring.size)
+            own[wiring.row_entry[wiring.row_is_output]] = row_tolerances[wiring.row_is_output]
+            slopes = [report.model.gradient[-1] for report in exact.values() if report.model]
+            leeway = abs(form.matrix) @ entry_leeways(form, len(statement.free), own, slopes)
             excess = np.maximum(form.low - rows, rows - form.high)
             violations = np.where((excess > leeway) & (leeway > 0), excess, 0.0)
         return cls(point, tuple(blocks.reports[: int(wiring.simulated.sum())]), objective, violations)
@@ -59,24 +62,6 @@ def true_point(statement: Statement, wiring: Wiring, blocks: Blocks, consensus: 
     point = consensus.copy()
     point[wiring.row_entry[wiring.row_is_output]] = blocks.exposed[wiring.row_is_output]
     return statement.completed(point)
-
-
-def _leeway(coupling: Coupling, variables: int, row_tolerances: Array, exact: Mapping[int, Report]) -> Array:
-    """How far each entry of x̄ may be off: an output by its tolerance, the rest by what they inherit."""
-    form, wiring = coupling.form, coupling.wiring
-    own = np.zeros(wiring.size)
-    own[wiring.row_entry[wiring.row_is_output]] = row_tolerances[wiring.row_is_output]
-    leeway, maxima = own.copy(), variables + np.flatnonzero(own[variables:] == 0)
-    ties = abs(form.matrix[:, maxima]).tocoo() if len(maxima) else None
-    for _ in range(2 if exact or ties is not None else 0):  # a maximum of formulas, or a formula of maxima
-        for formula, report in zip(form.formulas, exact.values(), strict=True):
-            if formula.output is not None and report.model is not None:
-                inherited = np.abs(report.model.gradient[1]) @ leeway[formula.inputs]
-                leeway[formula.output] = own[formula.output] + inherited / form.scale[formula.output]
-        if ties is not None:
-            leeway[maxima] = 0.0
-            np.maximum.at(leeway, maxima[ties.col], (abs(form.matrix) @ leeway)[ties.row] / ties.data)
-    return leeway
 
 
 def make_result(

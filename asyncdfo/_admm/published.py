@@ -4,6 +4,7 @@ import numpy as np
 
 from asyncdfo._admm import settings, verdicts
 from asyncdfo._admm.run_state import RunState, Steps
+from asyncdfo._messages import UNCERTIFIED
 
 
 def solve(state: RunState) -> Steps[verdicts.Halt]:
@@ -24,7 +25,7 @@ def solve(state: RunState) -> Steps[verdicts.Halt]:
         gap = coupling.gap(coupling.blocks, coupling.consensus)
         gap[np.abs(gap) <= state.row_tolerances(0.0)] = 0.0
         if tolerance <= final and np.linalg.norm(gap) <= final:
-            return state.verdict(final)
+            return _verdict(state, final)
         slack = float(np.linalg.norm(coupling.slack))
         if slack < settings.OUTER_PROGRESS_SHARE * least:
             least, least_at = slack, state.outer
@@ -37,6 +38,20 @@ def solve(state: RunState) -> Steps[verdicts.Halt]:
             else penalty
         )
         previous = slack
+
+
+def _verdict(state: RunState, tolerance: float) -> verdicts.Halt:
+    """Once the paper's tests are met, by the reasons that the blocks gave at the last gate."""
+    if (failing := state.with_reason("failures")).any():
+        return verdicts.at_failing_region(state.names(failing))
+    if (uncertified := state.with_reason(UNCERTIFIED)).any():
+        return verdicts.not_stationary(state.names(uncertified))
+    radius = max(report.radius for report in state.coupling.blocks.reports)
+    if (
+        noisy := state.with_reason("noise")
+    ).any() and radius > settings.MAX_UNREPORTED_FLOOR_RATIO * tolerance:
+        return verdicts.published_noise_floor(state.names(noisy), radius)
+    return verdicts.published_converged(tolerance)
 
 
 def _inner_loop(state: RunState, tolerance: float) -> Steps[None]:

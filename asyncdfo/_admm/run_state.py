@@ -12,7 +12,7 @@ from asyncdfo._admm.form import Statement
 from asyncdfo._admm.joint.models import Models
 from asyncdfo._admm.outcome import Candidate
 from asyncdfo._base.types import Array, Mask
-from asyncdfo._messages import UNCERTIFIED, Order, Report, Round
+from asyncdfo._messages import Order, Report, Round
 from asyncdfo.events import Iterate, Notice, Reason, State
 from asyncdfo.options import Options
 
@@ -222,22 +222,3 @@ class RunState:
             raise verdicts.diverged() if self.best.violations.any() else verdicts.unbounded()
         if kind == "sweep":
             self.check(self.with_reason("budget") | self.with_reason("failures"))
-
-    def verdict(self, tolerance: float, *, settled: bool = True) -> verdicts.Halt:
-        """The end of a run. It is `settled` if the stopping tests are met, as far as the blocks allow."""
-        if (failing := self.with_reason("failures")).any():
-            return verdicts.at_failing_region(self.names(failing))
-        if (unfit := self.with_reason(UNCERTIFIED)).any():
-            return verdicts.not_stationary(self.names(unfit))
-        if not settled:
-            return verdicts.not_converged()
-        noisy, radius = (
-            self.with_reason("noise"),
-            max(report.radius for report in self.coupling.blocks.reports),
-        )
-        if noisy.any() and radius > settings.MAX_UNREPORTED_FLOOR_RATIO * tolerance:
-            at_kinks = float(self.models.kink_slopes() @ self.models.floors)
-            return verdicts.noise_floor(
-                self.names(noisy), 2.0 * float(self.models.noise.sum()) + at_kinks, radius
-            )
-        return verdicts.converged(max(tolerance, radius) if noisy.any() else tolerance)

@@ -64,8 +64,6 @@ MAX_SLACK_FOR_GROWTH = 0.01
 """No radius grows if the slack rises above this: the gain may be bought with violation."""
 MIN_SHRINKABLE_RADIUS_RATIO = 1.4
 """Against the least radius. A smaller one has no shorter step to offer."""
-MIN_RADIUS_FLOORS = 3.0
-"""After a survey, in noise floors. On a shorter radius the predicted decrease is below the noise."""
 FORMULA_RADIUS = 100.0
 """In scales or in the simulators' radii. A formula is exact, so this seldom binds."""
 MIN_RADIUS_SHRINK = 0.25
@@ -187,31 +185,15 @@ OBJECTIVE_TOLERANCE_FACTOR = 100.0
 """The objective's tolerance is this times tolerance² times its size."""
 MAX_NEGLIGIBLE_STEPS = 2
 """After so many in a row below that, the objective has converged."""
-ACCURACY_FACTOR = 0.1
-"""The accuracy that is claimed is this times the tolerance times the objective's size..."""
-ACCURACY_NOISE_FACTOR = 30.0
-"""...plus this times the noise, and times what a kink can hide in the last radius."""
+MIN_VIOLATION_DECREASE = 0.1
+"""A step must lower the violation by this share of it, times the resolution."""
+ENOUGH_ACCURACY_SHARE = 0.02
+"""With the option `accuracy`, the steps end when the models' minimum is this share of it away."""
 
-# --- The gate, the verdict and restarts ---
+# --- The gate and the search's end ---
 
 EARLY_GATE_RADIUS_RATIO = 10.0
-"""A gate before the last asks for this many times the radius that the samples certify."""
-MAX_FINAL_GATES = 15
-"""Not counting those between which the objective fell..."""
-FINAL_GATE_PROGRESS = 10.0
-"""...by this many times its tolerance."""
-DOUBTFUL_RESOLUTION_SHRINK = 0.03
-"""Below the tolerance, at a point that is in doubt..."""
-MIN_RESOLUTION = 1e-11
-"""...down to this share of the point's size."""
-MAX_KINK_SHRINKS = 2
-"""What still looks like a kink after so many is one."""
-MAX_RESTARTS = 8
-"""Of a search that ends in doubt..."""
-MIN_RESTART_PROGRESS = 0.003
-"""...as long as the last one gained this share of all that has been gained."""
-RESTART_RADIUS_SHRINK = 0.7
-"""So that a restart does not repeat the one before."""
+"""A gate asks for this many times the radius that the samples certify."""
 MIN_WALL_MULTIPLIER = 1e-4
 """Against a typical slope. With more, a failing region holds the step back."""
 MAX_UNREPORTED_FLOOR_RATIO = 10.0
@@ -270,6 +252,9 @@ PROX_TOLERANCE = 1e-9
 """...or until its copies agree to this share of the step."""
 PROJECTION_TOLERANCE = 1e-7
 """The share of its size by which a projected point may miss a row."""
+MAX_PROJECTION_PASSES = 6
+ROUGH_PROJECTION_RESIDUAL = 1e-3
+"""What one pass may leave, as a share of the miss that it began with."""
 SNAP_DISTANCE = 1e-7
 """In steps. An interior-point method ends this close to the bounds and kinks that hold it."""
 ROW_ROUNDING = 1e-9

@@ -16,7 +16,8 @@ from asyncdfo.options import Options
 class Starter:
     """Holds the statement in its present scales, without its outputs."""
 
-    def __init__(self, statement: Statement, options: Options, radius: float) -> None:
+    def __init__(self, statement: Statement, options: Options, radius: float, afresh: bool) -> None:
+        self._afresh = afresh
         self._statement, self._options, self.radius = statement, options, radius
         self._point = statement.form.start
         self._stretch = np.ones(len(self._point))
@@ -49,13 +50,6 @@ class Starter:
         statement, point = yield from self._with_outputs(by_block)
         state.restate(statement, self._reports, point)
 
-    def afresh(self, state: RunState, point: Array, radius: float) -> Steps[None]:
-        """Start again from this x̄, with models that know only new samples at this radius."""
-        self._point = point[: len(self._point)]
-        yield from self._sample(radius)
-        statement, point = yield from self._with_outputs(None)
-        state.restate(statement, self._reports, point)
-
     def tolerance(self) -> float:
         """The last radius. It shrinks as a scale grows, so that no variable loses accuracy."""
         has_kinks = any(report.model and report.model.cuts is not None for report in self._reports)
@@ -65,17 +59,15 @@ class Starter:
         natural = np.max([1.0 / self._stretch, 1.0 / self._statement.form.scale, np.abs(self._point)], axis=0)
         return max(asked * float(natural.min(initial=1.0)), min(asked, settings.MIN_TOLERANCE))
 
-    def _sample(self, afresh: float | None = None) -> Steps[None]:
+    def _sample(self) -> Steps[None]:
         layout = self._statement.form.layout
         orders = {
-            number: Start(
-                self._point[block.inputs], afresh or self.radius, self._stretch[block.inputs], bool(afresh)
-            )
+            number: Start(self._point[block.inputs], self.radius, self._stretch[block.inputs], self._afresh)
             for number, block in enumerate(layout)
         }
         reports = yield Round("start", orders, self.radius)
         assert reports is not None
-        self._reports = [reports[number] for number in orders]
+        self._reports, self._afresh = [reports[number] for number in orders], False
         for block, report in zip(layout, self._reports, strict=True):
             if report.values is None:
                 raise verdicts.no_start(block.name, report.calls, report.error)
@@ -111,15 +103,17 @@ class Starter:
             statement = statement.with_outputs(outputs, units, point)
             point = np.concatenate([point, statement.form.start[size:]])
             weights = np.where(np.arange(len(point)) < size, settings.START_VARIABLE_WEIGHT, 1.0)
-            point = _projected(statement.form, point, weights, hold=size)
+            if (projected := convex.project(statement.form, point, weights, hold=size)) is None:
+                raise ArithmeticError("the outputs could not be brought to their limits")
+            point = projected
             if (point[:size] != self._point).any():
                 self._point = point[:size]
                 yield from self._sample()
         return statement, point
 
 
-def _projected(form: Form, point: Array, weights: Array, hold: int = 0) -> Array:
-    projected = convex.project(form, point, weights, hold)
+def _projected(form: Form, point: Array, weights: Array) -> Array:
+    projected = convex.project(form, point, weights)
     if projected is None:
         raise ProblemError(
             "No start could be found that meets the constraints and lies in the regularizers' domains. "

@@ -13,6 +13,12 @@ from asyncdfo.result import Status
 MOVED_START = (
     "The start does not meet the linear constraints, so the run begins at the nearest point that does."
 )
+PENALTY_UNUSED = (
+    "The option 'penalty' has no effect: the default preset chooses its own for each step. Remove it, or set "
+    'preset = "published".'
+)
+SEARCH_ENDED = "Converged."
+"""What a search says before the audit has measured its accuracy."""
 
 
 @dataclass(eq=False)
@@ -21,8 +27,6 @@ class Halt(Exception):
 
     status: Status
     message: str
-    in_doubt: bool = False
-    """Whether a new start from this point may get further."""
     accuracy: float = math.nan
 
 
@@ -35,19 +39,61 @@ def _blocks(names: list[str]) -> str:
     return ("block " if len(names) == 1 else "blocks ") + _listed(map(repr, names))
 
 
-def converged(tolerance: float) -> Halt:
+def _rounded_up(accuracy: float) -> str:
+    unit = 10.0 ** math.floor(math.log10(accuracy)) if accuracy > 1e-300 else 1.0
+    return f"{math.ceil(accuracy / unit - 1e-9) * unit:.1g}" if accuracy > 1e-300 else "0"
+
+
+def converged(accuracy: float) -> Halt:
     return Halt(
-        Status.CONVERGED, f"Converged: no step longer than {tolerance:.1g} of the variables' scales helps."
+        Status.CONVERGED,
+        f"Converged: no point nearby improves the objective by more than {_rounded_up(accuracy)}.",
     )
 
 
-def noise_floor(names: list[str], objective_noise: float, radius: float) -> Halt:
-    objective = f"the objective to about ±{objective_noise:.1g} and " if objective_noise else ""
+def noise_floor(names: list[str], accuracy: float) -> Halt:
     return Halt(
         Status.NOISE_FLOOR,
-        f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: {objective}the "
-        f"variables to about {radius:.1g} of their scales. For more accuracy, print more digits or tighten "
-        "the simulator's own tolerances.",
+        f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: no point nearby "
+        f"improves the objective by more than {_rounded_up(accuracy)}. For more accuracy, print more digits or "
+        "tighten the simulator's own tolerances.",
+    )
+
+
+def published_converged(tolerance: float) -> Halt:
+    return Halt(Status.CONVERGED, f"Converged: the paper's stopping tests are met to {tolerance:.1g}.")
+
+
+def published_noise_floor(names: list[str], radius: float) -> Halt:
+    return Halt(
+        Status.NOISE_FLOOR,
+        f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: the variables to about "
+        f"{radius:.1g} of their scales. For more accuracy, print more digits or tighten the simulator's own "
+        "tolerances.",
+    )
+
+
+def too_noisy(names: list[str], accuracy: float) -> Halt:
+    return Halt(
+        Status.STALLED,
+        f"The noise{f' of {_blocks(names)}' if names else ''} could hide a gain of {_rounded_up(accuracy)}, which "
+        "is not small beside what the run has gained. Print more digits, or tighten the simulator's tolerances.",
+    )
+
+
+def broke_down(error: Exception) -> Halt:
+    return Halt(
+        Status.STALLED,
+        f"The solver's arithmetic broke down here ({error}). The values may span too many decades. Narrow the "
+        "bounds, or let the simulator give logarithms.",
+    )
+
+
+def singular() -> Halt:
+    return Halt(
+        Status.UNBOUNDED,
+        "The objective improves without limit towards this point, as it does where a divisor goes to zero. "
+        "Keep the point out with a bound or a constraint.",
     )
 
 
@@ -91,7 +137,6 @@ def not_stationary(names: list[str]) -> Halt:
         Status.STALLED,
         f"No step helps any more, but the models of {_blocks(names)} do not fit their values, so the point "
         "may not be the best. Set smooth = false for a block with kinks, or state its noise.",
-        in_doubt=True,
     )
 
 
@@ -101,7 +146,6 @@ def not_converged() -> Halt:
         "The steps have stopped helping, but the point could not be shown to be the best. Check the "
         "variables' scales, state any noise, set smooth = false for a block with kinks, or start again "
         "from this point.",
-        in_doubt=True,
     )
 
 
@@ -126,7 +170,6 @@ def infeasible() -> Halt:
         Status.INFEASIBLE,
         "No point near here meets the constraints, and no step brings them closer. Loosen them or the "
         "bounds, or try another start.",
-        in_doubt=True,
     )
 
 
@@ -156,13 +199,4 @@ def no_value(why: str) -> Halt:
         Status.STALLED,
         f"Stopped at the edge of a region where a formula has no value. {why} Keep the region out with a "
         "constraint, or change the formula.",
-    )
-
-
-def worse_than_earlier() -> Halt:
-    return Halt(
-        Status.STALLED,
-        "The search ended at a point that is worse than an earlier one, or misses limits which that one "
-        "meets. This is the earlier point. Start again from it with a smaller radius.",
-        in_doubt=True,
     )

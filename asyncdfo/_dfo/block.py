@@ -24,7 +24,6 @@ from asyncdfo._messages import (
     Report,
     SolveSubproblem,
     Start,
-    Survey,
     TryStep,
 )
 from asyncdfo.events import Reason
@@ -64,10 +63,6 @@ class BlockSearch:
                 radius, reason = yield from search.solve_subproblem(Subproblem(order))
                 yield from search.check_alive()
                 return self._report_centre(search, radius, reason)
-            case Survey():
-                reason = yield from search.survey(order)
-                yield from search.check_alive()
-                return self._report_centre(search, reason=reason)
             case TryStep():
                 self._trial = yield from search.try_step(order)
                 return self._report(self._trial)
@@ -160,6 +155,7 @@ class BlockSearch:
             rounding=samples.rounding,
             obstacle=search.obstacle if search else None,
             error=self.ledger.error,
+            has_measured_noise=bool(search and search.measured_noise.any()),
             jacobian=jacobian,
             jacobian_error=jacobian_error,
         )

@@ -7,7 +7,6 @@ import numpy as np
 from asyncdfo._base.ratios import GOOD_RATIO, POOR_RATIO
 from asyncdfo._base.types import EPSILON, Array
 from asyncdfo._dfo import settings
-from asyncdfo._dfo.checks.scatter import scatter
 from asyncdfo._dfo.models.cuts import Bundle, Tangent
 from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.search import Search
@@ -15,6 +14,7 @@ from asyncdfo._dfo.steps.max_linear import max_linear_decrease, max_linear_step
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
 from asyncdfo._messages import Asking, EndStep, Model, TryStep
+from asyncdfo._noise.scatter import scatter
 from asyncdfo.events import Reason
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncdfo._base.types import Array, Values
-from asyncdfo._dfo.digits import Digits, SharedDigits
 from asyncdfo._ledger import Ledger, block_values, point_key
 from asyncdfo._messages import Asking, Entry
+from asyncdfo._noise.digits import Digits, SharedDigits
 
 
 @dataclass(frozen=True, slots=True)

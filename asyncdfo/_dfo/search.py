@@ -13,7 +13,7 @@ from asyncdfo._dfo.failures.retry_beside import NearbyRetries
 from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._messages import Asking, EndStep, Model, Survey, TryStep
+from asyncdfo._messages import Asking, EndStep, Model, TryStep
 from asyncdfo.events import Reason
 
 
@@ -57,11 +57,6 @@ class Search(ABC):
     @abstractmethod
     def floor(self) -> float:
         """The noise floor: the radius below which noise or rounded inputs make a call worthless."""
-
-    def survey(self, order: Survey) -> Asking[Reason]:
-        """Sample until the model is fully linear on this radius, if that is a thing for this search."""
-        yield from ()
-        return "reached"
 
     @property
     def jacobian(self) -> tuple[Array, Array] | None:

@@ -175,24 +175,16 @@ POWELL_DAMPING = 0.2
 
 # --- Noise ---
 
-FULL_PRECISION_DIGITS = 13
-"""A value with this many digits was not rounded in a way that matters."""
-DIGIT_SAMPLES_PER_CALL = 32
-"""Of many numbers that are printed alike, this many are looked at."""
 NOISE_FLOOR_FACTOR = 2.0
 """The noise floor is this times √(noise / curvature)."""
 MAX_NOISE_FLOOR = 0.1
 """Over a longer distance a model is no longer local."""
-MIN_CURVATURE_SLOPE_SHARE = 0.01
-"""For its noise floor, a direction has this share of the slope as curvature at least."""
 ROUNDING_FLOOR_FACTOR = 10.0
 """A deck that rounds its inputs has a floor of this many times its rounding."""
 FAILED_STEPS_BEFORE_NOISE_TEST = 3
 """In a row, in a block's own loop."""
 NOISE_TEST_RADIUS_SHRINK = 0.1
 """After a test, the next waits until the radius has fallen to this share."""
-NOISE_RETEST_VALUE_RATIO = 3.0
-"""Noise often goes with a value's size. It is measured again after a fall by this factor."""
 MAX_NOISE_PROBE_RADIUS_SHARE = 1e-3
 """The probe's distance, against the radius."""
 MAX_NOISE_RAY_RADIUS_SHARE = 0.02
@@ -209,33 +201,6 @@ SLOPE_ERROR_TOLERANCE = 0.03
 """A miss comes from a wrong slope if a farther sample predicts it to this share."""
 NOISE_RAY_GROWTH = 10.0
 """For a ray along which a value does not change."""
-NOISE_RAY_PLACES = (1.0, 0.57, 0.29, 0.11, 0.04)
-"""They crowd towards the root, so that a kink on the ray leaves the nearest in a line."""
-MIN_CUBIC_SCATTER_SHARE = 0.05
-"""Scatter is noise if a cubic leaves this share of what a line leaves..."""
-MIN_ROOT_SCATTER_SHARE = 0.02
-"""...and the three nearest samples show this share of it."""
-
-# --- The survey before a verdict ---
-
-MAX_SURVEY_ERROR_FLOORS = 8.0
-"""The geometry error that a survey in noise allows, in floors times √n."""
-MIN_SURVEY_ERROR_FLOORS = 2.0
-"""It asks for less, down to this, where the samples would no longer be local."""
-KINK_TEST_FAR_DISTANCE = 0.05
-"""A curvature that still shows from this far is not that of a kink."""
-KINK_TEST_FAR_SHARE = 0.9
-"""The share of that distance which a sample must lie across the valley."""
-MIN_FAR_CURVATURE_SHARE = 0.5
-"""The share of the curvature that must show from there."""
-KINK_TEST_LENGTH_RATIO = 8.0
-"""Otherwise the curvature is measured over two lengths in this ratio."""
-MIN_LONG_CURVATURE_SHARE = 0.3
-"""The share that must be left over the longer one. A kink keeps an eighth."""
-KINK_TEST_NOISE_DEVIATIONS = 2.0
-"""The allowance for noise in these measurements."""
-MAX_HARMLESS_SLOPE_CHANGE = 0.5
-"""No test is made if the curvature changes the slopes by less than this share."""
 
 # --- Failed calls ---
 

@@ -8,13 +8,13 @@ from asyncdfo._base.ratios import GOOD_RATIO, POOR_RATIO
 from asyncdfo._base.types import Array
 from asyncdfo._dfo import certificate, settings
 from asyncdfo._dfo.local_models import LocalModels
+from asyncdfo._dfo.noise_test import unknown_noise
 from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.search import Search, axis_point
 from asyncdfo._dfo.steps.max_linear import max_linear_step
 from asyncdfo._dfo.steps.quadratic import box_step, length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._dfo.survey import Surveyor
-from asyncdfo._messages import UNCERTIFIED, Asking, EndStep, Model, Survey, TryStep
+from asyncdfo._messages import UNCERTIFIED, Asking, EndStep, Model, TryStep
 from asyncdfo.events import Reason
 
 
@@ -22,7 +22,7 @@ class SmoothSearch(Search):
     def __init__(self, samples: SampleSet, centre: Sample, radius: float) -> None:
         super().__init__(samples, centre, radius)
         self.models = LocalModels(self)
-        self._surveyor = Surveyor(self, self.models)
+        self._noise_test_radius = np.inf
         self._failed_steps = self._slow_steps = 0
 
     @property
@@ -106,14 +106,35 @@ class SmoothSearch(Search):
         """Measure a large fit's Jacobian anew after slow steps, or test for noise after failed ones."""
         if self._slow_steps >= settings.MAX_SLOW_FIT_STEPS:
             self._slow_steps = 0
-            yield from self._surveyor.survey(self.brief.options.tolerance or settings.JACOBIAN_REFRESH_RADIUS)
+            yield from self._measure_slopes(self.brief.options.tolerance or settings.JACOBIAN_REFRESH_RADIUS)
         elif order.test_noise:
             self.models.update()
-            yield from self._surveyor.suspect_noise(max(self.radius, self.floor))
+            yield from self._test_for_noise(max(self.radius, self.floor))
 
-    def survey(self, order: Survey) -> Asking[Reason]:
-        self.models.set_weights(np.concatenate([[1.0], order.weights]))
-        return UNCERTIFIED if (yield from self._surveyor.survey(order.radius)) else "reached"
+    def _measure_slopes(self, radius: float) -> Asking[None]:
+        """Sample until the model is fully linear on this radius, or on the noise floor."""
+        models = self.models
+        distance = max(radius, models.floor)
+        error = max(models.poisedness * radius, 2.0 * len(self.centre.point) ** 0.5 * models.floor)
+        while models.error > error and not self.obstacle:
+            if not (yield from models.sample_at(models.vertices(distance, error))):
+                break
+
+    def _test_for_noise(self, radius: float) -> Asking[None]:
+        """After failed steps. The test is repeated only at a much smaller radius."""
+        if radius >= self._noise_test_radius:
+            return
+        self._noise_test_radius = settings.NOISE_TEST_RADIUS_SHRINK * radius
+        least = settings.MIN_NOISE_RAY_ROUNDINGS * self.samples.input_precision(self.centre.point)
+        distance = min(settings.NOISE_PROBE_DISTANCE, settings.MAX_NOISE_PROBE_RADIUS_SHARE * radius)
+        ray = min(settings.NOISE_RAY_LENGTH, settings.MAX_NOISE_RAY_RADIUS_SHARE * radius)
+        surrogate = self.models.update()
+        points = surrogate.most_informative(1, max(distance, least), self.centre.point, self.models.weights)
+        probe = next(filter(None, (yield from self.samples.run(points))), None)
+        if probe is not None and probe is not self.centre:
+            noise = yield from unknown_noise(self.samples, surrogate, probe, max(ray, least))
+            if noise.any():
+                self.set_measured_noise(np.maximum(self.measured_noise, noise))
 
     def _companions(self, trial: Array) -> list[Array]:
         """Points for the spare workers: those that teach most about the trial point's surroundings."""
@@ -153,8 +174,7 @@ class SmoothSearch(Search):
         while True:
             models.update()
             radius, resolution = max(wanted, self.floor), max(resolution, self.floor)
-            rests_on_survey = radius > wanted and self._surveyor.sees_past_noise
-            if not descends_alone and (rests_on_survey or self._is_certified(subproblem, radius)):
+            if not descends_alone and self._is_certified(subproblem, radius):
                 return radius, "noise" if radius > wanted else "reached"
             radius, self.radius = max(tolerance, self.floor), max(self.radius, resolution)
             step, predicted, walled = self._step(subproblem)
@@ -226,7 +246,7 @@ class SmoothSearch(Search):
         else:
             self.radius, self._failed_steps = max(0.5 * distance, resolution), self._failed_steps + 1
             if self._failed_steps >= settings.FAILED_STEPS_BEFORE_NOISE_TEST:
-                yield from self._surveyor.suspect_noise(self.radius)
+                yield from self._test_for_noise(self.radius)
             return was_smallest
         self._failed_steps = 0
         return False

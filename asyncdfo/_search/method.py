@@ -27,10 +27,6 @@ from asyncdfo.result import Optimum, Result, Status
 NO_PROOF = "A search of this kind cannot prove that there is no better point."
 
 
-def method_for(compiled: Compiled) -> Method:
-    return WideMethod(compiled) if compiled.is_wide else Method(compiled, compiled.options)
-
-
 class WideMethod(Method):
     def __init__(self, compiled: Compiled) -> None:
         self._compiled, self._wide = compiled, WideState(compiled)

@@ -30,7 +30,7 @@ def verdict(state: WideState, answer: Point) -> Steps[Halt]:
         return verdicts.not_converged()
     if not local.success:
         return Halt(local.status, local.message)
-    lead = f"{local.message} No" if state.space.continuous.any() else "Converged: no"
+    lead = f"{local.message} No"
     further = "" if is_global else ' To try values further away, set search = "global".'
     return Halt(local.status, f"{lead} neighbouring value of a discrete variable helps.{gaps}{further}")
 

@@ -17,7 +17,7 @@ from asyncdfo._statement.blocks import (
     noise_notices,
     read_blocks,
 )
-from asyncdfo._statement.compiled import Compiled, fixed_values, rows_on_variables
+from asyncdfo._statement.compiled import Chart, Compiled, fixed_values, rows_on_variables
 from asyncdfo._statement.constraints.limits import Gauge
 from asyncdfo._statement.constraints.reader import Constraint, Objective, Reader
 from asyncdfo._statement.discrete.reading import narrow_to_grids
@@ -36,6 +36,9 @@ from asyncdfo.problem import Problem
 
 __all__ = ["Compiled", "NotedProblem", "compile_problem"]
 
+AUDIT_TRIES = 5
+"""A global search leaves the audit a call for each input and this many more, up to a fifth of its budget."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class NotedProblem(Problem):
@@ -46,7 +49,11 @@ class NotedProblem(Problem):
 
 
 def compile_problem(
-    problem: Problem, options: Options, start: Array | None = None, held: Mask | None = None
+    problem: Problem,
+    options: Options,
+    start: Array | None = None,
+    held: Mask | None = None,
+    chart: Chart | None = None,
 ) -> Compiled:
     """Check all that can be checked without a call.
 
@@ -63,7 +70,14 @@ def compile_problem(
     stated = read_blocks(problem.blocks, problem.pools, table)
     penalties = read_penalties(problem.regularizers, table)
     narrow_to_grids(table.grids, penalties.lower, penalties.upper, table.labels)
-    scaling, scope = choose_scaling(table, penalties.lower, penalties.upper), Scope(table, stated)
+    scaling = choose_scaling(table, penalties.lower, penalties.upper)
+    if chart is not None:
+        table, origin = (
+            replace(table, log=chart.log),
+            np.where(chart.log & (scaling.lower < scaling.upper), scaling.start, np.nan),
+        )
+        scaling = replace(scaling, scale=chart.scale, origin=origin if chart.log.any() else None)
+    scope = Scope(table, stated)
     moved = moved_notice(table, scaling.start) if start is None else []
     if start is not None:
         scaling = scaling.starting_at(checks.spread(start, scaling.start.size, "The point to resume from"))
@@ -79,7 +93,7 @@ def compile_problem(
     notices = [*getattr(problem, "notices", ()), *_idle_notice(table, moves & ~used), *moved]
     if options.search == "global":
         _check_finite(table, kept & ~(np.isfinite(penalties.lower) & np.isfinite(penalties.upper)), options)
-    blocks = _compile_blocks(stated, scaling, constraints, goal, options)
+    blocks = _compile_blocks(stated, scaling, constraints, goal, options, chart)
     compiled = Compiled(
         problem=problem,
         options=options,
@@ -149,6 +163,7 @@ def _compile_blocks(
     constraints: Mapping[str, Constraint],
     goal: Objective | None,
     options: Options,
+    chart: Chart | None,
 ) -> tuple[CompiledBlock, ...]:
     coupled: dict[str | None, dict[str, None]] = {block.name: {} for block in stated}
     for outputs in (*(each.outputs for each in constraints.values()), goal.coupled if goal else ()):
@@ -165,6 +180,11 @@ def _compile_blocks(
         brief = partial(
             Brief, number=number, outputs=tuple(coupled[block.name]), options=options, weight=weight
         )
+        if chart is not None:
+            brief = partial(brief, log_outputs=chart.log_outputs.get(number, ()))
+        if options.search == "global" and options.preset == "default":
+            kept = min(block.entries.size + AUDIT_TRIES, (options.max_evals or 0) // 5)
+            brief = partial(brief, kept_for_audit=kept)
         blocks.append(compile_block(block, scaling, brief))
     return tuple(blocks)
 

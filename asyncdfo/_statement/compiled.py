@@ -1,7 +1,7 @@
 """A problem in the canonical form, and the way from answers back to the user's names and units."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +40,17 @@ ON_BOUND = 1e-9
 """How near a bound an entry counts as on it, in scaled units."""
 _OBJECTIVE_ROWS = ""
 """No constraint can have this name."""
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Coordinates to search in, in place of those that the problem states."""
+
+    scale: Array
+    log: Mask
+    """For each entry of x. No variable is on a log scale that the problem does not put on one."""
+    log_outputs: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
+    """By block, as in its `Brief`."""
 
 
 @dataclass(frozen=True)
@@ -90,9 +101,13 @@ class Compiled:
     @cached_property
     def has_formulas(self) -> bool:
         """Whether the form needs `with_outputs`, even if no block has a coupled output."""
-        return self.goal is not None or any(
-            not each.linear and (self.lowering is not None or name not in self.expanded)
-            for name, each in self.constraints.items()
+        return (
+            self.goal is not None
+            or any(block.brief.log_outputs for block in self.blocks)
+            or any(
+                not each.linear and (self.lowering is not None or name not in self.expanded)
+                for name, each in self.constraints.items()
+            )
         )
 
     @property
@@ -183,6 +198,10 @@ class Compiled:
             columns.add(str(output.block), [output.name])
         scale = join([*scales, np.ones(columns.end - kept.size)])
         scaling = self.scaling.pick(np.arange(size)).extended(columns.values(given), scale)
+        logs = [
+            own[list(block.brief.log_outputs)] for block, own in zip(self.blocks, output_columns, strict=True)
+        ]
+        scaling = scaling.on_log_scales(np.concatenate(logs))
         lowering = _lowering(scaling)
         expander = Expander(self.scope.resolver(columns.of), lowering.graph)
 
@@ -349,7 +368,11 @@ def _lowering(scaling: Scaling) -> Lowering:
 def _rows_of(constraint: Constraint, expander: Expander, lowering: Lowering) -> Expanded:
     with blame(constraint.subject):
         rows = expander.relation(constraint.relation)
-        return rows if constraint.linear else lowering.constraint(constraint.subject, rows)
+        return (
+            rows
+            if constraint.linear and (rows.body.columns < lowering.graph.size).all()
+            else lowering.constraint(constraint.subject, rows)
+        )
 
 
 def rows_on_variables(

@@ -107,6 +107,15 @@ class Scaling:
             self.grids,
         )
 
+    def on_log_scales(self, entries: Indices) -> "Scaling":
+        """With these entries, which have no bounds, seen as their logarithms."""
+        if not entries.size:
+            return self
+        origin = np.full(self.scale.size, np.nan) if self.origin is None else self.origin.copy()
+        lower, upper = self.lower.copy(), self.upper.copy()
+        origin[entries], lower[entries], upper[entries] = 1.0, 0.0, np.inf
+        return replace(self, origin=origin, lower=lower, upper=upper)
+
     def without_logs(self) -> "Scaling":
         if self.origin is None:
             return self

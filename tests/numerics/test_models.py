@@ -10,14 +10,14 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from asyncdfo._dfo import certificate
 from asyncdfo._dfo import settings as constants
-from asyncdfo._dfo.checks.scatter import noise_along
-from asyncdfo._dfo.digits import Digits
 from asyncdfo._dfo.directions import bounded, displacements
 from asyncdfo._dfo.failures.failing_region import find_wall
 from asyncdfo._dfo.models.estimate import Estimate
 from asyncdfo._dfo.models.fit import Design
 from asyncdfo._dfo.steps.max_linear import max_linear_step
 from asyncdfo._dfo.steps.quadratic import ball_step, box_step
+from asyncdfo._noise.digits import Digits
+from asyncdfo._noise.scatter import NOISE_RAY_PLACES, noise_along
 
 randoms = st.integers(0, 10**6).map(np.random.default_rng)
 
@@ -109,7 +109,7 @@ def test_one_huge_value_does_not_spoil_the_model():
 
 
 def test_scatter_along_a_ray_is_noise_only_if_it_levels_off():
-    random, places = np.random.default_rng(5), np.array([0, *constants.NOISE_RAY_PLACES])
+    random, places = np.random.default_rng(5), np.array([0, *NOISE_RAY_PLACES])
     levels = noise_along(places, places[:, None] * 1e-3 + 1e-4 * random.normal(size=(6, 200)))
     assert (levels > 0).mean() > 0.8 and np.median(levels) == pytest.approx(1e-4, rel=0.3)
     ripples = np.sin(0.13 * places[:, None] + np.linspace(0, 7, 200))

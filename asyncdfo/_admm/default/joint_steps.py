@@ -24,8 +24,9 @@ from asyncdfo._base.ratios import GOOD_RATIO, POOR_RATIO
 from asyncdfo._base.types import Array, Mask
 from asyncdfo._messages import EndStep, TryStep
 
-Ending: TypeAlias = Literal["short", "noise", "stuck"]
-"""Why the steps end: the models offer no more, or what they offer fails within the noise, or beyond it."""
+Ending: TypeAlias = Literal["enough", "short", "noise", "stuck"]
+"""Why the steps end: the user asks for no more; the models offer no more; or what they offer fails, within
+the noise or beyond it."""
 
 
 class StepOutcome(NamedTuple):
@@ -56,16 +57,15 @@ class Stepper:
         self._merit: SlackCost | None = None
         self._monitor = ScaleMonitor(self._state, self._radii)
 
-    def widen(self) -> None:
-        """Raise the radii to MIN_RADIUS_FLOORS noise floors, on which a decrease can show above the noise."""
-        self._radii = np.maximum(self._radii, settings.MIN_RADIUS_FLOORS * self._state.models.floors)
-
     def run(self) -> Steps[tuple[JointStep, Ending]]:
         """Step while that helps at this resolution. Returns the first step not taken, and the reason."""
         state, failed_steps, stuck, increase = self._state, 0, False, 0.0
+        has_succeeded = False
         while True:
             joint = yield from self._propose()
             state.set_prices(joint.proposal.solution.prices)
+            if has_succeeded and self._stopping.is_enough(joint):
+                return joint, "enough"
             if not self._is_worth_a_call(joint):
                 return joint, "short"
             step, moving = self._without_idle_blocks(joint)
@@ -78,6 +78,7 @@ class Stepper:
             # The merit changes from step to step, so steps that make no call could gain for ever.
             failed_steps = 0 if tried.succeeded and state.calls > calls else failed_steps + 1
             increase, stuck = -tried.decrease, not (tried.succeeded or tried.has_changed_models)
+            has_succeeded = tried.succeeded
             yield from self._review_scales()
 
     def _is_worth_a_call(self, joint: JointStep) -> bool:

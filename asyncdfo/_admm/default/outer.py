@@ -42,8 +42,6 @@ class Outer:
         penalty = cost_scale * np.where(
             state.wiring.row_is_output, settings.OUTPUT_PENALTY_RATIO, settings.INPUT_PENALTY_RATIO
         )
-        if state.options.penalty is not None:
-            penalty = np.full(len(penalty), state.options.penalty)
         self._state.set_tolerances(self.resolution, self._slack_tolerance)
         yield from state.open_outer(
             0.0 * penalty if multiplier is None else multiplier,

@@ -1,4 +1,4 @@
-"""When a step is no longer worth a call, and how much a point at which none is may still have to give."""
+"""When a step is no longer worth a call."""
 
 from typing import Literal, TypeAlias
 
@@ -34,13 +34,9 @@ class Stopping:
 
     @property
     def objective_tolerance(self) -> float:
-        """A closer look than the tolerance looks for less, and a constant in the objective for no more."""
+        """OBJECTIVE_TOLERANCE_FACTOR · tolerance² · size. A smaller decrease is negligible."""
         outer = self._outer
-        return (
-            settings.OBJECTIVE_TOLERANCE_FACTOR
-            * min(self._outer.tolerance, outer.resolution) ** 2
-            * min(self._size, outer.cost_scale)
-        )
+        return settings.OBJECTIVE_TOLERANCE_FACTOR * outer.tolerance**2 * min(self._size, outer.cost_scale)
 
     def noise(self, moving: Mask) -> float:
         """The error in a difference of two merits, when these blocks have moved."""
@@ -63,7 +59,7 @@ class Stopping:
             return False
         size, left = np.linalg.norm(before), np.linalg.norm(proposal.prediction.slack)
         unseen = before @ self._state.models.row_noise / size
-        share = settings.ACCURACY_FACTOR * max(self._outer.tolerance, self._outer.resolution)
+        share = settings.MIN_VIOLATION_DECREASE * self._outer.resolution
         return bool(size - left > max(share * size, unseen))
 
     def _is_rounded_away(self, proposal: Proposal) -> bool:
@@ -104,26 +100,20 @@ class Stopping:
             return "decrease"
         return "negligible and short" if is_short else "negligible"
 
-    def _hidden(self) -> float:
-        """What a kink, declared or not, can hide within the last radius."""
-        state, models, resolution = self._state, self._state.models, self._outer.resolution
-        curvature_sizes = models.curvature_sizes(-state.coupling.multiplier) * state.wiring.simulated
-        slopes = models.kink_slopes() + curvature_sizes * resolution
-        return settings.ACCURACY_NOISE_FACTOR * float(slopes @ np.maximum(models.floors, resolution))
+    def is_enough(self, joint: JointStep) -> bool:
+        """Whether the limits are met, and the models' own minimum is within a small share of `accuracy`."""
+        asked, proposal = self._state.options.accuracy, joint.proposal
+        if asked is None or joint.restoring or proposal.shifts[self._state.wiring.simulated].any():
+            return False
+        return proposal.decrease <= settings.ENOUGH_ACCURACY_SHARE * asked and self._state.is_feasible()
 
-    def is_coarse(self) -> bool:
-        """Whether the last radius can hide the whole objective, as where a scale is far too large."""
-        return self._hidden() > self._size
-
-    def accuracy(self) -> float:
-        """The most that a new run from here should gain, once the stopping tests are met."""
-        state, tolerance = self._state, self._outer.tolerance
-        is_output, simulated = state.wiring.row_is_output, state.wiring.simulated
-        smooth = (
-            (settings.ACCURACY_FACTOR + settings.OBJECTIVE_TOLERANCE_FACTOR * tolerance)
-            * tolerance
-            * self._size
-        )
+    def resolution_of_objective(self) -> float:
+        """Two points whose objectives are closer than this cannot be told apart."""
+        state, is_output = self._state, self._state.wiring.row_is_output
         at_limits = float(np.abs(state.coupling.multiplier[is_output]) @ state.leeway()[is_output])
-        noise = settings.ACCURACY_NOISE_FACTOR * self.noise(simulated) + self.lost_to_rounding(simulated)
-        return smooth + self._hidden() + at_limits + noise
+        noise = settings.MIN_DECREASE_DEVIATIONS * self.noise(state.wiring.simulated)
+        smooth = max(
+            settings.MIN_VIOLATION_DECREASE * self._outer.tolerance * self._size,
+            state.options.accuracy or 0.0,
+        )
+        return smooth + at_limits + noise + self.lost_to_rounding(state.wiring.simulated)

@@ -112,7 +112,9 @@ def project(form: Form, point: Array, weights: Array, hold: int = 0) -> Array | 
         held = project(rest, point, np.ones(len(point)))
         if held is not None and is_inside(form, held, settings.PROJECTION_TOLERANCE):
             return held
-    for _ in range(2):  # the second pass removes the first one's error
+    for turn in range(settings.MAX_PROJECTION_PASSES):  # each removes the error of the last
+        if turn >= 2 and is_inside(form, point, settings.ROW_ROUNDING):
+            break
         if not domain.terms and outside(form, point) <= 1e-14:
             break
         solution = nearest(domain, point, weights, zero, restore=True)

@@ -147,7 +147,9 @@ class _QP:
         program = self._program
         self._solver.update(c=self._cost(gradient))
         status, result = self._solver.solve(), self._solver.result
-        nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < settings.QP_ZERO
+        # A projection is repeated from its own answer, so a rough one serves.
+        enough = settings.ROUGH_PROJECTION_RESIDUAL if program.restore else settings.QP_ZERO
+        nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < enough
         if not (status == piqp.PIQP_SOLVED or nearly) or not np.isfinite(result.x).all():
             return None
         duals, count = result.z_u - result.z_l, int((~self._equal).sum())

@@ -63,17 +63,6 @@ class Surrogate:
         )
         return min(settings.NOISE_FLOOR_FACTOR * math.sqrt(share), settings.MAX_NOISE_FLOOR)
 
-    def floors(self, weights: Array, least: float) -> Array:
-        """The noise floor of each direction, as the axes of an ellipsoid. A flat one has a longer floor."""
-        curvatures, axes = np.linalg.eigh(np.tensordot(weights, self.model.hessian, 1))
-        noise, slope = np.abs(weights) @ self.error, np.abs(weights) @ np.abs(self.model.gradient).max(axis=1)
-        sizes = np.maximum(np.abs(curvatures), settings.MIN_CURVATURE_SLOPE_SHARE * slope) + noise + 1e-300
-        lengths = np.maximum(
-            np.minimum(settings.NOISE_FLOOR_FACTOR * np.sqrt(noise / sizes), settings.MAX_NOISE_FLOOR),
-            max(least, 1e-12),
-        )
-        return np.asarray((axes * lengths) @ axes.T)
-
     def changes(self, step: Array) -> Array:
         return np.asarray((self.model.gradient + 0.5 * self.model.hessian @ step) @ step)
 

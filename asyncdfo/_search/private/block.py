@@ -1,34 +1,20 @@
 """A block in a run with discrete variables or a global search. It outlives the local runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from asyncdfo._dfo import settings as dfo_settings
 from asyncdfo._dfo.block import BlockSearch
-from asyncdfo._ledger import Ledger, block_values
-from asyncdfo._messages import Answer, Asking, BeginLocalRun, Brief, Explore, LocalOrder, Order, Report, Visit
+from asyncdfo._ledger import block_values
+from asyncdfo._messages import Answer, Asking, BeginLocalRun, Brief, Explore, LocalOrder, Report, Visit
 from asyncdfo._search.private.explorer import Explorer
 from asyncdfo._search.private.ledger import WideLedger
 from asyncdfo._search.private.subspace import embedded
 from asyncdfo._search.space import Space
-from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.variables import Scaling
 from asyncdfo.events import Reason
-
-
-def search_for(
-    block: CompiledBlock, known: Sequence[Answer]
-) -> tuple[Callable[[Any], Asking[Report]], Ledger]:
-    """What carries out a block's orders, and its ledger. Only a wide search takes every kind of order."""
-    search = (
-        WideBlockSearch(block.brief, block.scaling, known)
-        if block.is_wide
-        else BlockSearch(block.brief, known)
-    )
-    return search.obey, search.ledger
 
 
 class WideBlockSearch:
@@ -37,7 +23,7 @@ class WideBlockSearch:
         self._explorer = Explorer(self.ledger, Space(scaling, whole=brief.options.search == "global"))
         self._local: tuple[BlockSearch, BeginLocalRun] | None = None
 
-    def obey(self, order: Order) -> Asking[Report]:
+    def obey(self, order: LocalOrder | Visit | Explore | BeginLocalRun) -> Asking[Report]:
         ledger = self.ledger
         match order:
             case Visit():

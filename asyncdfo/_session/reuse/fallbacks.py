@@ -17,8 +17,8 @@ from asyncdfo._admm.method import Method
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._base.types import Array
 from asyncdfo._messages import Answer, Confirm, Report, Round
-from asyncdfo._search.method import method_for
 from asyncdfo._session.reuse.known import Informed, Lookup, Row
+from asyncdfo._solver.method import method_for
 from asyncdfo._statement.compile import Compiled, compile_problem
 from asyncdfo.errors import SimulatorError
 from asyncdfo.events import Notice

@@ -150,7 +150,7 @@ class Informed(Searcher):
         known = self.known
         answers = [answer for _, answer in known.calls.values()] + [row.answer for row in known.rows]
         super().__init__(block, known=answers, spent=self._spent, first_id=first_id)
-        self._lookup = Lookup(known)
+        self._lookup, self._first_block = Lookup(known), self._block
 
     def obey(self, order: Order) -> Work:
         return super().obey(order) if self.doubted is None else self._run_row(order)
@@ -162,10 +162,18 @@ class Informed(Searcher):
         return Report(order.point, None, {}, radius=0.0, reason="reached", calls=0, failures=0)
 
     def _answer(self, entries: Sequence[Entry], reserve: int) -> Asks[dict[int, Answer]]:
-        recalled = {entry.id: self._lookup.at(entry.point) for entry in entries}
+        # The known calls are in the first scales. Once those have changed, the ledger alone holds them.
+        is_restated = self._block is not self._first_block
+        recalled = {entry.id: None if is_restated else self._lookup.at(entry.point) for entry in entries}
         new = [entry for entry in entries if recalled[entry.id] is None]
         answers = yield from super()._answer(new, reserve)
         if self.keeps_calls:
             for entry in new:
-                self.known.add(entry.point, answers[entry.id])
+                answer, asked = answers[entry.id], entry.point
+                if is_restated:
+                    asked, run = (
+                        self._first_block.point(self._block.inputs(each)) for each in (asked, answer.point)
+                    )
+                    answer = replace(answer, point=run)
+                self.known.add(asked, answer)
         return {entry_id: answer or answers[entry_id] for entry_id, answer in recalled.items()}

@@ -4,11 +4,11 @@ import numpy as np
 
 from asyncdfo._base.types import Array, Mask
 from asyncdfo._dfo import settings
-from asyncdfo._dfo.checks.scatter import noise_along
 from asyncdfo._dfo.models.surrogate import Surrogate
 from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._messages import Asking
+from asyncdfo._noise.scatter import NOISE_RAY_PLACES, noise_along
 
 
 def unknown_noise(samples: SampleSet, surrogate: Surrogate, probe: Sample, ray: float) -> Asking[Array]:
@@ -33,7 +33,7 @@ def unknown_noise(samples: SampleSet, surrogate: Surrogate, probe: Sample, ray: 
         way *= settings.NOISE_RAY_GROWTH
     if end is not None and _is_smooth(surrogate, probe, end)[suspect | unmoved].all():
         return np.zeros(len(suspect))
-    on_ray = yield from samples.run([centre.point + place * way for place in settings.NOISE_RAY_PLACES])
+    on_ray = yield from samples.run([centre.point + place * way for place in NOISE_RAY_PLACES])
     found = list({id(sample): sample for sample in (centre, *on_ray) if sample is not None}.values())
     offsets = np.array([sample.point for sample in found]) - centre.point
     places = offsets @ way / (way @ way)

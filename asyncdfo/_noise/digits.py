@@ -6,7 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from asyncdfo._base.types import EPSILON, Array
-from asyncdfo._dfo import settings
+
+FULL_PRECISION_DIGITS = 13
+"""A value with this many digits was not rounded in a way that matters."""
+DIGIT_SAMPLES_PER_CALL = 32
+"""Of many numbers that are printed alike, this many are looked at."""
 
 
 @dataclass(slots=True)
@@ -57,7 +61,7 @@ class Digits:
         for k, shown in list(self._formats.items()):
             if values[k]:
                 shown.see(abs(float(values[k])))
-            if shown.significant >= settings.FULL_PRECISION_DIGITS and not shown.single_precision:
+            if shown.significant >= FULL_PRECISION_DIGITS and not shown.single_precision:
                 del self._formats[k]
 
     def noise(self, values: Array) -> Array:
@@ -76,14 +80,10 @@ class SharedDigits:
 
     @property
     def _is_full(self) -> bool:
-        return (
-            self._format.significant >= settings.FULL_PRECISION_DIGITS and not self._format.single_precision
-        )
+        return self._format.significant >= FULL_PRECISION_DIGITS and not self._format.single_precision
 
     def see(self, numbers: Array) -> None:
-        for number in (
-            () if self._is_full else numbers[:: -(-len(numbers) // settings.DIGIT_SAMPLES_PER_CALL) or 1]
-        ):
+        for number in () if self._is_full else numbers[:: -(-len(numbers) // DIGIT_SAMPLES_PER_CALL) or 1]:
             if number:
                 self._format.see(abs(float(number)))
 

@@ -6,7 +6,13 @@ What a polynomial leaves unexplained of a smooth value falls steeply with its de
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._dfo import settings
+
+NOISE_RAY_PLACES = (1.0, 0.57, 0.29, 0.11, 0.04)
+"""Shares of the ray. They crowd towards the root, so that a kink on it leaves the nearest in a line."""
+MIN_CUBIC_SCATTER_SHARE = 0.05
+"""Scatter is noise if a cubic leaves this share of what a line leaves..."""
+MIN_ROOT_SCATTER_SHARE = 0.02
+"""...and the three nearest samples show this share of it."""
 
 
 def scatter(places: Array, changes: Array, degree: int) -> Array:
@@ -28,9 +34,5 @@ def noise_along(places: Array, changes: Array) -> Array:
     line, parabola, cubic = (scatter(places, changes, degree) for degree in (1, 2, 3))
     # Values that repeat are rounded, in a way that their digits do not show.
     repeats = (np.diff(np.sort(changes, axis=0), axis=0) == 0).any(axis=0)
-    rough_at_the_root = (
-        scatter(places[nearest], changes[nearest], 1) >= settings.MIN_ROOT_SCATTER_SHARE * parabola
-    )
-    return np.where(
-        repeats | ((cubic >= settings.MIN_CUBIC_SCATTER_SHARE * line) & rough_at_the_root), line, 0.0
-    )
+    rough_at_the_root = scatter(places[nearest], changes[nearest], 1) >= MIN_ROOT_SCATTER_SHARE * parabola
+    return np.where(repeats | ((cubic >= MIN_CUBIC_SCATTER_SHARE * line) & rough_at_the_root), line, 0.0)

@@ -1,0 +1,243 @@
+"""Measures each variable's length: the distance over which it changes the values by a fair share.
+
+A scale that is guessed from a start or from bounds can be wrong by many decades. So a step along the variable
+is lengthened until its effect shows, or shortened until its effect is no longer huge and nonlinear. Gill,
+Murray, Saunders and Wright choose difference intervals in this way. Steps are linear, for a log variable too.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncdfo._audit import settings
+from asyncdfo._audit.calls import BlockCalls, Probing, Sample, run
+from asyncdfo._base.types import Array, Mask
+
+
+class Lengths(NamedTuple):
+    lengths: Array
+    """For each entry of x."""
+    no_effect: Mask
+    """The variables whose effect has not shown at any step."""
+
+
+@dataclass
+class _Effect:
+    """What one step along one input does to one block."""
+
+    block: BlockCalls
+    axis: int
+    base: Sample
+    step: float
+    effect: Array
+    least: Array
+    """The least effect on each value that shows."""
+
+    @property
+    def entry(self) -> int:
+        return int(self.block.entries[self.axis])
+
+    @property
+    def visibility(self) -> float:
+        """1 or more if the effect shows."""
+        return float((self.effect / self.least).max())
+
+
+def at_answer(blocks: Sequence[BlockCalls], lengths: Array) -> Probing[Lengths]:
+    """Lengthen the steps of the variables that have shown no effect, up to their bounds."""
+    effects = _recorded(blocks, lengths)
+    known = {(each.block.number, each.axis) for each in effects}
+    shown = {entry for entry, own in _by_entry(_with_least(effects)).items() if _visibility(own) >= 1}
+    missing = [
+        (block, axis, block.with_room(axis, settings.LONG_STEP * lengths[block.entries[axis]]))
+        for block in blocks
+        for axis in block.continuous.tolist()
+        if (block.number, axis) not in known and block.entries[axis] not in shown
+    ]
+    effects += filter(None, (yield from _measure(missing)))
+    weak = {entry: own for entry, own in _by_entry(_with_least(effects)).items() if _visibility(own) < 1}
+    return (yield from _lengthen(weak, lengths, both_ways=True))
+
+
+def at_start(
+    blocks: Sequence[BlockCalls], lengths: Array, log: Mask, may_be_steep: Mapping[int, Mask]
+) -> Probing[Array]:
+    """From the first samples, with further calls only where a length looks far off.
+
+    An effect of zero says little at a start, where it may be a product with a zero. So only a log variable
+    is followed without one. `may_be_steep` marks, by block, the values whose huge changes are no sign of a
+    wrong length, since they can be modelled on a log scale.
+    """
+    effects = [each for each in _recorded(blocks, lengths) if each.base is each.block.here]
+    lengths = yield from _shorten(effects, lengths, may_be_steep)
+    for each in effects:
+        each.effect = each.effect * (abs(each.step) <= settings.RECORDED_STEP_RANGE[1] * lengths[each.entry])
+    _with_least(effects)
+    for each in effects:
+        # A log variable that starts far too low acts in proportion to itself, and so hardly at all.
+        if log[each.entry]:
+            each.least = np.maximum(each.least, settings.MIN_EFFECT_SHARE * each.block.sizes(each.base))
+    weak = {
+        entry: own
+        for entry, own in _by_entry(effects).items()
+        if _visibility(own) < 1 and (log[entry] or _visibility(own) > 0)
+    }
+    return (yield from _lengthen(weak, lengths, both_ways=False)).lengths
+
+
+def _recorded(blocks: Sequence[BlockCalls], lengths: Array) -> list[_Effect]:
+    """For each input, the latest recorded pair of calls that is a long step apart."""
+    effects, (shortest, longest) = [], settings.RECORDED_STEP_RANGE
+    for block in blocks:
+        latest = {
+            axis: (base, other)
+            for axis, base, other in block.pairs()
+            if shortest <= abs(other.x[axis] - base.x[axis]) / lengths[block.entries[axis]] <= longest
+        }
+        for axis, (base, other) in latest.items():
+            effect = block.effect(base, other)
+            effects.append(_Effect(block, axis, base, other.x[axis] - base.x[axis], effect, effect))
+    return effects
+
+
+def _measure(steps: Sequence[tuple[BlockCalls, int, float]]) -> Probing[list[_Effect | None]]:
+    samples = yield from run([(block, block.moved(axis, step)) for block, axis, step in steps])
+    found: list[_Effect | None] = []
+    for (block, axis, step), sample in zip(steps, samples, strict=True):
+        effect = None if sample is None else block.effect(block.here, sample)
+        found.append(None if effect is None else _Effect(block, axis, block.here, step, effect, effect))
+    return found
+
+
+def _with_least(effects: list[_Effect]) -> list[_Effect]:
+    """Set the least effect that shows, from the block's other inputs, the values and their noise."""
+    by_block = defaultdict(list)
+    for each in effects:
+        by_block[each.block].append(each)
+    for block, own in by_block.items():
+        typical = [
+            np.median(column[column > 0]) if column.any() else 0.0
+            for column in np.array([each.effect for each in own]).T
+        ]
+        least = np.max(
+            [
+                settings.MIN_EFFECT_SHARE * np.array(typical),
+                settings.MIN_EFFECT_VALUE_SHARE * block.sizes(block.here),
+                settings.MIN_EFFECT_DEVIATIONS * block.effect_noise(block.here),
+            ],
+            axis=0,
+        )
+        for each in own:
+            each.least = least + 1e-300
+    return effects
+
+
+def _by_entry(effects: Sequence[_Effect]) -> dict[int, list[_Effect]]:
+    by_entry = defaultdict(list)
+    for each in effects:
+        by_entry[each.entry].append(each)
+    return by_entry
+
+
+def _visibility(effects: Sequence[_Effect]) -> float:
+    return max(each.visibility for each in effects)
+
+
+def _lengthen(weak: dict[int, list[_Effect]], lengths: Array, *, both_ways: bool) -> Probing[Lengths]:
+    """Each variable's step grows until its effect shows, a call fails, or it has reached its bounds."""
+    lengths, no_effect = lengths.copy(), np.zeros(lengths.size, bool)
+    queues = {entry: _longer_steps(own[0], both_ways=both_ways) for entry, own in weak.items()}
+    while weak:
+        for entry in [entry for entry in weak if not queues[entry]]:
+            own = weak.pop(entry)
+            noise = [
+                settings.MIN_EFFECT_DEVIATIONS * each.block.effect_noise(each.block.here) for each in own
+            ]
+            no_effect[entry] = all(
+                (each.effect <= level).all() for each, level in zip(own, noise, strict=True)
+            )
+            if both_ways and not no_effect[entry]:
+                lengths[entry] = max(lengths[entry], abs(own[0].step))
+        steps = {entry: queues[entry].pop(0) for entry in weak}
+        found = iter(
+            (yield from _measure([(e.block, e.axis, steps[j]) for j, own in weak.items() for e in own]))
+        )
+        for entry, old in list(weak.items()):
+            new = [each for each in (next(found) for _ in old) if each]
+            if len(new) < len(old):
+                queues[entry] = [step for step in queues[entry] if step * steps[entry] < 0]
+                continue
+            for before, after in zip(old, new, strict=True):
+                after.least = before.least
+            if _visibility(new) >= 1:
+                lengths[entry] = _length_between(old, new)
+                del weak[entry]
+            elif _visibility(new) >= _visibility(old):
+                weak[entry] = new
+    return Lengths(lengths, no_effect)
+
+
+def _longer_steps(first: _Effect, *, both_ways: bool) -> list[float]:
+    block, axis, steps = first.block, first.axis, []
+    rooms = [block.upper[axis] - block.here.x[axis], block.lower[axis] - block.here.x[axis]]
+    for room in sorted(rooms, key=abs, reverse=True)[: 1 + both_ways]:
+        step = abs(first.step)
+        for _ in range(settings.MAX_LENGTH_CHANGES):
+            if abs(room) < 2.0 * step:
+                break
+            step = min(settings.LENGTH_FACTOR * step, abs(room))
+            steps.append(math.copysign(step, room))
+    return sorted(steps, key=abs)
+
+
+def _length_between(old: Sequence[_Effect], new: Sequence[_Effect]) -> float:
+    """The length whose long step has a fair effect, if the effect is a power of the step."""
+    step, ratio = abs(new[0].step), abs(new[0].step / old[0].step)
+    growth = _visibility(new) / (_visibility(old) + 1e-300)
+    power = (
+        float(np.clip(math.log(growth) / math.log(max(ratio, 2.0)), 1.0, 4.0)) if _visibility(old) else 1.0
+    )
+    step *= min((settings.FAIR_EFFECT_RATIO / _visibility(new)) ** (1.0 / power), settings.LENGTH_FACTOR)
+    block, axis = new[0].block, new[0].axis
+    return float(min(max(step, abs(old[0].step)) / settings.LONG_STEP, block.upper[axis] - block.lower[axis]))
+
+
+def _shorten(effects: Sequence[_Effect], lengths: Array, may_be_steep: Mapping[int, Mask]) -> Probing[Array]:
+    """A step shrinks while it changes a value by far more than the value's size, and not linearly.
+
+    The effects of the steps that have shrunk are replaced.
+    """
+    lengths, sizes = lengths.copy(), {}
+    for block in {each.block: None for each in effects}:
+        own = np.array([each.effect for each in effects if each.block is block])
+        weakest = np.where(own > 0, own, np.inf).min(axis=0)
+        # A value that is zero at the start has no size of its own.
+        sizes[block] = np.where(block.sizes(block.here) > 1e-9 * weakest, block.sizes(block.here), weakest)
+        sizes[block][may_be_steep.get(block.number, False)] = np.inf
+
+    def excess(each: _Effect) -> Array:
+        return np.asarray(each.effect / sizes[each.block])
+
+    strong = [each for each in effects if excess(each).max() > settings.MAX_EFFECT_VALUE_RATIO]
+    for _ in range(settings.MAX_LENGTH_CHANGES):
+        shorter = yield from _measure([(e.block, e.axis, e.step / settings.LENGTH_FACTOR) for e in strong])
+        still_strong = []
+        for old, new in zip(strong, shorter, strict=True):
+            if new is None:
+                continue
+            powers = np.log((old.effect + 1e-300) / (new.effect + 1e-300)) / math.log(settings.LENGTH_FACTOR)
+            nonlinear = (excess(old) > 3.0) & (powers > settings.MAX_LINEAR_POWER)
+            if not nonlinear.any():
+                continue
+            shrink = float((excess(old)[nonlinear] ** (1.0 / powers[nonlinear])).max())
+            shrink = min(shrink, settings.LENGTH_FACTOR)
+            lengths[old.entry] = min(lengths[old.entry], abs(old.step) / shrink / settings.LONG_STEP)
+            old.step, old.effect = new.step, new.effect
+            if shrink == settings.LENGTH_FACTOR and excess(old).max() > 3.0:
+                still_strong.append(old)
+        strong = still_strong
+    return lengths

@@ -1,0 +1,123 @@
+"""Each block's slopes and curvatures at the answer, from its differences and its calls further off.
+
+Each value is a Gaussian process with a free linear term, whose higher terms are as small as the calls allow.
+So a direction has only the curvature that calls have proved. The differences set the slopes, and the
+curvature removes their bias.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncdfo._audit import settings
+from asyncdfo._audit.calls import BlockCalls, Sample
+from asyncdfo._audit.slopes import Differences
+from asyncdfo._base.types import EPSILON, Array
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """In the block's continuous inputs, each divided by its length."""
+
+    gradients: Array
+    """Shape (values, inputs)."""
+    hessians: Array
+    covariances: Array
+    """Of each gradient."""
+    noise: Array
+    known_hessian: Array | None = None
+    """For a fit, 2·JᵀJ: the part of the cost's Hessian that `hessians` leaves out."""
+    jacobian: Array | None = None
+    jacobian_error: Array | None = None
+    cuts: Array | None = None
+    """For a cost with kinks, rows (offset, slopes) of planes below it. Its gradient is then zero."""
+    reported_noise: float = 0.0
+    """In the cost, unless it is only that of the arithmetic."""
+
+
+def derivatives(differences: Differences, lengths: Array) -> Derivatives:
+    block, axes = differences.block, differences.block.continuous
+    here, own = block.here, lengths[block.entries[axes]]
+    count, size = here.values.size, axes.size
+    if not size:
+        return Derivatives(
+            np.zeros((count, 0)), np.zeros((count, 0, 0)), np.zeros((count, 0, 0)), block.noise(here)
+        )
+    samples = [differences.forward[axis] for axis in axes.tolist()]
+    samples += [*differences.backward.values(), *_further_off(differences, own)]
+    offsets = (np.array([sample.x for sample in samples]) - here.x)[:, axes] / own
+    changes = np.array([sample.values for sample in samples]) - here.values
+    # The inputs are rounded too, which matters where they are counted from a far origin.
+    reach = np.abs(here.x[axes]) / own / np.abs(offsets[:size].diagonal())
+    noise = np.maximum(block.noise(here), EPSILON * reach @ np.abs(changes[:size]))
+    if block.is_fit:
+        residuals, huber = block.residuals(here), block.block.misfit and block.block.misfit.huber
+        moves = np.array([block.residuals(sample) for sample in samples]) - residuals
+        clipped = residuals.clip(-huber, huber) if huber else residuals
+        changes[:, 0] = 2.0 * block.cost_weight * moves @ clipped
+    fits = [_Fit(offsets, changes[:, k], noise[k]) for k in range(count)]
+    found = [np.array([getattr(fit, name) for fit in fits]) for name in ("gradient", "hessian", "covariance")]
+    if not block.is_fit:
+        return Derivatives(found[0], found[1], found[2], noise)
+    of_residuals = _Fit(offsets, moves, float(block.effect_noise(here)[0]))
+    jacobian = of_residuals.gradient.T
+    stiff = jacobian[clipped == residuals]
+    error = 3.0 * np.sqrt(np.abs(of_residuals.covariance.diagonal()))
+    return Derivatives(
+        found[0], found[1], found[2], noise, 2.0 * block.cost_weight * stiff.T @ stiff, jacobian, error
+    )
+
+
+def _further_off(differences: Differences, lengths: Array) -> list[Sample]:
+    block: BlockCalls = differences.block
+    offsets, axes = np.array([sample.x for sample in block.samples]) - block.here.x, block.continuous
+    scaled = offsets[:, axes] / lengths
+    steps = np.abs([differences.offset(axis) for axis in axes.tolist()]) / lengths
+    nearest = np.maximum(
+        settings.MIN_CURVATURE_STEPS * steps, np.minimum(settings.MIN_CURVATURE_DISTANCE, 100.0 * steps)
+    )
+    distances = np.linalg.norm(scaled, axis=1)
+    serves = (np.abs(scaled) >= nearest).any(axis=1) & (distances <= settings.MAX_CURVATURE_DISTANCE)
+    serves &= ~np.delete(offsets, axes, axis=1).any(axis=1)
+    most = min(settings.CURVATURE_CALLS_PER_INPUT * (axes.size + 2), settings.MAX_CURVATURE_CALLS)
+    places = np.flatnonzero(serves)
+    return [block.samples[place] for place in places[np.argsort(distances[places], kind="stable")[:most]]]
+
+
+class _Fit:
+    """Kriging of one value's changes, or of a vector's. The first n offsets are the differences."""
+
+    def __init__(self, offsets: Array, changes: Array, noise: float) -> None:
+        count, size = offsets.shape
+        columns = changes.reshape(count, -1)
+        inner, ratio = offsets @ offsets.T, settings.HIGHER_TERM_RATIO**2
+        kernel = (
+            inner**2
+            + offsets**2 @ (offsets**2).T
+            + ratio * inner**3
+            + np.diag(ratio**2 * inner.diagonal() ** 4)
+        )
+        # What is left of the other calls' changes, once the differences' plane is taken off.
+        plane = np.linalg.solve(offsets[:size], np.eye(size))
+        contrast = np.hstack([-offsets[size:] @ plane, np.eye(count - size)])
+        unit = float(np.abs(columns).max()) or 1.0
+        left, errors = contrast @ columns / unit, max(noise / unit, EPSILON) ** 2 * (np.eye(count) + 1.0)
+        own = contrast @ kernel @ contrast.T
+        sizes = np.einsum("ij,ij->i", left, left) / (own.diagonal() + 1e-300)
+        slopes = float(np.abs(plane @ columns[:size]).max()) / unit
+        variance = float(np.mean(sizes)) if count > size else slopes**2
+        covariance = variance * kernel + errors
+        gain = np.zeros((count - size, count))
+        if count > size:
+            middle = contrast @ covariance @ contrast.T
+            weights = (middle.diagonal() + 1e-300) ** -0.5
+            regular = middle * weights * weights[:, None] + 1e-10 * np.eye(count - size)
+            gain = weights[:, None] * np.linalg.solve(regular, weights[:, None] * contrast)
+        precision = contrast.T @ gain
+        estimator = plane @ (np.eye(size, count) - covariance[:size] @ precision)
+        self.gradient: Array = (estimator @ columns).reshape(size, *changes.shape[1:])
+        self.covariance: Array = unit**2 * estimator @ covariance @ estimator.T
+        coefficients = variance * precision @ columns[:, 0]
+        self.hessian: Array = 2.0 * (
+            (offsets.T * coefficients) @ offsets + np.diag(coefficients @ offsets**2)
+        )

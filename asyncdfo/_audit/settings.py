@@ -1,0 +1,99 @@
+"""The constants of the audit.
+
+A variable's length is the distance over which it changes the values by a fair share. Distances are in those
+lengths. The size of the objective is defined in `audit.py`.
+"""
+
+# --- Lengths ---
+
+LONG_STEP = 0.2
+"""Of the call that shows a variable's effect."""
+RECORDED_STEP_RANGE = 0.01, 3.0
+"""A recorded pair of calls serves in its place if it is this far apart, along that variable alone."""
+MIN_EFFECT_SHARE = 1e-3
+"""An effect shows if it is this share of the median effect of the block's variables on that value..."""
+MIN_EFFECT_VALUE_SHARE = 1e-5
+"""...and this share of the value..."""
+MIN_EFFECT_DEVIATIONS = 30.0
+"""...and this many deviations of its noise."""
+FAIR_EFFECT_RATIO = 100.0
+"""Against the least effect that shows: what a long step of a new length should have."""
+MAX_EFFECT_VALUE_RATIO = 100.0
+"""An effect of more than this many times the value means that the length may be far too large."""
+LENGTH_FACTOR = 30.0
+"""A step grows or shrinks by this factor each time..."""
+MAX_LENGTH_CHANGES = 6
+"""...up to this many times."""
+MAX_LINEAR_POWER = 1.25
+"""An effect that goes with the step to no more than this power counts as linear."""
+
+# --- Slopes and curvatures ---
+
+MIN_DIFFERENCE_STEP, MAX_DIFFERENCE_STEP = 1e-6, 0.05
+DIFFERENCE_STEP_NOISE_FACTOR = 4.0
+"""Under noise, a difference spans this times √(noise / change over one length)."""
+RESIDUAL_STEP_DEVIATIONS = 3e3
+"""It changes residuals by this many deviations of their noise, for the sake of the standard errors."""
+ARITHMETIC_ERROR_ULPS = 4.0
+"""The least noise of a value, in units of its last binary place."""
+NOISE_RAY_LENGTH = 2e-5
+MIN_CURVATURE_DISTANCE = 1e-3
+"""Only calls this far from the answer, and..."""
+MIN_CURVATURE_STEPS = 4.0
+"""...this many difference steps, prove curvature. From nearer, a kink would look like a narrow valley."""
+MAX_CURVATURE_DISTANCE = 0.5
+CURVATURE_CALLS_PER_INPUT = 5
+"""The nearest so many, times n + 2, are used."""
+MAX_CURVATURE_CALLS = 150
+HIGHER_TERM_RATIO = 3.0
+"""Each order of a Taylor series is expected to be this many times the one before."""
+KINK_TEST_LENGTH_RATIO = 8.0
+"""A true curvature is the same over two steps in this ratio. That of a kink falls to an eighth."""
+MIN_LONG_CURVATURE_SHARE = 0.3
+
+# --- Tries ---
+
+MIN_CURVATURE_SHARE = 1e-2
+"""Where the calls prove no curvature, it is taken as this share of the typical one."""
+MIN_TRIED_GAIN_SHARE = 0.01
+"""Of a gain that matters. A step that promises less is not tried, and its promise is divided by this."""
+MIN_TRY_DISTANCE = 0.01
+FLAT_TRY_DISTANCE = 0.1
+MAX_TRIES = 4
+"""Along the best direction, with the curvature fitted anew after each."""
+MAX_CURVATURE_GROWTH = 300.0
+"""For one try. A long one may have met higher terms, which say little about the curvature at the answer."""
+MAX_CORRECTIONS = 4
+"""Calls that bring a promising point back to the limits."""
+MAX_ROW_DISTANCE = 100.0
+"""In the scaled rows. No step within one length reaches a limit that is farther off."""
+SLOPE_DRAWS = 3
+"""The program is solved again for so many random draws of the slopes' errors."""
+MAX_EARLIER_ENTRIES = 2_000_000
+"""Earlier calls times entries of x̄: the most that are compared with the answer."""
+
+# --- The verdict ---
+
+RELATIVE_GAIN_FACTOR = 1e4
+"""A gain matters if it is this times tolerance² times the objective's size..."""
+ABSOLUTE_GAIN_FACTOR = 1e2
+"""...or, near an objective of zero, this times tolerance² times what the run has gained."""
+MIN_TOLERANCE, MAX_TOLERANCE = 1e-6, 1e-3
+"""The range of the tolerance in the first of those."""
+KINK_GAIN_FACTOR = 10.0
+"""At declared kinks, this times the tolerance times the slope."""
+MAX_OPEN_GAIN_RATIO = 20.0
+"""An answer that no try has refuted stands if the program promises no more than this many such gains."""
+MIN_GAIN_DEVIATIONS = 10.0
+"""In noise, a gain must be this many deviations to refute the answer..."""
+MAX_HIDDEN_DEVIATIONS = 1e3
+"""...and an answer stands if no more than this many can be hidden."""
+MIN_VIOLATION_GAIN = 5e-4
+"""The share of every miss that a step must remove, to refute that no point nearby meets the limits."""
+ACCURACY_MARGIN, NOISY_ACCURACY_MARGIN = 10.0, 3.0
+"""The accuracy is this many times the gain that the measurements leave open."""
+MAX_ACCURACY_SHARE = 0.1
+"""Of the objective or of what the run has gained. A larger accuracy is no success."""
+FEASIBILITY_TOLERANCE = 1e-6
+"""Of an output's change over one length."""
+OUTPUT_NOISE_DEVIATIONS = 4.0

@@ -1,0 +1,85 @@
+"""A block's side of a whole run: its ledger, the search at work on it, and the audit's calls."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from asyncdfo._base.types import Array
+from asyncdfo._dfo.block import BlockSearch
+from asyncdfo._ledger import Ledger
+from asyncdfo._messages import Answer, Asking, Order, Probe, RawCall, Report, Restate
+from asyncdfo._search.private.block import WideBlockSearch
+from asyncdfo._statement.blocks import CompiledBlock
+
+BREAKDOWNS = (np.linalg.LinAlgError, ArithmeticError)
+"""What numbers beyond the range of the arithmetic can raise in the numerics."""
+
+
+@dataclass(frozen=True, slots=True)
+class NewStatement(Restate):
+    block: CompiledBlock
+
+
+class BlockSolver:
+    def __init__(self, block: CompiledBlock, known: Sequence[Answer]) -> None:
+        self._raw_calls: list[RawCall] = []
+        """One for each entry of the ledger, by id."""
+        self._begin(block, known)
+
+    def _begin(self, block: CompiledBlock, known: Sequence[Answer]) -> None:
+        brief = block.brief
+        search = WideBlockSearch(brief, block.scaling, known) if block.is_wide else BlockSearch(brief, known)
+        self.block, self._obey = block, search.obey
+        self.ledger: Ledger = search.ledger
+
+    _obey: Callable[[Any], Asking[Report]]
+
+    def obey(self, order: Order) -> Asking[Report]:
+        if isinstance(order, NewStatement):
+            self._restate(order.block)
+            return self._report()
+        if isinstance(order, Probe):
+            return (yield from self._probe(order))
+        try:
+            return (yield from self._obey(order))
+        except BREAKDOWNS as error:
+            return replace(self._report(), breakdown=f"{type(error).__name__}: {error}")
+
+    def _restate(self, block: CompiledBlock) -> None:
+        """The ledger's entries keep their ids, and get their points in the new scales."""
+        options = replace(block.brief.options, max_evals=self.ledger.brief.options.max_evals)
+        known = [
+            replace(
+                entry.answer, point=block.scaling.scaled(call.x).clip(block.brief.lower, block.brief.upper)
+            )
+            for entry, call in zip(self.ledger.entries, self._calls(), strict=True)
+            if entry.answer is not None
+        ]
+        self._begin(replace(block, brief=replace(block.brief, options=options)), known)
+
+    def _calls(self) -> list[RawCall]:
+        for entry in self.ledger.entries[len(self._raw_calls) :]:
+            assert entry.answer is not None, "an order begins with no call pending"
+            self._raw_calls.append(
+                RawCall(self.block.scaling.unscale(entry.answer.point), entry.answer.outputs)
+            )
+        return self._raw_calls
+
+    def _probe(self, order: Probe) -> Asking[Report]:
+        brief, known = self.ledger.brief, {call.x.tobytes(): call for call in self._calls()}
+        new = [x for x in order.inputs if x.tobytes() not in known]
+        points: list[Array] = [self.block.scaling.scaled(x).clip(brief.lower, brief.upper) for x in new]
+        entries = yield from self.ledger.run(points, reserve=order.reserve - brief.kept_for_audit)
+        calls = self._calls()
+        if None in entries:
+            return replace(self._report(), obstacle="budget")
+        known |= {x.tobytes(): calls[entry.id] for x, entry in zip(new, entries, strict=True) if entry}
+        return replace(self._report(), raw_calls=calls, probed=[known[x.tobytes()] for x in order.inputs])
+
+    def _report(self) -> Report:
+        ledger = self.ledger
+        return Report(
+            np.empty(0), None, {}, 0.0, "reached", ledger.calls, ledger.failures, error=ledger.error
+        )

@@ -1,0 +1,24 @@
+"""The constants of a whole run: its scales, and when a search starts again."""
+
+MAX_SCALE_MISMATCH = 5.0
+"""A scale follows the measured length if they differ by more than this factor."""
+MAX_LOG_LENGTH = 2.0
+"""The length of a log variable is at first no more than this many times its value."""
+MIN_LOG_OUTPUT_RANGE = 1e4
+"""The ratio between an output's values and its limit from which it is modelled on a log scale."""
+MIN_UNDERFLOW_RANGE = 1e20
+
+MAX_SEARCHES = 30
+MIN_RESTART_PROGRESS = 0.003
+"""A search has made progress if it gains this share of the objective, or of all that has been gained."""
+MAX_REFUTATIONS_WITHOUT_PROGRESS = 4
+LENIENCY_GROWTH, MAX_LENIENCY = 5.0, 25.0
+"""After each such search, the audit lets this many times more be left, and reports it in the accuracy."""
+RESTART_RADIUS_SHRINK = 0.7
+"""From one fresh start to the next, so that it does not repeat the last."""
+RESUMED_RADIUS_RATIO = 3.0
+"""The first radius after a refutation, against the distance to the better point..."""
+MIN_RESUMED_RADIUS = 1e-3
+"""...but no less than this, in scales."""
+MAX_UNAUDITED_MISS = 1e-3
+"""Where a run is cut short, a limit that is missed by this share of its size is never called met."""

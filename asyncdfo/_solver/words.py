@@ -1,0 +1,94 @@
+"""The result of an audited answer, and its message."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from asyncdfo._admm import verdicts
+from asyncdfo._audit.audit import Findings
+from asyncdfo._base.checks import listed
+from asyncdfo._messages import Model, Report
+from asyncdfo._statement.compile import Compiled
+from asyncdfo.result import Result, Status
+
+
+def with_verdict(result: Result, status: Status, message: str) -> Result:
+    """The message opens with the limits that the point misses."""
+    if message and result.violations:
+        message = f"{verdicts.misses(result.violations)} {message}"
+    return replace(result, status=status, message=message, accuracy=math.nan)
+
+
+def without_misses(result: Result) -> str:
+    return result.message.removeprefix(f"{verdicts.misses(result.violations)} ")
+
+
+def audited(compiled: Compiled, claim: Result, findings: Findings) -> Result:
+    """The search's point, with the audit's verdict, limits, prices and errors."""
+    names, problem = [compiled.blocks[number].name for number in findings.blocks], findings.problem
+    said = without_misses(claim)
+    if problem is not None:
+        claim = replace(claim, violations=problem.statement.violations(problem.misses))
+    if findings.outcome == "stands" and problem is not None:
+        if problem.is_feasible:
+            return _success(compiled, claim, findings, said)
+        message = said if claim.status is Status.INFEASIBLE else verdicts.infeasible().message
+        prices = {name: price * np.nan for name, price in claim.prices.items()}
+        return with_verdict(replace(claim, prices=prices), Status.INFEASIBLE, message)
+    if findings.outcome == "kinked":
+        halt = verdicts.not_stationary(names)
+    elif findings.outcome == "too noisy":
+        halt = verdicts.too_noisy(names, findings.accuracy)
+    elif claim.status is Status.STALLED:
+        halt = verdicts.Halt(Status.STALLED, said)
+    else:
+        halt = (
+            verdicts.at_failing_region(names) if findings.outcome == "failures" else verdicts.not_converged()
+        )
+    return with_verdict(claim, halt.status, halt.message)
+
+
+def _success(compiled: Compiled, claim: Result, findings: Findings, said: str) -> Result:
+    problem, asked = findings.problem, compiled.options.accuracy
+    assert problem is not None
+    noisy = [compiled.blocks[number].name for number in findings.blocks]
+    is_limited = bool(noisy) and (asked is None or findings.accuracy > asked)
+    halt = (
+        verdicts.noise_floor(noisy, findings.accuracy)
+        if is_limited
+        else verdicts.converged(findings.accuracy)
+    )
+    sentences = [halt.message if problem.count else verdicts.SEARCH_ENDED]
+    if idle := [compiled.labels[entry] for entry in np.flatnonzero(findings.no_effect)]:
+        sentences.append(f"No effect was seen of {listed(idle)}, however far it was moved.")
+    if claim.success:
+        sentences.append(said.removeprefix(verdicts.SEARCH_ENDED).strip())
+    reports = [
+        Report(
+            np.empty(0),
+            None,
+            outputs,
+            0.0,
+            "reached",
+            0,
+            0,
+            Model(each.gradients, each.hessians),
+            jacobian=each.jacobian,
+            jacobian_error=each.jacobian_error,
+        )
+        for outputs, each in zip(claim.outputs.values(), findings.derivatives, strict=True)
+    ]
+    noise = {
+        block.name: each.reported_noise
+        for block, each in zip(compiled.blocks, findings.derivatives, strict=True)
+    }
+    return replace(
+        claim,
+        status=halt.status,
+        message=" ".join(filter(None, sentences)),
+        accuracy=findings.accuracy,
+        prices=problem.statement.prices(problem.prices[: len(problem.misses)]),
+        noise={name: level for name, level in noise.items() if level},
+        **problem.statement.fit(problem.base, reports),
+    )
