@@ -1,8 +1,9 @@
 """The three places where a run can be shown: a terminal, a notebook and a log."""
 
 import sys
+from collections.abc import Callable
 from importlib import import_module
-from typing import Protocol
+from typing import Any, Protocol
 
 from rich.console import Console
 from rich.live import Live
@@ -43,6 +44,15 @@ def _encodable(text: str, console: Console, errors: str = "backslashreplace") ->
     return text.encode(console.encoding, errors).decode(console.encoding)
 
 
+def _draw(show: Callable[[Text], None], progress: Progress, now: float, **layout: Any) -> None:
+    try:
+        frame = dashboard(progress, now, **layout)
+    except Exception:
+        show(Text(status_line(progress, now)))
+        raise
+    show(frame)
+
+
 class Terminal:
     def __init__(self, console: Console) -> None:
         self._console = console
@@ -62,12 +72,7 @@ class Terminal:
         width, height = self._console.size
         ascii_only = self._console.options.ascii_only
         # The spare lines keep the latest notes in sight.
-        try:
-            frame = dashboard(progress, now, width=width, height=max(height - 3, 1), ascii_only=ascii_only)
-        except Exception:
-            self._show(Text(status_line(progress, now)))
-            raise
-        self._show(frame)
+        _draw(self._show, progress, now, width=width, height=max(height - 3, 1), ascii_only=ascii_only)
 
     def _show(self, frame: Text) -> None:
         frame.plain = _encodable(frame.plain, self._console, "replace")
@@ -89,12 +94,7 @@ class Notebook:
         self._notes = [*self._notes[-9:], Text(sentence, style)]
 
     def draw(self, progress: Progress, now: float) -> None:
-        try:
-            frame = dashboard(progress, now, width=self._console.width, height=30)
-        except Exception:
-            self._show(Text(status_line(progress, now)))
-            raise
-        self._show(frame)
+        _draw(self._show, progress, now, width=self._console.width, height=30)
 
     def _show(self, frame: Text) -> None:
         self._output.update(Text("\n").join([*self._notes, frame]))

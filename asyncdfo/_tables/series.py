@@ -80,18 +80,13 @@ def _axis(
     return axis, kind
 
 
-def interpolate(axis: Array, values: Array, wanted: Array) -> Array:
-    """The values at the wanted places, on straight lines between the rows. `TableError` beyond their ends.
+def neighbours(axis: Array, values: Array, wanted: Array) -> tuple[Indices, Indices, Array]:
+    """The rows on either side of each wanted place, and how far it lies from the one to the other.
 
     The rows may be in any order. In ordered rows, a place that is repeated is a jump, as a simulator prints
-    it at an event, and the value at that very place is the one after the jump.
+    it at an event, and the value at that very place is the one after the jump. A place beyond the rows' ends
+    is a `TableError`.
     """
-    left, right, share = neighbours(axis, values, wanted)
-    return np.asarray(values[left] + share * (values[right] - values[left]))
-
-
-def neighbours(axis: Array, values: Array, wanted: Array) -> tuple[Indices, Indices, Array]:
-    """The rows on either side of each wanted place, and how far it lies from the one to the other."""
     if not (axis.size and np.isfinite(axis).all() and np.isfinite(wanted).all()):
         raise TableError("The axis is empty, or has a gap. Give it a value in every row.")
     order = np.arange(axis.size)[:: -1 if axis[0] > axis[-1] else 1]

@@ -6,11 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from asyncdfo._tables.layout import TableError
-from asyncdfo._tables.series import interpolate
+from asyncdfo._tables.series import neighbours
 
 
 def at(axis, values, wanted):
-    return interpolate(*(np.array(each, dtype=float) for each in (axis, values, wanted))).tolist()
+    axis, values, wanted = (np.array(each, dtype=float) for each in (axis, values, wanted))
+    left, right, share = neighbours(axis, values, wanted)
+    return (values[left] + share * (values[right] - values[left])).tolist()
 
 
 @given(st.lists(st.integers(-50, 50), min_size=1, unique=True))

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from asyncdfo._tables.layout import TableError
-from asyncdfo._tables.series import interpolate, read_series
+from asyncdfo._tables.series import neighbours, read_series
 
 
 def series(text, at="minute", **options):
@@ -262,7 +262,7 @@ def test_a_spreadsheets_dates():
     assert (read.axis.tolist(), read.axis_kind) == (real.axis.tolist(), "dates")
     for axis, wanted in itertools.permutations([real.axis, series(serials).axis]):
         with pytest.raises(TableError, match='dates = "spreadsheet"'):
-            interpolate(axis, real.values, wanted)
+            neighbours(axis, real.values, wanted)
     with pytest.raises(TableError, match=r"line 2: '5'.*not a spreadsheet's date"):
         series("minute,flow\n5,1", dates="spreadsheet")
 

@@ -1,9 +1,8 @@
 """Tests that run only on Windows. CI runs them under Wine, through `.ci/wine`."""
 
-import tempfile
-
 import pytest
 
+from tests.adapters.conftest import scratch  # noqa: F401
 from tests.adapters.support import write
 
 # A process, its child, and a grandchild whose parent is gone. Each notes its id, and hangs.
@@ -18,14 +17,6 @@ TREE = """
     open(os.path.join(os.path.dirname(__file__), f"{os.getpid()}.pid"), "w").close()
     time.sleep(600)
 """
-
-
-@pytest.fixture(autouse=True)
-def scratch(tmp_path_factory, monkeypatch):
-    """The system's temporary folder, where calls with no workspace leave their folders."""
-    folder = tmp_path_factory.mktemp("scratch")
-    monkeypatch.setattr(tempfile, "tempdir", str(folder))
-    return folder
 
 
 @pytest.fixture
