@@ -76,6 +76,13 @@ class CallFinished:
     time: float
     replayed: bool = False
     """Whether it was read from the journal and not run again."""
+    job_seconds: float | None = None
+    """For how long its cluster job ran. The rest of the time since `started` was spent in the queue."""
+
+    @property
+    def seconds(self) -> float:
+        """How long the simulator took."""
+        return self.time - self.started if self.job_seconds is None else self.job_seconds
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

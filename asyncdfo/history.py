@@ -68,6 +68,7 @@ class History:
         self._shapes: list[_Shape] = []
         self._shape_of: dict[tuple[Any, ...], int] = {}
         self._errors: dict[int, str] = {}
+        self._job_seconds: dict[int, float] = {}
         self._causes: dict[str, str] = {}
         self._failures: Counter[str] = Counter()
 
@@ -104,6 +105,9 @@ class History:
     def timeline(self) -> dict[str, NDArray[Any]]:
         """Columns with an entry for each call. "block" is an index into `blocks`."""
         rows = self._call_rows()
+        seconds = rows["finished"] - rows["started"]
+        for index, ran in list(self._job_seconds.items()):
+            seconds[index : index + 1] = ran
         failed = np.array([shape.outputs is None for shape in self._shapes], dtype=bool)
         return {
             "block": self._block_of(rows),
@@ -111,6 +115,7 @@ class History:
             "round": rows["round"].astype(np.intp),
             "started": rows["started"],
             "finished": rows["finished"],
+            "seconds": seconds,
             "failed": failed[rows["shape"]],
         }
 
@@ -171,6 +176,8 @@ class History:
             )
         if failed:
             self._add_error(event.block, event.error or "")
+        if event.job_seconds is not None:
+            self._job_seconds[len(self._calls) // _CALL.itemsize] = event.job_seconds
         self._calls += _PACKED_CALL.pack(
             shape, event.number, event.attempt, self._round, event.started, event.time
         )
@@ -209,6 +216,7 @@ class History:
                 attempt=attempt,
                 started=started,
                 time=finished,
+                job_seconds=self._job_seconds.get(index),
             )
 
 

@@ -12,6 +12,7 @@ from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStre
 from asyncdfo._actors.retries import Outcome, Request, Searcher, Work, compared
 from asyncdfo._actors.seats import Seats
 from asyncdfo._actors.stream import Stream
+from asyncdfo._jobs.calls import Jobs
 from asyncdfo._journal.journal import Journal
 from asyncdfo._journal.records import lightened
 from asyncdfo._local.calls import Evaluate
@@ -33,6 +34,7 @@ class Shared:
     stream: Stream
     interrupt: Interrupt
     seats: Seats | None
+    jobs: Jobs
     journal: Journal | None
     workspace: Path | None
     watched: bool
@@ -127,6 +129,7 @@ class Actor:
             attempt=request.attempt,
             started=started,
             time=stream.now(),
+            job_seconds=shared.jobs.seconds_run(name, number),
         )
         if shared.journal is not None:
             shared.journal.add_call(finished, request.inputs, outcome, request.id)
@@ -137,7 +140,7 @@ class Actor:
             shared.seats.leave(name)
         if isinstance(outcome, str) and request.attempt < self._block.block.retries:
             # A call that fails early may have found no licence, and one comes free about once a call.
-            await anyio.sleep(min(max(self._tally.seconds - (finished.time - started), 0), _LONGEST_PAUSE))
+            await anyio.sleep(min(max(self._tally.seconds - finished.seconds, 0), _LONGEST_PAUSE))
         return outcome
 
     async def _outcome(self, call: Call) -> Outcome:

@@ -37,7 +37,7 @@ class Tally:
             self.failures += 1
         else:
             weight = max(1 / (self.calls - self.failures), 0.25)
-            self.seconds += weight * (call.time - call.started - self.seconds)
+            self.seconds += weight * (call.seconds - self.seconds)
             if not self._responded:
                 self._compare(call)
         if call.replayed:

@@ -194,7 +194,7 @@ class Progress:
         self.queued -= block.queued.pop(number, None) is not None
 
     def _finish_call(self, block: BlockProgress, call: events.CallFinished) -> None:
-        took = call.time - block.running.get(call.number, call.started)
+        took = call.time - block.running.get(call.number, call.time - call.seconds)
         block.calls += 1
         self.busiest = max(self.busiest, block.calls)
         self._take_off(block, call.number)

@@ -64,6 +64,7 @@ class Jobs:
         self._unclaimed: list[Ticket] = []
         """Those of an earlier sitting that no call has adopted."""
         self._recorded: list[Ticket] = []
+        self._seconds: dict[tuple[str, int], float] = {}
 
     @property
     def are_used(self) -> bool:
@@ -101,6 +102,10 @@ class Jobs:
             for made in [self._folder / JOBS, *([] if folder else [self._folder / CALLS, self._folder])]:
                 with suppress(OSError):
                     made.rmdir()
+
+    def seconds_run(self, block: str, number: int) -> float | None:
+        """For how long the job of a call that has just ended ran. None if the call was no job."""
+        return self._seconds.pop((block, number), None)
 
     def hear(self, event: Event) -> None:
         if type(event) is CallFinished:
@@ -209,6 +214,7 @@ class Jobs:
             outcome: Reading | CallFailed = await in_thread(self._read, as_submitted, ticket, state)
         except CallFailed as failure:
             outcome, keep = CallFailed(f"{failure}\njob: {job}"), True
+        self._seconds[call.block, call.number] = await in_thread(ticket.seconds)
         ticket.record = replace(ticket.record, collected=call.number, keep=keep)
         if self._journal is None:
             await self._discard(ticket)

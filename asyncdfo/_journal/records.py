@@ -128,6 +128,8 @@ def from_call(block: int, call: CallFinished, asked: Values, outcome: Reading | 
     }
     if call.attempt:
         record["attempt"] = call.attempt
+    if call.job_seconds is not None:
+        record["job_seconds"] = round(call.job_seconds, 6)
     if isinstance(outcome, str):
         record["error"] = outcome
         return record
@@ -159,6 +161,7 @@ def to_call(record: Record, outline: Outline) -> CallFinished:
         started=float(record["started"]),
         time=float(record["time"]),
         replayed=True,
+        job_seconds=float(record["job_seconds"]) if "job_seconds" in record else None,
     )
     return lightened(call) if derived else call
 

@@ -33,6 +33,7 @@ class Trial:
 
     point: Array
     seconds: float
+    """Without the time that a cluster job spent in the queue."""
     reading: Reading | None
     error: str = ""
     calls: int = 1
@@ -96,11 +97,11 @@ class Probing:
             ushers.start_soon(seats.usher)
             async with anyio.create_task_group() as tasks:
                 for block, evaluate in zip(blocks, evaluators, strict=True):
-                    tasks.start_soon(self._follow, block, evaluate, seats, log)
+                    tasks.start_soon(self._follow, block, evaluate, seats, jobs, log)
             ushers.cancel_scope.cancel()
 
     async def _follow(
-        self, block: CompiledBlock, evaluate: calls.Evaluate, seats: Seats, log: CallLog | None
+        self, block: CompiledBlock, evaluate: calls.Evaluate, seats: Seats, jobs: Jobs, log: CallLog | None
     ) -> None:
         evaluate = evaluate if log is None else log.watching(block.brief.number, evaluate)
         settings, plan = block.block, self.plans[block.brief.number]
@@ -123,7 +124,8 @@ class Probing:
                     keep = self.compiled.options.keep_folders
                 except CallFailed as failure:
                     outcome = str(failure)
-                seconds, judged = anyio.current_time() - began, compared(block, outcome)
+                seconds = jobs.seconds_run(block.name, number) or anyio.current_time() - began
+                judged = compared(block, outcome)
                 if log is not None:
                     await log.add(call, outcome, judged, tries, began)
                 seats.leave(block.name)

@@ -263,7 +263,7 @@ class _Session:
         seats = self._turns.seats(workers) if workers is not None or self._turns.has_pools else None
         workspace = None if setup.folder is None else setup.folder / "calls"
         watched = setup.display is not None or setup.on_event is not None
-        shared = Shared(self._stream, self._interrupt, seats, self._journal, workspace, watched)
+        shared = Shared(self._stream, self._interrupt, seats, self._jobs, self._journal, workspace, watched)
         actors = []
         for number, (block, evaluate) in enumerate(zip(compiled.blocks, evaluators, strict=True)):
             if self._journal is not None:

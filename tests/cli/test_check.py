@@ -4,6 +4,7 @@ import tempfile
 import pytest
 
 from asyncdfo._cli.main import main
+from asyncdfo._session import probing
 
 VARIABLES = """
 [variables]
@@ -83,6 +84,20 @@ def test_it_measures_noise_of_both_kinds(check, desk, noise, kind):
     code, text = check(function(desk, f"return x * x + y + z + {noise}"))
     assert code == 0
     assert 1e-5 <= float(re.search(rf"noise about (\S+), {kind}", text)[1]) <= 5e-4
+
+
+@pytest.mark.parametrize(("timeout", "warned"), [(60, True), (600, False)])
+def test_a_call_that_takes_half_of_its_timeout_is_a_warning(check, monkeypatch, timeout, warned):
+    monkeypatch.setattr(
+        probing, "Trial", lambda point, _, *rest, trial=probing.Trial: trial(point, 40, *rest)
+    )
+    code, text = check(f"{awk('x + y + z')}\ntimeout = {timeout}")
+    assert code == 0 and ("took up to 40 s" in text) == warned
+
+
+def test_a_global_search_is_expected_to_spend_its_budget(check):
+    _, text = check(awk("x + y + z"), '[options]\nsearch = "global"\nmax_evals = 500')
+    assert re.search(r"Roughly 500 calls per block: [\d.]+ \w+ on 1 worker", text)
 
 
 def test_an_input_without_effect_is_named(check):

@@ -122,7 +122,11 @@ def test_the_scheduler_is_asked_once_for_all_jobs_and_not_while_they_just_run(sl
 
 def test_a_timeout_counts_no_time_in_the_queue_and_cancels_the_job(slurm, desk):
     log = Log()
-    assert asyncdfo.solve(one_block(timeout=2, options=["--begin=now+5"]), on_event=log).fun == 4
+    result = asyncdfo.solve(one_block(timeout=2, options=["--begin=now+5"]), folder="run", on_event=log)
+    assert result.fun == 4
+    for history in (result.history, asyncdfo.load("run").history):
+        (call,) = history.calls()
+        assert call.seconds < call.time - call.started - 4
     assert "is held in the queue. SLURM gives the reason: BeginTime" in notices(log)
     *queued, running = log.of(JobChanged)
     assert {each.state for each in queued} == {"queued"} and running.time - queued[0].time > 4
@@ -228,10 +232,11 @@ def test_a_limit_on_submitted_jobs_is_waited_out(slurm, desk):
 
 
 def test_check_runs_jobs_in_a_folder_that_the_nodes_see_and_a_run_reuses_them(slurm, desk, tmp_path_factory):
-    write_problem(desk, {"a": ""}, free=False)
+    write_problem(desk, {"a": ', options = ["--begin=now+2"]'}, free=False)
     checked = desk("check", "problem.toml", env={"TMPDIR": str(tmp_path_factory.mktemp("private"))})
     (kept,) = desk.folder.glob("asyncdfo-check-*")
     assert checked.code == 0 and f"job: {next(iter(slurm.jobs()))}" in checked.out
+    assert " ms per call" in checked.out and "plus time in the queue" in checked.out
     made = slurm.jobs()
     assert desk("run", "problem.toml", "--reuse", kept, "--json").json["objective"] == 4
     assert slurm.jobs() == made

@@ -25,7 +25,7 @@ class Script:
     def round(self):
         self.history(RoundStarted(kind="sweep", blocks=self.history.blocks, tolerance=0.1, time=0.0))
 
-    def call(self, block, started=0.0, time=1.0, *, inputs=None, outputs=None, error=None):
+    def call(self, block, started=0.0, time=1.0, *, inputs=None, outputs=None, error=None, ran=None):
         self.numbers[block] += 1
         event = CallFinished(
             block=block,
@@ -36,6 +36,7 @@ class Script:
             attempt=0,
             started=started,
             time=time,
+            job_seconds=ran,
         )
         self.history(event)
         return event

@@ -47,11 +47,13 @@ def block_findings(probe: Probe, compiled: Compiled) -> Iterator[Finding]:
     yield from _failures(probe, subject)
     yield from _effects(probe, subject, compiled.labels)
     yield from _too_few_measurements(probe, subject, compiled)
-    timeout = getattr(probe.block.block.simulator, "timeout", None)
+    timeout = getattr(probe.block.block.simulator, "_timeout", None)
     slowest = max(trial.seconds for trial in probe.trials[1:] or probe.trials)
     if isinstance(timeout, int | float) and timeout < 2 * slowest:
         remedy = "Calls at other points may take longer: raise `timeout`."
-        yield Finding(False, f"{subject} took up to {duration(slowest)} of its {duration(timeout)}. {remedy}")
+        yield Finding(
+            False, f"{subject} took up to {duration(slowest)} of the {duration(timeout)} allowed. {remedy}"
+        )
 
 
 def _too_few_measurements(probe: Probe, subject: str, compiled: Compiled) -> Iterator[Finding]:

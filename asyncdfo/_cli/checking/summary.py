@@ -147,13 +147,13 @@ def cost_lines(probes: Sequence[Probe], compiled: Compiled) -> Iterator[str]:
     few, many = expected_calls(compiled)
     seconds, budget = round_seconds(probes, compiled), compiled.options.max_evals
     workers = count(min(compiled.options.workers or len(probes), len(probes)), "worker")
-    yield (
-        f"  Roughly {few:,} to {many:,} calls per block: {duration(few * seconds)} to "
-        f"{duration(many * seconds)} on {workers}."
-    )
+    calls = " to ".join(f"{each:,}" for each in dict.fromkeys([few, many]))
+    times = " to ".join(dict.fromkeys(duration(each * seconds) for each in (few, many)))
+    has_jobs = any(probe.block.block.job is not None for probe in probes)
+    yield f"  Roughly {calls} calls per block: {times} on {workers}{', plus time in the queue' * has_jobs}."
     if budget is None:
         yield "  The number of calls has no limit. To set one, add max_evals under [options]."
-    else:
+    elif not few == many == budget:
         yield f"  The whole budget of {count(budget, 'call')} would take {duration(budget * seconds)}."
     if len(probes) > 1:
         yield f"  The slowest block is {max(probes, key=lambda probe: probe.seconds).block.name}."

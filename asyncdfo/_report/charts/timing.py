@@ -1,4 +1,4 @@
-"""Where the time went: each block's calls, and its waits at the gate.
+"""Where the time went: each block's calls, and its waits at the gate and in a cluster's queue.
 
 The gate of a round opens when the round's last call ends. A block waits from the end of its own last call
 in that round, or from the round's start if it made none.
@@ -10,7 +10,7 @@ import numpy as np
 
 from asyncdfo._base.types import Array, Indices
 from asyncdfo._report import tables
-from asyncdfo._report.charts.chart import AMBER, BLUE, RED, Bars, Chart, Panel, Series
+from asyncdfo._report.charts.chart import AMBER, BLUE, FAINT, RED, Bars, Chart, Panel, Series
 from asyncdfo._report.words import duration, shorten, time_unit
 from asyncdfo.history import History
 
@@ -23,18 +23,22 @@ class Timing:
         calls, self.blocks = history.timeline, history.blocks
         self.block: Indices = calls["block"]
         self.failed = calls["failed"]
-        self.started: Array = calls["started"]
+        self.asked: Array = calls["started"]
         self.finished: Array = calls["finished"]
+        # A job that a resumed run adopts has begun before the run asked for it.
+        in_queue = np.maximum(self.finished - self.asked - calls["seconds"], 0)
+        self.started: Array = self.asked + in_queue
         rounds, self.round = np.unique(calls["round"], return_inverse=True)
         self.opened, self.closed = np.full(len(rounds), np.inf), np.full(len(rounds), -np.inf)
-        np.minimum.at(self.opened, self.round, self.started)
+        np.minimum.at(self.opened, self.round, self.asked)
         np.maximum.at(self.closed, self.round, self.finished)
         self.span = float(self.finished.max(initial=0))
-        self.busy = np.bincount(self.block, self.finished - self.started, len(self.blocks))
+        self.busy = np.bincount(self.block, calls["seconds"], len(self.blocks))
+        self.queued = np.bincount(self.block, in_queue, len(self.blocks))
 
     def slowest(self) -> list[int]:
         """The blocks that spent the most time in calls, the slowest first."""
-        return [int(block) for block in np.argsort(-self.busy, kind="stable")[:_MOST_ROWS]]
+        return [int(block) for block in np.argsort(-self.busy - self.queued, kind="stable")[:_MOST_ROWS]]
 
     def waits(self, block: int) -> tuple[Array, Array]:
         """When the block arrived at each gate, and when that gate opened."""
@@ -45,17 +49,19 @@ class Timing:
     def table(self) -> tables.Table:
         calls = np.bincount(self.block, minlength=len(self.blocks))
         last = self.finished == self.closed[self.round]
-        rows = []
+        rows, has_jobs = [], bool(self.queued.any())
         for block in self.slowest():
             if calls[block]:
                 arrived, opened = self.waits(block)
-                times = self.busy[block] / calls[block], self.busy[block], (opened - arrived).sum()
+                times = [self.busy[block] / calls[block], self.busy[block]]
+                times += [*[self.queued[block]] * has_jobs, (opened - arrived).sum()]
                 held = len(np.unique(self.round[last & (self.block == block)]))
                 rows.append([self.blocks[block], *map(duration, times), f"{held:,} of {len(opened):,}"])
         headers = [
             "Block",
             ">Time a call",
             ">In calls",
+            *[">In the queue"] * has_jobs,
             ">Waiting at the gate",
             ">Rounds in which it was last",
         ]
@@ -96,7 +102,16 @@ class Timing:
         rows, starts, ends = np.hstack(waiting)
         waits_drawn = Bars(rows, starts, ends, AMBER, "waiting at the gate")
         rows, starts, ends = np.hstack(calling)
-        return [waits_drawn, Bars(rows, starts, ends, BLUE, "in a call")]
+        return [waits_drawn, *self._queues(shown, unit), Bars(rows, starts, ends, BLUE, "in a call")]
+
+    def _queues(self, shown: list[int], unit: float) -> list[Bars]:
+        spans = []
+        for row, block in enumerate(shown):
+            own = (self.block == block) & (self.started > self.asked)
+            starts, ends = _union(self.asked[own], self.started[own])
+            spans.append([np.full(len(starts), row), starts / unit, ends / unit])
+        rows, starts, ends = np.hstack(spans)
+        return [Bars(rows, starts, ends, FAINT, "in the queue")] if rows.size else []
 
     def _crosses(self, shown: list[int], unit: float) -> list[Series]:
         row_of = np.full(len(self.blocks), -1)

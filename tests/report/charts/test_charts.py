@@ -47,6 +47,16 @@ def test_a_block_waits_from_its_last_call_until_the_slowest_is_done(script):
     assert [row[-2:] for row in timing.table().rows] == [["0 ms", "2 of 2"], ["7 s", "0 of 2"]]
 
 
+def test_a_jobs_wait_in_the_queue_is_no_time_in_a_call(script):
+    run = script(["queued", "adopted"])
+    run.call("queued", 0, 10, ran=2)
+    run.call("adopted", 0, 1, ran=6)
+    timing = Timing(run.history)
+    _, queue, calling = timing.panel().charts[0].bars
+    assert (spans(queue), spans(calling)) == ([(0, 0, 8)], [(0, 8, 10), (1, 0, 1)])
+    assert [row[1:4] for row in timing.table().rows] == [["2 s", "2 s", "8 s"], ["6 s", "6 s", "0 ms"]]
+
+
 def test_a_crowded_timeline_keeps_each_blocks_share_of_the_time(script):
     run = script()
     for start in np.arange(2000) / 20:
