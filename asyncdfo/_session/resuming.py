@@ -87,7 +87,8 @@ class Resumption:
             self._forgive = {n for n, mark in marks.items() if mark.failures and (found or mark.broken)}
         self._restart = bool(self._discard or self._forgive) or any(each.block is None for each in found)
         if found:
-            self._same = False
+            # An answer stands while all the calls behind it are trusted.
+            self._same = self._same and past.best().success and not self._restart
             fate = "The changed blocks' calls are dropped" if self._discard else "The recorded calls are kept"
             self.notices.append(f"{fate}, after these changes: {listed(texts, inline=True)}.")
         if self._forgive:

@@ -176,6 +176,10 @@ class _Session:
                 Notice(text="A resumed run cannot reuse further folders. Start a new run to reuse them.")
             )
         if resumption.is_over:
+            if resumption.notices:
+                # Changes were accepted, and the next resume must not ask about them again.
+                self._begin(resumption.record)
+                self._notify(*resumption.notices)
             return past.best()
         solver = await resumption.catch_up(self._stream)
         disown(past.reader.folder, [past.outline.names[number] for number in resumption.altered])

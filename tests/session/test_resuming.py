@@ -19,6 +19,7 @@ from asyncdfo import (
 )
 from asyncdfo._dfo.block import BlockSearch
 from asyncdfo._journal.description import Source
+from asyncdfo._session import resuming
 from tests.support import (
     Bowl,
     Log,
@@ -161,6 +162,19 @@ def test_a_changed_simulator_is_named_and_its_calls_are_not_mixed_in(tmp_path):
     result = asyncdfo.resume(run, commands(tmp_path, 1), max_evals=20, on_change="discard")
     assert 100 < result.fun <= 100 + first.fun and result.nfev.max() <= 20
     assert_resumable(run, result, commands(tmp_path, 1))
+
+
+def test_an_answer_stands_if_its_calls_are_kept_though_the_solver_would_take_other_steps(
+    tmp_path, monkeypatch
+):
+    first, problem = asyncdfo.solve(bowls(), folder=tmp_path), bowls()
+    problem.blocks["b1"].simulator.signature = lambda: {"edited": True}
+    monkeypatch.setattr(resuming.Resumption, "_follow", lambda *_: anyio.sleep(0))
+    result = asyncdfo.resume(tmp_path, problem, on_change="keep")
+    assert any("The recorded calls are kept" in text for text in result.history.notices)
+    for each in (result, asyncdfo.load(tmp_path), asyncdfo.resume(tmp_path, problem)):
+        assert_same_run(each, first)
+        assert each.nit == first.nit
 
 
 def test_discard_keeps_the_calls_of_the_other_blocks(tmp_path):
