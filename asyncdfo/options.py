@@ -15,7 +15,7 @@ _WORDS = {"preset": ("default", "published"), "search": ("local", "global")}
 _ALIASES = {
     "maxfev": "max_evals", "maxfun": "max_evals", "maxiter": "max_evals", "max_iter": "max_evals",
     "budget": "max_evals", "tol": "tolerance", "xtol": "tolerance", "rhoend": "tolerance", "rhobeg": "radius",
-    "n_jobs": "workers", "random_state": "seed", "beta": "penalty",
+    "n_jobs": "workers", "random_state": "seed", "beta": "penalty", "ftol": "accuracy", "fatol": "accuracy",
 }  # fmt: skip
 
 
@@ -54,6 +54,11 @@ class Options:
                 object.__setattr__(self, name, None)
             elif limit is not None:
                 tidy(name, checks.whole, least=1)
+        if isinstance(self.accuracy, str) and "%" in self.accuracy:
+            raise ProblemError(
+                "The option 'accuracy' is in the objective's units, not a percentage. For 0.1% of an "
+                "objective near 500, give 0.5."
+            )
         for name in ("tolerance", "radius", "accuracy", "penalty"):
             if getattr(self, name) is not None:
                 tidy(name, checks.positive)
@@ -66,6 +71,11 @@ class Options:
                 raise ProblemError(
                     f"The option {name!r} cannot be {checks.show(word)}. {suggest(str(word), words)}"
                 )
+        if self.accuracy is not None and self.preset == "published":
+            raise ProblemError(
+                "The option 'accuracy' needs the default preset: the published one stops by the paper's own "
+                "tests. Remove one of the two, or set 'tolerance'."
+            )
         if self.tolerance is not None and self.radius is not None and self.tolerance > self.radius:
             raise ProblemError(
                 f"The option 'tolerance' ({self.tolerance:g}) is the final trust-region radius, so it "

@@ -1,9 +1,11 @@
 """The commands and their flags."""
 
 import argparse
+import math
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -45,12 +47,17 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _count(text: str) -> int:
-    try:
+    with suppress(ValueError):
         if (number := float(text)) >= 1 and number.is_integer():
             return int(number)
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
+
+
+def _gain(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < (number := float(text)) < math.inf:
+            return number
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0, in the objective's units")
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
@@ -152,6 +159,13 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
             metavar="N",
             type=_count,
             help="maximum calls per block, including those already made",
+        )
+    for command in (run, vary, resume):
+        command.add_argument(
+            "--accuracy",
+            metavar="GAIN",
+            type=_gain,
+            help="stop once no more than this is left to gain, in the objective's units",
         )
     vary.epilog = _EXIT_CODES
     vary.add_argument("--max-evals", metavar="N", type=_count, help="maximum calls per block, for each value")

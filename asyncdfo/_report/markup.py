@@ -44,6 +44,6 @@ def notebook(shown: Result | Evaluation) -> str:
     return (
         f'<div class="{_NO_MATHS}"><p style="white-space:pre-wrap">'
         f'<b style="color:{_COLOURS[tone]}">{lead}</b>{text(rest)}<br>'
-        f"{summary.objective_name}: <b>{summary.objective}</b>{summary.remark}{notices}</p>"
+        f"{summary.objective_name}: <b>{summary.objective}</b>{summary.within}{summary.remark}{notices}</p>"
         f'<div style="display:flex;flex-wrap:wrap;gap:1em 2.5em">{panels}</div></div>'
     )

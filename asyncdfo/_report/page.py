@@ -104,6 +104,7 @@ def _head(result: Result, summary: Summary, seconds: float) -> Iterator[str]:
     yield f'<p class="verdict {tone}"><b>{lead}</b>{text(rest)}</p>'
     figures = {
         summary.objective_name: summary.objective,
+        **({"Left to gain, at most": summary.accuracy} if summary.accuracy else {}),
         **_limits_met(result),
         "Calls of the busiest block": f"{result.nfev.max(initial=0):,}",
         f"Calls in {count(len(result.calls), 'block')}": f"{result.nfev.sum():,}",

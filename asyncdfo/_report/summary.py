@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias, assert_never
 
+from asyncdfo._base.figures import rounded_up
 from asyncdfo._report import fit_tables, limits, tables
 from asyncdfo._report.words import count, entries, number
 from asyncdfo.evaluation import Evaluation
@@ -35,6 +36,13 @@ class Summary:
     notices: Sequence[str]
     tables: Sequence[tables.Table]
     """Those that have anything to say."""
+    accuracy: str = ""
+    """After a success, the most that is left to gain."""
+
+    @property
+    def within(self) -> str:
+        """What follows the objective in a sentence."""
+        return self.accuracy and f" to within {self.accuracy}"
 
 
 def summarize(shown: Result | Evaluation, *, rows: int = BRIEF, details: bool = False) -> Summary:
@@ -66,6 +74,7 @@ def _of_result(result: Result, rows: int, details: bool) -> Summary:
         remark + (" No point that meets the limits has been found." if broken else ""),
         _first_notices(history.notices, "history.notices"),
         [table for table in made if table.rows],
+        rounded_up(result.accuracy) if math.isfinite(result.accuracy) else "",
     )
 
 

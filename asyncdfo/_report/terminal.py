@@ -31,7 +31,8 @@ def reminder(result: Result) -> Text:
     summary = summarize(result, rows=0)
     lead, _, tone = summary.verdict
     return Text.assemble(
-        (f"{lead.rstrip('.')}.", _STYLES[tone]), f" {summary.objective_name}: {summary.objective}."
+        (f"{lead.rstrip('.')}.", _STYLES[tone]),
+        f" {summary.objective_name}: {summary.objective}{summary.within}.",
     )
 
 
@@ -52,7 +53,9 @@ def plain(shown: Result | Evaluation, *, details: bool = False) -> str:
 def _parts(summary: Summary, notices: bool) -> Iterator[RenderableType]:
     lead, rest, tone = summary.verdict
     yield Text.assemble((lead, _STYLES[tone]), visible_lines(rest))
-    yield Text.assemble(f"{summary.objective_name}: ", (summary.objective, "bold"), summary.remark)
+    yield Text.assemble(
+        f"{summary.objective_name}: ", (summary.objective, "bold"), summary.within, summary.remark
+    )
     yield from (Text(visible_lines(notice), style="yellow") for notice in summary.notices if notices)
     for table in summary.tables:
         yield Text()

@@ -122,9 +122,11 @@ class Resumption:
         return found
 
     def _matters(self, option: str, before: Any, now: Any) -> bool:
-        """More calls are no reason to go on from an answer, though a later solver might want to."""
+        """More calls, or an accuracy that it already has, are no reason to go on from an answer."""
         if option == "max_evals" and self.past.best().success and self.compiled.options.search == "local":
             return bool((now or math.inf) < (before or math.inf))
+        if option == "accuracy" and now is not None and self.past.best().accuracy <= now:
+            return False
         return option not in _HARMLESS
 
     @property

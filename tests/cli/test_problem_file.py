@@ -201,7 +201,8 @@ def test_every_setting_of_a_block_and_every_option_has_a_key(load):
     compiled = load(text + "[pools]\nseats = 2\n[objective]\nmaximize = 'T'\n")
     read = compiled.problem.blocks["réacteur süd"]
     assert {field.name: getattr(read, field.name) for field in dataclasses.fields(read)[1:]} == block
-    assert dataclasses.asdict(compiled.options) == options
+    assert dataclasses.asdict(compiled.options) == options | {"accuracy": None}
+    assert load(CLEAN.replace("max_evals = 500", "accuracy = 0.5")).options.accuracy == 0.5
     assert compiled.problem.pools == {"seats": 2}
 
 

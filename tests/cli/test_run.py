@@ -228,3 +228,34 @@ def test_a_notice_is_shown_once_and_a_failing_function_without_our_frames(desk):
     assert ended.code == 1
     assert f"in g, at {desk.folder}/model.py:4" in ended.err
     assert "Traceback" not in ended.err and "functions.py" not in ended.err
+
+
+@pytest.mark.slow
+def test_a_run_stops_when_it_is_good_enough_and_can_be_refined(desk):
+    def answer(*words):
+        ended = desk(*words, "--json")
+        assert ended.code == 0, ended.err
+        return ended.json
+
+    desk.write("flat.py", "def cost(x):\n    return 500 + ((x - 1) ** 4).sum()")
+    desk.write(
+        "problem.toml",
+        """
+        variables.x = { start = [4, -2], lower = -5, upper = 5 }
+        blocks.flat.function = "flat.py:cost"
+        options.accuracy = 0.5
+        """,
+    )
+    rough = answer("run", "problem.toml", "--out", "rough")
+    fine = answer("run", "problem.toml", "--accuracy", "1e-6")
+    assert rough["objective"] - 500 <= rough["accuracy"] <= 0.5
+    assert rough["calls"]["flat"] < fine["calls"]["flat"]
+    assert answer("resume", "rough", "--accuracy", "5") == rough
+    for each in (fine, answer("resume", "rough", "--accuracy", "1e-6")):
+        assert each["objective"] - 500 <= 1e-6 and each["accuracy"] <= 1e-6
+
+
+@pytest.mark.parametrize("text", ["0", "-1", "nan", "inf", "0.1%", "0,1"])
+def test_an_accuracy_that_is_no_gain_is_refused(text, capfd):
+    assert main(["run", "problem.toml", f"--accuracy={text}"]) == 2
+    assert "a number above 0, in the objective's units" in " ".join(capfd.readouterr().err.split())

@@ -3,6 +3,7 @@ import pickle
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,6 +12,7 @@ from rich.console import Console
 
 from asyncdfo import Status
 from asyncdfo._report.page import render
+from asyncdfo._report.terminal import reminder
 from asyncdfo.result import Limit
 
 
@@ -51,6 +53,20 @@ def test_the_text_has_the_answer_and_what_limits_it(script):
     ):
         assert line in lines
     assert str(result).isascii()
+
+
+@pytest.mark.parametrize(
+    ("accuracy", "shown"), [(0.0301, "0.04"), (0.03, "0.03"), (120.0, "200"), (9.1e-7, "1e-06"), (0.0, "0")]
+)
+def test_every_headline_has_the_accuracy_rounded_up(script, accuracy, shown):
+    run = script(["north"], ["T"])
+    run.call("north")
+    result = run.result(fun=555.25, accuracy=accuracy)
+    assert f"Objective: 555.25 to within {shown}, after 1 call." in str(result)
+    assert f"<b>555.25</b> to within {shown}," in result._repr_html_()
+    assert reminder(result).plain == f"Converged. Objective: 555.25 to within {shown}."
+    assert f"Left to gain, at most</span><b>{shown}</b>" in render(result, "run")
+    assert "Left to gain" not in render(replace(result, accuracy=np.nan), "run")
 
 
 def test_thousands_of_variables_fit_on_a_screen_or_two(script):

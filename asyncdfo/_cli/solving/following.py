@@ -36,7 +36,8 @@ def exit_code_for(status: Status) -> Exit:
 
 def overrides(arguments: Namespace) -> dict[str, Any]:
     """The options that flags set, over those of the file."""
-    return {name: value for name in ("max_evals", "workers") if (value := getattr(arguments, name))}
+    names = ("max_evals", "accuracy", "workers")
+    return {name: value for name in names if (value := getattr(arguments, name))}
 
 
 class _Watcher(Display):
