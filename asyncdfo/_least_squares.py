@@ -11,6 +11,7 @@ from asyncdfo._base import checks
 from asyncdfo._statement.blocks import as_block, own_observed
 from asyncdfo._statement.bounds import EitherForm
 from asyncdfo._statement.indexed import for_each
+from asyncdfo._statement.inputs import RESIDUALS
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
 from asyncdfo.result import Result
@@ -30,7 +31,8 @@ def least_squares(
 ) -> Result:
     """Minimize the sum of squares of a function's residuals, or of several `(function, indices)`.
 
-    `fun` is that sum, not half of it. The other keywords are those of `minimize`.
+    `fun` is that sum, not half of it. A complex array counts as its real parts, then its imaginary ones.
+    The other keywords are those of `minimize`.
 
     Args:
         bounds: `(lower, upper)` as in SciPy's `least_squares`, a `Bounds`, or a pair for each entry of x.
@@ -51,7 +53,7 @@ def least_squares(
         block = as_block(pair[0], place)
         if not _has_measurements(block):
             entry = {"value": 0.0} if own is None else {"value": 0.0, "sigma": own}
-            block = replace(block, observed={"residuals": entry})
+            block = replace(block, observed={RESIDUALS: entry})
         elif own is not None:
             raise ProblemError(f"{place} has measurements of its own. State 'sigma' beside those.")
         if (loss, f_scale) != ("linear", None):

@@ -14,7 +14,7 @@ from asyncdfo.result import Result, Status
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Curve:
-    """The best objective for each value of a limit, a constant or a fixed variable."""
+    """The best objective for each value of a limit, a constant or a variable."""
 
     name: str
     values: Array

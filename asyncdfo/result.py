@@ -60,7 +60,7 @@ class Comparison:
     measured: Array
     fitted: Array
     residuals: Array
-    """(fitted − measured) / sigma."""
+    """(fitted − measured) / sigma, or the same of their logarithms."""
     left_out: int = 0
     """The measurements that are missing, or have a weight of 0. The arrays leave them out."""
     at: Array | None = None
@@ -70,6 +70,10 @@ class Comparison:
     """Whether `at` is in seconds since 1970."""
     names: tuple[str, ...] = ()
     """The output of each measurement, if each has its own."""
+    transform: str = ""
+    """"log" or "log10", if the residuals compare logarithms."""
+    bound: str = ""
+    """"upper" or "lower", if the measurements are bounds. One that holds has a residual of 0."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,6 +81,8 @@ class Fit:
     """How the measurements are met, and how well they determine the variables."""
 
     comparisons: tuple[Comparison, ...]
+    validation: tuple[Comparison, ...] = ()
+    """The measurements that are held out: scored, and not fitted."""
     entries: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     """Those of `x` that have a standard error."""
     covariance: Array = field(default_factory=lambda: np.zeros((0, 0)))
@@ -173,7 +179,9 @@ class Result:
     @property
     def residuals(self) -> Array | None:
         """(output − observed) / sigma, block after block."""
-        return None if self.fit is None else np.concatenate([each.residuals for each in self.fit.comparisons])
+        if self.fit is None:
+            return None
+        return np.concatenate([np.zeros(0), *(each.residuals for each in self.fit.comparisons)])
 
     def _square(self, entries: Indices, part: Array) -> Array:
         whole = np.full((self.x.size, self.x.size), np.nan)

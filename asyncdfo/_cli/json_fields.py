@@ -37,24 +37,24 @@ def _fit_fields(result: Result, fit: Fit, stderr: Array) -> dict[str, Any]:
             "parameters": names,
             "covariance": fit.covariance,
             "correlation": fit.correlation,
-            "comparisons": _comparisons(fit),
+            **_comparisons(fit),
         },
     }
 
 
-def _comparisons(fit: Fit) -> list[dict[str, Any]]:
-    names = ("block", "name", "left_out", "at", "measured", "fitted", "residuals")
-    return [
-        {name: getattr(each, name) for name in names} | {"names": list(each.names)}
-        for each in fit.comparisons
-    ]
+def _comparisons(fit: Fit) -> dict[str, list[dict[str, Any]]]:
+    names = ("block", "name", "left_out", "at", "measured", "fitted", "residuals", "transform", "bound")
+    return {
+        kind: [{name: getattr(each, name) for name in names} | {"names": list(each.names)} for each in found]
+        for kind, found in (("comparisons", fit.comparisons), ("validation", fit.validation))
+    }
 
 
 def point_fields(point: Result | Evaluation) -> dict[str, Any]:
     fields = {name: getattr(point, name) for name in ("variables", "calls", "failures", "outputs")}
     fields["objective"] = point.fun
     if isinstance(point, Evaluation) and point.fit is not None:
-        fields["fit"] = {"comparisons": _comparisons(point.fit)}
+        fields["fit"] = _comparisons(point.fit)
     fields["constraints"] = {
         name: {"value": limit.value, "margin": limit.margin, "met": limit.met}
         for name, limit in point.constraints.items()

@@ -211,9 +211,10 @@ def from_result(result: Result, outline: Outline, time: float) -> Record:
     if (fit := result.fit) is None:
         return record | {"outputs": outputs}
     # A snapshot may be written every second.
-    if kind == "result" or sum(each.fitted.size for each in fit.comparisons) <= BULKY:
+    if kind == "result" or sum(each.fitted.size for each in (*fit.comparisons, *fit.validation)) <= BULKY:
         record["fit"] = vars(fit) | {
             "comparisons": [_all_packed(vars(each)) for each in fit.comparisons],
+            "validation": [_all_packed(vars(each)) for each in fit.validation],
             "covariance": _packed(fit.covariance.ravel()),
         }
     return record | {"outputs": list(map(_all_packed, outputs))}
@@ -223,6 +224,7 @@ def _fit(record: Record) -> Fit:
     entries = np.array(record["entries"], dtype=np.intp)
     return Fit(
         comparisons=tuple(map(_comparison, record["comparisons"])),
+        validation=tuple(map(_comparison, record.get("validation", ()))),
         entries=entries,
         covariance=np.reshape(_value(record["covariance"]), (entries.size, entries.size)),
         **{name: record[name] for name in ("no_stderr", "freedom", "variance", "note")},
@@ -232,6 +234,7 @@ def _fit(record: Record) -> Fit:
 def _comparison(record: Record) -> Comparison:
     arrays = ("measured", "fitted", "residuals", *["at"] * (record["at"] is not None))
     fields = {name: record[name] for name in ("block", "name", "left_out", "axis", "dates")}
+    fields |= {name: record.get(name, "") for name in ("transform", "bound")}
     fields |= {name: _value(record[name]) for name in arrays}
     return Comparison(**fields, names=tuple(record["names"]))
 

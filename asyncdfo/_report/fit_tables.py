@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from asyncdfo._base.types import Values
-from asyncdfo._report.tables import Table, table
+from asyncdfo._report.tables import Table, foremost, table
 from asyncdfo._report.words import count, number
 from asyncdfo._tables.series import AXIS
 from asyncdfo.result import Comparison, Fit
@@ -30,7 +30,7 @@ def unobserved(outputs: Mapping[str, Values], fit: Fit | None) -> Mapping[str, V
     """The outputs that the table of measurements does not stand for."""
     shown = {
         (each.block, name + end)
-        for each in (fit.comparisons if fit else ())
+        for each in ((*fit.comparisons, *fit.validation) if fit else ())
         for name in each.names or [each.name]
         for end in ("", AXIS)
     }
@@ -40,10 +40,10 @@ def unobserved(outputs: Mapping[str, Values], fit: Fit | None) -> Mapping[str, V
     }
 
 
-def gathered(fit: Fit) -> list[Comparison]:
+def gathered(comparisons: Sequence[Comparison]) -> list[Comparison]:
     """The comparisons, with a block's single numbers as one if it has several."""
     found = []
-    for _, group in groupby(fit.comparisons, lambda each: each.block):
+    for _, group in groupby(comparisons, lambda each: each.block):
         own = list(group)
         singles = [each for each in own if each.fitted.size == 1 and not each.names]
         if len(singles) > 1:
@@ -63,10 +63,13 @@ def title(each: Comparison) -> str:
 
 
 def measurements(fit: Fit | None, limit: int) -> Table:
-    found = [] if fit is None else gathered(fit) if len(fit.comparisons) > limit else list(fit.comparisons)
-    rows = []
-    for each in found[:limit]:
-        misses = each.fitted - each.measured
+    fitted, held_out = (
+        gathered(each) if len(each) > limit else list(each)
+        for each in ((fit.comparisons, fit.validation) if fit else ((), ()))
+    )
+    found, rows = [*fitted, *held_out], []
+    for each in foremost(found, limit, held_out.__contains__):
+        misses = np.where(each.residuals != 0, each.fitted - each.measured, 0.0)
         worst = int(np.abs(each.residuals).argmax())
         rows.append(
             [
@@ -74,15 +77,18 @@ def measurements(fit: Fit | None, limit: int) -> Table:
                 f"{misses.size:,}",
                 f"{each.left_out:,}" if each.left_out else "",
                 number(float(np.sqrt(np.mean(misses**2))), 3),
+                number(float(np.sqrt(np.mean(each.residuals**2))), 3) if held_out else "",
                 number(float(each.residuals[worst]), 3),
                 each.names[worst] if each.names else "",
+                "validation" * (each in held_out),
             ]
         )
     notes = [f"Showing {limit:,} of {len(found):,}. For all, use --json or result.fit."] * (
         len(found) > limit
     )
-    notes.append("A residual is (fitted - measured) / sigma.")
-    headers = ["Observed", ">Points", ">Left out", ">RMS miss", ">Worst residual", "Of"]
+    logs = ", of the logarithms where there is a transform" * any(each.transform for each in found)
+    notes.append(f"A residual is (fitted - measured) / sigma{logs}.")
+    headers = ["Observed", ">Points", ">Left out", ">RMS miss", ">RMS residual", ">Worst residual", "Of", ""]
     return table("Measurements", headers, rows, "\n".join(notes))
 
 

@@ -10,11 +10,24 @@ from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array, Indices, Value, Values
 from asyncdfo._messages import Brief
-from asyncdfo._statement.calibration.misfit import MAX_PARAMETERS, Measurements, check_size, read_measurements
-from asyncdfo._statement.calibration.observed import by_output
+from asyncdfo._statement.calibration.misfit import (
+    MAX_PARAMETERS,
+    Measurements,
+    Observations,
+    check_size,
+    read_measurements,
+)
+from asyncdfo._statement.calibration.observed import by_output, output_of
 from asyncdfo._statement.cases import cases_of
 from asyncdfo._statement.discrete.grid import Grid
-from asyncdfo._statement.inputs import callable_by_name, function_of, input_names, naming
+from asyncdfo._statement.inputs import (
+    IMAGINARY,
+    callable_by_name,
+    function_of,
+    input_names,
+    naming,
+    splitting,
+)
 from asyncdfo._statement.variables import Scaling, Variables, grids_at, pick_values
 from asyncdfo._tables.series import AXIS
 from asyncdfo.errors import ProblemError
@@ -44,7 +57,11 @@ class StatedBlock:
     family: str
     """The name that the user gave the block, which all its cases share."""
     case: str
-    misfit: Measurements | None
+    observations: Observations
+
+    @property
+    def misfit(self) -> Measurements | None:
+        return self.observations.misfit
 
 
 @dataclass(frozen=True)
@@ -60,11 +77,15 @@ class CompiledBlock:
     """The values of the fixed inputs."""
     places: Mapping[str, Indices]
     """Where each input is found in a point followed by `held`."""
-    misfit: Measurements | None = None
+    observations: Observations = field(default_factory=Observations)
     grids: Mapping[int, Grid] = field(default_factory=dict)
     """By those places, for the inputs that are passed as ints or texts."""
     is_wide: bool = False
     """Whether its problem is."""
+
+    @property
+    def misfit(self) -> Measurements | None:
+        return self.observations.misfit
 
     @property
     def needed(self) -> tuple[str, ...]:
@@ -74,14 +95,17 @@ class CompiledBlock:
     @property
     def costless(self) -> bool:
         """Whether the simulator need give no cost."""
-        return self.misfit is not None or self.brief.weight == 0
+        return bool(self.observations.terms) or self.brief.weight == 0
 
     def compared(self, reading: Reading) -> Reading:
         """With the cost that the measurements give it, if there are any. Raises `CallFailed`."""
-        if self.misfit is None:
-            return reading
-        reading = self.misfit.compared(reading)
-        check_size(f"Block {self.name!r}", self.entries.size, self.misfit.count(reading.outputs))
+        if self.misfit is not None:
+            reading = self.misfit.compared(reading)
+            check_size(f"Block {self.name!r}", self.entries.size, self.misfit.count(reading.outputs))
+        # Measurements that could never be scored should show before the fit, and not after it.
+        for term in self.observations.held_out:
+            term.check_axis(reading.units)
+            term.fitted(reading.outputs)
         return reading
 
     @property
@@ -142,8 +166,8 @@ def read_blocks(stated: object, pools: object, variables: Variables) -> list[Sta
                     f"{place}: its case {case!r} has the same name as the block {name!r}. Rename one."
                 )
             wired, columns, entries = _wired(block, variables, f"Block {name!r}")
-            wired, misfit = _measured(wired, f"Block {name!r}")
-            result.append(StatedBlock(name, wired, columns, entries, family, case, misfit))
+            wired, observations = _measured(wired, f"Block {name!r}")
+            result.append(StatedBlock(name, wired, columns, entries, family, case, observations))
         check_count(len(result))
     return result
 
@@ -164,15 +188,20 @@ def own_observed(block: Block) -> Mapping[str, Any]:
     return (getattr(block.simulator, "observed", None) if is_simulator(block.simulator) else None) or {}
 
 
-def _measured(block: Block, place: str) -> tuple[Block, Measurements | None]:
+def _measured(block: Block, place: str) -> tuple[Block, Observations]:
     known = _own_outputs(block)
     plain = [name for name in known or () if not name.endswith(AXIS)]
     only = plain[0] if len(plain) == 1 else "value" if function_of(block.simulator) else "cost"
     entries = by_output(block.observed, only, place)
-    misfit = read_measurements(block, entries, own_observed(block), known, place)
-    if len(entries) == 1:
-        block = replace(block, simulator=naming(block.simulator, *entries))
-    return block, misfit
+    observations = read_measurements(block, entries, own_observed(block), known, place)
+    if len(names := {output_of(label, entry) for label, entry in entries.items()}) == 1:
+        block = replace(block, simulator=naming(block.simulator, *names))
+    observed = dict.fromkeys(term.measured.name for term in observations.terms)
+    if complex_ones := [
+        name for name in observed if name + IMAGINARY in observed and name + IMAGINARY not in entries
+    ]:
+        block = replace(block, simulator=splitting(block.simulator, complex_ones))
+    return block, observations
 
 
 def as_block(thing: Any, place: str) -> Block:
@@ -276,5 +305,5 @@ def compile_block(stated: StatedBlock, scaling: Scaling, make_brief: Callable[..
     as_floats = isinstance(stated.block, ArrayBlock) and function_of(stated.block.simulator) is not None
     grids = {} if as_floats else grids_at(scaling.grids, order)
     return CompiledBlock(
-        stated.name, stated.block, brief, free, own, scaling.start[fixed], places, stated.misfit, grids
+        stated.name, stated.block, brief, free, own, scaling.start[fixed], places, stated.observations, grids
     )

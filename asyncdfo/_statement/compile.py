@@ -193,7 +193,7 @@ def _gap_notice(blocks: Sequence[CompiledBlock]) -> list[str]:
     gaps = [
         f"{count:,} of {total:,} in {block.name}.{name}"
         for block in blocks
-        for name, count, total in (block.misfit.gaps if block.misfit else ())
+        for name, count, total in block.observations.gaps
     ]
     return (
         [f"Measurements left out because they are missing or have weight 0: {checks.listed(gaps)}."]

@@ -13,7 +13,7 @@ from asyncdfo._base.types import Array, Indices, Mask, Values
 from asyncdfo._messages import Report
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.calibration.uncertainty import PINNED, Part, estimate
-from asyncdfo.result import UNDETERMINED, Fit
+from asyncdfo.result import UNDETERMINED, Comparison, Fit
 
 ACTIVE = 1e-6
 """In scaled units: a row this close to its limit holds the point."""
@@ -49,13 +49,13 @@ class Site:
 
 def compared(blocks: Sequence[CompiledBlock], outputs: Mapping[str, Values]) -> Fit | None:
     """With no errors. None if no block with measurements has given outputs."""
-    comparisons = tuple(
-        term.comparison(block.name, outputs[block.name])
-        for block in blocks
-        if block.misfit and outputs.get(block.name)
-        for term in block.misfit.terms
-    )
-    return Fit(comparisons=comparisons) if comparisons else None
+    fitted: list[Comparison] = []
+    held_out: list[Comparison] = []
+    for block in blocks:
+        for term in block.observations.terms if outputs.get(block.name) else ():
+            found = held_out if term.measured.validation else fitted
+            found.append(term.comparison(block.name, outputs[block.name]))
+    return Fit(comparisons=tuple(fitted), validation=tuple(held_out)) if fitted or held_out else None
 
 
 def fit_of(blocks: Sequence[CompiledBlock], reports: Sequence[Report], site: Site) -> Fit | None:
@@ -183,4 +183,4 @@ def _links(form: Form, point: Array, reports: Sequence[Report]) -> Iterator[tupl
 
 def without_errors(fit: Fit) -> Fit:
     """Errors speak of an optimum."""
-    return Fit(comparisons=fit.comparisons, note=NOT_CONVERGED)
+    return Fit(comparisons=fit.comparisons, validation=fit.validation, note=NOT_CONVERGED)

@@ -3,14 +3,23 @@
 import inspect
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
+from asyncdfo._tables.series import AXIS
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
 from asyncdfo.simulator import Reading, is_simulator
+
+IMAGINARY = ".imag"
+"""What follows a complex output's name in the name of its imaginary part. The real part keeps the name."""
+RESIDUALS = "residuals"
+"""The output of a function in `least_squares`."""
 
 
 def input_names(block: Block, variables: Collection[str], place: str) -> list[str]:
@@ -138,10 +147,19 @@ def in_order(simulator: Any, names: Sequence[str], place: str, constants: Collec
 
 def naming(simulator: Any, output: str) -> Any:
     """A function whose bare number or vector is this output, and not a cost."""
+    return _converting(simulator, _call_naming, _await_naming, output)
+
+
+def splitting(simulator: Any, outputs: Sequence[str]) -> Any:
+    """A function that gives these complex outputs as real and imaginary parts."""
+    return _converting(simulator, _call_splitting, _await_splitting, tuple(outputs))
+
+
+def _converting(simulator: Any, call: Callable[..., Any], wait: Callable[..., Any], setting: object) -> Any:
     if (function := function_of(simulator)) is None:
         return simulator
     waits = inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
-    wrapper = partial(_await_naming if waits else _call_naming, function, output)
+    wrapper = partial(wait if waits else call, function, setting)
     return wrapper if function is simulator else simulator.around(wrapper)
 
 
@@ -153,20 +171,47 @@ def unwrapped(function: Any) -> Any:
 
 
 def _named(returned: Any, output: str) -> Any:
+    # A list or a number turns complex when Python takes the root of a negative one. That is a failed call.
+    if output == RESIDUALS and isinstance(returned, np.ndarray) and np.iscomplex(returned).any():
+        returned = np.append(returned.real, returned.imag)
     return returned if isinstance(returned, Mapping | Reading) else {output: returned}
 
 
+def _split(returned: Any, outputs: Sequence[str]) -> Any:
+    if isinstance(returned, Reading):
+        return replace(returned, outputs=_split(returned.outputs, outputs))
+    if not isinstance(returned, Mapping):
+        return returned
+    parts = dict(returned)
+    for name in filter(returned.__contains__, outputs):
+        parts[name], parts[name + IMAGINARY] = np.real(returned[name]), np.imag(returned[name])
+        if name + AXIS in returned:
+            parts[name + IMAGINARY + AXIS] = returned[name + AXIS]
+    return parts
+
+
 def _call_naming(function: Callable[..., Any], output: str, /, **given: Any) -> Any:
-    returned = function(**given)
-    return _once_done(returned, output) if inspect.isawaitable(returned) else _named(returned, output)
+    return _converted(function(**given), partial(_named, output=output))
 
 
 async def _await_naming(function: Callable[..., Any], output: str, /, **given: Any) -> Any:
-    return await _once_done(function(**given), output)
+    return _named(await function(**given), output)
 
 
-async def _once_done(pending: Awaitable[Any], output: str) -> Any:
-    return _named(await pending, output)
+def _call_splitting(function: Callable[..., Any], outputs: Sequence[str], /, **given: Any) -> Any:
+    return _converted(function(**given), partial(_split, outputs=outputs))
+
+
+async def _await_splitting(function: Callable[..., Any], outputs: Sequence[str], /, **given: Any) -> Any:
+    return _split(await function(**given), outputs)
+
+
+def _converted(returned: Any, convert: Callable[[Any], Any]) -> Any:
+    return _once_done(returned, convert) if inspect.isawaitable(returned) else convert(returned)
+
+
+async def _once_done(pending: Awaitable[Any], convert: Callable[[Any], Any]) -> Any:
+    return convert(await pending)
 
 
 def _call_in_order(function: Callable[..., Any], /, **inputs: Any) -> Any:

@@ -49,13 +49,26 @@ def read_series(
     """
     at = [at] if isinstance(at, str) else at
     table = find_table(text, name, [column, *at])
+    return series_in(table, column, at, decimal=decimal, dates=dates, missing=missing, complete=complete)
+
+
+def series_in(
+    table: Table,
+    column: str,
+    at: Sequence[str],
+    *,
+    decimal: DecimalMark,
+    dates: DateStyle | None,
+    missing: Collection[str],
+    complete: bool = False,
+) -> Series:
     values, last_place = read_numbers(table, column, decimal, missing)
     empty = np.isnan(values)
     if complete and empty.any():
         row = int(empty.argmax())
         raise table.error(row, column, table.cells(column)[row], "is not a number.")
     if empty.all():
-        raise TableError(f"{name} has no value under {column!r}.")
+        raise TableError(f"{table.name} has no value under {column!r}.")
     if not at:
         return Series(values, last_place, None, None, table)
     axis, kind = _axis(table, at, decimal, dates)

@@ -1,4 +1,4 @@
-"""The number that is varied: a constraint's limit, a constant or a fixed variable."""
+"""The number that is varied: a constraint's limit, a constant or a variable."""
 
 import copy
 import re
@@ -42,7 +42,7 @@ def find_dial(problem: Problem, name: str) -> Dial:
         raise ProblemError(f"{name!r} could be {checks.listed(found)}. Name one of those.")
     if not found:
         advice = suggest(name, dict.fromkeys(short for short, _, _ in dials))
-        raise ProblemError(f"There is no constraint, constant or fixed variable {name!r} to vary. {advice}")
+        raise ProblemError(f"There is no constraint, constant or variable {name!r} to vary. {advice}")
     return next(iter(found.values()))()
 
 
@@ -109,18 +109,20 @@ def _limit(problem: Problem, name: str) -> Dial:
 
 
 def _fixed(problem: Problem, name: str, entry: int | None) -> Dial:
+    """A free variable is held at each value, which gives the profile of the objective along it."""
     table, variable = read_variables({name: problem.variables[name]}), problem.variables[name]
     chosen = np.ones(len(table.labels), bool) if entry is None else np.arange(len(table.labels)) == entry
-    if (table.lower < table.upper)[chosen].any():
-        raise ProblemError(
-            f"Variable {name!r} is free, so the solver chooses it. To vary it, first fix it by equal bounds."
-        )
-    assert isinstance(variable, Variable)
-
+    variable = variable if isinstance(variable, Variable) else Variable(variable)
     if variable.choices is not None:
         raise ProblemError(f"Variable {name!r} is a choice among texts. Only a number can be varied.")
 
     def at(value: float) -> Problem:
+        is_outside = (table.lower < table.upper) & ((value < table.lower) | (value > table.upper))
+        for n in np.flatnonzero(chosen & is_outside):
+            raise ProblemError(
+                f"Variable {table.labels[n]!r} cannot be {value:g}: its bounds are {table.lower[n]:g} and "
+                f"{table.upper[n]:g}. Vary it between those, or widen them."
+            )
         shape = table.columns[name].shape
         start, lower, upper = (
             np.where(chosen, value, each).reshape(shape).tolist()

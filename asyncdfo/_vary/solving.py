@@ -48,7 +48,7 @@ def vary(
     display: bool = False,
     **keywords: Any,
 ) -> Curve:
-    """Solve for each value of a constraint's limit, a constant or a fixed variable, in the order given.
+    """Solve for each value of a constraint's limit, a constant or a variable, in the order given.
 
     It takes the keywords of `solve`, and `max_evals` holds for each value. Ctrl-C returns the points so far.
     With `resume`, it goes on with the curve in `folder`.

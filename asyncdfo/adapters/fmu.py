@@ -18,6 +18,7 @@ import numpy as np
 
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.text import path_advice
+from asyncdfo._tables.series import AXIS
 from asyncdfo.adapters import _settings
 from asyncdfo.adapters._process.folders import no_room
 from asyncdfo.adapters._process.threads import in_thread
@@ -31,12 +32,13 @@ _extracting = threading.Lock()
 
 
 class FMU:
-    """Sets an FMU's parameters, simulates it, and reads its variables at the end. Needs the extra `fmu`.
+    """Sets an FMU's parameters, simulates it, and reads its variables. Needs the extra `fmu`.
 
     Args:
         path: The .fmu file.
         outputs: `{output: the FMU's variable}`, or a list of its variables. By default, all its outputs. If
-            no names are given and there is only one, it is the cost.
+            no names are given and there is only one, it is the cost. A variable is read at the stop time,
+            or with `{output: {"variable": ..., "at": "time"}}` at every step.
         variables: `{variable of the problem: the FMU's parameter or input}`. By default, those named alike.
         parameters: Constant start values, by the FMU's names.
         stop_time: In the model's time. By default, that of the FMU's default experiment.
@@ -50,7 +52,7 @@ class FMU:
         self,
         path: PathLike,
         *,
-        outputs: Mapping[str, str] | Sequence[str] | None = None,
+        outputs: Mapping[str, str | Mapping[str, str]] | Sequence[str] | None = None,
         variables: Mapping[str, str] | None = None,
         parameters: Mapping[str, float | bool | str] | None = None,
         stop_time: float | None = None,
@@ -64,8 +66,10 @@ class FMU:
         settable = [v for v in model if v.start is not None and v.variability != "constant"]
         takers = [v.name for v in settable if v.type not in ("Binary", "Clock")]
         numeric = {v.name: v for v in model if v.type not in ("String", "Binary", "Clock")}
+        over_time: tuple[str, ...] = ()
         if isinstance(outputs, Mapping):
-            named = dict(outputs)
+            named = {name: _source(name, each) for name, each in outputs.items()}
+            over_time = tuple(n for n, each in outputs.items() if isinstance(each, Mapping) and "at" in each)
         else:
             listed = [name for name, v in numeric.items() if v.causality == "output"]
             listed = listed if outputs is None else _settings.texts("outputs", outputs)
@@ -81,9 +85,16 @@ class FMU:
             parameters=_settings.table("parameters", parameters, "{ mass = 2.5 }"),
             stop_time=_settings.seconds("stop_time", stop_time),
             step_size=_settings.seconds("step_size", step_size),
+            over_time=over_time,
         )
         read = [_entry(_settings.text("outputs", name), numeric)[0] for name in named.values()]
         self._require("outputs", read, list(numeric), "numeric variable")
+        for name in over_time:
+            if named[name] in numeric and _size(numeric[named[name]]) > 1:
+                raise ProblemError(
+                    f"`outputs` reads the array {named[name]!r} over time. Give each entry an output of its "
+                    f"own, such as {named[name]}[1]."
+                )
         self._require("variables", self._simulation.variables.values(), takers, "parameter or input")
         self._require("parameters", self._simulation.parameters, [v.name for v in settable], "parameter")
         self._takers = [name for name in takers if name not in self._simulation.parameters]
@@ -110,7 +121,7 @@ class FMU:
 
     @property
     def output_names(self) -> tuple[str, ...]:
-        return tuple(self._simulation.outputs)
+        return (*self._simulation.outputs, *(name + AXIS for name in self._simulation.over_time))
 
     def select_inputs(self, variables: Collection[str]) -> tuple[str, ...]:
         """Those that are mapped, or else the FMU's parameters and inputs that are named like a variable."""
@@ -200,6 +211,19 @@ class _Simulation:
     parameters: dict[str, Any]
     stop_time: float | None
     step_size: float | None
+    over_time: tuple[str, ...]
+    """The outputs that are read at every step."""
+
+
+def _source(name: str, stated: str | Mapping[str, str]) -> str:
+    """The FMU's variable that an entry of `outputs` reads."""
+    if not isinstance(stated, Mapping):
+        return stated
+    if name == "cost" and "at" in stated:
+        raise ProblemError("The cost is one number. Give the output that is read over time another name.")
+    if stated.keys() - {"variable", "at"} or stated.get("at", "time") != "time":
+        raise _settings.wrong(f"outputs.{name}", stated, 'a name, or { variable = "tank.h", at = "time" }')
+    return stated.get("variable", name)
 
 
 def _size(variable: Any) -> int:
@@ -279,15 +303,14 @@ class _Extracted:
         )
         if reached < stop - _slack(start, stop) and not (has_fixed_step and took_every_step):
             raise CallFailed(f"The FMU stopped at time {reached:g}, before the stop time {stop:g}.")
-        finals = {name: result[variable][-1].astype(float) for name, (variable, _) in entries.items()}
-        return {
-            name: finals[name][index]
-            if index
-            else finals[name].ravel()
-            if finals[name].ndim
-            else finals[name]
-            for name, (_, index) in entries.items()
-        }
+        outputs = {}
+        for name, (variable, index) in entries.items():
+            values = result[variable].astype(float)[:, *(index or ())]
+            if name in simulation.over_time:
+                outputs[name], outputs[name + AXIS] = values.ravel(), result["time"].astype(float)
+            else:
+                outputs[name] = values[-1].ravel() if values.ndim > 1 else values[-1]
+        return outputs
 
 
 def _slack(start: float, stop: float) -> float:

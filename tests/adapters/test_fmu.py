@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from asyncdfo import FMU, ProblemError
+from asyncdfo import FMU, Block, Problem, ProblemError, Variable, solve
 from tests.adapters.support import answers, cost, reading, write
 
 TANK = """
@@ -56,6 +56,16 @@ def test_an_fmu_is_extracted_once_and_survives_a_crash(tank, tmp_path, scratch, 
     assert "SIGABRT" in str(crash)
     assert len(extractions) == 1
     assert not list(scratch.iterdir())
+
+
+def test_an_output_over_time_is_fitted(tank):
+    simulator = FMU(tank, outputs={"h": {"variable": "level", "at": "time"}}, stop_time=3, step_size=0.5)
+    block = Block(simulator, observed={"h": {"value": [1.75, 4.9], "at": [0.7, 1.96]}})
+    result = solve(Problem({"inflow": Variable(1, 0, 9)}, {"tank": block}))
+    assert result.x == pytest.approx([2.5])
+    assert result.outputs["tank"]["h.at"] == pytest.approx([0, 0.5, 1, 1.5, 2, 2.5, 3])
+    with pytest.raises(ProblemError, match='at = "time"'):
+        FMU(tank, outputs={"h": {"variable": "level", "at": "minute"}})
 
 
 DECAY = """

@@ -78,7 +78,6 @@ def test_a_spent_budget_is_raised_by_resuming(tmp_path):
     ("stated", "name", "complaint"),
     [
         (problem(), "cpa", "Did you mean 'cap'"),
-        (problem(), "x", "fix it by equal bounds"),
         (problem("x <= y"), "cap", "no single number"),
         (problem(constants={"aim": "far"}), "aim", "Only a number"),
         (problem("f.szie <= 1"), "cap", "Did you mean"),

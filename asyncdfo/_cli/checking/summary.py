@@ -11,7 +11,7 @@ from asyncdfo._base.types import Values
 from asyncdfo._cli.checking.findings import expected_calls, round_seconds, used_outputs
 from asyncdfo._cli.checking.probe import NOISE_POINTS, Probe
 from asyncdfo._report.words import count, duration, entries, number
-from asyncdfo._statement.calibration.misfit import Measurements
+from asyncdfo._statement.calibration.misfit import Term
 from asyncdfo._statement.compile import Compiled
 from asyncdfo._statement.inputs import unwrapped
 from asyncdfo._statement.language.syntax import Name, walk
@@ -38,8 +38,8 @@ def block_lines(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
         function = unwrapped(getattr(simulator, "function", simulator))
         yield _labelled("call", first.reading.trace.rstrip() or str(function))
         yield _labelled("outputs", _values(first.reading.outputs))
-        if probe.block.misfit is not None:
-            yield _labelled("observed", "\n".join(_observed(probe.block.misfit, first.reading)))
+        if terms := probe.block.observations.terms:
+            yield _labelled("observed", "\n".join(_observed(terms, first.reading)))
         yield _labelled(
             "time", f"{duration(probe.seconds)} per call, over {count(len(probe.trials), 'call')}"
         )
@@ -51,17 +51,18 @@ def block_lines(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
         yield _labelled("failed", where + failure.error.rstrip())
 
 
-def _observed(misfit: Measurements, reading: Reading) -> Iterator[str]:
+def _observed(terms: Sequence[Term], reading: Reading) -> Iterator[str]:
     """With the first pair of values, in which a wrong column or unit shows."""
-    for term in misfit.terms[:MOST_LINES]:
+    for term in terms[:MOST_LINES]:
         each = term.comparison("", reading.outputs)
         gaps = f", {each.left_out:,} left out" if each.left_out else ""
+        gaps += ", for validation" * term.measured.validation
         yield (
             f"{each.name}: {count(each.fitted.size, 'measurement')}{gaps}; the first is "
             f"{each.measured[0]:.6g}, against {each.fitted[0]:.6g} simulated"
         )
-    if len(misfit.terms) > MOST_LINES:
-        yield f"... and {len(misfit.terms) - MOST_LINES:,} more"
+    if len(terms) > MOST_LINES:
+        yield f"... and {len(terms) - MOST_LINES:,} more"
 
 
 def _accuracy(probe: Probe, output: str) -> str:

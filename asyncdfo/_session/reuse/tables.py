@@ -51,10 +51,8 @@ def _read_rows(block: CompiledBlock, path: Path) -> tuple[list[Record], int]:
     table = find_table(text, path.name, [label for each in labels.values() for label in each])
     texts = {name: table.cells(name) for name, value in start.items() if isinstance(value, str)}
     inputs = {name: _numbers(table, each) for name, each in labels.items() if name not in texts}
-    outputs = {
-        name: _output(table, name)
-        for name in (*block.needed, *(block.misfit.outputs if block.misfit else ()))
-    }
+    observed = (key for term in block.observations.terms for key in term.keys)
+    outputs = {name: _output(table, name) for name in (*block.needed, *observed)}
     axes = [name + AXIS for name in outputs if _has(table, f"{name}{AXIS}[0]")]
     outputs |= {name: _output(table, name) for name in axes}
     wants_cost = not block.costless and "cost" not in outputs

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from asyncdfo._base import checks
 from asyncdfo._base.digests import digest
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array, Mask, Value, Values
-from asyncdfo._statement.calibration.observed import Measured, read_entry
+from asyncdfo._statement.calibration.observed import LOG_UNITS, Measured, read_entry
+from asyncdfo._statement.inputs import IMAGINARY
 from asyncdfo._tables.layout import TableError
 from asyncdfo._tables.series import AXIS, neighbours
 from asyncdfo.errors import CallFailed, ProblemError
@@ -36,6 +37,8 @@ class Term:
     measured: Measured
     noise: Array
     """As the user stated it, for each measurement that counts or for all."""
+    cost_key: str = RAW_COST
+    """Where the simulator's own "cost" is found. It keeps its name in a block that has no misfit."""
 
     @cached_property
     def used(self) -> Mask:
@@ -47,7 +50,7 @@ class Term:
 
     @cached_property
     def keys(self) -> list[str]:
-        return [RAW_COST if name == "cost" else name for name in self.names or [self.measured.name]]
+        return [self.cost_key if name == "cost" else name for name in self.names or [self.measured.name]]
 
     @cached_property
     def values(self) -> Array:
@@ -60,6 +63,14 @@ class Term:
     @cached_property
     def at(self) -> Array | None:
         return None if self.measured.at is None else self.measured.at[self.used]
+
+    @cached_property
+    def content(self) -> bytes:
+        """All that its residuals depend on."""
+        measured = self.measured
+        kinds = self.keys, measured.has_sigma, *filter(None, (measured.transform, measured.bound))
+        arrays = self.values, self.factors, self.noise, self.used if self.at is None else self.at
+        return b"|".join([repr(kinds).encode(), *(each.tobytes() for each in arrays)])
 
     def sides(self, outputs: Values) -> tuple[Array, Array, Array | float]:
         """The simulated values on either side of each measurement, and how far it lies between them."""
@@ -105,8 +116,33 @@ class Term:
         left, right, share = self.sides(outputs)
         return left if self.at is None else left + share * (right - left)
 
+    def misses(self, outputs: Values) -> Array:
+        """The residuals as if no measurement were a bound. NaN where a logarithm has no value."""
+        fitted = self.fitted(outputs)
+        if not self.measured.transform:
+            return (fitted - self.values) * self.factors
+        ratios = np.where(fitted > 0, fitted, np.nan) / self.values
+        return np.log(ratios) / LOG_UNITS[self.measured.transform] * self.factors
+
     def residuals(self, outputs: Values) -> Array:
-        return (self.fitted(outputs) - self.values) * self.factors
+        misses, bound = self.misses(outputs), self.measured.bound
+        return misses if not bound else misses.clip(min=0.0) if bound == "upper" else misses.clip(max=0.0)
+
+    def rates(self, outputs: Values) -> Array:
+        """The change of each miss for a unit of the simulated value."""
+        if not self.measured.transform:
+            return self.factors
+        return self.factors / (LOG_UNITS[self.measured.transform] * self.fitted(outputs))
+
+    def check_logarithm(self, outputs: Values) -> None:
+        if self.measured.transform and (fitted := self.fitted(outputs)).min() <= 0:
+            row = int(fitted.argmin())
+            place = "" if self.at is None else f" at {self.at[row]:g}"
+            raise CallFailed(
+                f"The output {self.names[row] if self.names else self.measured.name!r} is "
+                f"{fitted[row]:g}{place}, which has no logarithm for its `transform`. "
+                "Leave that measurement out, or keep the output above 0."
+            )
 
     def check_axis(self, units: Mapping[str, str]) -> None:
         """Minutes against seconds, or local time against UTC, would match without a word and be wrong."""
@@ -125,12 +161,14 @@ class Term:
             name=measured.name,
             measured=np.broadcast_to(self.values, fitted.shape).copy(),
             fitted=fitted.copy(),
-            residuals=(fitted - self.values) * self.factors,
+            residuals=self.residuals(outputs),
             left_out=int((~self.used).sum()),
             at=self.at,
             axis=measured.axis,
             dates=measured.axis_kind.startswith("dates"),
             names=self.names,
+            transform=measured.transform,
+            bound=measured.bound,
         )
 
 
@@ -144,8 +182,6 @@ class Measurements:
     """Whether the block has measurements or a loss beyond those in its simulator's own settings."""
     keeps_cost: bool
     """Whether a cost that the simulator gives is an output, and not its own account of the misfit."""
-    gaps: tuple[tuple[str, int, int], ...]
-    """Each entry that has measurements left out, with their count and that of its rows."""
 
     def compared(self, reading: Reading) -> Reading:
         """The reading with the misfit as its cost, or `CallFailed`."""
@@ -154,6 +190,7 @@ class Measurements:
             outputs[RAW_COST] = outputs.pop("cost")
         for term in self.terms:
             term.check_axis(reading.units)
+            term.check_logarithm(outputs)
         with np.errstate(over="ignore", invalid="ignore"):
             cost = outputs["cost"] = self.cost(self.residuals(outputs))
         if not cost < _NEAR_OVERFLOW:
@@ -183,7 +220,7 @@ class Measurements:
             noise = raw_noise[end : (end := end + left.size)]
             if term.at is not None:
                 noise = (1 - share) * noise + share * raw_noise[end : (end := end + left.size)]
-            parts.append(np.maximum(noise, term.noise) * term.factors)
+            parts.append(np.maximum(noise, term.noise) * term.rates(outputs))
         return np.concatenate(parts)
 
     def count(self, outputs: Values | None = None) -> int:
@@ -201,11 +238,21 @@ class Measurements:
     @cached_property
     def digest(self) -> str:
         """Of the numbers, so that a table that is only saved another way has not changed."""
-        parts = [repr(self.huber).encode()]
-        for term in self.terms:
-            arrays = term.values, term.factors, term.noise, term.used if term.at is None else term.at
-            parts += [repr((term.keys, term.measured.has_sigma)).encode(), *(a.tobytes() for a in arrays)]
-        return digest(b"|".join(parts))
+        return digest(b"|".join([repr(self.huber).encode(), *(term.content for term in self.terms)]))
+
+
+class Observations(NamedTuple):
+    """All of a block's `observed`."""
+
+    misfit: Measurements | None = None
+    """None if nothing is to be fitted."""
+    held_out: tuple[Term, ...] = ()
+    gaps: tuple[tuple[str, int, int], ...] = ()
+    """Each entry that has measurements left out, with their count and that of its rows."""
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (*(self.misfit.terms if self.misfit else ()), *self.held_out)
 
 
 def read_measurements(
@@ -214,31 +261,29 @@ def read_measurements(
     own: Mapping[str, Any],
     outputs: Sequence[str] | None,
     place: str,
-) -> Measurements | None:
+) -> Observations:
     """`own` are the entries that the simulator brings."""
     huber = _threshold(block, entries, place)
     if huber is not None and not (entries or own):
         raise ProblemError(f"{place} has a 'loss', but nothing under 'observed'. Add the measurements.")
-    found = [read_entry(name, each, outputs, place) for name, each in (*own.items(), *entries.items())]
+    stated = (*own.items(), *entries.items())
+    found = [each for name, entry in stated for each in read_entry(name, entry, outputs, place)]
     terms = [_term(each, block, bool(entries)) for each in found if not np.isnan(each.values).all()]
     if entries and not terms:
         raise ProblemError(f"{place}: every measurement is missing or has a weight of 0. Give at least one.")
     gaps = tuple(
         (each.name, count, each.values.size) for each in found if (count := int(np.isnan(each.values).sum()))
     )
-    return (
-        Measurements(tuple(terms), huber, bool(entries) or huber is not None, not own, gaps)
-        if terms
-        else None
-    )
+    fitted, held_out = (tuple(t for t in terms if t.measured.validation is kind) for kind in (False, True))
+    misfit = Measurements(fitted, huber, bool(entries) or huber is not None, not own) if fitted else None
+    return Observations(misfit, tuple(t if misfit else replace(t, cost_key="cost") for t in held_out), gaps)
 
 
 def _term(measured: Measured, block: Block, stated: bool) -> Term:
     term = Term(measured, np.zeros(1))
     if isinstance(levels := block.noise, Mapping):
-        return replace(
-            term, noise=np.array([levels.get(name, 0.0) for name in term.names or [measured.name]])
-        )
+        names = term.names or [measured.name.removesuffix(IMAGINARY)]
+        return replace(term, noise=np.array([levels.get(name, 0.0) for name in names]))
     return replace(term, noise=np.array([levels], float)) if levels and stated else term
 
 

@@ -1,8 +1,11 @@
 """A block's `observed`, read and checked before any call."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,16 +13,26 @@ import numpy as np
 from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.text import MEGABYTE, read_text
-from asyncdfo._base.types import Array
-from asyncdfo._tables.layout import Table, TableError
+from asyncdfo._base.types import Array, Mask
+from asyncdfo._statement.inputs import IMAGINARY
+from asyncdfo._tables.filters import Where, matching, only
+from asyncdfo._tables.layout import Table, TableError, find_table
 from asyncdfo._tables.numbers import read_numbers
-from asyncdfo._tables.series import AXIS, read_series
+from asyncdfo._tables.series import AXIS, series_in
 from asyncdfo._tables.times import DATE_STYLES, AxisKind
 from asyncdfo.errors import ProblemError
 
-_KEYS = ("value", "file", "column", "at", "names", "sigma", "weight", "loss", "loss_threshold")
-_TABLE_KEYS = ("column", "decimal", "dates", "missing")
-_OTHER_NAMES = {"values": "value", "std": "sigma", "error": "sigma", "f_scale": "loss_threshold"}
+_KEYS = (
+    "value", "file", "column", "at", "names", "sigma", "weight", "loss", "loss_threshold",
+    "output", "transform", "bound", "validation",
+)  # fmt: skip
+_TABLE_KEYS = ("column", "decimal", "dates", "missing", "where")
+_OTHER_NAMES = {
+    "values": "value", "std": "sigma", "error": "sigma", "f_scale": "loss_threshold", "log": "transform",
+    "filter": "where", "holdout": "validation",
+}  # fmt: skip
+LOG_UNITS = {"log": 1.0, "log10": math.log(10.0)}
+"""One unit of each transform, in natural logarithms."""
 _LARGEST_TABLE = 64 * MEGABYTE
 
 
@@ -39,6 +52,16 @@ class Measured:
     axis_kind: AxisKind = "numbers"
     names: tuple[str, ...] = ()
     """The output that each row measures, where those are single numbers. Replicates repeat a name."""
+    transform: str = ""
+    """The logarithm whose differences the residuals are, if any."""
+    bound: str = ""
+    """"upper" if the true values are at most these, and "lower" if they are at least these."""
+    validation: bool = False
+    """Whether it is only scored, and not fitted."""
+
+    def rows(self, kept: Mask) -> "Measured":
+        at, names = None if self.at is None else self.at[kept], tuple(compress(self.names, kept))
+        return replace(self, values=self.values[kept], factors=self.factors[kept], at=at, names=names)
 
 
 def by_output(observed: object, only_output: str, place: str) -> Mapping[str, Any]:
@@ -56,9 +79,17 @@ def is_one_entry(observed: Mapping[str, Any]) -> bool:
     )
 
 
-def read_entry(name: str, entry: object, outputs: Sequence[str] | None, place: str) -> Measured:
-    """`outputs` are those of the simulator, if it knows them before any call."""
-    what = f"{place}: 'observed' of {name!r}"
+def output_of(label: str, entry: object) -> Any:
+    """An entry observes the output that it is listed under, unless it names another."""
+    return entry.get("output", label) if isinstance(entry, Mapping) else label
+
+
+def read_entry(label: str, entry: object, outputs: Sequence[str] | None, place: str) -> list[Measured]:
+    """Its rows to fit and those held out, or its real and imaginary parts, each as an entry of their own.
+
+    `outputs` are those of the simulator, if it knows them before any call.
+    """
+    what = f"{place}: 'observed' of {label!r}"
     if isinstance(entry, str | os.PathLike):
         raise ProblemError(
             f"{what} must be a number, a list or a table's column, not {checks.show(entry)}. "
@@ -66,14 +97,72 @@ def read_entry(name: str, entry: object, outputs: Sequence[str] | None, place: s
         )
     keys = dict(entry) if isinstance(entry, Mapping) else {"value": entry}
     _check_keys(keys, what)
+    name = _text(output_of(label, keys), f"{what}: 'output'")
     try:
-        found, table = (
-            _from_table(name, keys, what) if "file" in keys else (_from_lists(name, keys, what), None)
-        )
-        found = _weighed(found, keys, table, what)
+        found = [each for part in _real_parts(name, keys, what).items() for each in _read(*part, what=what)]
     except TableError as error:
         raise ProblemError(f"{what}: {error}") from None
-    return found if outputs is None else _among(found, outputs, what)
+    return found if outputs is None else [_among(each, outputs, what) for each in found]
+
+
+def _real_parts(name: str, keys: Mapping[str, Any], what: str) -> dict[str, Mapping[str, Any]]:
+    try:
+        values = np.asanyarray(keys.get("value"))
+    except ValueError:
+        return {name: keys}
+    if values.dtype.kind != "c":
+        return {name: keys}
+    for key in filter(keys.__contains__, ("names", "transform", "bound")):
+        raise ProblemError(f"{what} is complex, so it cannot have {key!r}. Observe real outputs instead.")
+    values = np.where(np.isnan(values) | np.ma.getmask(values), complex(np.nan, np.nan), values)
+    return {name: {**keys, "value": values.real}, name + IMAGINARY: {**keys, "value": values.imag}}
+
+
+def _read(name: str, keys: Mapping[str, Any], what: str) -> list[Measured]:
+    found, table = _from_table(name, keys, what) if "file" in keys else (_from_lists(name, keys, what), None)
+    found = _weighed(found, keys, table, what)
+    if "bound" in keys:
+        found = replace(found, bound=_text(keys["bound"], f"{what}: 'bound'", ("upper", "lower")))
+    if "transform" in keys:
+        found = replace(found, transform=_text(keys["transform"], f"{what}: 'transform'", tuple(LOG_UNITS)))
+        _check_positive(found, keys.get("column", name), table, what)
+    if not isinstance(held_out := keys.get("validation", False), Mapping):
+        return [replace(found, validation=checks.flag(held_out, f"{what}: 'validation'"))]
+    if table is None:
+        raise ProblemError(f"{what}: 'validation' picks rows of a table, but there is no 'file'. Write true.")
+    rows = matching(table, _conditions(keys, "validation", what), keys.get("decimal")).sure
+    parts = found.rows(~rows), replace(found.rows(rows), validation=True)
+    return [each for each in parts if each.values.size]
+
+
+def _check_positive(found: Measured, column: str, table: Table | None, what: str) -> None:
+    fault = f'has no logarithm, which transform = "{found.transform}" needs'
+    for row in np.flatnonzero(found.values <= 0).tolist():
+        if table is not None:
+            remedy = f"Remove 'transform', or leave such rows out with missing = {found.values[row]:g}."
+            raise table.error(row, column, table.cells(column)[row], f"{fault}. {remedy}")
+        raise ProblemError(
+            f"{what}: the measurement {found.values.flat[row]:g} {fault}. Remove 'transform', or write nan "
+            "to leave it out."
+        )
+
+
+def _conditions(keys: Mapping[str, Any], key: str, what: str) -> Where:
+    stated = keys.get(key, {})
+    where = {c: _listed(each) for c, each in stated.items()} if isinstance(stated, Mapping) else None
+    if where is None or not all(
+        isinstance(column, str) and wanted and all(map(_may_be_cell, wanted))
+        for column, wanted in where.items()
+    ):
+        raise ProblemError(
+            f"{what}: {key!r} must give a text, a number or a list of them for each column, as in "
+            f'{{ species = "A", dose = [1, 10] }}, not {checks.show(stated)}.'
+        )
+    return where
+
+
+def _may_be_cell(value: object) -> bool:
+    return isinstance(value, str | Real) and not isinstance(value, bool)
 
 
 def _check_keys(keys: Mapping[str, Any], what: str) -> None:
@@ -82,7 +171,7 @@ def _check_keys(keys: Mapping[str, Any], what: str) -> None:
             raise ProblemError(
                 f"{what} has no key {key!r}. {suggest(_OTHER_NAMES.get(key, str(key)), known)}"
             )
-    for one, other in (("value", "file"), ("sigma", "weight"), ("at", "names")):
+    for one, other in (("value", "file"), ("sigma", "weight"), ("at", "names"), ("output", "names")):
         if one in keys and other in keys:
             raise ProblemError(f"{what} has both {one!r} and {other!r}. Keep one.")
     if "file" not in keys:
@@ -156,10 +245,12 @@ def _from_table(name: str, keys: Mapping[str, Any], what: str) -> tuple[Measured
         raise TableError(str(error)) from None
     words = [each for each in _missing(keys) if isinstance(each, str)]
     marks = checks.numbers([each for each in _missing(keys) if each not in words], f"{what}: 'missing'")
-    series = read_series(
-        text, os.path.basename(path), column, at, decimal=decimal, dates=dates, missing=words
-    )
-    values = np.where(np.isin(series.values, marks), np.nan, series.values)
+    where = _conditions(keys, "where", what)
+    table = find_table(text, os.path.basename(path), [column, *at, *where])
+    sure, doubtful = matching(table, where, decimal)
+    series = series_in(only(table, sure | doubtful), column, at, decimal=decimal, dates=dates, missing=words)
+    # A doubtful row stays as a gap, so that the user is told of it.
+    values = np.where(np.isin(series.values, marks) | doubtful[sure | doubtful], np.nan, series.values)
     names: list[str] = []
     if "names" in keys:
         names = series.table.cells(_text(keys["names"], f"{what}: 'names'"))
