@@ -1,4 +1,6 @@
-"""CUTEst against the recorded peers. --only A,B picks problems, and --peers runs the peers again."""
+"""CUTEst against the recorded peers, and in disguise. --only A,B picks problems, --peers runs the peers
+again, and --seed N draws other disguises.
+"""
 
 import argparse
 import sys
@@ -7,10 +9,12 @@ from dataclasses import replace
 from functools import partial
 
 from benchmarks import standalone
+from benchmarks.cutest.disguises import KINDS
 from benchmarks.cutest.peers import rerun
 from benchmarks.cutest.race import Outcome, Summary, race
 from benchmarks.cutest.table import DIGITS, QUICK, Known, read_table
-from benchmarks.findings import Findings, Table, at_most, figure
+from benchmarks.cutest.verdicts import Ending, ending, median_overstatement
+from benchmarks.findings import Findings, Table, at_least, at_most, figure
 
 SECTIONS = {
     "exact": (("one", "many"), None),
@@ -18,13 +22,17 @@ SECTIONS = {
     "fit": (("fit",), None),
     "fit-rounded": (("fit",), DIGITS),
 }
+DISGUISED = {"disguised": None, "disguised-rounded": DIGITS}
+
+
+def _problems(sets: Sequence[str], only: Sequence[str], quick: bool) -> list[Known]:
+    chosen = only or (QUICK if quick else read_table())
+    return [known for known in read_table().values() if known.set in sets and known.name in chosen]
 
 
 def section(name: str, only: Sequence[str], peers: bool, quick: bool) -> Findings:
     sets, digits = SECTIONS[name]
-    chosen = only or (QUICK if quick else read_table())
-    problems = [known for known in read_table().values() if known.set in sets and known.name in chosen]
-    outcomes = [_outcome(known, digits, peers) for known in problems]
+    outcomes = [_outcome(known, digits, peers) for known in _problems(sets, only, quick)]
     if not outcomes:
         return Findings([], [], {})
     summary, title = Summary.of(outcomes), f"cutest {name}"
@@ -67,14 +75,46 @@ def _outcome(known: Known, digits: int | None, peers: bool) -> Outcome:
     return race(known, digits)
 
 
+def disguised_section(name: str, only: Sequence[str], seed: int, quick: bool) -> Findings:
+    endings: list[Ending] = []
+    title = f"cutest {name}"
+    for known in _problems(["one"], only, quick):
+        standalone.progress(known.name)
+        endings += filter(None, [ending(known, kind, DISGUISED[name], seed) for kind in KINDS])
+    if not endings:
+        return Findings([], [], {})
+    right, untrue = sum(each.is_right for each in endings), sum(bool(each.untruths) for each in endings)
+    ratio, with_gap = median_overstatement(endings)
+    cells = [f"{right} of {len(endings)}", str(untrue), f"{figure(ratio, '.1f')}, in {with_gap} runs"]
+    rows = [
+        [
+            each.name,
+            each.status,
+            ", ".join(each.untruths) or ("right" if each.is_right else ""),
+            f"{each.calls:,}",
+            *(figure(gain, ".2g") for gain in (each.accuracy, each.gap)),
+        ]
+        for each in endings
+    ]
+    tables = [
+        Table(["problem", "status", "ending", "calls", "accuracy", "gap"], rows),
+        Table(["right", "untrue", "accuracy over gap"], [cells]),
+    ]
+    targets = [at_most(f"{title}: untrue endings", untrue, 0, "d")]
+    if DISGUISED[name] is None:
+        targets.append(at_least(f"{title}: right", right / len(endings), 160 / 175, ".1%"))
+    return Findings(tables, targets, {title: cells})
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.cutest", add_help=False)
     parser.add_argument("--only", type=lambda names: names.split(","), default=[])
     parser.add_argument("--peers", action="store_true")
+    parser.add_argument("--seed", type=int, default=0)
     arguments, sys.argv[1:] = parser.parse_known_args()
     if unknown := sorted(set(arguments.only) - set(read_table())):
         parser.error(f"table.csv has no problem {', '.join(unknown)}")
     sys.argv += ["--quick"] * bool(arguments.only)  # a part of the problems is never written to the page
-    standalone.main(
-        "cutest", {name: partial(section, name, arguments.only, arguments.peers) for name in SECTIONS}
-    )
+    sections = {name: partial(section, name, arguments.only, arguments.peers) for name in SECTIONS}
+    sections |= {name: partial(disguised_section, name, arguments.only, arguments.seed) for name in DISGUISED}
+    standalone.main("cutest", sections)

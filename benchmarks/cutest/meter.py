@@ -29,16 +29,16 @@ class Meter:
         self._seen: dict[tuple[int, bytes], Sums] = {}
         self._start = time.process_time()
 
-    def _rounded(self, value: float) -> float:
+    def rounded(self, value: float) -> float:
         return float(f"{value:.{self.digits - 1}e}") if self.digits else value
 
     def run(self, block: int, inputs: Array) -> Sums:
         self.calls[block] += 1
-        return {row: self._rounded(value) for row, value in self.problem.run(block, inputs).items()}
+        return {row: self.rounded(value) for row, value in self.problem.run(block, inputs).items()}
 
     def residuals(self, x: Array) -> Array:
         self.calls[0] += 1
-        return np.array([self._rounded(each) for each in self.problem.residuals(x)])
+        return np.array([self.rounded(each) for each in self.problem.residuals(x)])
 
     def run_once(self, block: int, x: Array) -> Sums:
         """For peers, which are not charged twice for a block's inputs, and cannot take a failure."""
@@ -68,7 +68,7 @@ class Meter:
             values = problem.total(x)
         except (ArithmeticError, ValueError):
             return np.inf
-        excess = np.maximum(problem.low - values[:-1], values[:-1] - problem.high) / self.known.sizes
+        excess = problem.excess(values) / self.known.sizes
         within_bounds = ((x >= problem.lower - 1e-9) & (x <= problem.upper + 1e-9)).all()
         return float(values[COST]) if within_bounds and excess.max(initial=0) <= self.slack else np.inf
 

@@ -176,3 +176,7 @@ class Problem:
             for row, value in sums.items():
                 values[row] += value
         return values
+
+    def excess(self, values: Array) -> Array:
+        """How far each row of `total` lies outside its sides. It is negative inside."""
+        return np.maximum(self.low - values[:-1], values[:-1] - self.high)
