@@ -10,6 +10,8 @@ from scipy.optimize import LinearConstraint
 from asyncdfo._base.types import Array, Indices, Mask
 from asyncdfo.problem import OutputConstraint
 
+LARGEST_EXPONENT = 300.0
+
 
 @dataclass(frozen=True)
 class Chart:
@@ -69,6 +71,21 @@ class Curve:
         scale = np.where(self.chart.log, self.chart.centre * scale, scale)
         bound = self.hessian + (self.waves.T * self.heights) @ self.waves + np.diag(self.bend)
         return float(np.linalg.eigvalsh(bound * np.outer(scale, scale))[-1])
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteepCurve(Curve):
+    """The exponential of a curve, as leaks and error rates are. It goes on as a line before it overflows."""
+
+    def __call__(self, u: Array) -> float:
+        exponent = super().__call__(u)
+        return math.exp(min(exponent, LARGEST_EXPONENT)) * (1.0 + max(exponent - LARGEST_EXPONENT, 0.0))
+
+    def gradient(self, u: Array) -> Array:
+        return math.exp(min(super().__call__(u), LARGEST_EXPONENT)) * super().gradient(u)
+
+    def lipschitz(self, scale: Array) -> float:
+        return math.inf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,7 +166,7 @@ class Case:
     optimum: float | None
     """The best objective, or None if the case is not convex."""
     log: Mask | bool = False
-    """The variables on a log scale. Convexity is in their logarithms."""
+    """The variables on a log scale. Convexity is in their logarithms, unless they start low."""
     units: Array | float = 1.0
     """For each variable, a length over which the functions bend."""
     charge: tuple[float, Formula] | None = None

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from asyncdfo._base.types import Array, Indices
+from asyncdfo._base.types import Array, Indices, Mask
 from asyncdfo.problem import OutputConstraint
-from asyncdfo.testing._case import Case, Chart, Curve, Formula, Term
+from asyncdfo.testing._case import Case, Chart, Curve, Formula, SteepCurve, Term
 
 BOUNDS = ("none", "wide", "one side", "lower", "upper", "fixed")
 CONSTRAINTS = ("equal", "tight", "loose")
 OUTPUTS = ("limit", "resource", "stream")
 FORMULAS = ("charge", "largest charge", "cap", "largest cap")
 HARDSHIPS = ("ill-conditioned", "oscillating", "infeasible start")
+DISGUISES = ("units", "far origin", "low logs", "steep limits")
 CONDITION = 1e4
 """Of an ill-conditioned cost's Hessian, at most."""
 FINEST_RIPPLE = 0.004
@@ -38,10 +39,17 @@ class Outline:
     formulas: list[str]
     log: list[bool]
     hardship: str | None
+    disguise: str | None = None
 
 
 def generate(outline: Outline) -> Case:
     return _Builder(outline).case()
+
+
+def _steepened(curve: Curve, level: float, rate: float) -> SteepCurve:
+    """exp(rate · (curve − level)), which is 1 or less just where the curve is at this level or below."""
+    scaled = {name: rate * getattr(curve, name) for name in ("slope", "hessian", "heights")}
+    return SteepCurve(**vars(replace(curve, level=rate * (curve.level - level), **scaled)))
 
 
 class _Builder:
@@ -52,14 +60,27 @@ class _Builder:
         self.random = np.random.default_rng(outline.seed)
         self.units = np.array(outline.units)
         self.size = self.units.size
+        if outline.disguise == "units":
+            self.units *= 10.0 ** self.random.uniform(-6.0, 6.0, self.size)
+            self.outline = replace(outline, cost_unit=10.0 ** self.random.uniform(-9.0, 9.0))
         self.solution = self.units * self.signed(self.size, 1.0, 3.0)
         self.log = np.array(outline.log)
-        self.solution[self.log] = np.abs(self.solution[self.log])
+        self.low = self.disguised("low logs") & ~self.log
+        """These are stated on a log scale, although the functions take them as they are."""
+        if (far := self.disguised("far origin") & ~self.log).any():
+            self.solution += far * self.units * 10.0 ** self.random.uniform(2.0, 7.0, self.size)
+        self.solution = np.where(self.log | self.low, np.abs(self.solution), self.solution)
         self.plain = np.flatnonzero(~self.log)
         """Linear rows and regularizers take only these entries, which keeps a convex case convex."""
         self.convex = outline.convex and outline.hardship != "oscillating"
         self.pull = np.zeros(self.size)
         self.outputs: list[dict[str, Curve]] = [{} for _ in outline.indices]
+
+    def disguised(self, kind: str) -> Mask:
+        """Under this disguise, the first variable and about half of the others."""
+        if self.outline.disguise != kind:
+            return np.zeros(self.size, bool)
+        return np.append(True, self.random.random(self.size - 1) < 0.5)
 
     def signed(self, size: int, low: float, high: float) -> Array:
         return np.asarray(self.random.choice([-1.0, 1.0], size) * self.random.uniform(low, high, size))
@@ -93,9 +114,13 @@ class _Builder:
                 outline.indices, outline.smooth, costs, self.outputs, strict=True
             )
         )
+        # A start of 0 gives no hint of a variable's unit.
+        x0 = np.where(self.disguised("units") & ~self.log, 0.0, self.start(constraints))
+        if self.low.any():
+            x0 = np.where(self.low, self.solution * 10.0 ** self.random.uniform(-7.0, -4.0, self.size), x0)
         case = Case(
             terms=terms,
-            x0=self.start(constraints).clip(lower, upper),
+            x0=x0.clip(lower, upper),
             lower=lower,
             upper=upper,
             constraints=constraints,
@@ -104,7 +129,7 @@ class _Builder:
             maximize=outline.maximize,
             solution=self.solution,
             optimum=None,
-            log=self.log,
+            log=self.log | self.low,
             units=self.units,
             charge=charge,
             caps=caps,
@@ -118,7 +143,7 @@ class _Builder:
         return x
 
     def start(self, constraints: dict[str, LinearConstraint | OutputConstraint]) -> Array:
-        if self.outline.hardship != "infeasible start":
+        if self.outline.hardship != "infeasible start" and self.outline.disguise != "steep limits":
             return self.moved(self.units * self.signed(self.size, 0.2, 0.9))
         # Far up the slope of an output that is at its limit in the solution, or else of a linear row.
         uphill = np.zeros(self.size)
@@ -155,23 +180,24 @@ class _Builder:
         if not self.outline.regularized:
             return np.zeros(self.size), np.zeros(self.size)
         l1, ridge = self.price() / self.units, self.price() / self.units**2 * self.random.integers(2)
-        l1, ridge = l1 * ~self.log, ridge * ~self.log
-        zero = (self.random.random(self.size) < 0.5) & ~self.log
+        is_linear = ~(self.log | self.low)
+        l1, ridge = l1 * is_linear, ridge * is_linear
+        zero = (self.random.random(self.size) < 0.5) & is_linear
         self.solution[zero] = 0.0
         self.pull += l1 * np.where(zero, self.signed(self.size, 0.0, 0.7), np.sign(self.solution))
         self.pull += ridge * self.solution
         return l1, ridge
 
-    def bounds(self) -> tuple[Array, Array]:
-        kinds = np.array(self.outline.bounds)
+    def bounds(self) -> Array:
+        kinds = np.where(self.low, "wide", self.outline.bounds)
         below, above = self.units * self.random.uniform(0.3, 2.0, (2, self.size))
         below[kinds == "none"] = np.inf
         above[(kinds == "none") | (kinds == "one side")] = np.inf
         below[(kinds == "lower") | (kinds == "fixed")] = 0.0
         above[(kinds == "upper") | (kinds == "fixed")] = 0.0
         self.pull += self.price() / self.units * (1.0 * (kinds == "upper") - (kinds == "lower"))
-        lower = self.moved(-below)
-        return np.where(self.log & np.isinf(below), -np.inf, lower), self.moved(above)
+        lower = np.where(self.log & np.isinf(below), -np.inf, self.moved(-below))
+        return np.where(self.low, [1e-9 * self.solution, 1e3 * self.solution], [lower, self.moved(above)])
 
     def linear(self, kind: str) -> LinearConstraint:
         row = np.zeros(self.size)
@@ -196,6 +222,9 @@ class _Builder:
             level += output(self.solution[index])
             self.pull[index] += price / unit * output.gradient(self.solution[index])
         weights = {(number, name): 1.0 for number in numbers}
+        if kind == "limit" and self.outline.disguise == "steep limits":
+            self.outputs[number][name] = _steepened(output, level, self.random.uniform(5.0, 20.0) / unit)
+            level = self.outputs[number][name](self.solution[index])
         if kind != "stream" or not self.plain.size:
             return OutputConstraint(weights, ub=level)
         row, entry = np.zeros(self.size), self.plain[self.random.integers(self.plain.size)]

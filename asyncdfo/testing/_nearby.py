@@ -73,11 +73,12 @@ def _slope(case: Case, x: Array) -> Array:
 
 def reach(case: Case, x: Array) -> Array:
     """How far each variable may move and still be near x."""
-    lengths = np.ones(x.size) * case.units
+    lengths, stretch = np.ones(x.size) * case.units, np.ones(x.size)
     for term in case.terms:
         frequencies = np.abs(term.cost.waves).max(axis=0)
         lengths[term.index] = np.minimum(lengths[term.index], 1.0 / frequencies)
-    return NEAR * lengths * np.divide(x, case.solution, out=np.ones(x.size), where=case.log)
+        stretch[term.index] = 1.0 / term.cost.chart.slopes(x[term.index])
+    return NEAR * lengths * stretch
 
 
 def best_nearby(case: Case, x: Array) -> Array | None:

@@ -12,11 +12,13 @@ from asyncdfo.events import Iterate
 from asyncdfo.problem import OutputConstraint
 from asyncdfo.result import Status
 from asyncdfo.testing._invariants import require
-from asyncdfo.testing._nearby import best_nearby, height, reach, rows, share_left
+from asyncdfo.testing._nearby import NEAR, best_nearby, height, reach, rows, share_left
 from asyncdfo.testing._run import Run, record
 
 LEEWAY = 1e-6
 """The share of its scale by which an output may miss a limit, at the default tolerance."""
+LARGEST_SCALE = 100.0
+"""An output's scale counts for at most this many times its true size and change at the answer."""
 WORTH_A_STEP = 0.002
 """This share of a miss, or more. Six digits can hide less."""
 LAST_DIGITS = 2.0
@@ -99,6 +101,9 @@ def _leeway(run: Run, name: str, gradient: Array) -> float:
         for number, output in constraint.outputs if isinstance(constraint, OutputConstraint) else ():
             block, term = state.layout[number], case.terms[number]
             scale = state.scale[block.outputs[block.output_names.index(output)]]
+            curve, inputs = term.outputs[output], x[term.index]
+            change = float(np.abs(curve.gradient(inputs)) @ reach(case, x)[term.index]) / NEAR
+            scale = min(scale, LARGEST_SCALE * (abs(curve(inputs)) + change))
             decade = 10.0 ** math.floor(math.log10(abs(term(x[term.index])[output]) or 1.0) + 1)
             leeway += max(LEEWAY * scale, LAST_DIGITS * decade * 0.1**run.digits if run.digits else 0.0)
     return leeway

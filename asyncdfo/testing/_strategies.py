@@ -6,7 +6,16 @@ import numpy as np
 
 from asyncdfo._base.types import Indices
 from asyncdfo.testing._case import Case
-from asyncdfo.testing._generate import BOUNDS, CONSTRAINTS, FORMULAS, HARDSHIPS, OUTPUTS, Outline, generate
+from asyncdfo.testing._generate import (
+    BOUNDS,
+    CONSTRAINTS,
+    DISGUISES,
+    FORMULAS,
+    HARDSHIPS,
+    OUTPUTS,
+    Outline,
+    generate,
+)
 
 try:
     from hypothesis import strategies as st
@@ -28,6 +37,7 @@ def cases(
     log: bool | None = False,
     discrete: bool = False,
     hardship: str | None = None,
+    disguise: str | None = None,
     max_blocks: int = 4,
     max_inputs: int = 3,
 ) -> st.SearchStrategy[Case]:
@@ -37,12 +47,14 @@ def cases(
     variables; `outputs` adds limits, shared resources and streams; `formulas` adds a charge or limits,
     convex maxima among them; `log` puts variables on a log scale, and `discrete` on grids. `hardship` is
     "ill-conditioned", "oscillating" (never convex) or "infeasible start" (far outside the constraints, if the
-    bounds allow).
+    bounds allow). `disguise` states the problem carelessly, to test what a status promises: in far-off
+    "units", from a "far origin", with "low logs" that start decades too low, or with "steep limits".
     """
     if min(max_blocks, max_inputs) < 1:
         raise ValueError("max_blocks and max_inputs must be 1 or more.")
-    if hardship not in (None, *HARDSHIPS):
-        raise ValueError(f"hardship must be None or one of {HARDSHIPS}, not {hardship!r}.")
+    for name, word, words in (("hardship", hardship, HARDSHIPS), ("disguise", disguise, DISGUISES)):
+        if word not in (None, *words):
+            raise ValueError(f"{name} must be None or one of {words}, not {word!r}.")
 
     @st.composite
     def outlines(draw: st.DrawFn) -> Outline:
@@ -65,12 +77,13 @@ def cases(
             cost_unit=draw(st.sampled_from([1.0, 1e-4, 1e5])),
             bounds=[draw(st.sampled_from(kinds)) for _ in range(size)],
             constraints=some(CONSTRAINTS, constraints),
-            outputs=some(OUTPUTS, outputs),
+            outputs=["limit"] * (disguise == "steep limits") + some(OUTPUTS, outputs),
             regularized=has(regularized),
             maximize=draw(st.booleans()),
             formulas=some(FORMULAS, formulas),
             log=[logs and (entry == 0 or draw(st.booleans())) for entry in range(size)],
             hardship=hardship,
+            disguise=disguise,
         )
 
     made = outlines().map(generate)
