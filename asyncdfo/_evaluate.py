@@ -17,6 +17,7 @@ from asyncdfo._api import folder_path
 from asyncdfo._base import checks
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array, Indices
+from asyncdfo._inference.chain import Formulas
 from asyncdfo._jobs.settings import temporary_folder
 from asyncdfo._local.event_loop import run_blocking
 from asyncdfo._session.call_log import Keeping
@@ -181,4 +182,5 @@ def _gather(compiled: Compiled, x: Array, trials: Mapping[str, Trial], notices: 
         maximize=compiled.options.maximize,
         notices=tuple(notices),
         fit=compiled.compared(outputs),
+        predictions=Formulas(compiled, x, outputs).predicted() if compiled.predictions else {},
     )

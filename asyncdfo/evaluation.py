@@ -1,12 +1,12 @@
 """What the blocks gave at one point."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from asyncdfo._base.types import Array, Values
 from asyncdfo._views import view
-from asyncdfo.result import Fit, Limit
+from asyncdfo.result import Fit, Limit, Prediction
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -27,6 +27,7 @@ class Evaluation:
     notices: tuple[str, ...]
     fit: Fit | None = None
     """How the measurements are met, if a block has any. One point gives no errors."""
+    predictions: Mapping[str, Prediction] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Evaluation: fun={self.fun:.10g}, {'' if self.feasible else 'not '}feasible>"

@@ -32,6 +32,8 @@ class Variable:
     """It takes only these numbers."""
     choices: Sequence[str] | None = field(default=None, hash=False)
     """It takes only these texts, which have no order. In `Result.x`, a text is its place in this list."""
+    prior: Mapping[str, ArrayLike] | None = field(default=None, hash=False)
+    """What is known before the fit: `{"mean": 0.2, "sigma": 0.05}`. With `log`, it is log-normal."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,8 @@ class Problem:
     """By the variables they act on: "w", "w[1:]" or "a, b"."""
     pools: Mapping[str, int] = field(default_factory=dict)
     """The seats in each named pool of licences."""
+    predictions: Mapping[str, str] = field(default_factory=dict)
+    """Formulas to work out at the answer, with standard errors. A block that only they use runs only then."""
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,8 @@ class Comparison:
     """"log" or "log10", if the residuals compare logarithms."""
     bound: str = ""
     """"upper" or "lower", if the measurements are bounds. One that holds has a residual of 0."""
+    stderr: Array | None = None
+    """Of each fitted value, if the variables have standard errors."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -95,6 +97,12 @@ class Fit:
     """The residual variance that the errors are scaled by. NaN if every measurement has a sigma."""
     note: str = ""
     """Why there are no errors at all, or what they leave out."""
+    provisional: bool = False
+    """Whether the errors are those at the best point of a run that has not converged."""
+    nonlinear: tuple[str, ...] = ()
+    """The variables whose errors are seen to mislead, since the model bends within their 95% intervals."""
+    combinations: tuple[str, ...] = ()
+    """What the data do determine of variables that they cannot separate, such as "a * b"."""
 
     @property
     def stderr(self) -> Array:
@@ -104,6 +112,22 @@ class Fit:
     def correlation(self) -> Array:
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.asarray(self.covariance / self.stderr / self.stderr[:, None]).clip(-1, 1)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Prediction:
+    """A formula's value at a point. One of a vector, or of several cases, has arrays."""
+
+    value: Value
+    stderr: Value
+    """By linear propagation of the variables' errors. NaN without those, or where `note` says why."""
+    at: Array | None = None
+    """The axis of a curve, such as time."""
+    labels: tuple[str, ...] = ()
+    """What tells the entries apart, if there are cases."""
+    nonlinear: bool = False
+    """Whether its error is seen to mislead, since it bends within its 95% interval."""
+    note: str = ""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -148,6 +172,9 @@ class Result:
     """After a success: a new run from the answer should gain no more than this in the objective."""
     fit: Fit | None = None
     """None unless a block has measurements, and so are `stderr` and the three after it."""
+    predictions: Mapping[str, Prediction] = field(default_factory=dict)
+    sensitivities: Mapping[str, Values] = field(default_factory=dict)
+    """After a success: the slope of "objective", each constraint and each prediction, by free variable."""
     optima: tuple[Optimum, ...] = ()
     """After a global search: the distinct local optima that it found, best first."""
     folder: Path | None = None

@@ -16,8 +16,8 @@ from asyncdfo._actors.blas import one_thread
 from asyncdfo._actors.block import Actor, Shared
 from asyncdfo._actors.retries import Searcher, Work
 from asyncdfo._admm.method import Method
+from asyncdfo._inference.method import WholeRun
 from asyncdfo._messages import Order, Report, Round
-from asyncdfo._solver.method import method_for
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.events import Iterate, Notice, RoundStarted
 from asyncdfo.result import Result, Status
@@ -55,7 +55,7 @@ class Solver:
     @classmethod
     def of(cls, compiled: Compiled, searchers: Sequence[Searcher]) -> "Solver":
         with one_thread:
-            method = method_for(compiled)
+            method = WholeRun(compiled)
         return cls(compiled, method, searchers, method.run())
 
     def step(self, reports: Mapping[int, Report] | None) -> Step:

@@ -20,7 +20,7 @@ COMMANDS = {
     "check": "test every block, and find mistakes before a long run",
     "evaluate": "run one point, and show the objective and each constraint's margin",
     "run": "solve a problem file",
-    "vary": "solve for each value of a limit, a constant or a fixed variable",
+    "vary": "solve for each value of a limit, a constant or a variable",
     "resume": "continue after a crash, Ctrl-C or running out of calls",
     "report": "write DIR/report.html, for a run that is finished, interrupted or still running",
     "cancel": "end the cluster jobs that a run has left behind",
@@ -146,6 +146,9 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
         action="append",
         default=[],
         help="a value in place of the start, such as T=350, 'flow[2]=1.5' or flow=1,2,3",
+    )
+    evaluate.add_argument(
+        "--from", metavar="DIR", type=Path, help="take the free variables from the answer of this run"
     )
     for command in (evaluate, run, vary, resume):
         command.add_argument(

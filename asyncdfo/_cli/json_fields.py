@@ -14,7 +14,16 @@ from asyncdfo.result import Fit, Result
 
 
 def result_fields(result: Result, folder: Path) -> dict[str, Any]:
-    names = ("success", "message", "prices", "active_bounds", "violations", "noise", "accuracy")
+    names = (
+        "success",
+        "message",
+        "prices",
+        "active_bounds",
+        "violations",
+        "noise",
+        "accuracy",
+        "sensitivities",
+    )
     fields = point_fields(result) | {name: _plain(getattr(result, name)) for name in names}
     if result.optima:
         fields["optima"] = _plain(
@@ -33,7 +42,12 @@ def _fit_fields(result: Result, fit: Fit, stderr: Array) -> dict[str, Any]:
     return {
         "stderr": {name: part.reshape(np.shape(value)) for (name, value), part in parts},
         "fit": {
-            **{name: getattr(fit, name) for name in ("no_stderr", "freedom", "variance", "note")},
+            **{
+                name: getattr(fit, name)
+                for name in ("no_stderr", "freedom", "variance", "note", "provisional")
+            },
+            "nonlinear": list(fit.nonlinear),
+            "combinations": list(fit.combinations),
             "parameters": names,
             "covariance": fit.covariance,
             "correlation": fit.correlation,
@@ -43,7 +57,18 @@ def _fit_fields(result: Result, fit: Fit, stderr: Array) -> dict[str, Any]:
 
 
 def _comparisons(fit: Fit) -> dict[str, list[dict[str, Any]]]:
-    names = ("block", "name", "left_out", "at", "measured", "fitted", "residuals", "transform", "bound")
+    names = (
+        "block",
+        "name",
+        "left_out",
+        "at",
+        "measured",
+        "fitted",
+        "residuals",
+        "stderr",
+        "transform",
+        "bound",
+    )
     return {
         kind: [{name: getattr(each, name) for name in names} | {"names": list(each.names)} for each in found]
         for kind, found in (("comparisons", fit.comparisons), ("validation", fit.validation))
@@ -55,6 +80,9 @@ def point_fields(point: Result | Evaluation) -> dict[str, Any]:
     fields["objective"] = point.fun
     if isinstance(point, Evaluation) and point.fit is not None:
         fields["fit"] = _comparisons(point.fit)
+    fields["predictions"] = {
+        name: vars(each) | {"labels": list(each.labels)} for name, each in point.predictions.items()
+    }
     fields["constraints"] = {
         name: {"value": limit.value, "margin": limit.margin, "met": limit.met}
         for name, limit in point.constraints.items()

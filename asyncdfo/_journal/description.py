@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from asyncdfo._base.digests import digest
 from asyncdfo._base.system import relative_path
 from asyncdfo._journal.fingerprint import Fingerprints
 from asyncdfo._journal.records import Outline, Record, encode
@@ -18,6 +19,11 @@ from asyncdfo.regularizers import Prox
 
 _DIGEST = re.compile(r"(?<![.\w])[0-9a-f]{16}\b")
 _VARIABLE = {"start": "start", "lower": "lower bound", "upper": "upper bound", "scale": "scale"}
+_AFTER_FIT = {
+    "priors": "the prior of",
+    "predictions": "the prediction",
+    "validation": "the validation of block",
+}
 
 
 @dataclass(frozen=True)
@@ -98,6 +104,17 @@ def describe(compiled: Compiled, simulators: Sequence[object], fingerprints: Fin
         "observed": {
             each.name: each.misfit.digest for each in compiled.blocks if each.misfit and each.misfit.stated
         },
+        "priors": {
+            name: encode(prior)
+            for name, each in problem.variables.items()
+            if (prior := getattr(each, "prior", None))
+        },
+        "predictions": {name: encode(" ".join(each.split())) for name, each in problem.predictions.items()},
+        "validation": {
+            each.name: digest(b"|".join(term.content for term in terms))
+            for each in compiled.blocks
+            if (terms := each.observations.held_out)
+        },
         "regularizer files": _regularizer_files(problem.regularizers, fingerprints),
     }
     return {key: value for key, value in optional.items() if value} | {
@@ -160,6 +177,9 @@ def changes(old: Record, new: Record, outline: Outline, volatile: Volatile) -> I
         yield Change(f"the objective {how}")
     for name, how in differences(old.get("observed", {}), new.get("observed", {})):
         yield Change(f"block {name!r}: what is observed {how}")
+    for key, what in _AFTER_FIT.items():
+        for name, how in differences(old.get(key, {}), new.get(key, {})):
+            yield Change(f"{what} {name!r} {how}")
     for key, what in _VARIABLE.items():
         # The scale follows from the bounds and the start, unless it is stated.
         for entry in np.flatnonzero(np.array(old[key]) != np.array(new[key])).tolist():

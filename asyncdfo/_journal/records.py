@@ -14,7 +14,7 @@ import numpy as np
 
 from asyncdfo._base.types import Array, Value, Values
 from asyncdfo.events import CallFinished, Iterate
-from asyncdfo.result import Comparison, Fit, Limit, Optimum, Result, Status
+from asyncdfo.result import Comparison, Fit, Limit, Optimum, Prediction, Result, Status
 from asyncdfo.simulator import Reading
 
 FORMAT = 1
@@ -207,6 +207,10 @@ def from_result(result: Result, outline: Outline, time: float) -> Record:
         record["constraints"] = {name: vars(limit) for name, limit in result.constraints.items()}
     if not math.isnan(result.accuracy):
         record["accuracy"] = result.accuracy
+    if result.predictions:
+        record["predictions"] = {name: vars(each) for name, each in result.predictions.items()}
+    if result.sensitivities:
+        record["sensitivities"] = result.sensitivities
     outputs = [result.outputs.get(name, {}) for name in outline.names]
     if (fit := result.fit) is None:
         return record | {"outputs": outputs}
@@ -228,15 +232,32 @@ def _fit(record: Record) -> Fit:
         entries=entries,
         covariance=np.reshape(_value(record["covariance"]), (entries.size, entries.size)),
         **{name: record[name] for name in ("no_stderr", "freedom", "variance", "note")},
+        provisional=bool(record.get("provisional")),
+        nonlinear=tuple(record.get("nonlinear", ())),
+        combinations=tuple(record.get("combinations", ())),
     )
 
 
 def _comparison(record: Record) -> Comparison:
-    arrays = ("measured", "fitted", "residuals", *["at"] * (record["at"] is not None))
+    arrays = (
+        "measured",
+        "fitted",
+        "residuals",
+        *(key for key in ("at", "stderr") if record.get(key) is not None),
+    )
     fields = {name: record[name] for name in ("block", "name", "left_out", "axis", "dates")}
     fields |= {name: record.get(name, "") for name in ("transform", "bound")}
     fields |= {name: _value(record[name]) for name in arrays}
     return Comparison(**fields, names=tuple(record["names"]))
+
+
+def _prediction(record: Record) -> Prediction:
+    numbers: Record = {
+        key: _value(record[key]) for key in ("value", "stderr", "at") if record[key] is not None
+    }
+    return Prediction(
+        **numbers, labels=tuple(record["labels"]), nonlinear=record["nonlinear"], note=record["note"]
+    )
 
 
 def _limit(record: Record) -> Limit:
@@ -263,4 +284,6 @@ def to_result(record: Record, outline: Outline) -> Result:
         noise=record.get("noise", {}),
         accuracy=float(record.get("accuracy", math.nan)),
         fit=_fit(record["fit"]) if "fit" in record else None,
+        predictions={name: _prediction(each) for name, each in record.get("predictions", {}).items()},
+        sensitivities={name: _values(each) for name, each in record.get("sensitivities", {}).items()},
     )

@@ -60,6 +60,8 @@ class AuditedMethod(Method):
         """Of the searches that have ended."""
         self._at_start: Sequence[BlockCalls] = ()
         self._noisy: set[int] = set()
+        self.last_audit: tuple[Array, Sequence[BlockCalls], Findings] | None = None
+        """Its point, the calls about that, and what it found."""
         self._outer, self._best_objective = 0, math.inf
 
     def stop(self) -> None:
@@ -326,6 +328,8 @@ class AuditedMethod(Method):
         guessed = charts.lengths_at(self._chart, claim.x)
         try:
             audit = Audit(self._stated, claim.x, blocks, guessed, self._gained(claim), leniency)
-            return (yield from self._probing(audit.run(sorted(self._noisy)), "final"))
+            findings = yield from self._probing(audit.run(sorted(self._noisy)), "final")
+            self.last_audit = claim.x, blocks, findings
+            return findings
         except BREAKDOWNS:
             return Findings("unclear", guessed, np.zeros(guessed.size, bool))

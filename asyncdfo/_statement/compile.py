@@ -1,6 +1,6 @@
 """Checks a problem before any call, and compiles it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -17,11 +17,13 @@ from asyncdfo._statement.blocks import (
     noise_notices,
     read_blocks,
 )
+from asyncdfo._statement.calibration.priors import read_priors
 from asyncdfo._statement.compiled import Chart, Compiled, fixed_values, rows_on_variables
 from asyncdfo._statement.constraints.limits import Gauge
 from asyncdfo._statement.constraints.reader import Constraint, Objective, Reader
 from asyncdfo._statement.discrete.reading import narrow_to_grids
 from asyncdfo._statement.penalties import Penalties, read_penalties
+from asyncdfo._statement.predictions import deferred_blocks, read_predictions
 from asyncdfo._statement.scope import Scope
 from asyncdfo._statement.variables import (
     Scaling,
@@ -70,6 +72,7 @@ def compile_problem(
     stated = read_blocks(problem.blocks, problem.pools, table)
     penalties = read_penalties(problem.regularizers, table)
     narrow_to_grids(table.grids, penalties.lower, penalties.upper, table.labels)
+    priors = read_priors(problem.variables, table)
     scaling = choose_scaling(table, penalties.lower, penalties.upper)
     if chart is not None:
         table, origin = (
@@ -86,6 +89,12 @@ def compile_problem(
         penalties.lower[held] = penalties.upper[held] = scaling.start[held]
     reader = Reader(scope, fixed_values(scaling))
     constraints, goal = reader.constraints(problem.constraints), reader.objective(problem.objective)
+    predictions = read_predictions(
+        problem.predictions, scope, Reader(scope, fixed_values(scaling)), constraints
+    )
+    deferred = deferred_blocks(stated, predictions, scope, constraints, goal)
+    summed = tuple(each.name for each in stated if goal is None and each.name not in deferred)
+    goal = reader.with_priors(goal, priors, -1.0 if options.maximize else 1.0)
     shared, used = _coupling(stated, [*constraints.values(), *([goal] if goal else [])], penalties)
     # A user's prox needs all of its entries, so fixed ones stay in x̄, between their equal bounds.
     moves = scaling.lower < scaling.upper
@@ -93,15 +102,24 @@ def compile_problem(
     notices = [*getattr(problem, "notices", ()), *_idle_notice(table, moves & ~used), *moved]
     if options.search == "global":
         _check_finite(table, kept & ~(np.isfinite(penalties.lower) & np.isfinite(penalties.upper)), options)
-    blocks = _compile_blocks(stated, scaling, constraints, goal, options, chart)
+    blocks = _compile_blocks(stated, scaling, constraints, goal, set(summed), options, chart)
     compiled = Compiled(
         problem=problem,
         options=options,
         blocks=blocks,
-        notices=(*notices, *noise_notices(blocks), *_gap_notice(blocks), *_unused_notice(blocks)),
+        notices=(
+            *notices,
+            *noise_notices(blocks),
+            *_gap_notice(blocks),
+            *_unused_notice(blocks, deferred),
+            *_prior_notice(blocks, priors is not None),
+        ),
         scope=scope,
-        gauge=Gauge(scope, constraints, goal),
+        gauge=Gauge(scope, constraints, goal, summed),
         goal=goal,
+        summed=summed,
+        predictions=predictions,
+        deferred=deferred,
         penalties=penalties,
         constraints=constraints,
         shared=shared,
@@ -162,6 +180,7 @@ def _compile_blocks(
     scaling: Scaling,
     constraints: Mapping[str, Constraint],
     goal: Objective | None,
+    summed: Collection[str],
     options: Options,
     chart: Chart | None,
 ) -> tuple[CompiledBlock, ...]:
@@ -171,8 +190,8 @@ def _compile_blocks(
             coupled[output.block][output.name] = None
     blocks = []
     for number, block in enumerate(stated):
-        weight = goal.weights.get(block.name, 0.0) if goal else 1.0
-        if options.maximize and goal is None and block.misfit is not None:
+        weight = 1.0 if block.name in summed else goal.weights.get(block.name, 0.0) if goal else 0.0
+        if options.maximize and block.name in summed and block.misfit is not None:
             raise ProblemError(
                 f"Block {block.name!r} has measurements, and 'maximize' would seek the worst fit. "
                 "Remove it, or state an objective."
@@ -202,11 +221,24 @@ def _gap_notice(blocks: Sequence[CompiledBlock]) -> list[str]:
     )
 
 
-def _unused_notice(blocks: Sequence[CompiledBlock]) -> list[str]:
-    names = [block.name for block in blocks if not (block.brief.weight or block.brief.outputs)]
-    if not names:
-        return []
-    return [f"Called, although neither the objective nor a constraint uses it: {checks.listed(names)}."]
+def _unused_notice(blocks: Sequence[CompiledBlock], deferred: Collection[str]) -> list[str]:
+    unused = [block.name for block in blocks if not (block.brief.weight or block.brief.outputs)]
+    kinds = {
+        "Called, although neither the objective nor a constraint uses it": [
+            n for n in unused if n not in deferred
+        ],
+        "Called only at the answer, and no part of the objective": [n for n in unused if n in deferred],
+    }
+    return [f"{what}: {checks.listed(names)}." for what, names in kinds.items() if names]
+
+
+def _prior_notice(blocks: Sequence[CompiledBlock], has_priors: bool) -> list[str]:
+    terms = [(block.name, term.measured) for block in blocks if block.misfit for term in block.misfit.terms]
+    bare = [f"{block}.{measured.name}" for block, measured in terms if not measured.has_sigma]
+    said = "Against the priors, a measurement with no sigma counts as if that were 1 / weight, or 1"
+    return (
+        [f"{said}: {checks.listed(bare)}. State sigma to weigh them rightly."] if has_priors and bare else []
+    )
 
 
 def _idle_notice(table: Variables, idle: Mask) -> list[str]:

@@ -18,12 +18,12 @@ from asyncdfo._statement.constraints.feasibility import check_feasible
 from asyncdfo._statement.constraints.limits import Gauge
 from asyncdfo._statement.constraints.reader import Constraint, Objective
 from asyncdfo._statement.constraints.rows import Rows, join, stack
-from asyncdfo._statement.fit import Site, compared, fit_of, without_errors
+from asyncdfo._statement.fit import NOT_CONVERGED, compared
 from asyncdfo._statement.formulas.lowered import OBJECTIVE, fault, formulas_of, scales_of
 from asyncdfo._statement.formulas.lowering import Lowering
 from asyncdfo._statement.language.expand import Expanded, Expander
 from asyncdfo._statement.language.graph import Graph, Linear
-from asyncdfo._statement.language.syntax import Name
+from asyncdfo._statement.language.syntax import Name, Node
 from asyncdfo._statement.penalties import Penalties
 from asyncdfo._statement.scope import OutputColumns, Scope, blame
 from asyncdfo._statement.variables import (
@@ -66,7 +66,12 @@ class Compiled:
     penalties: Penalties
     constraints: Mapping[str, Constraint]
     goal: Objective | None
-    """The objective, if one is stated."""
+    """The objective, if one is stated, plus the priors."""
+    summed: tuple[str, ...]
+    """The blocks whose costs are added to that, since no objective is stated."""
+    predictions: Mapping[str, Node]
+    deferred: frozenset[str]
+    """The blocks that run only once the answer is known."""
     shared: Mask
     """For each entry of x."""
     scaling: Scaling
@@ -302,14 +307,8 @@ class Compiled:
         }
 
     def fit(self, consensus: Array, reports: Sequence[Report]) -> dict[str, Any]:
-        if not any(block.misfit for block in self.blocks):
-            return {}
-        x, size = self.x(consensus), len(self.labels)
-        held = {label: f"at its {side} bound" for label, side in self.active_bounds(consensus).items()}
-        held |= {self.labels[entry]: "fixed" for entry in np.flatnonzero(self.lower == self.upper).tolist()}
-        slopes = self.scaling.scale[:size] * np.where(self.log, x, 1.0)
-        site = Site(self.form, consensus, self.free, slopes, self.labels, held, self._sign)
-        return {"fit": fit_of(self.blocks, reports, site)}
+        outputs = {block.name: report.outputs for block, report in zip(self.blocks, reports, strict=True)}
+        return {"fit": self.compared(outputs)}
 
     def compared(self, outputs: Mapping[str, Values]) -> Fit | None:
         return compared(self.blocks, outputs)
@@ -334,8 +333,8 @@ class Compiled:
                 met = name not in result.violations and not np.isnan(each.margin).any()
                 limits[name] = replace(each, met=met)
         result = self._without_false_bounds(replace(result, constraints=limits))
-        if result.fit is not None and not result.success:
-            result = replace(result, fit=without_errors(result.fit))
+        if result.fit is not None and not (result.success or result.fit.note):
+            result = replace(result, fit=replace(result.fit, note=NOT_CONVERGED))
         # A MatrixProblem has a result of its own kind.
         return (
             in_its_terms(result) if (in_its_terms := getattr(self.problem, "_in_its_terms", None)) else result

@@ -65,6 +65,13 @@ class Scope:
                 raise _missing_output(name, known)
         return outputs
 
+    def blocks_in(self, formulas: Iterable[Node]) -> dict[str, list[str]]:
+        """The blocks that these name, each with the outputs that they name."""
+        found: dict[str, dict[str, None]] = {}
+        for name in self.outputs(node for formula in formulas for node in walk(formula)):
+            found.setdefault(str(name.block), {})[name.name] = None
+        return {block: list(outputs) for block, outputs in found.items()}
+
     def entries(self, node: Node) -> Indices:
         """Those of x that a formula names."""
         names = [each for each in walk(node) if isinstance(each, Name) and each.block is None]

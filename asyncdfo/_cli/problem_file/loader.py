@@ -22,8 +22,29 @@ from asyncdfo.options import Options, build_options
 from asyncdfo.problem import Problem, Variable
 from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Regularizer, Ridge
 
-SECTIONS = ("variables", "blocks", "objective", "constraints", "regularizers", "pools", "options")
-VARIABLE_KEYS = ("start", "lower", "upper", "scale", "log", "size", "integer", "step", "values", "choices")
+SECTIONS = (
+    "variables",
+    "blocks",
+    "objective",
+    "constraints",
+    "regularizers",
+    "pools",
+    "options",
+    "predictions",
+)
+VARIABLE_KEYS = (
+    "start",
+    "lower",
+    "upper",
+    "scale",
+    "log",
+    "size",
+    "integer",
+    "step",
+    "values",
+    "choices",
+    "prior",
+)
 REGULARIZER_KEYS = ("l1", "ridge", "lower", "upper", "nonnegative", "value", "prox")
 OPTION_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 MAX_SIZE = 1_000_000
@@ -47,7 +68,8 @@ _OTHER_NAMES = {
 
 # The same checks serve Python and the file. Their messages open with what they are about.
 _SUBJECT = re.compile(
-    r"""\b(variable|block|constraint|regularizer|pool)s? (?:of |on )?('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""",
+    r"\b(variable|block|constraint|regularizer|pool|prediction)s? (?:of |on )?"
+    r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""",
     re.IGNORECASE,
 )
 
@@ -94,6 +116,7 @@ class ProblemFile:
                 key: self._regularizers(key, value) for key, value in tables["regularizers"].items()
             },
             pools=tables["pools"],
+            predictions=tables["predictions"],
         )
 
     def compile(self, **overrides: Any) -> Compiled:

@@ -16,9 +16,9 @@ from asyncdfo._actors.coordinator import Solver
 from asyncdfo._admm.method import Method
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._base.types import Array
+from asyncdfo._inference.method import WholeRun
 from asyncdfo._messages import Answer, Confirm, Report, Round
 from asyncdfo._session.reuse.known import Informed, Lookup, Row
-from asyncdfo._solver.method import method_for
 from asyncdfo._statement.compile import Compiled, compile_problem
 from asyncdfo.errors import SimulatorError
 from asyncdfo.events import Notice
@@ -131,7 +131,7 @@ class _WithFallbacks(Method):
         for searcher, block in zip(self._searchers, compiled.blocks, strict=True):
             searcher.begin_again(block)
         rows = {id(row.answer.outputs): row for searcher in self._searchers for row in searcher.known.rows}
-        self._method = method_for(compiled)
+        self._method = WholeRun(compiled)
         steps = self._method.run()
         reports: Mapping[int, Report] | None = None
         while True:

@@ -1,7 +1,7 @@
 """How the objective and the constraints stand at one point, in the user's units and with no solver."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +30,14 @@ class Gauge:
     """Expands the formulas once, and again only if the outputs come in other shapes."""
 
     def __init__(
-        self, scope: Scope, constraints: Mapping[str, Constraint], objective: Objective | None
+        self,
+        scope: Scope,
+        constraints: Mapping[str, Constraint],
+        objective: Objective | None,
+        summed: Sequence[str],
     ) -> None:
+        """`summed` are the blocks whose costs are added to the objective."""
+        self._summed = summed
         self._scope, self._constraints, self._objective = scope, constraints, objective
         statements: list[Constraint | Objective] = [
             *constraints.values(),
@@ -47,11 +53,12 @@ class Gauge:
 
     def objective(self, x: Array, outputs: Mapping[str, Values]) -> float:
         """Without the regularizers."""
+        given = map(outputs.get, self._summed)
+        costs = sum(float(each.get("cost", 0.0)) if each else math.nan for each in given)
         if self._objective is None:
-            given = [outputs.get(block) for block in self._scope.blocks]
-            return sum(float(each.get("cost", 0.0)) if each else math.nan for each in given)
+            return costs
         expansion, values = self._at(x, outputs)
-        return math.nan if expansion.objective is None else expansion.objective.at(values.tolist())
+        return math.nan if expansion.objective is None else costs + expansion.objective.at(values.tolist())
 
     def fault(self, x: Array, outputs: Mapping[str, Values]) -> str | None:
         expansion, values = self._at(x, outputs)

@@ -1,7 +1,7 @@
 """A problem's constraints and its objective, read and checked before any call."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,18 @@ from asyncdfo._statement.formulas.lowered import OBJECTIVE
 from asyncdfo._statement.language.expand import Expanded, Expander
 from asyncdfo._statement.language.graph import Graph, Linear
 from asyncdfo._statement.language.parser import parse_formula, parse_relation
-from asyncdfo._statement.language.syntax import Apply, Mistake, Name, Node, Product, Reduce, Relation, walk
+from asyncdfo._statement.language.syntax import (
+    Apply,
+    Mistake,
+    Name,
+    Node,
+    Product,
+    Reduce,
+    Relation,
+    Sum,
+    Times,
+    walk,
+)
 from asyncdfo._statement.scope import Scope
 from asyncdfo.errors import ProblemError
 from asyncdfo.simulator import is_simulator
@@ -103,6 +114,19 @@ class Reader:
             if not plain or self._stand_in(name) in curved:
                 coupled.append(name)
         return Objective(body, outputs, scope.entries(body), weights, tuple(coupled))
+
+    def check(self, body: Node) -> None:
+        """A formula of any shape."""
+        nodes = list(walk(body))
+        self._expander(nodes, self._scope.outputs(nodes))[0].aligned([body])
+
+    def with_priors(self, goal: Objective | None, priors: Node | None, sign: float) -> Objective | None:
+        if priors is None:
+            return goal
+        body, entries = Times(np.array(sign), priors), self._scope.entries(priors)
+        if goal is None:
+            return Objective(body, (), entries, {}, ())
+        return replace(goal, body=Sum((goal.body, body)), entries=np.append(goal.entries, entries))
 
     def _unsure(self, body: Node) -> set[str | None]:
         """The blocks whose cost has a factor that may depend on the size of another output."""

@@ -30,23 +30,49 @@ class Part:
 
 
 class Estimate(NamedTuple):
-    covariance: Array
-    """NaN if the variance of the residuals is unknown."""
-    undetermined: Mask
+    factor: Array
+    """The covariance is factor @ factor.T. NaN if the variance of the residuals is unknown."""
+    inverse: Array
+    """The same for the pseudo-inverse of JᵀJ."""
+    null: Array
+    """Steps that change no residual, each so long that the Jacobian's error could hide a change of one."""
+    norms: Array
+    """Of the Jacobian's columns."""
     pinned: Mask
     freedom: int
     variance: float
     """Of the residuals that have no sigma, or NaN."""
 
+    @property
+    def covariance(self) -> Array:
+        return self.factor @ self.factor.T
+
+    @property
+    def undetermined(self) -> Mask:
+        return self.leaves_open(np.eye(self.norms.size), np.zeros((1, self.norms.size))) & ~self.pinned
+
+    def leaves_open(self, slopes: Array, errors: Array) -> Mask:
+        """For each row of slopes, whether the data leave its quantity undetermined.
+
+        Error alone tilts a null step towards every quantity, but adds less than that one's own variance.
+        """
+        beyond_error = (np.abs(slopes @ self.null) - DOUBT * errors @ np.abs(self.null)).clip(min=0.0)
+        return np.asarray((beyond_error**2).sum(axis=1) > ((slopes @ self.inverse) ** 2).sum(axis=1))
+
+    def stretched(self, lengths: Array) -> "Estimate":
+        """Of the parameters times these."""
+        factor, inverse, null = (each * lengths[:, None] for each in (self.factor, self.inverse, self.null))
+        return self._replace(factor=factor, inverse=inverse, null=null, norms=self.norms / lengths)
+
 
 def estimate(
     parts: Sequence[Part], error: Array, directions: Array | None, on_bound: Sequence[int] = ()
 ) -> Estimate:
-    """`error` is the norm of each column's error.
+    """The Jacobian's error along a step is the norm of `error @ step`. A vector stands for a diagonal.
 
     `directions` are orthonormal, and span the steps that active limits allow. They leave `on_bound` at rest.
     """
-    size = error.size
+    size, error = error.shape[-1], error if error.ndim == 2 else np.diag(error)
     # Only J'J matters, so a block's triangle stands for its rows, however many they are.
     triangles = [np.sqrt(part.weight) * _triangle(part.jacobian) for part in parts]
     ends = np.cumsum([len(triangle) for triangle in triangles])
@@ -54,7 +80,7 @@ def estimate(
     for part, triangle, end in zip(parts, triangles, ends, strict=True):
         stacked[end - len(triangle) : end, part.columns] = triangle
     norms = np.linalg.norm(stacked, axis=0)
-    seen = norms > DOUBT * error
+    seen = norms > DOUBT * np.linalg.norm(error, axis=0)
     norms = np.where(seen, norms, 1.0)
     stacked *= seen / norms
     basis = np.eye(size) if directions is None else np.linalg.qr(directions * norms[:, None])[0]
@@ -68,21 +94,21 @@ def estimate(
     away -= inverse @ (left[:, sure].T @ (stacked @ away))
     idle = np.linalg.norm(stacked @ away, axis=0) <= _doubt(away, error)
     null = np.hstack([steps[:, ~sure], away[:, idle]])
-    # Error alone tilts a null direction towards every parameter, but adds less than its own variance.
-    undetermined = ((null / _doubt(null, error)) ** 2).sum(axis=1) > (inverse**2).sum(axis=1)
+    null /= _doubt(null, error) * norms[:, None]
     pinned = np.zeros(size, bool) if directions is None else np.linalg.norm(directions, axis=1) < PINNED
 
     rows = np.split(left[: ends[-1], sure], ends[:-1])
     variances, variance = _variances(parts, [float((each**2).sum()) for each in rows])
     middle = np.vstack([np.sqrt(level) * each for level, each in zip(variances, rows, strict=True)])
-    factor = (inverse / norms[:, None]) @ middle.T
+    inverse /= norms[:, None]
+    factor = inverse @ (_triangle(middle) if np.isfinite(middle).all() else middle).T
     freedom = sum(part.residuals.size for part in parts) - int(sure.sum())
-    return Estimate(factor @ factor.T, undetermined & ~pinned, pinned, freedom, variance)
+    return Estimate(factor, inverse, null, norms, pinned, freedom, variance)
 
 
 def _doubt(steps: Array, error: Array) -> Array:
     """The effect of each step that error alone could account for."""
-    return np.asarray(np.maximum(DOUBT * np.linalg.norm(steps * error[:, None], axis=0), FINEST))
+    return np.asarray(np.maximum(DOUBT * np.linalg.norm(error @ steps, axis=0), FINEST))
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -12,10 +12,8 @@ from scipy.optimize import LinearConstraint
 import asyncdfo
 from asyncdfo import Block, Problem, Variable, least_squares, plot
 from asyncdfo._cli.json_fields import result_fields
+from asyncdfo._inference.covariance import Part, estimate
 from asyncdfo._report.page import render
-from asyncdfo._statement.calibration.uncertainty import Part, estimate
-
-pytestmark = pytest.mark.usefixtures("exact_jacobians")
 
 T = np.linspace(0, 3, 12)
 Y = 1 + 2 * T + 0.1 * np.sin(7 * T)
@@ -120,13 +118,45 @@ def test_no_degree_of_freedom_needs_a_sigma():
     assert least_squares(lambda x: line(x)[:2], [3, 5], sigma=0.1).stderr[0] == pytest.approx(0.1)
 
 
-def test_a_run_that_has_not_converged_gives_no_errors():
-    result = least_squares(lambda x: np.exp(line(x)) - 1, [3, 5], max_evals=6)
-    assert np.isnan(result.stderr).all() and "not converged" in result.fit.note
+def test_a_run_that_has_not_converged_gives_provisional_errors_where_it_knows_the_slopes():
+    def decay(x):
+        return x[0] * np.exp(-x[1] * T) - 1 / Y
+
+    whole = least_squares(decay, [2, 2])
+    cut = least_squares(decay, [2, 2], max_evals=int(whole.nfev[0]) - 3)
+    assert not cut.success and cut.fit.provisional and not whole.fit.provisional
+    assert cut.stderr == pytest.approx(whole.stderr, rel=0.1) and "provisional" in str(cut)
+    early = least_squares(lambda x: np.exp(line(x)) - 1, [3, 5], max_evals=6)
+    assert np.isnan(early.stderr).all() and "do not show the slopes" in early.fit.note
 
 
-def test_a_prior_is_pointed_out():
-    result = least_squares(line, [3, 5], objective="term0.cost + (x[0] - 2)^2")
+@pytest.mark.parametrize(
+    ("slope", "formula"),
+    [
+        (lambda a, b: a * b, "x[1] * x[2]"),
+        (lambda a, b: a / b**2, "x[1] / x[2]^2"),
+        (lambda a, b: a - b, "x[1] - x[2]"),
+        (lambda a, b: a + 0.37 * b, "x[1] + 0.37 * x[2]"),
+    ],
+)
+def test_the_combination_that_the_data_determine_is_named(slope, formula):
+    result = least_squares(lambda x: line([x[0], slope(x[1], x[2])]), [3, 1, 1.5])
+    assert result.fit.combinations == (formula,)
+    assert "cannot separate x[1] and x[2]" in result.fit.note.replace(", x[2]", " and x[2]")
+
+
+def test_errors_that_mislead_point_to_a_profile():
+    def fit(sigma):
+        return least_squares(
+            lambda x: x[0] * (1 - np.exp(-x[1] * T)) - Y + 1, [20, 0.2], sigma=sigma, bounds=(0, 1e4)
+        )
+
+    assert not least_squares(line, [3, 5], sigma=9).fit.nonlinear
+    assert "x[0]" in (bent := fit(0.3)).fit.nonlinear and "`vary`" in bent.fit.note
+
+
+def test_a_term_that_is_no_prior_is_pointed_out():
+    result = least_squares(line, [3, 5], objective="term0.cost + (x[0] - 2)^4")
     assert "measurements alone" in result.fit.note
 
 
