@@ -29,7 +29,7 @@ def distance_to(*target):
 def test_the_public_names():
     top = """AsyncDFOError Block Box Call CallFailed ClusterError Command Comparison Curve Dakota Evaluation
     FMU Fit History Isolated L1 Limit MatrixProblem MatrixResult Nomad NonNegative Optimum Options
-    OutputConstraint Pest Problem ProblemError Prox Reading Result Ridge RunFolderError Simulator
+    OutputConstraint Pest Prediction Problem ProblemError Prox Reading Result Ridge RunFolderError Simulator
     SimulatorError Status Variable Worker evaluate least_squares load minimize resume resume_async
     scipy_method solve solve_async vary"""
     for_tests = """Case Run Term cases check_calls check_descent check_gate check_gradient_bound
