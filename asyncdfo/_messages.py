@@ -41,6 +41,8 @@ class RawCall:
     x: Array
     """The block's free inputs as they were really run, in the user's units."""
     outputs: Values | None
+    is_inherited: bool
+    """Whether an earlier run has made it."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,6 +17,7 @@ PENALTY_UNUSED = (
     "The option 'penalty' has no effect: the default preset chooses its own for each step. Remove it, or set "
     'preset = "published".'
 )
+_MORE_DIGITS = "For more accuracy, print more digits or tighten the simulator's own tolerances."
 SEARCH_ENDED = "Converged."
 """What a search says before the audit has measured its accuracy."""
 
@@ -54,9 +55,8 @@ def converged(accuracy: float) -> Halt:
 def noise_floor(names: list[str], accuracy: float) -> Halt:
     return Halt(
         Status.NOISE_FLOOR,
-        f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: no point nearby "
-        f"improves the objective by more than {_rounded_up(accuracy)}. For more accuracy, print more digits or "
-        "tighten the simulator's own tolerances.",
+        f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: the objective to "
+        f"±{_rounded_up(accuracy)}. {_MORE_DIGITS}",
     )
 
 
@@ -67,25 +67,24 @@ def published_converged(tolerance: float) -> Halt:
 def published_noise_floor(names: list[str], radius: float) -> Halt:
     return Halt(
         Status.NOISE_FLOOR,
-        f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: the variables to about "
-        f"{radius:.1g} of their scales. For more accuracy, print more digits or tighten the simulator's own "
-        "tolerances.",
+        f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: the variables to "
+        f"about {radius:.1g} of their scales. {_MORE_DIGITS}",
     )
 
 
 def too_noisy(names: list[str], accuracy: float) -> Halt:
     return Halt(
         Status.STALLED,
-        f"The noise{f' of {_blocks(names)}' if names else ''} could hide a gain of {_rounded_up(accuracy)}, which "
-        "is not small beside what the run has gained. Print more digits, or tighten the simulator's tolerances.",
+        f"The noise{f' of {_blocks(names)}' if names else ''} could hide a gain of {_rounded_up(accuracy)}, "
+        f"which is not small beside what the run has gained. {_MORE_DIGITS}",
     )
 
 
 def broke_down(error: Exception) -> Halt:
     return Halt(
         Status.STALLED,
-        f"The solver's arithmetic broke down here ({error}). The values may span too many decades. Narrow the "
-        "bounds, or let the simulator give logarithms.",
+        f"The solver's arithmetic broke down here ({error}). The values may span too many decades. Narrow "
+        "the bounds, or let the simulator give logarithms.",
     )
 
 

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from asyncdfo._audit import cuts, integers, lengths, settings, slopes
+from asyncdfo._audit import cuts, integers, lengths, margins, settings, slopes
 from asyncdfo._audit.calls import BlockCalls, Probing, Sample, run
 from asyncdfo._audit.program import LocalProblem, Step
 from asyncdfo._audit.regression import Derivatives, derivatives
@@ -69,9 +69,10 @@ class Audit:
         self._tolerance = compiled.options.tolerance or 1e-5
         self._random = np.random.default_rng([compiled.options.seed, sum(len(b.samples) for b in blocks)])
         self._linear = compiled
-        if compiled.log.any() or compiled.table.grids:
+        log_outputs = {each.number: each.block.brief.log_outputs for each in blocks}
+        if compiled.log.any() or compiled.table.grids or any(log_outputs.values()):
             held = np.isin(np.arange(x.size), list(compiled.table.grids))
-            chart = Chart(guessed_lengths, np.zeros(x.size, bool))
+            chart = Chart(guessed_lengths, np.zeros(x.size, bool), log_outputs)
             options = replace(compiled.options, search="local")
             self._linear = compile_problem(compiled.problem, options, x, held, chart)
         self._differences: dict[int, Differences] = {}
@@ -87,8 +88,13 @@ class Audit:
         """The noise of the blocks in `maybe_noisy` is measured first, and that of others only if need be."""
         try:
             yield from slopes.measure_noise([self._blocks[n] for n in maybe_noisy], self._lengths)
-            self._lengths, self._no_effect = yield from lengths.at_answer(self._blocks, self._lengths)
+            room = margins.of_values(self._linear, self._x, self._blocks)
+            self._lengths, self._no_effect = yield from lengths.at_answer(self._blocks, self._lengths, room)
             findings = yield from self._examine(self._difference_steps())
+            for _ in range(settings.MAX_LENGTH_CHANGES):
+                if findings.outcome != "stands" or not self._lengthen_towards_limits():
+                    break
+                findings = yield from self._examine(self._difference_steps())
             others = [block for block in self._blocks if block.number not in maybe_noisy]
             if findings.outcome == "unclear" and (yield from slopes.measure_noise(others, self._lengths)):
                 findings = yield from self._examine(self._difference_steps())
@@ -158,6 +164,21 @@ class Audit:
             self._weigh()
         self._compare_earlier_calls()
         return self._verdict((yield from self._open_gain()))
+
+    def _lengthen_towards_limits(self) -> bool:
+        """Where limits are missed, lengthen the variables that lower the misses steadily, but too little."""
+        problem = self.problem
+        if problem.is_feasible or (step := self._solve()) is None:
+            return False
+        # Where no curvature is proved, the floor alone has kept the step short.
+        slopes = self._floor() * np.abs(step.point[:-1] - problem.base)[: problem.count]
+        least = np.maximum(problem.curvatures()[: problem.count], max(problem.noise(), 1e-15))
+        is_steady = slopes > np.maximum(10.0 * least, 0.01 * slopes.max(initial=0.0))
+        factor = np.clip(100.0 * self._tolerable() / slopes[is_steady], settings.LENGTH_FACTOR, 1e4)
+        entries, self._lengths = self._linear.free[is_steady], self._lengths.copy()
+        widths = (self._linear.upper - self._linear.lower)[entries]
+        self._lengths[entries] = np.minimum(factor * self._lengths[entries], 2.0 * widths)
+        return bool(entries.size)
 
     def _fitted(self, block: BlockCalls) -> Derivatives:
         count, size = block.here.values.size, block.continuous.size
@@ -243,10 +264,11 @@ class Audit:
         absolute = (
             settings.ABSOLUTE_GAIN_FACTOR * tolerance**2 * min(span, max(curvature, self._spread()) or span)
         )
+        absolute = min(absolute, settings.MAX_ABSOLUTE_GAIN_SHARE * max(abs(problem.objective), 1.0))
         if tolerance > settings.MAX_TOLERANCE:
             absolute = max(absolute, tolerance**2 * curvature)
         at_kinks = settings.KINK_GAIN_FACTOR * tolerance * problem.kink_slope()
-        return self._leniency * max(relative * size, absolute, at_kinks, 1e-300)
+        return self._leniency * max(relative * size, absolute, at_kinks, 1e-100)
 
     def _threshold(self) -> float:
         """A larger gain refutes the answer."""
@@ -265,7 +287,10 @@ class Audit:
     # --- Refuting ---
 
     def _compare_earlier_calls(self) -> None:
-        """A block's call is a whole point if it differs from the answer in inputs that no other block takes."""
+        """A block's call is a whole point if it differs from the answer only in the block's private inputs.
+
+        The calls of earlier runs are left out, since the user may have chosen another valley on purpose.
+        """
         problem, blocks = self.problem, self._blocks
         takers = np.bincount(np.concatenate([block.entries for block in blocks]), minlength=self._x.size)
         takers[list(self._compiled.table.grids)] += 1
@@ -273,7 +298,8 @@ class Audit:
         for block in blocks if problem.is_feasible else ():
             shared = takers[block.entries] > 1
             for sample in block.samples:
-                if not (sample.x != block.here.x)[shared].any() and sample is not block.here:
+                is_whole = not (sample.x != block.here.x)[shared].any()
+                if is_whole and not (sample is block.here or sample.is_inherited):
                     found.append((sample.values[0] - block.here.values[0], block, sample))
         found = sorted(found, key=lambda each: each[0])[
             : settings.MAX_EARLIER_ENTRIES // (problem.base.size + len(blocks))
@@ -385,7 +411,7 @@ class Audit:
         return max(gains[0], float(np.mean(gains[1:])), 0.0)
 
     def _contradicts(self, step: Step, gain: float) -> Probing[bool]:
-        """Whether the parabola through a try promises much, and a try at its lowest point then gains little."""
+        """Whether the parabola through a try promises much, and a try at its lowest point then loses."""
         if step.slope_gain <= max(gain, 0.0):
             return False
         share = min(0.5 * step.slope_gain / (step.slope_gain - gain), 1.0)
@@ -410,7 +436,7 @@ class Audit:
             self._refit()
 
     def _look_closer(self) -> Probing[Findings]:
-        """The slopes have promised what no try gave. Either the differences were too long, or there is a kink."""
+        """The slopes have promised what no try gave. The differences were too long, or there is a kink."""
         all_differences = [each for each in self._differences.values() if each.block.number not in self._cuts]
         weights = [self.problem.weights()[each.block.number] for each in all_differences]
         curvatures = yield from slopes.measure_curvatures(all_differences)
@@ -464,6 +490,6 @@ class Audit:
         ]
         largest = settings.MAX_ACCURACY_SHARE * max(abs(problem.objective), self._span())
         is_empty = problem.is_feasible and accuracy > max(
-            largest, self._compiled.options.accuracy or 0.0, 1e-290
+            largest, self._compiled.options.accuracy or 0.0, 1e-90
         )
         return self._findings("too noisy" if is_empty else "stands", accuracy=accuracy, blocks=noisy)

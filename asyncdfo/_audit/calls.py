@@ -9,7 +9,7 @@ from asyncdfo._audit import settings
 from asyncdfo._base.types import EPSILON, Array, Indices, Values
 from asyncdfo._ledger import block_values
 from asyncdfo._messages import RawCall
-from asyncdfo._noise.digits import Digits, SharedDigits
+from asyncdfo._noise.known import KnownNoise
 from asyncdfo._statement.blocks import CompiledBlock
 
 T = TypeVar("T")
@@ -26,6 +26,7 @@ class Sample(NamedTuple):
     values: Array
     """The cost, signed and weighted, then the coupled outputs."""
     outputs: Values
+    is_inherited: bool
 
 
 class BlockCalls:
@@ -38,7 +39,7 @@ class BlockCalls:
         self._by_outputs: dict[int, Sample] = {}
         self.rounding = np.zeros(self.entries.size)
         """How far the deck has moved each input."""
-        self._digits, self._raw_digits = Digits(), SharedDigits()
+        self._known_noise = KnownNoise(block.brief)
         self._measured_noise: Array | float = 0.0
         first_read = len(calls) - _DIGIT_CALLS
         for place, call in enumerate(calls):
@@ -56,17 +57,12 @@ class BlockCalls:
         if call.outputs is None:
             return None
         if (sample := self._by_outputs.get(id(call.outputs))) is None:
-            sample = Sample(call.x, block_values(self.block.brief, call.outputs), call.outputs)
+            values = block_values(self.block.brief, call.outputs)
+            sample = Sample(call.x, values, call.outputs, call.is_inherited)
             self.samples.append(self._by_outputs.setdefault(id(call.outputs), sample))
         if read_digits:
-            self._digits.see(self._printed(sample))
-            if self.block.misfit is not None:
-                self._raw_digits.see(self.block.misfit.raw(call.outputs))
+            self._known_noise.see(call.outputs)
         return sample
-
-    @staticmethod
-    def _printed(sample: Sample) -> Array:
-        return np.append(sample.outputs.get("cost", 0.0), sample.values[1:])
 
     @property
     def is_fit(self) -> bool:
@@ -91,21 +87,19 @@ class BlockCalls:
 
     def noise(self, sample: Sample) -> Array:
         """The standard deviation of each value: stated, shown by its digits, or measured here."""
-        brief = self.block.brief
-        sizes = [np.size(sample.outputs.get(name, ())) for name in brief.outputs]
-        stated = np.repeat([brief.noise.get(name, 0.0) for name in ("cost", *brief.outputs)], [1, *sizes])
-        noise = np.maximum(stated, self._digits.noise(self._printed(sample)))
+        noise = self._known_noise.of(sample.values)
         if self.block.misfit is not None:
             each = self._residual_noise(sample)
-            noise[0] = max(noise[0], 2.0 * np.linalg.norm(each * self.residuals(sample)) + each @ each)
-        noise[0] *= abs(brief.weight)
+            through_residuals = 2.0 * np.linalg.norm(each * self.residuals(sample)) + each @ each
+            noise[0] = max(noise[0], abs(self.cost_weight) * through_residuals)
         least = settings.ARITHMETIC_ERROR_ULPS * EPSILON * np.abs(sample.values)
         return np.asarray(np.maximum(np.maximum(noise, self._measured_noise), least))
 
     def _residual_noise(self, sample: Sample) -> Array:
         misfit = self.block.misfit
         assert misfit is not None
-        return misfit.spread(self._raw_digits.noise(misfit.raw(sample.outputs)), sample.outputs)
+        raw_noise = self._known_noise.raw_digits.noise(misfit.raw(sample.outputs))
+        return misfit.spread(raw_noise, sample.outputs)
 
     def effect(self, base: Sample, other: Sample) -> Array:
         """The size of each value's change. For a fit, that of the residuals stands for the cost's."""
@@ -113,6 +107,10 @@ class BlockCalls:
         if self.is_fit:
             effect[0] = np.linalg.norm(self.residuals(other) - self.residuals(base))
         return np.asarray(effect)
+
+    def shows_effect(self, sample: Sample) -> bool:
+        noise = settings.MIN_EFFECT_DEVIATIONS * self.effect_noise(self.here)
+        return bool((self.effect(self.here, sample) > noise).any())
 
     def sizes(self, sample: Sample) -> Array:
         """Of the values, in the same terms."""
@@ -143,7 +141,7 @@ class BlockCalls:
         return float(min(step, above) if above >= min(step, below) else -min(step, below))
 
     def pairs(self) -> list[tuple[int, Sample, Sample]]:
-        """The recorded calls that differ from an earlier one in one input alone: it, the earlier, the call."""
+        """The calls that differ from an earlier one in one input alone: that input, the earlier, the call."""
         bits = (np.array([sample.x for sample in self.samples]) + 0.0).view(np.uint64)
         # A hash of each row, less one column's part, is equal where all other columns are.
         parts = (bits ^ (bits >> np.uint64(29))) * (

@@ -13,40 +13,41 @@ from asyncdfo._statement.compile import Compiled
 def better_value(
     compiled: Compiled, x: Array, blocks: Sequence[BlockCalls], gain: float
 ) -> Probing[Array | None]:
-    """A point that is better by this gain, and differs in one ordered discrete variable. None if none shows.
-
-    Each step is ten times the last, in both directions, until its effect shows or it has reached a bound.
-    """
-    sign = -1.0 if compiled.options.maximize else 1.0
-    outputs = {block.block.name: block.here.outputs for block in blocks}
-    objective, margins = sign * compiled.objective(x, outputs), compiled.limits(x, outputs)
+    """A point that is better by this gain, and differs in one ordered discrete variable, if one shows."""
     for entry, grid in compiled.table.grids.items():
-        takers = [block for block in blocks if entry in block.entries]
-        ends = grid.place(np.array([compiled.scaling.lower[entry], compiled.scaling.upper[entry]]))
-        place = grid.place(x[entry])
-        for direction in (1, -1) if takers and not grid.texts else ():
-            last = place
-            for power in range(2 * settings.MAX_LENGTH_CHANGES):
-                if (new := np.clip(place + direction * 10**power, *ends)) == last:
-                    break
-                trial, last = x.copy(), new
-                trial[entry] = grid.at(new)
-                requests = [(b, np.where(b.entries == entry, trial[b.entries], b.here.x)) for b in takers]
-                pairs = [
-                    (b, each) for b, each in zip(takers, (yield from run(requests)), strict=True) if each
-                ]
-                if len(pairs) < len(takers):
-                    break
-                there = outputs | {block.block.name: sample.outputs for block, sample in pairs}
-                limits = compiled.limits(trial, there)
-                holds = all(
-                    each.met or np.all(each.margin >= margins[name].margin) for name, each in limits.items()
-                )
-                if holds and sign * compiled.objective(trial, there) < objective - gain:
-                    return trial
-                if any(
-                    (b.effect(b.here, each) > settings.MIN_EFFECT_DEVIATIONS * b.effect_noise(b.here)).any()
-                    for b, each in pairs
-                ) and not (holds and sign * compiled.objective(trial, there) < objective):
-                    break
+        is_taken = any(entry in block.entries for block in blocks)
+        for direction in (1, -1) if is_taken and not grid.texts else ():
+            best, gained = yield from _along(compiled, x, blocks, entry, direction)
+            if gained > gain:
+                return best
     return None
+
+
+def _along(
+    compiled: Compiled, x: Array, blocks: Sequence[BlockCalls], entry: int, direction: int
+) -> Probing[tuple[Array, float]]:
+    """The best point and its gain. Each step is ten times the last, until one has an effect but no gain."""
+    sign, grid = -1.0 if compiled.options.maximize else 1.0, compiled.table.grids[entry]
+    outputs = {block.block.name: block.here.outputs for block in blocks}
+    objective, limits = compiled.objective(x, outputs), compiled.limits(x, outputs)
+    takers = [block for block in blocks if entry in block.entries]
+    ends = grid.place(np.array([compiled.scaling.lower[entry], compiled.scaling.upper[entry]]))
+    places = np.clip(grid.place(x[entry]) + direction * 10 ** np.arange(settings.MAX_INTEGER_DECADES), *ends)
+    best, best_gain = x, 0.0
+    for place in dict.fromkeys(places):
+        trial = x.copy()
+        trial[entry] = grid.at(place)
+        samples = yield from run([(b, np.where(b.entries == entry, trial[entry], b.here.x)) for b in takers])
+        pairs = [(block, sample) for block, sample in zip(takers, samples, strict=True) if sample]
+        if len(pairs) < len(takers):
+            break
+        there = outputs | {block.block.name: sample.outputs for block, sample in pairs}
+        holds = all(
+            each.met or np.all(each.margin >= limits[name].margin)
+            for name, each in compiled.limits(trial, there).items()
+        )
+        if holds and (gain := sign * (objective - compiled.objective(trial, there))) > best_gain:
+            best, best_gain = trial, gain
+        elif any(block.shows_effect(sample) for block, sample in pairs):
+            break
+    return best, best_gain

@@ -47,11 +47,16 @@ class _Effect:
         return float((self.effect / self.least).max())
 
 
-def at_answer(blocks: Sequence[BlockCalls], lengths: Array) -> Probing[Lengths]:
-    """Lengthen the steps of the variables that have shown no effect, up to their bounds."""
+def at_answer(blocks: Sequence[BlockCalls], lengths: Array, margins: Sequence[Array]) -> Probing[Lengths]:
+    """Lengthen the steps of the variables that have shown no effect, up to their bounds.
+
+    `margins` has, by block, how far each value is from its limits.
+    """
     effects = _recorded(blocks, lengths)
     known = {(each.block.number, each.axis) for each in effects}
-    shown = {entry for entry, own in _by_entry(_with_least(effects)).items() if _visibility(own) >= 1}
+    shown = {
+        entry for entry, own in _by_entry(_with_least(effects, margins)).items() if _visibility(own) >= 1
+    }
     missing = [
         (block, axis, block.with_room(axis, settings.LONG_STEP * lengths[block.entries[axis]]))
         for block in blocks
@@ -59,7 +64,9 @@ def at_answer(blocks: Sequence[BlockCalls], lengths: Array) -> Probing[Lengths]:
         if (block.number, axis) not in known and block.entries[axis] not in shown
     ]
     effects += filter(None, (yield from _measure(missing)))
-    weak = {entry: own for entry, own in _by_entry(_with_least(effects)).items() if _visibility(own) < 1}
+    weak = {
+        entry: own for entry, own in _by_entry(_with_least(effects, margins)).items() if _visibility(own) < 1
+    }
     return (yield from _lengthen(weak, lengths, both_ways=True))
 
 
@@ -113,7 +120,7 @@ def _measure(steps: Sequence[tuple[BlockCalls, int, float]]) -> Probing[list[_Ef
     return found
 
 
-def _with_least(effects: list[_Effect]) -> list[_Effect]:
+def _with_least(effects: list[_Effect], margins: Sequence[Array] = ()) -> list[_Effect]:
     """Set the least effect that shows, from the block's other inputs, the values and their noise."""
     by_block = defaultdict(list)
     for each in effects:
@@ -131,6 +138,8 @@ def _with_least(effects: list[_Effect]) -> list[_Effect]:
             ],
             axis=0,
         )
+        if margins:
+            least = np.maximum(least, settings.MIN_EFFECT_SHARE * margins[block.number])
         for each in own:
             each.least = least + 1e-300
     return effects
@@ -216,7 +225,8 @@ def _shorten(effects: Sequence[_Effect], lengths: Array, may_be_steep: Mapping[i
         own = np.array([each.effect for each in effects if each.block is block])
         weakest = np.where(own > 0, own, np.inf).min(axis=0)
         # A value that is zero at the start has no size of its own.
-        sizes[block] = np.where(block.sizes(block.here) > 1e-9 * weakest, block.sizes(block.here), weakest)
+        is_zero = block.sizes(block.here) <= 1e-9 * np.minimum(weakest, 1.0)
+        sizes[block] = np.where(is_zero, weakest, block.sizes(block.here))
         sizes[block][may_be_steep.get(block.number, False)] = np.inf
 
     def excess(each: _Effect) -> Array:

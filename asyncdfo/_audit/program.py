@@ -105,7 +105,7 @@ class LocalProblem:
         self._links = sparse.csr_array((np.concatenate(entries), places), shape=(row, self.base.size))
 
     def _entry_leeways(self) -> tuple[Array, Array]:
-        """How far each entry may be off by its noise alone, and also by 1e-6 of its change, but never visibly."""
+        """How far each entry may be off: by its noise alone, and by 1e-6 of its change, but never visibly."""
         form, options = self.stated, self.statement.options
         tolerance = max(settings.FEASIBILITY_TOLERANCE, options.tolerance or 0.0)
         noisy, own, moves = np.zeros((3, self.base.size))
@@ -116,17 +116,18 @@ class LocalProblem:
             scale, sizes = form.scale[part.outputs], np.abs(self.base[part.outputs])
             noise = settings.OUTPUT_NOISE_DEVIATIONS * part.derivatives.noise[1:]
             noise = (noise + 2.0 * np.abs(part.derivatives.gradients[1:]) @ moves[part.inputs]) / scale
-            visible = np.clip(np.maximum(sizes, 1.0 / scale), 1e-5, 1.0)
+            slopes = np.linalg.norm(part.derivatives.gradients[1:], axis=1)
+            visible = np.minimum(np.maximum(sizes, np.maximum(1e-5 * slopes, 1.0) / scale), 1.0)
             noisy[part.outputs] = noise + 1e-14 * sizes
             own[part.outputs] = np.maximum(noisy[part.outputs], tolerance * visible)
-        slopes = [part.derivatives.gradients[-1] for part in self._parts if part.is_exact]
-        noisy, own = (entry_leeways(form, self.count, each, slopes) for each in (noisy, own))
+        of_formulas = [part.derivatives.gradients[-1] for part in self._parts if part.is_exact]
+        noisy, own = (entry_leeways(form, self.count, each, of_formulas) for each in (noisy, own))
         noisy[: self.count] = (2.0 * moves + 1e-14 * np.abs(self.base))[: self.count]
         own[: self.count] = (noisy + 1e-9 * np.abs(self.base) + tolerance)[: self.count]
         return noisy, own
 
     def refuse_dear_misses(self, most: float) -> bool:
-        """A miss within its leeway is still one if it lowers the objective by more than this. True if any does."""
+        """A miss within its leeway still counts if the objective gains more than this by it. True if so."""
         prices = np.abs(self.prices[: self.leeways.size])
         if not (is_dear := self.is_feasible & (prices * (self._excess - self._unavoidable) > most)).any():
             return False
@@ -158,7 +159,7 @@ class LocalProblem:
         return x
 
     def excess(self, points: Array, left: float = 0.0) -> Array:
-        """For each true x̄, its worst miss beyond the leeways, and beyond this share of the answer's misses."""
+        """For each true x̄, its worst miss beyond the leeways and this share of the answer's misses."""
         rows = (self.stated.matrix @ points.T).T
         excess = (
             np.maximum(self.stated.low - rows, rows - self.stated.high) - self.leeways - left * self.misses
@@ -204,14 +205,20 @@ class LocalProblem:
         cuts = [part.derivatives.cuts for part in self._parts]
         return sum(float(np.abs(each[:, 1:]).max()) for each in cuts if each is not None) * self.is_feasible
 
-    def curvature(self) -> float:
-        """The median over the variables of the Lagrangian's second derivative, where that is not zero."""
+    def curvatures(self) -> Array:
+        """The size of the Lagrangian's second derivative along each entry."""
         diagonal = self.stated.ridge * self.is_feasible
         for part, hessian in zip(self._parts, self._hessians(), strict=True):
             if part.derivatives.known_hessian is not None and self.is_feasible:
                 hessian = hessian + part.derivatives.known_hessian
             diagonal[part.inputs] += np.abs(hessian.diagonal())
-        return float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 0.0
+        return diagonal
+
+    def curvature(self) -> float:
+        """Their median, zeros aside. On a saddle that has none, the largest mixed one."""
+        if (diagonal := self.curvatures()).any():
+            return float(np.median(diagonal[diagonal > 0]))
+        return max(float(np.abs(hessian).max(initial=0.0)) for hessian in self._hessians())
 
     def slope_errors(self, random: np.random.Generator) -> Array:
         """A random draw of the error in the Lagrangian's gradient."""
@@ -360,7 +367,7 @@ class LocalProblem:
         self.prices = prices
 
     def leeway_cost(self, most: float) -> float:
-        """What the objective can gain by missing limits: within their noise, and by up to `most` beyond it."""
+        """What the objective can gain by missing limits: within their noise, and up to `most` beyond it."""
         prices, form = np.abs(self.prices[: self.leeways.size]), self.stated
         on_outputs = abs(form.matrix) @ (np.arange(self.base.size) >= self.count) > 0
         return float(prices @ self._unavoidable + min(prices @ (self.leeways * on_outputs), most))

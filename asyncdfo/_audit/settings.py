@@ -11,7 +11,8 @@ LONG_STEP = 0.2
 RECORDED_STEP_RANGE = 0.01, 3.0
 """A recorded pair of calls serves in its place if it is this far apart, along that variable alone."""
 MIN_EFFECT_SHARE = 1e-3
-"""An effect shows if it is this share of the median effect of the block's variables on that value..."""
+"""An effect shows if it is this share of the median effect of the block's variables on that value, and of
+the value's distance from its limits..."""
 MIN_EFFECT_VALUE_SHARE = 1e-5
 """...and this share of the value..."""
 MIN_EFFECT_DEVIATIONS = 30.0
@@ -24,6 +25,8 @@ LENGTH_FACTOR = 30.0
 """A step grows or shrinks by this factor each time..."""
 MAX_LENGTH_CHANGES = 6
 """...up to this many times."""
+MAX_INTEGER_DECADES = 12
+"""Of the longest step of a discrete variable."""
 MAX_LINEAR_POWER = 1.25
 """An effect that goes with the step to no more than this power counts as linear."""
 
@@ -78,6 +81,8 @@ RELATIVE_GAIN_FACTOR = 1e4
 """A gain matters if it is this times tolerance² times the objective's size..."""
 ABSOLUTE_GAIN_FACTOR = 1e2
 """...or, near an objective of zero, this times tolerance² times what the run has gained."""
+MAX_ABSOLUTE_GAIN_SHARE = 1e-4
+"""The second is at most this share of the objective or of 1, however much a bad start has let it gain."""
 MIN_TOLERANCE, MAX_TOLERANCE = 1e-6, 1e-3
 """The range of the tolerance in the first of those."""
 KINK_GAIN_FACTOR = 10.0

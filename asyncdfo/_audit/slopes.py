@@ -104,7 +104,7 @@ def measure_curvatures(all_differences: Sequence[Differences], ratio: float = 1.
 
 
 def measure_noise(blocks: Sequence[BlockCalls], lengths: Array) -> Probing[bool]:
-    """From five calls on a short ray, which is lengthened while a value repeats. Returns whether any is new."""
+    """From five calls on a short ray, which grows while no value changes. Returns whether any is new."""
     found, ray = False, settings.NOISE_RAY_LENGTH
     blocks = [block for block in blocks if block.continuous.size]
     while blocks and ray <= settings.MAX_DIFFERENCE_STEP:

@@ -9,7 +9,7 @@ import numpy as np
 from asyncdfo._base.types import Array, Values
 from asyncdfo._ledger import Ledger, block_values, point_key
 from asyncdfo._messages import Asking, Entry
-from asyncdfo._noise.digits import Digits, SharedDigits
+from asyncdfo._noise.known import KnownNoise
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,9 +33,7 @@ class SampleSet:
         """The farthest that the deck's format has moved a point."""
         self.version = 0
         """Changes whenever the set does."""
-        self.digits = Digits()
-        self.raw_digits = SharedDigits()
-        """Of the numbers that residuals are made of."""
+        self.known_noise = KnownNoise(self.brief)
         self._stretch = np.ones(len(self.lower))
         self._centre: Array | None = None
         self._members: list[Sample] = []
@@ -125,14 +123,12 @@ class SampleSet:
         if (key := point_key(point)) not in self._made:
             residuals = None if misfit is None else misfit.residuals(outputs)
             self._made[key] = Sample(point, block_values(self.brief, outputs), outputs, residuals)
-            if misfit is not None:
-                self.raw_digits.see(misfit.raw(outputs))
+            self.known_noise.see(outputs)
             self._insert(self._made[key])
         return self._made[key]
 
     def _insert(self, sample: Sample) -> None:
         self.version += 1
-        self.digits.see(sample.values)
         place = self._count
         if place == self._capacity:
             offsets = self._points - (sample.point if self._centre is None else self._centre)

@@ -27,7 +27,6 @@ class Search(ABC):
         self.radius = self.first_radius = radius
         self._retries = NearbyRetries(samples)
         self._failed: list[Array] = []
-        self._stated_noise = self._flatten_noise()
         self.measured_noise = np.zeros(len(centre.values))
 
     @abstractmethod
@@ -75,9 +74,7 @@ class Search(ABC):
 
     def noise_in(self, values: Array) -> Array:
         """The largest of the stated noise, the measured noise, and the rounding that the digits show."""
-        return np.maximum(
-            np.maximum(self._stated_noise, self.measured_noise), self.samples.digits.noise(values)
-        )
+        return np.maximum(self.samples.known_noise.of(values), self.measured_noise)
 
     @property
     def obstacle(self) -> Reason | None:
@@ -140,12 +137,6 @@ class Search(ABC):
             return None
         centre = self.centre.point
         return find_wall(self.samples.points - centre, np.array(self._failed) - centre, self.radius)
-
-    def _flatten_noise(self) -> Array:
-        stated, outputs = self.brief.noise, self.centre.outputs
-        sizes = {name: np.size(outputs.get(name, ())) for name in self.brief.outputs}
-        coupled = [stated.get(name, 0.0) for name, size in sizes.items() for _ in range(size)]
-        return np.array([abs(self.brief.weight) * stated.get("cost", 0.0), *coupled])
 
 
 def axis_point(search: Search, axis: int, distance: float, side: int) -> Array:

@@ -26,6 +26,7 @@ class BlockSolver:
     def __init__(self, block: CompiledBlock, known: Sequence[Answer]) -> None:
         self._raw_calls: list[RawCall] = []
         """One for each entry of the ledger, by id."""
+        self._inherited = len(known)
         self._begin(block, known)
 
     def _begin(self, block: CompiledBlock, known: Sequence[Answer]) -> None:
@@ -62,9 +63,8 @@ class BlockSolver:
     def _calls(self) -> list[RawCall]:
         for entry in self.ledger.entries[len(self._raw_calls) :]:
             assert entry.answer is not None, "an order begins with no call pending"
-            self._raw_calls.append(
-                RawCall(self.block.scaling.unscale(entry.answer.point), entry.answer.outputs)
-            )
+            x = self.block.scaling.unscale(entry.answer.point)
+            self._raw_calls.append(RawCall(x, entry.answer.outputs, entry.id < self._inherited))
         return self._raw_calls
 
     def _probe(self, order: Probe) -> Asking[Report]:

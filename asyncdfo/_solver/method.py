@@ -52,7 +52,8 @@ class AuditedMethod(Method):
     def __init__(self, compiled: Compiled) -> None:
         self._stated = self._compiled = compiled
         self._sign = -1.0 if compiled.options.maximize else 1.0
-        self._chart = charts.chart_of(compiled)
+        self._chart = self._planned_chart = charts.chart_of(compiled)
+        """With the search's present scales, and as it began."""
         self._ranges = charts.OutputRanges(compiled)
         self._method: Method | None = None
         self._first: Result | None = None
@@ -79,41 +80,41 @@ class AuditedMethod(Method):
             yield Notice(text=verdicts.PENALTY_UNUSED)
         plan, radius = _Plan(None, self._chart), first_radius(self._stated.options)
         record: Result | None = None
+        examined: tuple[Result, Chart] | None = None
         idle, has_second_try = 0, True
         for _ in range(settings.MAX_SEARCHES):
             claim = yield from self._search(plan)
             idle = 0 if record is None or self._has_progressed(record, claim) else idle + 1
             if claim.status not in _CLAIMS:
                 return self._unaudited(self._keep(claim), claim.status, words.without_misses(claim))
-            if record is None or not self._is_clearly_worse(claim, record):
-                self._best = claim = self._with_optima(claim)
-                try:
-                    findings = yield from self._audit(
-                        claim, min(settings.LENIENCY_GROWTH**idle, settings.MAX_LENIENCY)
-                    )
-                except Halt as halt:
-                    return self._unaudited(claim, halt.status, halt.message)
-                verdict = words.audited(self._stated, claim, findings)
-                self._best = verdict
-                if verdict.success:
-                    return self._last_word(verdict)
-                record = self._better(record, verdict)
-                chart = charts.with_lengths(self._chart, claim.x, findings.lengths)
-                if findings.better is not None and idle < settings.MAX_REFUTATIONS_WITHOUT_PROGRESS:
-                    plan = self._resumed(claim.x, findings.better, chart)
-                    continue
-                is_final = findings.outcome == "too noisy" or (
-                    findings.outcome == "failures" and not claim.success
-                )
-                if is_final:
-                    break
-                if not idle or (idle == 1 and chart is not self._chart):
-                    radius *= settings.RESTART_RADIUS_SHRINK
-                    plan = _Plan(claim.x, chart, radius, afresh=True)
-                    continue
+            if examined is not None and self._has_progressed(claim, examined[0]):
+                claim, self._chart = examined  # this search has lost its way
+            examined = claim, self._chart
+            self._best = claim = self._with_optima(claim)
+            try:
+                leniency = min(settings.LENIENCY_GROWTH**idle, settings.MAX_LENIENCY)
+                findings = yield from self._audit(claim, leniency)
+            except Halt as halt:
+                return self._unaudited(claim, halt.status, halt.message)
+            self._best = verdict = words.audited(self._stated, claim, findings)
+            if verdict.success:
+                return self._last_word(verdict)
+            record = self._better(record, verdict)
+            chart = charts.with_lengths(self._chart, claim.x, findings.lengths)
+            if findings.better is not None and idle < settings.MAX_REFUTATIONS_WITHOUT_PROGRESS:
+                plan = self._resumed(claim.x, findings.better, chart)
+                continue
+            if findings.outcome == "too noisy" or (findings.outcome == "failures" and not claim.success):
+                break
+            if not idle or (idle == 1 and chart is not self._chart):
+                radius *= settings.RESTART_RADIUS_SHRINK
+                plan = _Plan(claim.x, chart, radius, afresh=True)
+                continue
             # From outside the limits, the first long steps choose the valley. Others may choose a better one.
             if not (has_second_try and self._first and self._first.violations) or self._stated.is_wide:
                 break
+            if findings.outcome == "unclear" and claim.success and not record.violations:
+                break  # nothing speaks against this valley
             has_second_try, radius = (
                 False,
                 first_radius(self._stated.options) / settings.RESTART_RADIUS_SHRINK,
@@ -143,9 +144,6 @@ class AuditedMethod(Method):
             return missing < (1.0 - settings.MIN_RESTART_PROGRESS) * missed
         return old - new > settings.MIN_RESTART_PROGRESS * min(self._gained(now), abs(old))
 
-    def _is_clearly_worse(self, now: Result, before: Result) -> bool:
-        return self._has_progressed(now, before)
-
     def _with_optima(self, claim: Result) -> Result:
         """A local search that follows a global one keeps its other optima."""
         if self._best is None or len(self._best.optima) < 2 or claim.optima:
@@ -164,15 +162,14 @@ class AuditedMethod(Method):
 
     def _unaudited(self, result: Result, status: Status, message: str) -> Result:
         """A search judges limits in scales that may be far off. Here each is also judged by its own size."""
-        violations, first = dict(result.violations), self._first or result
+        missed, first = dict(result.violations), self._first or result
         at_start = self._stated.limits(first.x, first.outputs)
         for name, limit in self._stated.limits(result.x, result.outputs).items():
             side = np.abs(np.where(limit.value > limit.upper, limit.upper, limit.lower))
             size = np.where(side > 0, side, np.abs(at_start[name].value))
             is_missed = (-limit.margin > settings.MAX_UNAUDITED_MISS * size) & (size > 0) & (not limit.met)
-            if (is_missed := is_missed | (np.asarray(violations.get(name, 0.0)) > 0)).any():
-                amounts = np.where(is_missed, np.abs(limit.margin), 0.0)
-                violations[name] = amounts if amounts.ndim else float(amounts)
+            missed[name] = is_missed + np.asarray(missed.get(name, 0.0))
+        violations = words.true_misses(self._stated, result, missed)
         if status is Status.UNBOUNDED and violations:
             status, message = Status.STALLED, verdicts.diverged().message
         return words.with_verdict(replace(result, violations=violations), status, message)
@@ -214,7 +211,7 @@ class AuditedMethod(Method):
             yield from self._exchange(
                 "start", {n: NewStatement(b) for n, b in enumerate(self._compiled.blocks)}
             )
-        compiled, self._chart = self._compiled, plan.chart
+        compiled, self._chart, self._planned_chart = self._compiled, plan.chart, plan.chart
         self._noisy = set()
         self._method = (
             WideMethod(compiled)
@@ -304,7 +301,8 @@ class AuditedMethod(Method):
         for block, own, report in zip(self._stated.blocks, outputs, reports.values(), strict=True):
             valued = [call for call in report.raw_calls if call.outputs is not None]
             here = next((call for call in valued if call.outputs is own), valued[0])
-            found.append(BlockCalls(block, report.raw_calls, here))
+            brief = replace(block.brief, log_outputs=self._chart.log_outputs.get(block.brief.number, ()))
+            found.append(BlockCalls(replace(block, brief=brief), report.raw_calls, here))
         return found
 
     def _probing(
@@ -325,7 +323,12 @@ class AuditedMethod(Method):
 
     def _audit(self, claim: Result, leniency: float) -> Steps[Findings]:
         blocks = yield from self._block_calls(list(claim.outputs.values()))
-        guessed = charts.lengths_at(self._chart, claim.x)
+        # The search may have grown a scale without cause. The audit lengthens what is too short.
+        moved = np.abs(claim.x - (self._first or claim).x)
+        guessed = np.minimum(
+            charts.lengths_at(self._chart, claim.x),
+            np.maximum(charts.lengths_at(self._planned_chart, claim.x), moved),
+        )
         try:
             audit = Audit(self._stated, claim.x, blocks, guessed, self._gained(claim), leniency)
             findings = yield from self._probing(audit.run(sorted(self._noisy)), "final")

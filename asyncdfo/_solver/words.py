@@ -1,6 +1,7 @@
 """The result of an audited answer, and its message."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from asyncdfo._admm import verdicts
 from asyncdfo._audit.audit import Findings
 from asyncdfo._base.checks import listed
+from asyncdfo._base.types import Value
 from asyncdfo._messages import Model, Report
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.result import Result, Status
@@ -24,12 +26,23 @@ def without_misses(result: Result) -> str:
     return result.message.removeprefix(f"{verdicts.misses(result.violations)} ")
 
 
+def true_misses(compiled: Compiled, result: Result, missed: Mapping[str, Value]) -> dict[str, Value]:
+    """The amounts in the user's units, wherever `missed` is not zero. A row on a log scale has others."""
+    limits, found = compiled.limits(result.x, result.outputs), {}
+    for name, marks in missed.items():
+        if np.any(marks):
+            amounts = np.where(marks, np.abs(limits[name].margin), 0.0)
+            found[name] = amounts if amounts.ndim else float(amounts)
+    return found
+
+
 def audited(compiled: Compiled, claim: Result, findings: Findings) -> Result:
     """The search's point, with the audit's verdict, limits, prices and errors."""
     names, problem = [compiled.blocks[number].name for number in findings.blocks], findings.problem
     said = without_misses(claim)
     if problem is not None:
-        claim = replace(claim, violations=problem.statement.violations(problem.misses))
+        missed = problem.statement.violations(problem.misses)
+        claim = replace(claim, violations=true_misses(compiled, claim, missed))
     if findings.outcome == "stands" and problem is not None:
         if problem.is_feasible:
             return _success(compiled, claim, findings, said)

@@ -60,6 +60,7 @@ def compile_problem(
     """Check all that can be checked without a call.
 
     `start` replaces the starts, but not the scales. The entries in `held` are then fixed where they start.
+    With a `chart`, the blocks keep the weights and the coupled outputs that they have when nothing is held.
     """
     if not isinstance(problem, Problem):
         advice = (
@@ -84,10 +85,11 @@ def compile_problem(
     moved = moved_notice(table, scaling.start) if start is None else []
     if start is not None:
         scaling = scaling.starting_at(checks.spread(start, scaling.start.size, "The point to resume from"))
+    fixed_as_stated = fixed_values(scaling)
     if held is not None:
         scaling = scaling.holding(held)
         penalties.lower[held] = penalties.upper[held] = scaling.start[held]
-    reader = Reader(scope, fixed_values(scaling))
+    reader = Reader(scope, fixed_values(scaling) if chart is None else fixed_as_stated)
     constraints, goal = reader.constraints(problem.constraints), reader.objective(problem.objective)
     predictions = read_predictions(
         problem.predictions, scope, Reader(scope, fixed_values(scaling)), constraints

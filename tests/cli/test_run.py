@@ -123,7 +123,7 @@ def test_an_output_limit_that_cannot_be_met_is_a_failure(desk, bowls):
 def test_workers_caps_the_calls_and_a_closed_pipe_does_not_end_the_run(desk, bowls):
     guard = 'mkdir "$here/seat" || exit 1; sleep 0.01; rmdir "$here/seat"\nawk'
     desk.write("bowl", (desk.folder / "bowl").read_text().replace("awk", guard))
-    process = desk.start("run", "problem.toml", "--workers", 1, "--max-evals", 8, "--out", "run")
+    process = desk.start("run", "problem.toml", "--workers", 1, "--max-evals", 7, "--out", "run")
     process.stdout.close()
     assert process.wait(120) == 3
     assert process.stderr.read() == ""

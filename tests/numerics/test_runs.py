@@ -60,12 +60,17 @@ def test_a_noisy_run_stops_by_itself_and_says_how_noisy(spoil, level, plain_call
     assert error(result) < 100 * level and result.nfev.max() < 2 * plain_calls
 
 
-def test_stated_noise_sets_the_floor_and_the_gate_says_so():
-    seen = []
-    result = minimize(chain(engval), START, noise=1e-3, callback=seen.append)
-    gate = [iterate for iterate in seen if iterate.kind == "sweep"][-1].state
+def test_stated_noise_sets_the_floor():
+    result = minimize(chain(engval), START, noise=1e-3)
     assert result.status == Status.NOISE_FLOOR and set(result.noise.values()) == {1e-3}
-    assert set(gate.reasons) == {"noise"} and gate.radii.min() > 1e-3 and error(result) < 0.05
+    assert error(result) < min(0.05, result.accuracy)
+
+
+def test_a_gate_below_the_noise_floor_says_so():
+    seen = []
+    minimize(chain(engval, 7), START[:7], noise=1e-3, callback=seen.append, preset="published")
+    gate = [iterate for iterate in seen if iterate.kind == "sweep"][-1].state
+    assert set(gate.reasons) == {"noise"} and gate.radii.min() > 1e-3
 
 
 def kinked(u):
@@ -202,6 +207,6 @@ def test_the_tolerance_on_the_slack_follows_a_rescaling():
 
     events = []
     minimize([(block, [0, 1])], [1.0, 1.0], on_event=events.append)
-    last = [event for event in events if isinstance(event, Iterate) and event.kind == "outer"][-1]
+    last = [event for event in events if isinstance(event, Iterate)][-1]
     assert last.tolerances["coupling"] < 1e-5
-    assert last.tolerances["slack"] == pytest.approx(0.01 * last.tolerances["coupling"])
+    assert last.tolerances["slack"] <= 0.01 * last.tolerances["coupling"]

@@ -66,9 +66,35 @@ class Lowering:
     def objective(self, subject: str, body: Linear) -> Expanded:
         """Of a minimization. Returns the rows that its entries need."""
         self._subject, self._rows = subject, []
-        self.linear, addends = self._split(body, 1)
+        self.linear, addends = self._split(self._with_floors(body), 1)
         self.addends = [self._smooth(addend) for addend in addends]
         return self._expanded((0,))
+
+    def _with_floors(self, body: Linear) -> Linear:
+        """The same objective, with each root that it presses down as a maximum of itself and its floors.
+
+        A root has no slope at zero, where it is often least. There the floors hold the answer in its place:
+        zero, and for a root of a sum of squares, the size of each term.
+        """
+        parts = [Linear((), body.constant)]
+        for column, factor in body.terms:
+            atom, term = self.graph.atom(column), alone(column)
+            if atom and atom.function == "power" and 0 < atom.exponent < 1 and factor > 0:
+                sizes = self._squared(atom.operands[0]) if atom.exponent == 0.5 else []
+                floors = (Linear(), *sizes, *(size.times(-1.0) for size in sizes))
+                term = alone(self.graph.add(Atom("max", (term, *floors)), like=column))
+            parts.append(term.times(factor))
+        return Linear().plus(*parts)
+
+    def _squared(self, linear: Linear) -> list[Linear]:
+        """The terms whose squares add up to this. Empty if it is no such sum, or a long one."""
+        terms = []
+        for column, factor in linear.terms:
+            atom = self.graph.atom(column)
+            if not (atom and atom.function == "power" and atom.exponent == 2 and factor > 0):
+                return []
+            terms.append(atom.operands[0].times(math.sqrt(factor)))
+        return terms if not linear.constant and len(terms) <= FEW else []
 
     def _expanded(self, shape: tuple[int, ...]) -> Expanded:
         rows = self._rows
@@ -83,7 +109,7 @@ class Lowering:
         direction = upper - lower
         maxima = [term for term in body.terms if self._is(term[0], "max")]
         convex = [term for term in maxima if term[1] * direction > 0]
-        monomial = self._on_log_scales(body)
+        monomial = self.graph.monomial(body._replace(constant=0.0))
         if not (upper or lower):
             return
         if upper and lower and low < high and (maxima or monomial):
@@ -103,23 +129,20 @@ class Lowering:
     def _is(self, column: int, function: str) -> bool:
         return (atom := self.graph.atom(column)) is not None and atom.function == function
 
-    def _on_log_scales(self, body: Linear) -> tuple[float, Linear] | None:
-        """c and a, if it is a constant and c·exp(a), with a linear in log-scaled variables."""
-        origins, monomial = self.graph.origins, self.graph.monomial(body._replace(constant=0.0))
-        if origins is None or monomial is None:
-            return None
-        logs = all(column < origins.size and origins[column] > 0 for column, _ in monomial[1].terms)
-        return monomial if logs else None
-
     def _limit_logarithm(self, row: _Row, factor: float, exponent: Linear) -> None:
-        """The row has the slope that the user's has at the limit, so the price is the same."""
+        """A limit on factor·exp(exponent), such as a product of log variables, as one on the exponent.
+
+        The row has the slope that the user's has at the limit, so the price is the same.
+        """
         side = (row.high if row.high < math.inf else row.low) - row.body.constant
         low, high = -math.inf if row.low == -math.inf else 0.0, math.inf if row.high == math.inf else 0.0
         if side and (side > 0) == (factor > 0):
             level = math.log(abs(side)) - math.log(abs(factor))
-            self._rows.append(_Row(low, exponent.plus(Linear((), -level)).times(side), high, row.owner))
+            self._limit(_Row(low, exponent.plus(Linear((), -level)).times(side), high, row.owner))
         elif not low <= factor <= high:
-            raise Mistake("it cannot be met, since a variable on a log scale stays above 0. Relax it.")
+            raise Mistake(
+                "it cannot be met, since exp, or a variable on a log scale, stays above 0. Relax it."
+            )
 
     def _flat(self, linear: Linear, direction: int) -> Linear:
         """The same value, linear in the entries of x̄."""

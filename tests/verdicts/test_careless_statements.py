@@ -1,0 +1,108 @@
+"""Small problems, stated as users state them, whose first scales and models hide the answer."""
+
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+
+import asyncdfo
+from asyncdfo import Problem, Variable, least_squares
+from asyncdfo.events import Notice
+
+solve = partial(asyncdfo.solve, max_evals=300)
+
+
+def six(value):
+    return float(f"{value:.6g}")
+
+
+def assert_solved(result, best, within):
+    assert result.success, result.message
+    assert result.fun == pytest.approx(best, abs=within)
+    assert result.accuracy <= 10 * within
+
+
+@pytest.mark.parametrize(
+    ("output", "limit"),
+    [(lambda square: square, "exp(b.u) <= exp(1)"), (math.exp, "b.u <= exp(1)")],
+    ids=["in the formula", "in the block"],
+)
+def test_a_limit_that_spans_decades(output, limit):
+    variables = {"x": Variable(6, -10, 10), "y": Variable(1, -3, 3)}
+    blocks = {"b": lambda x, y: {"cost": x, "u": output(x**2 + y**2)}}
+    problem = Problem(variables, blocks, {"limit": limit})
+    assert_solved(solve(problem), -1, 1e-5)
+    for budget in (8, 15, 25):
+        cut_short = solve(problem, max_evals=budget)
+        assert cut_short.constraints["limit"].met == (cut_short.x @ cut_short.x <= 1.001)
+
+
+def test_a_log_variable_that_starts_low_in_a_sum():
+    variables = {"a": Variable(1, 1e-9, 1e3, log=True), "b": Variable(1e-7, 1e-9, 1e3, log=True)}
+    assert_solved(
+        solve(Problem(variables, {"f": lambda a, b: a**2 + 2 * b**2}, {"sum": "a + b >= 3"})), 6, 1e-4
+    )
+
+
+def test_a_log_variable_that_starts_far_below_its_limit():
+    variables = {"k": Variable(1e-7, 1e-8, 1e3, log=True)}
+    assert_solved(
+        solve(Problem(variables, {"f": lambda k: {"cost": k, "g": k}}, {"least": "f.g >= 5"})), 5, 1e-4
+    )
+
+
+def test_a_log_variable_whose_effect_is_lost_in_the_digits():
+    variables = {"k": Variable(1e-5, 1e-6, 100, log=True)}
+    assert_solved(solve(Problem(variables, {"f": lambda k: six(100 + (k - 5) ** 2)})), 100, 2e-3)
+
+
+def test_a_tied_quantity_of_a_millionth():
+    blocks = {"up": lambda x: {"cost": (x - 1) ** 2, "y": 1e-6 * x**2}, "down": lambda v: (1e6 * v - 4) ** 2}
+    problem = Problem({"x": Variable(1, 0, 3), "v": Variable(0)}, blocks, {"tie": "v == up.y"})
+    assert_solved(solve(problem), 0.93945, 1e-4)
+
+
+def test_an_integer_whose_next_values_change_no_digit():
+    variables = {"n": Variable(10, 1, 100_000, integer=True)}
+    problem = Problem(variables, {"f": lambda n: six(1000 + 100 * ((n - 40_000) / 1e5) ** 2)})
+    assert_solved(solve(problem), 1000, 0.02)
+
+
+def test_a_line_through_times_counted_from_1970():
+    times, measured = 1.7e9 + np.array([0, 60, 120, 180]), np.array([1, 2.1, 2.9, 4])
+    result = least_squares([(lambda p: p[0] * times + p[1] - measured, [0, 1])], [1.0, 1.0])
+    assert_solved(result, 0.018, 1e-4)
+    assert result.x[0] == pytest.approx(0.01633, abs=1e-4)
+
+
+def test_a_start_on_a_saddle():
+    variables = {"x": Variable(0, 0, 2), "y": Variable(0, 0, 2)}
+    blocks = {"b": lambda x: {"u": x}, "c": lambda y: {"u": y}}
+    assert_solved(solve(Problem(variables, blocks, objective="b.u * c.u"), maximize=True), 4, 1e-5)
+
+
+def test_a_divisor_that_goes_to_zero():
+    variables = {"x": Variable(0.5, 0, 2), "y": Variable(1, 0, 3)}
+    problem = Problem(variables, {"b": lambda x, y: {"u": 1 + y, "w": x - 1}}, objective="b.u / b.w")
+    assert solve(problem).status == "unbounded"
+
+
+def test_an_answer_at_the_tip_of_a_cone():
+    variables = {"x": Variable(2, -5, 5), "y": Variable(1, -3, 3)}
+    blocks = {"b": lambda x, y: {"u": x - 1 + y**2, "w": y - 0.5}}
+    result = solve(Problem(variables, blocks, objective="sqrt(b.u^2 + b.w^2) + 0.1*x"))
+    assert_solved(result, 0.075, 1e-4)
+    assert result.nfev.max() < 150
+
+
+def test_an_answer_where_a_root_has_no_slope():
+    variables = {"x": Variable(2, 0, 5), "y": Variable(1, -3, 3)}
+    blocks = {"b": lambda x, y: {"u": x - 1, "w": (y - 0.5) ** 2}}
+    assert_solved(solve(Problem(variables, blocks, objective="sqrt(b.u) + b.w")), 0, 1e-3)
+
+
+def test_a_penalty_that_has_no_effect_gets_a_notice():
+    events = []
+    solve(Problem({"x": Variable(0)}, {"f": lambda x: (x - 1) ** 2}), penalty=7, on_event=events.append)
+    assert any(isinstance(each, Notice) and "'penalty' has no effect" in each.text for each in events)
