@@ -36,7 +36,7 @@ class Options:
     search: Literal["local", "global"] = "local"
     """"global" looks beyond the nearest local optimum. It needs `max_evals` and bounds."""
     penalty: float | None = None
-    """The initial penalty β. By default it comes from the blocks' curvature."""
+    """The initial penalty β of the published preset. By default it comes from the blocks' curvature."""
     batch: int = 1
     """The maximum number of points that a block evaluates at once."""
     workers: int | None = None

@@ -86,6 +86,12 @@ def for_moved_start(form: Form, point: Array) -> Array:
     return _powers_of_two(np.where(moves > settings.MAX_MOVE_BEFORE_RESCALING, moves, 1.0))
 
 
+def for_even_rows(form: Form) -> Array:
+    """Factors with which every variable weighs fully in one of the linear constraints."""
+    largest = abs(form.matrix).max(axis=0).toarray().ravel()
+    return _powers_of_two(1.0 / np.where(largest > 0, largest, 1.0))
+
+
 def for_outgrown(form: Form, moves: Array) -> Array:
     """For the variables that have moved by many times their scale, and are likely to move on."""
     wanted = np.minimum(

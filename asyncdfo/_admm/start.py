@@ -3,7 +3,7 @@
 import numpy as np
 
 from asyncdfo._admm import scales, settings, verdicts
-from asyncdfo._admm.form import Form, Statement
+from asyncdfo._admm.form import Statement
 from asyncdfo._admm.qp import convex
 from asyncdfo._admm.run_state import RunState, Steps
 from asyncdfo._base.types import Array
@@ -26,7 +26,7 @@ class Starter:
     def begin(self) -> Steps[RunState]:
         """Project the start on the linear constraints, take the first samples, and correct the scales."""
         form = self._statement.form
-        self._point = _projected(form, form.start, np.ones(len(form.start)))
+        self._point = _projected_start(self._statement)
         if np.abs(self._point - form.start).max(initial=0.0) > settings.MIN_REPORTED_START_MOVE:
             yield Notice(text=verdicts.MOVED_START)
         if self._options.preset == "published":
@@ -112,8 +112,14 @@ class Starter:
         return statement, point
 
 
-def _projected(form: Form, point: Array, weights: Array) -> Array:
-    projected = convex.project(form, point, weights)
+def _projected_start(statement: Statement) -> Array:
+    """If the scales are too far apart for that, the nearest point in scales that even out the rows."""
+    form, ones = statement.form, np.ones(len(statement.form.start))
+    projected = convex.project(form, form.start, ones)
+    if projected is None and len(form.low):
+        factors = scales.for_even_rows(form)
+        projected = convex.project(statement.stretched(factors).form, form.start / factors, ones)
+        projected = None if projected is None else projected * factors
     if projected is None:
         raise ProblemError(
             "No start could be found that meets the constraints and lies in the regularizers' domains. "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from asyncdfo._base.figures import rounded_up
 from asyncdfo._base.types import Values
 from asyncdfo.errors import SimulatorError
 from asyncdfo.result import Status
@@ -40,15 +41,10 @@ def _blocks(names: list[str]) -> str:
     return ("block " if len(names) == 1 else "blocks ") + _listed(map(repr, names))
 
 
-def _rounded_up(accuracy: float) -> str:
-    unit = 10.0 ** math.floor(math.log10(accuracy)) if accuracy > 1e-300 else 1.0
-    return f"{math.ceil(accuracy / unit - 1e-9) * unit:.1g}" if accuracy > 1e-300 else "0"
-
-
 def converged(accuracy: float) -> Halt:
     return Halt(
         Status.CONVERGED,
-        f"Converged: no point nearby improves the objective by more than {_rounded_up(accuracy)}.",
+        f"Converged: no point nearby improves the objective by more than {rounded_up(accuracy)}.",
     )
 
 
@@ -56,7 +52,7 @@ def noise_floor(names: list[str], accuracy: float) -> Halt:
     return Halt(
         Status.NOISE_FLOOR,
         f"Converged as far as the noise or the rounded digits of {_blocks(names)} allow: the objective to "
-        f"±{_rounded_up(accuracy)}. {_MORE_DIGITS}",
+        f"±{rounded_up(accuracy)}. {_MORE_DIGITS}",
     )
 
 
@@ -75,7 +71,7 @@ def published_noise_floor(names: list[str], radius: float) -> Halt:
 def too_noisy(names: list[str], accuracy: float) -> Halt:
     return Halt(
         Status.STALLED,
-        f"The noise{f' of {_blocks(names)}' if names else ''} could hide a gain of {_rounded_up(accuracy)}, "
+        f"The noise{f' of {_blocks(names)}' if names else ''} could hide a gain of {rounded_up(accuracy)}, "
         f"which is not small beside what the run has gained. {_MORE_DIGITS}",
     )
 

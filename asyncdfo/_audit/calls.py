@@ -78,6 +78,11 @@ class BlockCalls:
     def has_kinks(self) -> bool:
         return not self.block.brief.smooth and bool(self.cost_weight) and "cost" in self.here.outputs
 
+    @property
+    def has_left_the_axes(self) -> bool:
+        """Whether a call differs from the answer in several inputs, or none could."""
+        return self.continuous.size < 2 or any((each.x != self.here.x).sum() > 1 for each in self.samples)
+
     def residuals(self, sample: Sample) -> Array:
         assert self.block.misfit is not None
         return self.block.misfit.residuals(sample.outputs)

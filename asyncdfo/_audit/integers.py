@@ -6,21 +6,19 @@ import numpy as np
 
 from asyncdfo._audit import settings
 from asyncdfo._audit.calls import BlockCalls, Probing, run
+from asyncdfo._audit.findings import Refuted
 from asyncdfo._base.types import Array
 from asyncdfo._statement.compile import Compiled
 
 
-def better_value(
-    compiled: Compiled, x: Array, blocks: Sequence[BlockCalls], gain: float
-) -> Probing[Array | None]:
-    """A point that is better by this gain, and differs in one ordered discrete variable, if one shows."""
+def refute(compiled: Compiled, x: Array, blocks: Sequence[BlockCalls], gain: float) -> Probing[None]:
+    """Raises `Refuted` if another value of one ordered discrete variable is better by this gain."""
     for entry, grid in compiled.table.grids.items():
         is_taken = any(entry in block.entries for block in blocks)
         for direction in (1, -1) if is_taken and not grid.texts else ():
             best, gained = yield from _along(compiled, x, blocks, entry, direction)
             if gained > gain:
-                return best
-    return None
+                raise Refuted(best)
 
 
 def _along(

@@ -37,6 +37,20 @@ class Step:
 
 
 @dataclass(frozen=True)
+class StepShape:
+    """How a step departs from the program's best."""
+
+    push: Array | None = None
+    """Is taken off the gradient."""
+    softness: float = 1.0
+    """Divides the curvature."""
+    reach: float = 1.0
+    """The longest move of a variable."""
+    link_errors: Array | float = 0.0
+    """What an earlier try has shown the links to miss."""
+
+
+@dataclass(frozen=True)
 class _Part:
     """A block or a formula: its values are its cost, then the entries of x̄ that it gives."""
 
@@ -80,7 +94,7 @@ class LocalProblem:
         """Those that weigh the curvatures."""
 
     def update(self, found: Sequence[Derivatives]) -> None:
-        form = self.stated
+        form, self.derivatives = self.stated, found
         self._parts = [
             _Part(b.inputs, b.outputs, each, False) for b, each in zip(form.layout, found, strict=True)
         ]
@@ -201,6 +215,10 @@ class LocalProblem:
         pairs = zip(self.weights(), self._parts, strict=True)
         return float(np.linalg.norm(np.concatenate([w * part.derivatives.noise for w, part in pairs])))
 
+    def largest_slope(self) -> float:
+        slopes = [self.stated.linear, *(each.gradients[0] for each in self.derivatives)]
+        return max(float(np.abs(each).max(initial=0.0)) for each in slopes)
+
     def kink_slope(self) -> float:
         cuts = [part.derivatives.cuts for part in self._parts]
         return sum(float(np.abs(each[:, 1:]).max()) for each in cuts if each is not None) * self.is_feasible
@@ -304,24 +322,11 @@ class LocalProblem:
         pattern = Pattern(size, np.concatenate(rows), np.concatenate(columns))
         return pattern, pattern.assemble(np.concatenate(entries))
 
-    def solve(
-        self,
-        floor: float,
-        least: float,
-        *,
-        push: Array | None = None,
-        softness: float = 1.0,
-        reach: float = 1.0,
-        link_errors: Array | float = 0.0,
-    ) -> Step | None:
-        """The best step. `push` is taken off the gradient, and the curvature is divided by `softness`.
-
-        Every variable has a curvature of `least` or more. None if the program could not be solved.
-        """
-        form, base = (
-            self._form(link_errors + np.zeros(self._links.shape[0]), reach),
-            np.append(self.base, 1.0),
-        )
+    def solve(self, floor: float, least: float, shape: StepShape) -> Step | None:
+        """The best step, if every variable has a curvature of `least` or more. None if the solver fails."""
+        push, softness, reach = shape.push, shape.softness, shape.reach
+        form = self._form(shape.link_errors + np.zeros(self._links.shape[0]), reach)
+        base = np.append(self.base, 1.0)
         pattern, hessian = self._convex_hessian(floor)
         diagonal = hessian[pattern.diagonal]
         regular = np.where(np.arange(base.size) < self.count, least, 1e-9 * least) + 1e-13 * diagonal

@@ -1,7 +1,7 @@
 """The constants of the audit.
 
 A variable's length is the distance over which it changes the values by a fair share. Distances are in those
-lengths. The size of the objective is defined in `audit.py`.
+lengths.
 """
 
 # --- Lengths ---
@@ -66,6 +66,8 @@ MAX_TRIES = 4
 """Along the best direction, with the curvature fitted anew after each."""
 MAX_CURVATURE_GROWTH = 300.0
 """For one try. A long one may have met higher terms, which say little about the curvature at the answer."""
+REACH_SHRINK = 0.3
+"""After a try that fails or loses much, the next is this share of it."""
 MAX_CORRECTIONS = 4
 """Calls that bring a promising point back to the limits."""
 MAX_ROW_DISTANCE = 100.0
@@ -77,6 +79,9 @@ MAX_EARLIER_ENTRIES = 2_000_000
 
 # --- The verdict ---
 
+DEFAULT_TOLERANCE = 1e-5
+MIN_GAIN = 1e-100
+"""Keeps the program's numbers from underflow, where everything is flat."""
 RELATIVE_GAIN_FACTOR = 1e4
 """A gain matters if it is this times tolerance² times the objective's size..."""
 ABSOLUTE_GAIN_FACTOR = 1e2
@@ -97,6 +102,8 @@ MIN_VIOLATION_GAIN = 5e-4
 """The share of every miss that a step must remove, to refute that no point nearby meets the limits."""
 ACCURACY_MARGIN, NOISY_ACCURACY_MARGIN = 10.0, 3.0
 """The accuracy is this many times the gain that the measurements leave open."""
+ACCURACY_DEVIATIONS = 6.0
+"""So many deviations of the noise are added to it."""
 MAX_ACCURACY_SHARE = 0.1
 """Of the objective or of what the run has gained. A larger accuracy is no success."""
 FEASIBILITY_TOLERANCE = 1e-6

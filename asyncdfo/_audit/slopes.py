@@ -26,6 +26,12 @@ class Differences:
     def is_complete(self) -> bool:
         return len(self.forward) == len(self.block.continuous)
 
+    def along(self, axis: int) -> "Differences":
+        """With the forward difference of this input alone."""
+        only = Differences(self.block, self.base, self.steps)
+        only.forward[axis] = self.forward[axis]
+        return only
+
     def offset(self, axis: int) -> float:
         return float(self.forward[axis].x[axis] - self.base.x[axis])
 

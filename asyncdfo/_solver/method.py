@@ -12,8 +12,9 @@ from asyncdfo._admm.method import Method, first_radius
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._admm.verdicts import Halt
 from asyncdfo._audit import lengths
-from asyncdfo._audit.audit import Audit, Findings
+from asyncdfo._audit.audit import Audit
 from asyncdfo._audit.calls import BlockCalls, Probing
+from asyncdfo._audit.findings import Findings
 from asyncdfo._base.types import Array, Values
 from asyncdfo._messages import Order, Probe, Report, Round
 from asyncdfo._search.method import NO_PROOF, WideMethod
@@ -113,7 +114,7 @@ class AuditedMethod(Method):
             # From outside the limits, the first long steps choose the valley. Others may choose a better one.
             if not (has_second_try and self._first and self._first.violations) or self._stated.is_wide:
                 break
-            if findings.outcome == "unclear" and claim.success and not record.violations:
+            if findings.outcome == "unclear" and claim.success and not verdict.violations:
                 break  # nothing speaks against this valley
             has_second_try, radius = (
                 False,

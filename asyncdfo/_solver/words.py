@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncdfo._admm import verdicts
-from asyncdfo._audit.audit import Findings
+from asyncdfo._audit.findings import Findings
 from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Value
 from asyncdfo._messages import Model, Report

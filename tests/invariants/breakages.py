@@ -9,9 +9,10 @@ import numpy as np
 
 from asyncdfo._admm import settings as admm_settings
 from asyncdfo._admm.coupling import Coupling
-from asyncdfo._admm.default import schedule
 from asyncdfo._admm.default.joint_steps import Stepper
 from asyncdfo._admm.run_state import RunState
+from asyncdfo._audit.program import LocalProblem
+from asyncdfo._audit.tries import Tries
 from asyncdfo._dfo import certificate
 from asyncdfo._dfo import settings as dfo_settings
 from asyncdfo._dfo.block import BlockSearch
@@ -89,8 +90,12 @@ def every_joint_step_is_kept_where_outputs_are_coupled(patch):
     _rewrite(patch, Stepper, r"accepted = decrease > 0", "accepted = (decrease > 0 or wiring.has_outputs)")
 
 
-def the_survey_before_success_is_skipped(patch):
-    patch.setattr(schedule, "_survey", lambda *_: iter(()))
+def the_audit_tries_nothing(patch):
+    def nothing_open(tries):
+        yield from ()
+        return 0.0
+
+    patch.setattr(Tries, "open_gain", nothing_open)
 
 
 def a_joint_step_that_raises_the_merit_is_kept(patch):
@@ -99,6 +104,9 @@ def a_joint_step_that_raises_the_merit_is_kept(patch):
 
 def a_limit_has_a_thousand_times_the_leeway(patch):
     _around(patch, RunState, "row_tolerances")(lambda sound, *args: 1000 * sound(*args))
+    _around(patch, LocalProblem, "_entry_leeways")(
+        lambda sound, *args: [1000 * each for each in sound(*args)]
+    )
 
 
 def the_consensus_overshoots(patch):

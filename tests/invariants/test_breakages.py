@@ -41,7 +41,7 @@ CATCHERS = {
         properties.test_coupled_outputs,
         r"joint \d+: the Lagrangian went",
     ),
-    "the_survey_before_success_is_skipped": (
+    "the_audit_tries_nothing": (
         promises.test_a_kink_that_is_not_declared_brings_no_false_success,
         "gains",
     ),

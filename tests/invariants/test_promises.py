@@ -99,7 +99,7 @@ def declared_smooth(case):
 
 
 def on_a_ridge(seed):
-    """With these seeds the steps stop on a ridge, and only the survey shows it. Few drawn cases do that."""
+    """With these seeds the steps stop on a ridge, and only the audit shows it. Few drawn cases do that."""
     return outlined(
         seed,
         [[2, 1, 0], [0]],

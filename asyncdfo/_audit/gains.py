@@ -1,0 +1,79 @@
+"""Which gains matter. They are in the objective's units, or shares of the misses where limits are missed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from asyncdfo._audit import settings
+from asyncdfo._audit.calls import BlockCalls
+from asyncdfo._audit.program import LocalProblem
+
+
+@dataclass(frozen=True)
+class Gains:
+    problem: LocalProblem
+    blocks: Sequence[BlockCalls]
+    gained: float
+    """How much the objective has changed since the start."""
+    leniency: float
+    """Multiplies the gain that may be left. The accuracy that is reported grows with it."""
+
+    @cached_property
+    def _spread(self) -> float:
+        """How the cost varies among the calls: its upper quartile above the answer's."""
+        return sum(
+            float(np.quantile([abs(each.values[0] - block.here.values[0]) for each in block.samples], 0.75))
+            for block in self.blocks
+        )
+
+    def span(self) -> float:
+        """What the run has gained, unless it began at its answer."""
+        spread = self._spread or self.problem.curvature() * settings.LONG_STEP**2
+        return self.gained if self.gained > 1e-6 * spread else spread
+
+    def tolerable(self) -> float:
+        """The gain that may be left, noise aside."""
+        problem, options = self.problem, self.problem.statement.options
+        if not problem.is_feasible:
+            return settings.MIN_VIOLATION_GAIN
+        if options.accuracy is not None:
+            return options.accuracy / (2.0 * settings.ACCURACY_MARGIN)
+        tolerance = options.tolerance or settings.DEFAULT_TOLERANCE
+        curvature, span, size = problem.curvature(), self.span(), abs(problem.objective)
+        clipped = min(max(tolerance, settings.MIN_TOLERANCE), settings.MAX_TOLERANCE)
+        relative = settings.RELATIVE_GAIN_FACTOR * clipped**2 * min(size, span + curvature)
+        near_zero = min(
+            settings.ABSOLUTE_GAIN_FACTOR * tolerance**2 * min(span, max(curvature, self._spread) or span),
+            settings.MAX_ABSOLUTE_GAIN_SHARE * max(size, 1.0),
+        )
+        coarse = tolerance**2 * curvature * (tolerance > settings.MAX_TOLERANCE)
+        at_kinks = settings.KINK_GAIN_FACTOR * tolerance * problem.kink_slope()
+        return self.leniency * max(relative, near_zero, coarse, at_kinks, settings.MIN_GAIN)
+
+    def refuting(self) -> float:
+        """A larger gain refutes the answer."""
+        tolerable, noise = self.tolerable(), self.problem.noise()
+        return max(tolerable, settings.MIN_GAIN_DEVIATIONS * noise) + self.problem.leeway_cost(tolerable)
+
+    def most_hidden(self) -> float:
+        """An answer that no try has refuted stands if no larger gain is left open."""
+        return max(
+            settings.MAX_OPEN_GAIN_RATIO * self.tolerable(),
+            self.refuting(),
+            settings.MAX_HIDDEN_DEVIATIONS * self.problem.noise(),
+        )
+
+    def accuracy(self, left_open: float) -> float:
+        tolerable, noise = self.tolerable(), self.problem.noise()
+        is_noisy = settings.MAX_HIDDEN_DEVIATIONS * noise > tolerable
+        margin = settings.NOISY_ACCURACY_MARGIN if is_noisy else settings.ACCURACY_MARGIN
+        in_noise = settings.ACCURACY_DEVIATIONS * noise
+        return margin * left_open + in_noise + self.problem.leeway_cost(tolerable)
+
+    def says_nothing(self, accuracy: float) -> bool:
+        """Whether an accuracy is not small beside the objective, nor beside what the run has gained."""
+        largest = settings.MAX_ACCURACY_SHARE * max(abs(self.problem.objective), self.span())
+        asked = self.problem.statement.options.accuracy or 0.0
+        return self.problem.is_feasible and accuracy > max(largest, asked, 1e10 * settings.MIN_GAIN)

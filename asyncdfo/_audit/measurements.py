@@ -1,0 +1,63 @@
+"""All blocks' slopes and curvatures at the answer, as the calls so far show them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from asyncdfo._audit import cuts, slopes
+from asyncdfo._audit.calls import BlockCalls, Probing
+from asyncdfo._audit.regression import Derivatives, derivatives
+from asyncdfo._audit.slopes import Differences
+from asyncdfo._base.types import Array
+
+_CUT_ATTEMPTS = 3
+
+
+class Measurements:
+    def __init__(
+        self,
+        blocks: Sequence[BlockCalls],
+        lengths: Array,
+        steps: Sequence[Array],
+        random: np.random.Generator,
+    ) -> None:
+        """`steps` has the difference steps of each block."""
+        self.blocks, self._lengths, self.random = blocks, lengths, random
+        kinked = [block for block in blocks if block.has_kinks and block.continuous.size]
+        self.cuts = {block.number: cuts.Cuts(block, lengths) for block in kinked}
+        self.differences = {
+            block.number: Differences(block, block.here, own)
+            for block, own in zip(blocks, steps, strict=True)
+            if block.number not in self.cuts or block.block.brief.outputs
+        }
+
+    def take(self) -> Probing[list[int]]:
+        """Returns the blocks whose failures have left slopes unknown."""
+        yield from slopes.measure(list(self.differences.values()))
+        for _ in range(_CUT_ATTEMPTS):
+            empty = [(each, each.block.here.x) for each in self.cuts.values() if each.is_empty]
+            yield from cuts.measure(empty, self._lengths, self.random)
+        failing = [number for number, each in self.differences.items() if not each.is_complete]
+        return failing + [number for number, each in self.cuts.items() if each.is_empty]
+
+    def add_cuts(self, x: Array) -> Probing[None]:
+        wanted = [(each, x[each.block.entries]) for each in self.cuts.values()]
+        yield from cuts.measure(wanted, self._lengths, self.random)
+
+    def derivatives(self) -> list[Derivatives]:
+        return [self._fitted(block) for block in self.blocks]
+
+    def _fitted(self, block: BlockCalls) -> Derivatives:
+        count, size, noise = block.here.values.size, block.continuous.size, block.noise(block.here)
+        if block.number in self.differences:
+            found = derivatives(self.differences[block.number], self._lengths)
+        else:
+            hessians = np.zeros((count, size, size))
+            found = Derivatives(np.zeros((count, size)), hessians, hessians.copy(), noise)
+        if block.number in self.cuts:
+            for of_values in (found.gradients, found.hessians, found.covariances):
+                of_values[0] = 0.0
+            found = replace(found, cuts=self.cuts[block.number].rows(), known_hessian=None)
+        arithmetic = 1e-13 * max(abs(block.here.values[0]), np.abs(found.gradients[0]).max(initial=0.0))
+        return replace(found, reported_noise=float(noise[0]) if noise[0] > arithmetic else 0.0)

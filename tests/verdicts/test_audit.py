@@ -1,0 +1,77 @@
+"""The audit alone, handed an answer and its one call. No search is run."""
+
+import numpy as np
+import pytest
+
+from asyncdfo import Options, Problem, Variable
+from asyncdfo._audit.audit import Audit
+from asyncdfo._audit.calls import BlockCalls
+from asyncdfo._messages import RawCall
+from asyncdfo._statement.compile import compile_problem
+
+
+def audit(function, answer, lengths=(1.0, 1.0), **limits):
+    def call(x):
+        return RawCall(x, function(*x), False)
+
+    answer = np.array(answer, float)
+    problem = Problem({"x": Variable(answer[0]), "y": Variable(answer[1])}, {"f": function}, limits)
+    compiled, here = compile_problem(problem, Options()), call(answer)
+    blocks = [BlockCalls(compiled.blocks[0], [here], here)]
+    probing = Audit(compiled, answer, blocks, np.array(lengths), gained=1.0).run()
+    try:
+        wanted = next(probing)
+        while True:
+            wanted = probing.send({0: [call(x) for x in wanted[0]]})
+    except StopIteration as end:
+        return end.value
+
+
+def bowl(x, y):
+    return {"cost": 1 + (x - 1) ** 2 + (y - 2) ** 2, "total": x + y}
+
+
+def valley(x, y):
+    return {"cost": 1 + 1e4 * (x - y) ** 2 + 1e-2 * (x + y - 4) ** 2}
+
+
+def saddle(x, y):
+    return {"cost": 1 + x * x + y * y - 3 * x * y}
+
+
+def far(x, y):
+    return {"cost": float(f"{1 + (x - 1) ** 2 + (y / 1e6 - 2) ** 2:.6g}")}
+
+
+@pytest.mark.parametrize(
+    ("function", "answer"),
+    [(bowl, [1.01, 2]), (valley, [1, 1]), (saddle, [0, 0]), (far, [1, 1])],
+    ids=["off the bottom", "in a valley across the axes", "on a saddle", "with a scale far too small"],
+)
+def test_a_wrong_answer_is_refuted_by_a_better_point(function, answer):
+    findings = audit(function, answer)
+    assert findings.outcome == "refuted"
+    assert function(*findings.better)["cost"] < function(*answer)["cost"] - 1e-6
+
+
+@pytest.mark.parametrize("offset", [0, 1e-4, 5e-4])
+def test_a_right_answer_stands_with_an_accuracy_that_is_true_and_small(offset):
+    findings = audit(bowl, [1 + offset, 2])
+    assert findings.outcome == "stands"
+    assert offset**2 <= findings.accuracy <= 1e-4
+
+
+def test_a_better_point_must_keep_the_limits():
+    assert audit(bowl, [0.5, 1.5], limit="f.total <= 2").outcome == "stands"
+    findings = audit(bowl, [1, 1], limit="f.total <= 2")
+    assert findings.outcome == "refuted" and findings.better.sum() <= 2 + 1e-5
+
+
+def test_a_limit_is_judged_in_its_own_units_whatever_the_lengths():
+    findings = audit(bowl, [1, 2], lengths=[1e7, 1e7], limit="f.total <= 2.9")
+    assert not findings.problem.is_feasible and findings.outcome != "stands"
+
+
+def test_a_variable_with_no_effect_is_named():
+    findings = audit(lambda x, y: {"cost": 1 + (x - 1) ** 2}, [1, 1])
+    assert findings.outcome == "stands" and findings.no_effect.tolist() == [False, True]
