@@ -162,6 +162,12 @@ def cached_model(x):
     return model.y
 
 
+def kept_on_the_function(x):
+    if not hasattr(kept_on_the_function, "model"):
+        kept_on_the_function.model = Model()
+    return kept_on_the_function.model.evaluate(x)
+
+
 def decorated(function):
     @functools.wraps(function)
     def wrapper(*arguments, **keywords):
@@ -230,7 +236,7 @@ WITH_A_MODEL = [
     updated_dictionary, work_array, output_array, global_variable, by_setattr, after_a_branch, in_a_loop,
     cached_model, awaiting, fixed_file, fixed_path, other_folder, in_a_closure(), typed_at_a_prompt(),
     MODEL.evaluate, decorated(decorated(attributes)), functools.lru_cache(attributes),
-    through_a_context, state_of_a_library, state_of_a_module,
+    through_a_context, state_of_a_library, state_of_a_module, kept_on_the_function,
     functools.partial(Model.evaluate, MODEL), lambda x: attributes(x) + 1,
 ]  # fmt: skip
 
@@ -245,6 +251,7 @@ def counted(x):
     global current
     with LOCK:
         current += 1
+        counted.calls = getattr(counted, "calls", 0) + 1
         SETTINGS["calls"] += 1
         SEEN.append((x, current))
     time.sleep(0)

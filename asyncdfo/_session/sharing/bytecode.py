@@ -205,7 +205,9 @@ class Frame:
     def _store_member(self, operands: Sequence[Value], attribute: str | None) -> None:
         stored, target, *keys = operands
         target.absorb(stored.reads())
-        for owner in target.changeable():
+        # A function has no state but the attributes that are set on it, as in `cost.model = build()`.
+        functions = [each for each in target.objects if type(each) is FunctionType]
+        for owner in (*target.changeable(), *functions):
             if not any(owner is each for each in target.objects):
                 self._tracer.change(owner)
             elif attribute is None:
