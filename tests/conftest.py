@@ -9,6 +9,9 @@ from hypothesis import HealthCheck, settings
 # The matrices are small, and the tests run side by side: BLAS threads would only fight for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# The tests start hundreds of Pythons, each of which would otherwise compile what it imports.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 # A script's background job starts with Ctrl-C ignored, and the processes of a test would inherit that.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
