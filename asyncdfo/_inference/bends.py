@@ -15,7 +15,10 @@ def shift(posterior: Posterior, fitted: Fitted, sample: Sample) -> Array:
     calls = fitted.block.calls
     move = (sample.x - calls.here.x)[calls.continuous]
     remainder = calls.residuals(sample) - calls.residuals(calls.here) - fitted.jacobian.slopes @ move
-    doubt = np.linalg.norm(fitted.jacobian.errors @ move) + 2.0 * calls.effect_noise(calls.here)[0]
+    doubt = (
+        np.linalg.norm(fitted.jacobian.errors @ move)
+        + settings.MIN_BEND_DEVIATIONS * calls.effect_noise(calls.here)[0]
+    )
     share = max(1.0 - doubt / (np.linalg.norm(remainder) + 1e-300), 0.0)
     return posterior.correction(fitted, share * remainder)
 

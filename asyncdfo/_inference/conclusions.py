@@ -11,9 +11,8 @@ from asyncdfo._audit.calls import Probing
 from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Array, Value
 from asyncdfo._inference import bends, predictions, settings
-from asyncdfo._inference.chain import Formulas
 from asyncdfo._inference.combinations import combinations
-from asyncdfo._inference.posterior import Posterior, Site, posterior_at
+from asyncdfo._inference.posterior import Posterior, Site, posterior_at, site_at
 from asyncdfo._inference.slopes import BlockSlopes
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.result import Fit, Result
@@ -26,11 +25,14 @@ def concluded(
     compiled: Compiled, result: Result, blocks: Mapping[str, BlockSlopes], lengths: Array
 ) -> Probing[Result]:
     """The result with its errors, predictions and sensitivities. Only predictions cost calls."""
-    formulas = Formulas(compiled, result.x, result.outputs)
-    yield from _measure_for_predictions(compiled, blocks, lengths)
-    site = Site(compiled, result, lengths, blocks, formulas, formulas.linearized(blocks))
-    fit, predicted = compiled.compared(result.outputs), formulas.predicted()
+    site = site_at(compiled, result, blocks, lengths)
+    fit, predicted = compiled.compared(result.outputs), site.formulas.predicted()
     posterior = posterior_at(site) if fit is not None and fit.comparisons else None
+    if due := list(
+        predictions.differences_due(site, posterior if isinstance(posterior, Posterior) else None)
+    ):
+        yield from differences.measure(due)
+        site = site._replace(chain=site.formulas.linearized(blocks))
     if isinstance(posterior, Posterior) and fit is not None:
         predicted = predictions.with_errors(predicted, site, posterior)
         if result.success:
@@ -38,6 +40,7 @@ def concluded(
         fit = _described(posterior.told(fit, compiled.labels), site, posterior)
     elif isinstance(posterior, str) and fit is not None:
         fit = replace(fit, note=posterior)
+        predicted = {name: replace(each, note=each.note or posterior) for name, each in predicted.items()}
     if not result.success:
         note = "It is provisional, since the run has not converged."
         predicted = {
@@ -45,33 +48,6 @@ def concluded(
         }
     found = _sensitivities(site) if result.success else {}
     return replace(result, fit=fit, predictions=predicted, sensitivities=found)
-
-
-def _measure_for_predictions(
-    compiled: Compiled, blocks: Mapping[str, BlockSlopes], lengths: Array
-) -> Probing[None]:
-    """One call along each input of a block whose calls so far do not show the slopes of what is predicted."""
-    due = []
-    for name, outputs in compiled.scope.blocks_in(compiled.predictions.values()).items():
-        if (block := blocks.get(name)) is None or not block.entries.size:
-            continue
-        calls, here = block.calls, block.calls.here
-        if not (given := [each for each in outputs if each in here.outputs]):
-            continue
-        values = np.concatenate([np.ravel(here.outputs[each]) for each in given])
-        if name not in compiled.deferred:
-            slopes, errors = block.of_outputs(given)
-            own = lengths[block.entries]
-            if (
-                errors @ own
-                <= settings.MAX_REUSED_SLOPE_ERROR * np.abs(slopes @ np.diag(own)).sum(axis=1).max()
-            ).all():
-                continue
-        noise = np.linalg.norm(block.noise(given)) / (np.linalg.norm(values) + 1e-300)
-        share = np.clip(settings.STEP_NOISE_FACTOR * noise**0.5, settings.MIN_STEP, settings.MAX_STEP)
-        sizes = np.minimum(lengths[calls.entries], np.maximum(np.abs(here.x), 0.01 * lengths[calls.entries]))
-        due.append(differences.Differences(calls, here, share * sizes))
-    yield from differences.measure(due)
 
 
 def _described(fit: Fit, site: Site, posterior: Posterior) -> Fit:

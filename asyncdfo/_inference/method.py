@@ -133,7 +133,7 @@ class WholeRun(Method):
                 wanted = probing.send(
                     {
                         number: (number in reports and reports[number].probed)
-                        or [RawCall(x, None) for x in inputs]
+                        or [RawCall(x, None, is_inherited=False) for x in inputs]
                         for number, inputs in wanted.items()
                     }
                 )

@@ -17,6 +17,10 @@ from asyncdfo.result import UNDETERMINED, Fit, Result
 
 NOT_FITTED = "not fitted"
 _NO_SLOPES = "There are no standard errors, since the calls so far do not show the slopes well enough."
+_ROUGH = (
+    "There are no standard errors, since the slopes are too rough to tell whether the data separate the "
+    "variables. Let the simulator print more digits or converge further, or narrow the bounds."
+)
 _NOT_SUMMED = "There are no standard errors, since the objective does not add up the blocks' sums of squares."
 _TOO_MANY = f"There are no standard errors for more than {settings.MAX_PARAMETERS:,} parameters."
 NO_FREEDOM = (
@@ -34,6 +38,11 @@ class Site(NamedTuple):
     blocks: Mapping[str, BlockSlopes]
     formulas: Formulas
     chain: Chain
+
+
+def site_at(compiled: Compiled, result: Result, blocks: Mapping[str, BlockSlopes], lengths: Array) -> Site:
+    formulas = Formulas(compiled, result.x, result.outputs)
+    return Site(compiled, result, lengths, blocks, formulas, formulas.linearized(blocks))
 
 
 class Fitted(NamedTuple):
@@ -101,6 +110,8 @@ def posterior_at(site: Site) -> Posterior | str:
     found = estimate(parts, error * lengths, directions, np.flatnonzero(bound).tolist())
     if found.undetermined.any() and not site.result.success:
         return _NO_SLOPES
+    if (np.linalg.norm(found.null * found.norms[:, None], axis=0) < 1 / settings.MAX_HIDDEN_EFFECT).any():
+        return _ROUGH
     reasons = dict.fromkeys(labels, NOT_FITTED)
     for entry, is_pinned, is_open in zip(entries.tolist(), found.pinned, found.undetermined, strict=True):
         reasons[labels[entry]] = "held by a limit" if is_pinned else UNDETERMINED if is_open else ""

@@ -1,11 +1,12 @@
 """The standard errors of predictions and of fitted curves: their slopes, times the posterior's factor."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from asyncdfo._audit.calls import Probing, run
+from asyncdfo._audit.slopes import Differences
 from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Array
 from asyncdfo._inference import bends, settings
@@ -16,8 +17,43 @@ from asyncdfo.result import UNDETERMINED, Fit, Prediction
 _ROUGH = "Its slopes could not be measured well enough for a standard error."
 _NONLINEAR = (
     "It is too far from linear for its standard error to be trusted. Profile its parameters with `vary`, "
-    "which gives it at each point."
+    "which gives it at each point. Or, if its block is noisy, state that block's `noise`."
 )
+
+
+def differences_due(site: Site, posterior: Posterior | None) -> Iterator[Differences]:
+    """For the blocks whose calls so far do not show the slopes of what is predicted.
+
+    One call cannot show a block's noise. So a step is as long as the other blocks' noise would need, and no
+    less than a small share of the distance over which the data determine the variable.
+    """
+    compiled, determined = site.compiled, np.zeros(site.lengths.size)
+    if posterior is not None:
+        stderr = np.nan_to_num(np.linalg.norm(posterior.estimate.factor, axis=1))
+        scatter = np.nan_to_num(posterior.estimate.variance, nan=1.0) ** 0.5
+        determined[posterior.entries] = np.minimum(stderr, scatter / posterior.estimate.norms)
+    elsewhere = max((each.measured_noise_share for each in site.blocks.values()), default=0.0)
+    for name, outputs in compiled.scope.blocks_in(compiled.predictions.values()).items():
+        if (block := site.blocks.get(name)) is None or not block.entries.size:
+            continue
+        calls, here = block.calls, block.calls.here
+        if not (given := [each for each in outputs if each in here.outputs]):
+            continue
+        if name not in compiled.deferred:
+            slopes, errors = (np.abs(each) @ site.lengths[block.entries] for each in block.of_outputs(given))
+            if (errors <= settings.MAX_REUSED_SLOPE_ERROR * slopes.max()).all():
+                continue
+        size = np.linalg.norm(np.concatenate([np.ravel(here.outputs[each]) for each in given]))
+        noise = max(float(np.linalg.norm(block.noise(given)) / (size + 1e-300)), elsewhere)
+        lengths = site.lengths[calls.entries]
+        sizes = np.abs(here.x).clip(settings.MIN_SIZE_SHARE * lengths, lengths)
+        shares = np.maximum(
+            settings.STEP_NOISE_FACTOR * noise**0.5,
+            np.minimum(
+                settings.STEP_ERROR_SHARE * determined[calls.entries] / sizes, settings.MAX_QUIET_STEP
+            ),
+        )
+        yield Differences(calls, here, shares.clip(settings.MIN_STEP, settings.MAX_STEP) * sizes)
 
 
 def with_errors(

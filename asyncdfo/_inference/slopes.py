@@ -1,6 +1,7 @@
 """The slopes of any of a block's outputs at the answer: the audit's, or else from the calls."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,11 @@ class BlockSlopes:
         names, weight = self.block.brief.outputs, self.calls.cost_weight
         ends = np.cumsum([1, *(np.size(self.calls.here.outputs[name]) for name in names)])[:-1]
         errors = settings.SLOPE_DEVIATIONS * np.sqrt(np.abs(audited.covariances.diagonal(axis1=1, axis2=2)))
-        parts = (np.split(each / self._lengths, ends) for each in (audited.gradients, errors))
+        rates, logs = np.ones(len(errors)), np.array(self.block.brief.log_outputs, np.intp) + 1
+        rates[logs] = np.exp(self.calls.here.values[logs])
+        parts = (
+            np.split(each * rates[:, None] / self._lengths, ends) for each in (audited.gradients, errors)
+        )
         cost, *others = map(Measured, *parts)
         # At a kink there is no slope.
         factor = np.nan if self.calls.has_kinks else 1 / (weight or 1.0)
@@ -62,28 +67,30 @@ class BlockSlopes:
 
     def noise(self, names: Sequence[str]) -> Array:
         """In each entry of these outputs: as stated, as their digits show, or as the audit measured."""
-        calls, found = self.calls, []
-        share = 0.0 if self._audited is None else self._audited.reported_noise
-        share = share and float(calls.effect_noise(calls.here)[0] / (np.linalg.norm(self._raw()) + 1e-300))
+        calls, brief, found = self.calls, self.block.brief, []
         for name in names:
             seen = np.concatenate(
                 [np.ravel(each.outputs[name]) for each in (calls.here, *calls.samples[-3:])]
             )
-            relative = max(_rounding(seen), min(share, settings.MAX_NOISE_SHARE))
-            found.append(
-                np.maximum(relative * np.abs(np.ravel(calls.here.outputs[name])), self._stated(name))
-            )
+            share = max(_rounding(seen), self.measured_noise_share)
+            # One number is the noise of the cost, unless no cost of the block counts.
+            stated = brief.noise.get(name, 0.0 if brief.weight else brief.noise.get("cost", 0.0))
+            found.append(np.maximum(share * np.abs(np.ravel(calls.here.outputs[name])), stated))
         return np.concatenate(found)
 
-    def _stated(self, name: str) -> float:
-        return self.block.brief.noise.get(name, 0.0)
-
-    def _raw(self) -> Array:
-        """The size of what `effect_noise` speaks of."""
+    @cached_property
+    def measured_noise_share(self) -> float:
+        """The noise that the audit has found in the cost or in the fitted values, over their size."""
+        if self._audited is None or not self._audited.reported_noise:
+            return 0.0
         misfit, here = self.block.misfit, self.calls.here
-        if misfit is None or not self.calls.is_fit:
-            return here.values[:1]
-        return np.concatenate([term.fitted(here.outputs) * term.rates(here.outputs) for term in misfit.terms])
+        sizes = here.values[:1]
+        if misfit is not None and self.calls.is_fit:
+            sizes = np.concatenate(
+                [term.fitted(here.outputs) * term.rates(here.outputs) for term in misfit.terms]
+            )
+        share = self.calls.effect_noise(here)[0] / (np.linalg.norm(sizes) + 1e-300)
+        return min(float(share), settings.MAX_NOISE_SHARE)
 
     def of_numbers(self, numbers: Callable[[Values], Array], noise: Array) -> Measured:
         """Of any numbers that follow from the outputs. Each is weighed by its own size."""

@@ -191,3 +191,12 @@ def test_bad_priors(prior, said):
 def test_bad_predictions(predictions, said):
     with pytest.raises(ProblemError, match=said):
         asyncdfo.solve(problem(predictions))
+
+
+def test_rough_slopes_give_no_errors_rather_than_wrong_ones():
+    def printed(a, k, c):
+        return [float(f"{each:.3g}") for each in level(a, k, c, T)]
+
+    rough = replace(problem({}), blocks={"lab": Block(printed, observed={"value": Y, "sigma": 0.05})})
+    stderr, exact = asyncdfo.solve(rough).stderr, asyncdfo.solve(problem({})).stderr
+    assert not (abs(stderr / exact - 1) > 0.25).any()

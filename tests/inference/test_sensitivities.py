@@ -44,3 +44,11 @@ def test_a_kink_has_no_slope_and_a_whole_number_none():
     variables = {"x": Variable(0), "y": Variable(1, 0, 2), "n": Variable(0, 0, 5, integer=True)}
     found = asyncdfo.solve(Problem(variables, blocks)).sensitivities["objective"]
     assert found == pytest.approx({"x": np.nan, "y": 1}, nan_ok=True)
+
+
+def test_an_output_that_the_search_took_the_logarithm_of():
+    block = Block(lambda x: {"cost": x, "leak": np.exp(-30 * x)})
+    result = asyncdfo.solve(
+        Problem({"x": Variable(0, 0, 2)}, {"seal": block}, {"tight": "seal.leak <= 1e-9"})
+    )
+    assert result.sensitivities["tight"]["x"] == pytest.approx(-3e-8, rel=0.01)
