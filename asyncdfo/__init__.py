@@ -28,18 +28,18 @@ if TYPE_CHECKING:
     from asyncdfo.options import Options
     from asyncdfo.problem import Block, OutputConstraint, Problem, Variable
     from asyncdfo.regularizers import L1, Box, NonNegative, Prox, Ridge
-    from asyncdfo.result import Comparison, Fit, Limit, Optimum, Prediction, Result, Status
+    from asyncdfo.result import Comparison, Fit, Limit, Link, Optimum, Prediction, Result, Status
     from asyncdfo.simulator import Call, Reading, Simulator
 
 _register_views("asyncdfo._report.views")  # How results print and export themselves.
 
 __all__ = [
     "FMU", "L1", "AsyncDFOError", "Block", "Box", "Call", "CallFailed", "ClusterError", "Command",
-    "Comparison", "Curve", "Dakota", "Evaluation", "Fit", "History", "Isolated", "Limit", "MatrixProblem",
-    "MatrixResult", "Nomad", "NonNegative", "Optimum", "Options", "OutputConstraint", "Pest", "Prediction",
-    "Problem", "ProblemError", "Prox", "Reading", "Result", "Ridge", "RunFolderError", "Simulator",
-    "SimulatorError", "Status", "Variable", "Worker", "evaluate", "least_squares", "load", "minimize",
-    "resume", "resume_async", "scipy_method", "solve", "solve_async", "vary",
+    "Comparison", "Curve", "Dakota", "Evaluation", "Fit", "History", "Isolated", "Limit", "Link",
+    "MatrixProblem", "MatrixResult", "Nomad", "NonNegative", "Optimum", "Options", "OutputConstraint", "Pest",
+    "Prediction", "Problem", "ProblemError", "Prox", "Reading", "Result", "Ridge", "RunFolderError",
+    "Simulator", "SimulatorError", "Status", "Variable", "Worker", "evaluate", "least_squares", "load",
+    "minimize", "resume", "resume_async", "scipy_method", "solve", "solve_async", "vary",
 ]  # fmt: skip
 
 # Names load on first use, so that `--help` and child processes do not wait for SciPy.
@@ -58,7 +58,7 @@ _HOMES = {
     "options": "Options",
     "problem": "Block OutputConstraint Problem Variable",
     "regularizers": "L1 Box NonNegative Prox Ridge",
-    "result": "Comparison Fit Limit Optimum Prediction Result Status",
+    "result": "Comparison Fit Limit Link Optimum Prediction Result Status",
     "simulator": "Call Reading Simulator",
 }
 

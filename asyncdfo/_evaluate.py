@@ -7,6 +7,7 @@ import shutil
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from asyncdfo._inference.chain import Formulas
 from asyncdfo._jobs.settings import temporary_folder
 from asyncdfo._local.event_loop import run_blocking
 from asyncdfo._session.call_log import Keeping
-from asyncdfo._session.probing import Plan, Probing, Trial
+from asyncdfo._session.probing import ChainPass, Plan, Probing, Trial
 from asyncdfo._statement.blocks import CompiledBlock, check_cost
 from asyncdfo._statement.compile import Compiled, compile_problem
 from asyncdfo._statement.discrete.reading import choice_among
@@ -45,7 +46,7 @@ def evaluate(
     scheduler: Any = None,
     **options: Any,
 ) -> Evaluation:
-    """Call every block once, side by side, at the start or at `values`.
+    """Call every block once, at the start or at `values`. Links are followed, and their loops converged.
 
     Args:
         values: Values in place of the starts, by names such as "T", "flow" or "flow[2]".
@@ -130,6 +131,12 @@ def evaluate_at(
     """The calls keep their folders in `workspace`."""
     asked, x = replace(stated.table, start=x), stated.scaling.starting_at(x).start
     compiled = compile_problem(stated.problem, stated.options, x)
+    probing = partial(Probing, compiled, workspace=workspace, scheduler=scheduler, keeping=keeping)
+    probing = partial(probing, on_done=lambda number: None, on_event=on_event)
+    if compiled.network.feeds:
+        first = ChainPass(compiled, x, converge=True)
+        run_blocking(probing((), 0, first=first))
+        return _along_links(compiled, x, first, moved_notice(asked, x))
     found: dict[str, Trial] = {}
 
     def plan(block: CompiledBlock) -> Plan:
@@ -137,15 +144,36 @@ def evaluate_at(
 
     tries = 1 + max(block.block.retries for block in compiled.blocks)
     plans = [plan(block) for block in compiled.blocks]
-    run_blocking(
-        Probing(compiled, plans, tries, workspace, scheduler, lambda number: None, keeping, on_event)
-    )
+    run_blocking(probing(plans, tries))
     trials = {block.name: found[block.name] for block in compiled.blocks}
     evaluation = _gather(compiled, x, trials, [*moved_notice(asked, x), *_roundings(compiled.blocks, trials)])
-    if failed := [name for name, trial in trials.items() if trial.reading is None]:
-        causes = [f"Block {name!r} gave no value: {trials[name].error}" for name in failed[:_DIAGNOSES]]
-        if others := failed[_DIAGNOSES:]:
-            causes.append(f"Nor did {checks.listed(map(repr, others))}.")
+    return _unless_failed(evaluation, {name: each.error for name, each in trials.items() if not each.reading})
+
+
+def _along_links(compiled: Compiled, x: Array, first: ChainPass, notices: Sequence[str]) -> Evaluation:
+    at, names = first.at, [block.name for block in compiled.blocks]
+    trials = {
+        name: Trial(block.start, 0.0, at.reading(number))
+        for number, (name, block) in enumerate(zip(names, compiled.blocks, strict=True))
+    }
+    evaluation = replace(
+        _gather(compiled, x, trials, [*notices, *_roundings(compiled.blocks, trials)]),
+        calls=dict(zip(names, first.calls.counts, strict=True)),
+        failures=dict(zip(names, first.calls.failures, strict=True)),
+        links=first.chain.links(at),
+    )
+    failures = {names[number]: error for number, error in at.failures.items()}
+    return _unless_failed(evaluation, failures, list(at.faults.values()))
+
+
+def _unless_failed(
+    evaluation: Evaluation, failures: Mapping[str, str], faults: Sequence[str] = ()
+) -> Evaluation:
+    """`faults` tell of links and loops that kept blocks from having a value."""
+    causes = [f"Block {name!r} gave no value: {error}" for name, error in failures.items()][:_DIAGNOSES]
+    if others := list(failures)[_DIAGNOSES:]:
+        causes.append(f"Nor did {checks.listed(map(repr, others))}.")
+    if causes := [*causes, *faults[:_DIAGNOSES]]:
         error = SimulatorError("\n".join(causes))
         error.result = evaluation
         raise error

@@ -198,8 +198,13 @@ class Restate:
     """Take up the block in other scales, for a new search."""
 
 
+@dataclass(frozen=True, slots=True)
+class Outside:
+    """An order from a layer above the numerics, which never reaches a search."""
+
+
 LocalOrder: TypeAlias = Start | SolveSubproblem | TryStep | EndStep | Confirm
-Order: TypeAlias = LocalOrder | Visit | Explore | BeginLocalRun | Probe | Restate
+Order: TypeAlias = LocalOrder | Visit | Explore | BeginLocalRun | Probe | Restate | Outside
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from asyncdfo._base.types import Array, Values
 from asyncdfo._views import view
-from asyncdfo.result import Fit, Limit, Prediction
+from asyncdfo.result import Fit, Limit, Link, Prediction
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -27,6 +27,7 @@ class Evaluation:
     notices: tuple[str, ...]
     fit: Fit | None = None
     """How the measurements are met, if a block has any. One point gives no errors."""
+    links: Mapping[str, Link] = field(default_factory=dict)
     predictions: Mapping[str, Prediction] = field(default_factory=dict)
 
     def __repr__(self) -> str:

@@ -44,6 +44,11 @@ class Block:
     _: KW_ONLY
     inputs: Sequence[str] | None = None
     """The variables it takes, in order. By default they come from its signature or placeholders."""
+    links: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    """The inputs that other blocks give it: `{"feed": "reactor.outlet"}`.
+
+    A mapping in place of the formula has the keys `from`, `start`, `size`, `lower`, `upper` and `file`.
+    """
     constants: Mapping[str, float | str] = field(default_factory=dict, hash=False)
     """Numbers or text that the simulator gets by name in every call."""
     cases: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, hash=False)

@@ -52,6 +52,25 @@ class Limit:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Link:
+    """How one linked input stands at a point."""
+
+    block: str
+    name: str
+    source: str
+    """As it was stated."""
+    sources: tuple[str, ...]
+    """The blocks that feed it."""
+    value: Value | None
+    """What the block got. None for a file."""
+    mismatch: float
+    """The largest difference between that and what its sources gave."""
+    agrees: bool
+    tied: bool = False
+    """Whether the search varied it, and brought it to agree only in the end."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Comparison:
     """One entry of a block's `observed`, beside what the simulator gave."""
 
@@ -166,6 +185,8 @@ class Result:
     """Each constraint's value and margin."""
     violations: Mapping[str, Value] = field(default_factory=dict)
     """The constraints that do not hold, and by how much."""
+    links: Mapping[str, Link] = field(default_factory=dict)
+    """Each linked input, by a name such as "separator.feed"."""
     noise: Mapping[str, float] = field(default_factory=dict)
     """The noise in the cost of each block that has any, stated or estimated."""
     accuracy: float = math.nan
@@ -184,6 +205,11 @@ class Result:
     @property
     def success(self) -> bool:
         return self.status in (Status.CONVERGED, Status.NOISE_FLOOR)
+
+    @property
+    def is_consistent(self) -> bool:
+        """Whether every linked input is what its sources gave. It is after a success."""
+        return all(link.agrees for link in self.links.values())
 
     @property
     def stderr(self) -> Array | None:

@@ -34,6 +34,8 @@ class Call:
     """The cost from which the solver will count the call as failed."""
     constants: Mapping[str, float | int | str] = field(default_factory=dict)
     """The block's constants, with those of its case. They are not among `inputs`."""
+    files: Mapping[str, bytes] = field(default_factory=dict)
+    """The contents of the files that links bring, by their names in the call's folder."""
 
     @property
     def given(self) -> Inputs:
@@ -55,6 +57,8 @@ class Reading:
     """For people: what was run, and where each output was read. Needed only if the call has `keep`."""
     units: Mapping[str, str] = field(default_factory=dict)
     """For outputs read from text, the unit printed after the number, or "". It must not change."""
+    files: Mapping[str, bytes | str] = field(default_factory=dict)
+    """The contents of the files that links take. The run stores each, and puts a digest in its place."""
 
 
 @runtime_checkable
@@ -72,6 +76,8 @@ class Simulator(Protocol):
     - `sources()`: the absolute paths of the files and folders it reads. A resumed run compares their
       contents, and a cluster's workers get copies.
     - `relocated(moved)`: itself, for a worker on which each of those lies at `moved(path)`.
+    - `with_linked_files(taken, given)`: itself, for a block whose calls find the files `taken` in
+      `Call.files`, and return those `given` in `Reading.files`.
     - `async def aclose()`: awaited when the run ends.
     """
 

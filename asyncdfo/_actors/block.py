@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 import anyio
 from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStream
 
-from asyncdfo._actors.retries import Outcome, Request, Searcher, Work, compared
+from asyncdfo._actors.retries import Errand, Outcome, Request, Searcher, Work, checker_of, compared
 from asyncdfo._actors.seats import Seats
 from asyncdfo._actors.stream import Stream
 from asyncdfo._jobs.calls import Jobs
@@ -19,7 +19,6 @@ from asyncdfo._local.calls import Evaluate
 from asyncdfo._local.event_loop import Interrupt
 from asyncdfo._messages import Order, Report
 from asyncdfo._statement.blocks import CompiledBlock
-from asyncdfo.adapters import Checker
 from asyncdfo.errors import CallFailed
 from asyncdfo.events import BlockArrived, CallFinished, CallStarted
 from asyncdfo.simulator import Call, Reading
@@ -39,18 +38,15 @@ class Shared:
     workspace: Path | None
     watched: bool
     """Whether anyone listens for the events that neither the history nor the journal keeps."""
+    actors: dict[int, "Actor"] = field(default_factory=dict)
+    """By their blocks' numbers. Along links, one asks for the calls of others."""
 
 
 class Actor:
     def __init__(self, block: CompiledBlock, searcher: Searcher, evaluate: Evaluate, shared: Shared) -> None:
         self._block, self._searcher, self._evaluate, self._shared = block, searcher, evaluate, shared
         self._tally = shared.stream.tallies[block.name]
-        self._check = Checker(
-            block.name,
-            fail_above=block.block.fail_above,
-            needed=block.needed,
-            costless=block.costless,
-        )
+        self._check, shared.actors[block.brief.number] = checker_of(block), self
         self._as_call = partial(
             Call,
             block.name,
@@ -71,16 +67,23 @@ class Actor:
     async def serve(
         self, orders: MemoryObjectReceiveStream[Order], gate: MemoryObjectSendStream[tuple[int, Report]]
     ) -> None:
-        stream, name = self._shared.stream, self._block.name
         while True:
             order = await orders.receive()
             work, self._unfinished = self._unfinished or self._searcher.obey(order), None
             report = await self._carry_out(work)
-            if self._shared.watched:
-                stream.emit(
-                    BlockArrived(block=name, radius=report.radius, reason=report.reason, time=stream.now())
-                )
+            if not isinstance(order, Errand):
+                self._arrive(report)
+            else:
+                for number in order.blocks:
+                    self._shared.actors[number]._arrive(order.reports.get(number, report))
             gate.send_nowait((self._block.brief.number, report))
+
+    def _arrive(self, report: Report) -> None:
+        if self._shared.watched:
+            stream, name = self._shared.stream, self._block.name
+            stream.emit(
+                BlockArrived(block=name, radius=report.radius, reason=report.reason, time=stream.now())
+            )
 
     async def _carry_out(self, work: Work) -> Report:
         outcomes: Sequence[Outcome] | None = None
@@ -90,12 +93,26 @@ class Actor:
             except StopIteration as end:
                 report: Report = end.value
                 return report
-            if len(requests) == 1:
+            if requests[0].block is not None:
+                outcomes = await self._call_along_links(requests)
+            elif len(requests) == 1:
                 outcomes = (await self._call(requests[0], self._tally.next_number()),)
             else:
                 outcomes = await self._call_together(requests)
         await anyio.sleep_forever()
         raise AssertionError("An interrupt cancels every actor.")
+
+    async def _call_along_links(self, requests: Sequence[Request]) -> list[Outcome]:
+        outcomes: dict[int | None, Iterator[Outcome]] = {}
+
+        async def call(block: int) -> None:
+            own = [request for request in requests if request.block == block]
+            outcomes[block] = iter(await self._shared.actors[block]._call_together(own))
+
+        async with anyio.create_task_group() as tasks:
+            for block in dict.fromkeys(request.block for request in requests):
+                tasks.start_soon(call, block or 0)
+        return [next(outcomes[request.block]) for request in requests]
 
     async def _call_together(self, requests: Sequence[Request]) -> list[Outcome]:
         numbers = [self._tally.next_number() for _ in requests]

@@ -14,7 +14,7 @@ import numpy as np
 
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._actors.block import Actor, Shared
-from asyncdfo._actors.retries import Searcher, Work
+from asyncdfo._actors.retries import Errand, Searcher, Work
 from asyncdfo._admm.method import Method
 from asyncdfo._inference.method import WholeRun
 from asyncdfo._messages import Order, Report, Round
@@ -119,14 +119,15 @@ class Coordinator:
 
     async def _round(self, work: Round) -> dict[int, Report]:
         """The gate: nothing goes on until every block that has an order has reported."""
-        names = tuple(self._names[number] for number in work.orders)
+        busy = (each.blocks if isinstance(each, Errand) else [n] for n, each in work.orders.items())
+        names = tuple(self._names[number] for numbers in busy for number in numbers)
         self._stream.emit(
             RoundStarted(kind=work.kind, blocks=names, tolerance=work.tolerance, time=self._stream.now())
         )
         for number, order in work.orders.items():
             self._orders[number].send_nowait(order)
         reports: dict[int, Report] = {}
-        while len(reports) < len(names):
+        while len(reports) < len(work.orders):
             try:
                 number, report = self._arrivals.receive_nowait()
             except anyio.WouldBlock:

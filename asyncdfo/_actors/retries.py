@@ -1,8 +1,8 @@
 """A block's search with its retries: what to call next, apart from how. Synchronous, with no I/O."""
 
 import math
-from collections.abc import Generator, Sequence
-from dataclasses import replace
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -10,9 +10,10 @@ import numpy as np
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._base.types import Array, Values
 from asyncdfo._ledger import Ledger
-from asyncdfo._messages import Answer, Asking, Confirm, Entry, Order, Probe, Report
+from asyncdfo._messages import Answer, Asking, Confirm, Entry, Order, Outside, Probe, Report
 from asyncdfo._solver.block import BlockSolver
 from asyncdfo._statement.blocks import CompiledBlock
+from asyncdfo.adapters import Checker
 from asyncdfo.errors import CallFailed
 from asyncdfo.simulator import Reading
 
@@ -22,6 +23,8 @@ class Request(NamedTuple):
     """Of the point in the block's ledger. Its retries have the same id."""
     inputs: Values
     attempt: int
+    block: int | None = None
+    """The block to call, where links make that another than the one that asks."""
 
 
 Outcome: TypeAlias = Reading | str
@@ -30,6 +33,17 @@ T = TypeVar("T")
 Asks: TypeAlias = Generator[Sequence[Request], Sequence[Outcome], T]
 """Yields calls to make at once, receives their outcomes in the same order, and returns a T."""
 Work: TypeAlias = Asks[Report]
+
+
+@dataclass(frozen=True, slots=True)
+class Errand(Outside):
+    """An order that brings its own work, and leaves the block's search alone."""
+
+    work: Work
+    blocks: Sequence[int]
+    """All that the work may call. They reach the gate together."""
+    reports: Mapping[int, Report]
+    """The latest of each block that has any, for the display."""
 
 
 class Searcher:
@@ -63,6 +77,8 @@ class Searcher:
         return self._solver.ledger
 
     def obey(self, order: Order) -> Work:
+        if isinstance(order, Errand):
+            return order.work
         reserve = order.reserve if isinstance(order, Probe) else int(not isinstance(order, Confirm))
         return self._drive(self._solver.obey(order), reserve)
 
@@ -119,3 +135,13 @@ def compared(block: CompiledBlock, outcome: Outcome) -> Outcome:
         return outcome if isinstance(outcome, str) else block.compared(outcome)
     except CallFailed as failure:
         return str(failure)
+
+
+def checker_of(block: CompiledBlock) -> Checker:
+    return Checker(
+        block.name,
+        fail_above=block.block.fail_above,
+        needed=block.needed,
+        costless=block.costless,
+        linked=block.linked_outputs,
+    )

@@ -52,7 +52,7 @@ class Tally:
     @property
     def is_flat(self) -> bool:
         """Whether calls with different inputs have all given the same outputs."""
-        return self._moved and not self._responded
+        return self._moved and not self._responded and bool(self._first and self._first.outputs)
 
     @property
     def gives_cost(self) -> bool:

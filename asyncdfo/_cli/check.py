@@ -6,14 +6,20 @@ from functools import partial
 
 from asyncdfo._cli.arguments import command_line
 from asyncdfo._cli.checking import summary
-from asyncdfo._cli.checking.findings import Finding, block_findings, own_submissions, run_findings
+from asyncdfo._cli.checking.findings import (
+    Finding,
+    block_findings,
+    link_findings,
+    own_submissions,
+    run_findings,
+)
 from asyncdfo._cli.checking.probe import Probe, plan
 from asyncdfo._cli.keeping import how_to_reuse, keeping_calls, show_notice
 from asyncdfo._cli.output import Exit, Output
 from asyncdfo._cli.problem_file.loader import ProblemFile
 from asyncdfo._local.event_loop import run_blocking
 from asyncdfo._report.words import count, visible
-from asyncdfo._session.probing import Probing
+from asyncdfo._session.probing import ChainPass, Probing
 from asyncdfo._session.reuse.gathering import read_tables
 
 BUDGET = 20
@@ -47,6 +53,7 @@ def main(arguments: Namespace, output: Output) -> Exit:
             )
 
     plans = [plan(probe, budget) for probe in probes]
+    first = ChainPass(compiled, compiled.scaling.start, converge=False) if compiled.network.feeds else None
     with file.placing_errors(), keeping_calls(arguments, file) as keeping:
         for notice in read_tables(compiled, []):
             output.say(notice, "dim")
@@ -61,11 +68,15 @@ def main(arguments: Namespace, output: Output) -> Exit:
                 show,
                 keeping,
                 partial(show_notice, output),
+                first,
             )
         )
+        findings += link_findings(first, probes) if first else ()
         findings += run_findings(probes, compiled)
     if hidden := sum(max(number - MOST_SHOWN, 0) for number in shown.values()):
         output.say(f"\n{count(hidden, 'more block')} tried, but not shown here.", "dim")
+    if first is not None:
+        _section(output, "Links", summary.link_lines(first))
     _section(output, "Coupling", summary.coupling_lines(compiled))
     if all(probe.base for probe in probes):
         _section(output, "Cost of a run", summary.cost_lines(probes, compiled))

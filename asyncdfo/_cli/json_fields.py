@@ -83,6 +83,11 @@ def point_fields(point: Result | Evaluation) -> dict[str, Any]:
     fields["predictions"] = {
         name: vars(each) | {"labels": list(each.labels)} for name, each in point.predictions.items()
     }
+    if point.links:
+        keys = ("source", "value", "mismatch", "agrees")
+        fields["links"] = {
+            label: {key: getattr(link, key) for key in keys} for label, link in point.links.items()
+        }
     fields["constraints"] = {
         name: {"value": limit.value, "margin": limit.margin, "met": limit.met}
         for name, limit in point.constraints.items()

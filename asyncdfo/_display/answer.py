@@ -27,6 +27,9 @@ def objective(progress: Progress) -> Text:
     if best is None or math.isnan(best.result.fun):
         return labelled("objective", ("none" if progress.status else "waiting for the first values", "dim"))
     value = best.result.fun
+    if not best.result.is_consistent:
+        none = f"the links do not agree{'' if progress.status else ' yet'}"
+        return labelled("objective", (none, "bold yellow"), (f" · {value:.6g} at the nearest point", "dim"))
     if best.broken:
         none = f"no point has met the limits{'' if progress.status else ' yet'}"
         return labelled("objective", (none, "bold red"), (f" · {value:.6g} at the nearest point", "dim"))
@@ -42,7 +45,7 @@ def objective(progress: Progress) -> Text:
 
 def headline(progress: Progress) -> Text:
     """Whether the point that is shown meets the limits, for the title."""
-    if (best := progress.best) is None or not best.limits:
+    if (best := progress.best) is None or not best.limits or not best.result.is_consistent:
         return Text()
     if best.broken:
         return Text.assemble(

@@ -52,7 +52,8 @@ finish "$place $code"
 
 def point_of(call: Call) -> str:
     """A digest of all that the simulator gets, to the last bit."""
-    return digest(json.dumps({name: np.asarray(value).tolist() for name, value in call.given.items()}))
+    given = {name: np.asarray(value).tolist() for name, value in call.given.items()}
+    return digest(json.dumps(given | {name: digest(data) for name, data in call.files.items()}))
 
 
 @dataclass

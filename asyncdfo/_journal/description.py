@@ -15,6 +15,7 @@ from asyncdfo._base.system import relative_path
 from asyncdfo._journal.fingerprint import Fingerprints
 from asyncdfo._journal.records import Outline, Record, encode
 from asyncdfo._statement.compile import Compiled
+from asyncdfo._statement.link_specs import LinkSpec
 from asyncdfo.regularizers import Prox
 
 _DIGEST = re.compile(r"(?<![.\w])[0-9a-f]{16}\b")
@@ -115,6 +116,8 @@ def describe(compiled: Compiled, simulators: Sequence[object], fingerprints: Fin
             for each in compiled.blocks
             if (terms := each.observations.held_out)
         },
+        "weights": {str(block): encode(each) for block, each in compiled.scope.weights.items()},
+        "links": {feed.label: _link(feed.spec, fingerprints) for feed in compiled.network.feeds},
         "regularizer files": _regularizer_files(problem.regularizers, fingerprints),
     }
     return {key: value for key, value in optional.items() if value} | {
@@ -129,6 +132,12 @@ def describe(compiled: Compiled, simulators: Sequence[object], fingerprints: Fin
         "regularizers": {name: fingerprints.data(each) for name, each in problem.regularizers.items()},
         "blocks": blocks,
     }
+
+
+def _link(spec: LinkSpec, fingerprints: Fingerprints) -> str:
+    numbers = [spec.start, spec.lower, spec.upper]
+    is_plain = spec.start is None and not spec.is_bounded
+    return encode(spec.text) if is_plain else f"{encode(spec.text)} {fingerprints.data(numbers)}"
 
 
 def _regularizer_files(regularizers: Mapping[str, Any], fingerprints: Fingerprints) -> dict[str, str]:
@@ -180,6 +189,10 @@ def changes(old: Record, new: Record, outline: Outline, volatile: Volatile) -> I
     for key, what in _AFTER_FIT.items():
         for name, how in differences(old.get(key, {}), new.get(key, {})):
             yield Change(f"{what} {name!r} {how}")
+    for name, how in differences(old.get("weights", {}), new.get("weights", {})):
+        yield Change(f"block {name!r}: the weights of its cases {how}")
+    for label, how in differences(old.get("links", {}), new.get("links", {})):
+        yield Change(f"the link {label!r} {how}")
     for key, what in _VARIABLE.items():
         # The scale follows from the bounds and the start, unless it is stated.
         for entry in np.flatnonzero(np.array(old[key]) != np.array(new[key])).tolist():

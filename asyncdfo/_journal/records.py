@@ -14,7 +14,7 @@ import numpy as np
 
 from asyncdfo._base.types import Array, Value, Values
 from asyncdfo.events import CallFinished, Iterate
-from asyncdfo.result import Comparison, Fit, Limit, Optimum, Prediction, Result, Status
+from asyncdfo.result import Comparison, Fit, Limit, Link, Optimum, Prediction, Result, Status
 from asyncdfo.simulator import Reading
 
 FORMAT = 1
@@ -65,7 +65,7 @@ class Outline:
 
 def _packed(value: Any) -> Any:
     """A long vector as its bytes, which are written thirty times as fast as its digits."""
-    if not isinstance(value, np.ndarray) or value.size <= BULKY:
+    if not isinstance(value, np.ndarray) or value.size <= BULKY or value.ndim > 1:
         return value
     return {"float64": base64.b64encode(value.astype("<f8").tobytes()).decode()}
 
@@ -144,6 +144,8 @@ def from_call(block: int, call: CallFinished, asked: Values, outcome: Reading | 
         record["digits"] = outcome.digits
     if any(outcome.units.values()):
         record["units"] = outcome.units
+    if outcome.files:
+        record["files"] = outcome.files
     if outcome.inputs is not None:
         record["used"] = [outcome.inputs[name] for name in asked]
     return record
@@ -170,7 +172,8 @@ def to_outcome(record: Record, outline: Outline) -> Reading | str:
     if "error" in record:
         return str(record["error"])
     used = outline.inputs(record, "used") if "used" in record else None
-    return Reading(_values(record["outputs"]), record.get("digits", {}), used, units=record.get("units", {}))
+    digits, units, files = (record.get(key, {}) for key in ("digits", "units", "files"))
+    return Reading(_values(record["outputs"]), digits, used, units=units, files=files)
 
 
 _ITERATE: Mapping[str, Callable[[Any], object]] = {
@@ -205,6 +208,8 @@ def from_result(result: Result, outline: Outline, time: float) -> Record:
         record["optima"] = list(map(_from_point, result.optima))
     if result.constraints:
         record["constraints"] = {name: vars(limit) for name, limit in result.constraints.items()}
+    if result.links:
+        record["links"] = {label: _all_packed(vars(link)) for label, link in result.links.items()}
     if not math.isnan(result.accuracy):
         record["accuracy"] = result.accuracy
     if result.predictions:
@@ -265,6 +270,12 @@ def _limit(record: Record) -> Limit:
     return Limit(**numbers, met=bool(record["met"]), labels=tuple(record.get("labels", ())))
 
 
+def _link(record: Record) -> Link:
+    fields = {name: record[name] for name in ("block", "name", "source", "mismatch", "agrees", "tied")}
+    value = None if record["value"] is None else _value(record["value"])
+    return Link(**fields, sources=tuple(record["sources"]), value=value)
+
+
 def to_result(record: Record, outline: Outline) -> Result:
     """Without the counts, which follow from the other records."""
     return Result(
@@ -281,6 +292,7 @@ def to_result(record: Record, outline: Outline) -> Result:
         active_bounds=record.get("active_bounds", {}),
         constraints={name: _limit(limit) for name, limit in record.get("constraints", {}).items()},
         violations=_values(record.get("violations", {})),
+        links={label: _link(link) for label, link in record.get("links", {}).items()},
         noise=record.get("noise", {}),
         accuracy=float(record.get("accuracy", math.nan)),
         fit=_fit(record["fit"]) if "fit" in record else None,

@@ -16,6 +16,7 @@ from asyncdfo._report.charts import iterates, svg
 from asyncdfo._report.charts.chart import Panel
 from asyncdfo._report.charts.measured import measured
 from asyncdfo._report.charts.timing import Timing
+from asyncdfo._report.diagram import diagram
 from asyncdfo._report.limits import broken_names
 from asyncdfo._report.markup import text
 from asyncdfo._report.summary import Summary, summarize
@@ -69,6 +70,7 @@ def render(result: Result, title: str) -> str:
     sections: dict[str, Iterable[str]] = {
         "Answer": _answer(result, summary),
         **({"Fit": panel_html(measured(result))} if result.fit else {}),
+        **({"System": _system(result, timing)} if result.links else {}),
         "Progress": panel_html(iterates.objective(result)),
         "Variables": panel_html(iterates.variables(result)),
         "Timeline": [f"<p>{_GATE}</p>", *panel_html(timing.panel()), table_html(timing.table())],
@@ -128,6 +130,11 @@ def _answer(result: Result, summary: Summary) -> Iterator[str]:
         yield _list("What limits it", advice(result))
     yield f'<div class="tables">{"".join(map(table_html, summary.tables))}</div>'
     yield _list("Notices", result.history.notices[:_MOST_CAUSES])
+
+
+def _system(result: Result, timing: Timing) -> Iterator[str]:
+    yield "<p>Each block has its calls and its time in them. An arrow is named by the inputs it feeds.</p>"
+    yield diagram(result, dict(zip(timing.blocks, timing.busy.tolist(), strict=True)))
 
 
 def _list(title: str, items: list[str]) -> str:

@@ -52,7 +52,9 @@ def summarize(shown: Result | Evaluation, *, rows: int = BRIEF, details: bool = 
 def _of_result(result: Result, rows: int, details: bool) -> Summary:
     history, broken, found = result.history, limits.broken_names(result), limits.ranked(result)
     remark = f", after {_effort(result)}."
-    if found and not broken and not math.isnan(result.fun):
+    if not result.is_consistent:
+        remark += " Its links disagree, so no real system behaves like this."
+    elif found and not broken and not math.isnan(result.fun):
         remark += f" It meets {limits.all_met(len(found))}."
     bounds = dict(zip(history.labels, zip(history.lower, history.upper, strict=True), strict=True))
     fit, labels = result.fit, [label for label, _ in entries(result.variables)] if result.fit else []
@@ -62,6 +64,7 @@ def _of_result(result: Result, rows: int, details: bool) -> Summary:
         fit_tables.correlations(fit, labels, rows),
         fit_tables.measurements(fit, rows),
         tables.limits(found, rows, rough=not result.success),
+        tables.links(result.links, rows),
         tables.optima(result, rows // 2),
         tables.outputs(fit_tables.unobserved(result.outputs, fit), rows),
         tables.blocks(result, result.noise, history.maximize, rows),
@@ -108,6 +111,7 @@ def _of_point(point: Evaluation, rows: int) -> Summary:
     made = [
         tables.variables(point.variables, {}, {}, rows),
         tables.limits(limits.standings(point.constraints, {}, {}), rows),
+        tables.links(point.links, rows),
         fit_tables.measurements(point.fit, rows),
         tables.outputs(fit_tables.unobserved(point.outputs, point.fit), rows),
         tables.blocks(point, {}, point.maximize, rows),

@@ -12,7 +12,7 @@ from asyncdfo._base.types import Values
 from asyncdfo._report.limits import Standing, foremost_entries
 from asyncdfo._report.words import entries, number, visible
 from asyncdfo.evaluation import Evaluation
-from asyncdfo.result import UNDETERMINED, Result
+from asyncdfo.result import UNDETERMINED, Link, Result
 
 _Item = TypeVar("_Item")
 
@@ -123,6 +123,19 @@ def limits(found: Sequence[Standing], limit: int, *, rough: bool = False) -> Tab
     headers = ["Limit", "State", ">Value", ">Must be", ">Margin", ">Gain", ">Price"]
     alarms = {place for place, (entry, _) in enumerate(shown) if entry.broken}
     return replace(table("Limits", headers, rows, "\n".join(filter(None, notes))), alarms=alarms)
+
+
+def links(given: Mapping[str, Link], limit: int) -> Table:
+    shown = foremost(list(given), limit, lambda label: not given[label].agrees)
+    rows = []
+    for label in shown:
+        link = given[label]
+        values = [] if link.value is None else np.ravel(link.value).tolist()
+        value = ", ".join(number(each, 7 if len(values) == 1 else 4) for each in values[:3])
+        value = f"{len(values):,} numbers" if len(values) > 3 else value or "a file"
+        rows.append([label, link.source, value, "" if link.agrees else number(link.mismatch, 3)])
+    made = table("Links", ["Link", "From", ">Value", ">Off by"], rows, _rest(len(given), limit, "links"))
+    return replace(made, alarms={place for place, label in enumerate(shown) if not given[label].agrees})
 
 
 def outputs(given: Mapping[str, Values], limit: int) -> Table:

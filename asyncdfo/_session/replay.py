@@ -131,7 +131,10 @@ class Recording:
     def _know(self, record: Record, inputs: Values, outcome: Outcome) -> None:
         number = record["block"]
         block = self._compiled.blocks[number]
-        if (point := point_within(block, inputs)) is None:
+        if self._compiled.network.feeds:
+            self.known[number].by_inputs.append((inputs, outcome))
+            self.known[number].paid += 1
+        elif (point := point_within(block, inputs)) is None:
             self.void[number] += 1
         else:
             self.known[number].add(point, as_answer(block, point, outcome, 1))

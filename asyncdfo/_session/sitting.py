@@ -19,6 +19,7 @@ from asyncdfo._jobs.tickets import disown
 from asyncdfo._journal import curve_log, reused
 from asyncdfo._journal.description import Source, outline_of
 from asyncdfo._journal.journal import Journal, Reader, taken
+from asyncdfo._journal.linked_files import LinkedFiles
 from asyncdfo._journal.recorded_run import RecordedRun, no_value
 from asyncdfo._journal.records import Record
 from asyncdfo._local import calls
@@ -99,6 +100,7 @@ class _Session:
             )
         self._stream = Stream([block.name for block in compiled.blocks], (), clock())
         self._jobs = Jobs(compiled.blocks, interrupt, self._stream.emit, self._stream.now)
+        self._files = stack.enter_context(LinkedFiles(setup.folder))
         one_thread.survey()
         self._recorder = Recorder(compiled, self._simulators)
         self._description = self._recorder.description if setup.folder else {}
@@ -157,6 +159,7 @@ class _Session:
             if gathered.calls:
                 reused.write(folder, gathered.calls)
                 record["reused"] = self._setup.reuse
+        self._files.take_over(gathered.files)
         gathered.calls.clear()
         if gathered.start is not None:
             record["start"] = gathered.start
@@ -274,7 +277,7 @@ class _Session:
                 evaluate = self._recorder.noting_side_effects(
                     self._journal, number, evaluate, self._stream.emit
                 )
-            actor = Actor(block, solver.searchers[number], evaluate, shared)
+            actor = Actor(block, solver.searchers[number], self._files.carrying(block, evaluate), shared)
             actor.take_over(solver.unfinished.get(number), solver.readings.get(number))
             actors.append(actor)
         result = await Coordinator(solver, shared, setup.callback).run(actors)

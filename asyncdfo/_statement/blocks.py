@@ -18,7 +18,7 @@ from asyncdfo._statement.calibration.misfit import (
     read_measurements,
 )
 from asyncdfo._statement.calibration.observed import by_output, output_of
-from asyncdfo._statement.cases import cases_of
+from asyncdfo._statement.cases import cases_of, without_weights
 from asyncdfo._statement.discrete.grid import Grid
 from asyncdfo._statement.inputs import (
     IMAGINARY,
@@ -28,10 +28,11 @@ from asyncdfo._statement.inputs import (
     naming,
     splitting,
 )
+from asyncdfo._statement.link_specs import linked_files, names_with_links, with_links
 from asyncdfo._statement.variables import Scaling, Variables, grids_at, pick_values
 from asyncdfo._tables.series import AXIS
 from asyncdfo.errors import ProblemError
-from asyncdfo.problem import Block
+from asyncdfo.problem import Block, Problem
 from asyncdfo.simulator import Reading, is_simulator
 
 MAX_BLOCKS = 10_000
@@ -58,10 +59,20 @@ class StatedBlock:
     """The name that the user gave the block, which all its cases share."""
     case: str
     observations: Observations
+    weight: float | None = None
+    """Of its case."""
 
     @property
     def misfit(self) -> Measurements | None:
         return self.observations.misfit
+
+
+@dataclass(frozen=True, kw_only=True)
+class WiredProblem(Problem):
+    """A problem whose links have been replaced by ties, and by more inputs for its blocks."""
+
+    wired: tuple[StatedBlock, ...]
+    """In place of `blocks`."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +93,10 @@ class CompiledBlock:
     """By those places, for the inputs that are passed as ints or texts."""
     is_wide: bool = False
     """Whether its problem is."""
+    linked_outputs: tuple[str, ...] = ()
+    """Those that links take."""
+    linked_files: tuple[str, ...] = ()
+    """Likewise."""
 
     @property
     def misfit(self) -> Measurements | None:
@@ -95,7 +110,12 @@ class CompiledBlock:
     @property
     def costless(self) -> bool:
         """Whether the simulator need give no cost."""
-        return bool(self.observations.terms) or self.brief.weight == 0
+        return bool(self.observations.terms) or self.brief.weight == 0 or self.is_source
+
+    @property
+    def is_source(self) -> bool:
+        """Whether a link takes something from it."""
+        return bool(self.linked_outputs or self.linked_files)
 
     def compared(self, reading: Reading) -> Reading:
         """With the cost that the measurements give it, if there are any. Raises `CallFailed`."""
@@ -110,6 +130,9 @@ class CompiledBlock:
 
     @property
     def input_names(self) -> tuple[str, ...]:
+        """Its variables, and its links if it has any."""
+        if self.block.links:
+            return *(self.block.inputs or ()), *linked_files(self.block)
         return tuple(self.places)
 
     @property
@@ -127,7 +150,8 @@ class CompiledBlock:
             pick_values(np.concatenate([bound, self.held]), self.places, {})
             for bound in (self.scaling.lower, self.scaling.upper)
         )
-        return {name: (lower[name], upper[name]) for name in lower}
+        linked = {name: (spec.lower, spec.upper) for name, spec in self.block.links.items() if not spec.file}
+        return {name: (lower[name], upper[name]) for name in lower} | linked
 
     def point(self, inputs: Mapping[str, Any]) -> Array:
         """A text that is not among the choices becomes the first, so `inputs` does not give it back."""
@@ -157,9 +181,13 @@ def read_blocks(stated: object, pools: object, variables: Variables) -> list[Sta
     for pool, count in seats.items():
         checks.whole(count, f"Pool {pool!r}: the number of seats", least=1)
     result = []
+    plain, weights = {}, {}
     for family, thing in blocks.items():
         place = f"Block {family!r}"
-        for case, block in cases_of(_checked(place, as_block(thing, place), seats), place).items():
+        plain[family], weights[family] = without_weights(as_block(thing, place), variables.columns, place)
+    for family, linked in with_links(plain, variables.columns, weights).items():
+        place = f"Block {family!r}"
+        for case, block in cases_of(_checked(place, linked, seats), place).items():
             name = f"{family}.{case}" if case else family
             if case and name in blocks:
                 raise ProblemError(
@@ -167,7 +195,8 @@ def read_blocks(stated: object, pools: object, variables: Variables) -> list[Sta
                 )
             wired, columns, entries = _wired(block, variables, f"Block {name!r}")
             wired, observations = _measured(wired, f"Block {name!r}")
-            result.append(StatedBlock(name, wired, columns, entries, family, case, observations))
+            weight = weights[family].get(case)
+            result.append(StatedBlock(name, wired, columns, entries, family, case, observations, weight))
         check_count(len(result))
     return result
 
@@ -176,8 +205,9 @@ def _wired(block: Block, variables: Variables, place: str) -> tuple[Block, dict[
     if isinstance(block, ArrayBlock):
         columns = {"x": variables.columns[block.variable][block.index]}
     else:
-        names = input_names(block, variables.columns, place)
-        columns = {each: variables.columns[each] for each in names}
+        names = (names_with_links if block.links else input_names)(block, variables.columns, place)
+        columns = {each: variables.columns[each] for each in names if each not in block.links}
+        block = replace(block, inputs=names) if block.links else block
         block = replace(block, simulator=callable_by_name(block.simulator, names, place, block.constants))
     entries = dict.fromkeys(entry for index in columns.values() for entry in index.ravel().tolist())
     return block, columns, np.fromiter(entries, np.intp)
@@ -267,6 +297,7 @@ def noise_notices(blocks: Sequence[CompiledBlock]) -> list[str]:
         for block in blocks
         for output in block.brief.noise
         if output not in ("cost", *block.brief.outputs, *(block.misfit.outputs if block.misfit else ()))
+        and output not in block.linked_outputs
     ]
 
 

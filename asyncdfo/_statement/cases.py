@@ -1,15 +1,18 @@
 """A block's constants, and the cases that it runs in."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 from asyncdfo._base import checks
+from asyncdfo._statement.inputs import takes_constant
 from asyncdfo._statement.language.expand import NO_CASE
 from asyncdfo.errors import ProblemError
 from asyncdfo.problem import Block
+
+WEIGHT = "weight"
 
 
 def cases_of(block: Block, place: str) -> dict[str, Block]:
@@ -26,6 +29,26 @@ def cases_of(block: Block, place: str) -> dict[str, Block]:
         own = _constants(keys, f"{place}: the case {case!r}", f"{place}, case {case!r}")
         found[case] = replace(block, constants=common | own, cases={}, observed=observed)
     return found or {NO_CASE: replace(block, constants=common) if common else block}
+
+
+def without_weights(block: Block, variables: Collection[str], place: str) -> tuple[Block, dict[str, float]]:
+    """The block, and its cases' weights. For a simulator that takes a `weight`, that stays a constant."""
+    tables = block.cases if isinstance(block.cases, Mapping) else {}
+    weighed = [case for case, table in tables.items() if isinstance(table, Mapping) and WEIGHT in table]
+    if not weighed or takes_constant(block, WEIGHT, variables, place):
+        return block, {}
+    if bare := next((case for case in tables if case not in weighed), None):
+        raise ProblemError(f"{place}: the case {bare!r} has no 'weight', but others do. Give each case one.")
+    weights = {
+        case: checks.nonnegative(table[WEIGHT], f"{place}, case {case!r}: 'weight'")
+        for case, table in tables.items()
+    }
+    if not any(weights.values()):
+        raise ProblemError(f"{place}: all its cases have a weight of 0. Give one a weight above 0.")
+    cases = {
+        case: {key: each for key, each in table.items() if key != WEIGHT} for case, table in tables.items()
+    }
+    return replace(block, cases=cases), weights
 
 
 def _merged(common: Any, own: Any) -> Any:

@@ -13,15 +13,20 @@ from asyncdfo._messages import Brief
 from asyncdfo._statement.blocks import (
     CompiledBlock,
     StatedBlock,
+    WiredProblem,
     compile_block,
     noise_notices,
     read_blocks,
 )
 from asyncdfo._statement.calibration.priors import read_priors
+from asyncdfo._statement.cases import WEIGHT
 from asyncdfo._statement.compiled import Chart, Compiled, fixed_values, rows_on_variables
 from asyncdfo._statement.constraints.limits import Gauge
 from asyncdfo._statement.constraints.reader import Constraint, Objective, Reader
 from asyncdfo._statement.discrete.reading import narrow_to_grids
+from asyncdfo._statement.language.syntax import Name, walk
+from asyncdfo._statement.link_specs import names_by_case
+from asyncdfo._statement.network import Network, read_network
 from asyncdfo._statement.penalties import Penalties, read_penalties
 from asyncdfo._statement.predictions import deferred_blocks, read_predictions
 from asyncdfo._statement.scope import Scope
@@ -70,7 +75,10 @@ def compile_problem(
         )
         raise ProblemError(f"Expected a Problem or a MatrixProblem, not {checks.show(problem)}. {advice}")
     table = read_variables(problem.variables)
-    stated = read_blocks(problem.blocks, problem.pools, table)
+    if isinstance(problem, WiredProblem):
+        stated = list(problem.wired)
+    else:
+        stated = read_blocks(problem.blocks, problem.pools, table)
     penalties = read_penalties(problem.regularizers, table)
     narrow_to_grids(table.grids, penalties.lower, penalties.upper, table.labels)
     priors = read_priors(problem.variables, table)
@@ -98,13 +106,18 @@ def compile_problem(
     summed = tuple(each.name for each in stated if goal is None and each.name not in deferred)
     goal = reader.with_priors(goal, priors, -1.0 if options.maximize else 1.0)
     shared, used = _coupling(stated, [*constraints.values(), *([goal] if goal else [])], penalties)
+    network = read_network(stated, scope)
+    for name in (name for feed in network.feeds for name in feed.variables):
+        used[table.columns[name]] = True
     # A user's prox needs all of its entries, so fixed ones stay in x̄, between their equal bounds.
     moves = scaling.lower < scaling.upper
     kept = (moves & used) | penalties.in_terms
     notices = [*getattr(problem, "notices", ()), *_idle_notice(table, moves & ~used), *moved]
+    notices += _case_notices(scope, constraints, goal) if any(each.case for each in stated) else []
     if options.search == "global":
         _check_finite(table, kept & ~(np.isfinite(penalties.lower) & np.isfinite(penalties.upper)), options)
     blocks = _compile_blocks(stated, scaling, constraints, goal, set(summed), options, chart)
+    blocks = _with_linked(blocks, network)
     compiled = Compiled(
         problem=problem,
         options=options,
@@ -129,6 +142,7 @@ def compile_problem(
         kept=kept,
         expanded=rows_on_variables(constraints, scope, scaling),
         output_columns=(np.zeros(0, np.intp),) * len(blocks),
+        network=network,
     )
     if held is not None:
         limits = compiled.limits(scaling.start, {}).items()
@@ -210,6 +224,27 @@ def _compile_blocks(
     return tuple(blocks)
 
 
+def _with_linked(blocks: tuple[CompiledBlock, ...], network: Network) -> tuple[CompiledBlock, ...]:
+    """With the outputs and the files that links take from each."""
+    if not network.feeds:
+        return blocks
+    if tabled := next((block.name for block in blocks if block.block.earlier), None):
+        raise ProblemError(
+            f"Block {tabled!r}: tables of `earlier` results cannot be used in a problem with links. Remove "
+            "the key. The calls of earlier runs can be reused."
+        )
+    outputs, files = ({block.name: dict[str, None]() for block in blocks} for _ in range(2))
+    for feed in network.feeds:
+        for output in feed.outputs:
+            outputs[str(output.block)][output.name] = None
+        if feed.spec.file is not None:
+            files[blocks[feed.sources[0]].name][feed.spec.file] = None
+    return tuple(
+        replace(block, linked_outputs=tuple(outputs[block.name]), linked_files=tuple(files[block.name]))
+        for block in blocks
+    )
+
+
 def _gap_notice(blocks: Sequence[CompiledBlock]) -> list[str]:
     gaps = [
         f"{count:,} of {total:,} in {block.name}.{name}"
@@ -224,7 +259,7 @@ def _gap_notice(blocks: Sequence[CompiledBlock]) -> list[str]:
 
 
 def _unused_notice(blocks: Sequence[CompiledBlock], deferred: Collection[str]) -> list[str]:
-    unused = [block.name for block in blocks if not (block.brief.weight or block.brief.outputs)]
+    unused = [each.name for each in blocks if not (each.brief.weight or each.brief.outputs or each.is_source)]
     kinds = {
         "Called, although neither the objective nor a constraint uses it": [
             n for n in unused if n not in deferred
@@ -241,6 +276,33 @@ def _prior_notice(blocks: Sequence[CompiledBlock], has_priors: bool) -> list[str
     return (
         [f"{said}: {checks.listed(bare)}. State sigma to weigh them rightly."] if has_priors and bare else []
     )
+
+
+def _case_notices(scope: Scope, constraints: Mapping[str, Constraint], goal: Objective | None) -> list[str]:
+    """Two statements on cases that are allowed, and seldom meant."""
+    notices = []
+    for constraint in constraints.values():
+        relation = constraint.relation
+        cased = (name for name in names_by_case(relation.body) if len(scope.members(name)) > 1)
+        if constraint.entries.size and np.array_equal(relation.low, relation.high):
+            blocks = [each for each in scope.stated if np.isin(constraint.entries, each.entries).any()]
+            if (name := next(cased, None)) and any(each.family != name.block for each in blocks):
+                notices.append(
+                    f"{constraint.subject} forces {name} to one value in all its cases. If it is meant to "
+                    "pass a value on, state it under 'links', which go case by case."
+                )
+    bodies = [each.relation.body for each in constraints.values()] + ([goal.body] if goal else [])
+    for node in (node for body in bodies for node in walk(body)):
+        if getattr(node, "mean", False) or getattr(node, "function", "") == "std":
+            names = [each for each in walk(node) if isinstance(each, Name) and each.block is not None]
+            notices += [
+                f"Block {name.block!r} takes 'weight' as a constant, so mean and std count its cases alike. "
+                "To weigh them, write the weighted sum out, as in 0.3 * block.a.cost + 0.7 * block.b.cost."
+                for name in names
+                for case, member in scope.members(name).items()
+                if case and WEIGHT in scope.blocks[str(member.block)].constants
+            ]
+    return list(dict.fromkeys(notices))
 
 
 def _idle_notice(table: Variables, idle: Mask) -> list[str]:

@@ -24,6 +24,7 @@ from asyncdfo._statement.formulas.lowering import Lowering
 from asyncdfo._statement.language.expand import Expanded, Expander
 from asyncdfo._statement.language.graph import Graph, Linear
 from asyncdfo._statement.language.syntax import Name, Node
+from asyncdfo._statement.network import Network
 from asyncdfo._statement.penalties import Penalties
 from asyncdfo._statement.scope import OutputColumns, Scope, blame
 from asyncdfo._statement.variables import (
@@ -86,6 +87,8 @@ class Compiled:
     """The formulas, once the outputs are known."""
     met: frozenset[str] = frozenset()
     """The constraints that hold, and whose variables are all held at their discrete values."""
+    network: Network = field(default_factory=Network)
+    """The links. The numerics never see a problem that has any."""
 
     @property
     def table(self) -> Variables:

@@ -23,7 +23,7 @@ RESIDUALS = "residuals"
 
 
 def input_names(block: Block, variables: Collection[str], place: str) -> list[str]:
-    own = _own_names(block.simulator, {*variables, *block.constants} if block.constants else variables, place)
+    own = own_names(block.simulator, {*variables, *block.constants} if block.constants else variables, place)
     _check_constants(block, own, variables, place)
     own = [name for name in own if name not in block.constants]
     if block.inputs is not None:
@@ -51,15 +51,26 @@ def input_names(block: Block, variables: Collection[str], place: str) -> list[st
     return names
 
 
+def takes_constant(block: Block, name: str, variables: Collection[str], place: str) -> bool:
+    """Whether a constant of this name would reach the simulator, for all that is known."""
+    known, _ = _accepted(block, own_names(block.simulator, {*variables, name}, place))
+    return name not in variables and (known is None or name in known)
+
+
+def _accepted(block: Block, taken: Sequence[str]) -> tuple[Collection[str] | None, str]:
+    """The names that the simulator takes, or None if it may take any, and how to make it take another."""
+    if (function := function_of(block.simulator)) is not None and (signature := _signature(function)):
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
+        return None if takes_any else signature.parameters, "Give the function a parameter %s"
+    known = taken if taken and hasattr(block.simulator, "select_inputs") else None
+    return known, "Put {%s} in its command or its template"
+
+
 def _check_constants(block: Block, taken: Sequence[str], variables: Collection[str], place: str) -> None:
     """A misspelt constant would leave a default in force, and every case alike."""
     if not block.constants:
         return
-    known: Collection[str] | None = taken if taken and hasattr(block.simulator, "select_inputs") else None
-    remedy = "Put {%s} in its command or its template"
-    if (function := function_of(block.simulator)) is not None and (signature := _signature(function)):
-        takes_any = any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
-        known, remedy = None if takes_any else signature.parameters, "Give the function a parameter %s"
+    known, remedy = _accepted(block, taken)
     for name in block.constants:
         if name in variables:
             raise ProblemError(
@@ -85,7 +96,7 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
         return None
 
 
-def _own_names(simulator: Any, variables: Collection[str], place: str) -> list[str]:
+def own_names(simulator: Any, variables: Collection[str], place: str) -> list[str]:
     if (function := function_of(simulator)) is not None:
         signature = _signature(function) or inspect.Signature()
         return [

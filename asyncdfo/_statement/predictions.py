@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from asyncdfo._base import checks
-from asyncdfo._statement.blocks import StatedBlock, as_block, output_names
+from asyncdfo._statement.blocks import StatedBlock, WiredProblem, as_block, output_names
 from asyncdfo._statement.constraints.reader import Constraint, Objective, Reader
 from asyncdfo._statement.language.parser import parse_formula
 from asyncdfo._statement.language.syntax import Mistake, Name, Node
@@ -66,6 +66,9 @@ def deferred_blocks(
 
 def without_blocks(problem: Problem, names: Collection[str]) -> Problem:
     """The problem that the search sees: with none of these blocks and cases, and no predictions."""
+    if isinstance(problem, WiredProblem):
+        wired = tuple(block for block in problem.wired if block.name not in names)
+        return replace(problem, wired=wired, predictions={})
     blocks = {}
     for family, thing in problem.blocks.items():
         block = as_block(thing, family)

@@ -9,7 +9,7 @@ import numpy as np
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.types import Array, Indices, Values
 from asyncdfo._statement.blocks import StatedBlock, output_names
-from asyncdfo._statement.language.expand import NO_CASE, Resolver, select
+from asyncdfo._statement.language.expand import NO_CASE, Resolver, Weighted, select
 from asyncdfo._statement.language.syntax import Mistake, Name, Node, walk
 from asyncdfo._statement.variables import Variables
 from asyncdfo.errors import ProblemError
@@ -29,11 +29,16 @@ def _missing_output(name: Name, outputs: Iterable[str]) -> Mistake:
 
 class Scope:
     def __init__(self, variables: Variables, blocks: Sequence[StatedBlock]) -> None:
-        self.variables = variables
+        self.variables, self.stated = variables, blocks
         self.blocks = {each.name: each.block for each in blocks}
         self._members = {each.name: {NO_CASE: each.name} for each in blocks}
         for each in blocks:
             self._members.setdefault(each.family, {})[each.case] = each.name
+        self.weights: dict[str | None, dict[str, float]] = {}
+        """By block and case."""
+        for each in blocks:
+            if each.weight is not None:
+                self.weights.setdefault(each.family, {})[each.case] = each.weight
 
     def members(self, name: Name) -> dict[str, Name]:
         """The output in each case that the name speaks of."""
@@ -84,7 +89,11 @@ class Scope:
 
         def resolve(name: Name) -> dict[str, Indices]:
             if name.block is not None:
-                return {case: columns_of(member) for case, member in self.members(name).items()}
+                found = {case: columns_of(member) for case, member in self.members(name).items()}
+                if name.block in self.weights:
+                    found = Weighted(found)
+                    found.weights = self.weights[name.block]
+                return found
             if name.name in self._members and name.name not in self.variables.columns:
                 raise Mistake(f"{name.name!r} is a block. Name one of its outputs, as in {name}.cost.")
             return {NO_CASE: self.variables.resolve(name)}

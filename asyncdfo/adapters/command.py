@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from asyncdfo._base.system import WINDOWS
 from asyncdfo._base.text import read_text
@@ -66,6 +66,7 @@ class Command(Driver):
         self._outputs = {name: Output.stated(name, spec) for name, spec in stated.items()} or {
             "cost": Output()
         }
+        self._states_outputs = bool(stated)
         self._results = [output.file for output in self._outputs.values() if output.file]
         if decimal not in (None, ".", ","):
             raise _settings.wrong("decimal", decimal, '"." or ","')
@@ -104,6 +105,13 @@ class Command(Driver):
     @property
     def output_names(self) -> tuple[str, ...]:
         return tuple(each for name, output in self._outputs.items() for each in output.names(name))
+
+    def with_linked_files(self, taken: Sequence[str], given: Sequence[str]) -> Self:
+        """A command that hands over a file has only its stated outputs. A count of cells is no cost."""
+        other = super().with_linked_files(taken, given)
+        if given and not self._states_outputs:
+            other._outputs = {}
+        return other
 
     def select_inputs(self, variables: Collection[str]) -> tuple[str, ...]:
         """The command's placeholders, then those of the decks. Other braces in a deck are its own."""
@@ -170,6 +178,7 @@ class Command(Driver):
 
     def _expected(self) -> str:
         places = "; ".join(f"{name} as {output}" for name, output in self._outputs.items())
+        places = "; ".join(filter(None, [places, *(f"the file {name}" for name in self._given_files)]))
         return f"exit code {' or '.join(map(str, self._exit_codes))}, and {places}"
 
 

@@ -16,15 +16,12 @@ def second(z1: float, z2: float, y1: float) -> dict[str, float]:
 
 
 problem = Problem(
-    variables={
-        "z1": Variable(5, -10, 10),
-        "z2": Variable(2, 0, 10),
-        "x": Variable(1, 0, 10),
-        "y1": Variable(10, lower=3.16),
-        "y2": Variable(10, upper=24),
+    variables={"z1": Variable(5, -10, 10), "z2": Variable(2, 0, 10), "x": Variable(1, 0, 10)},
+    blocks={
+        "first": Block(first, links={"y2": {"from": "second.y2", "start": 10}}),
+        "second": Block(second, links={"y1": {"from": "first.y1", "lower": 0}}),
     },
-    blocks={"first": Block(first), "second": Block(second)},
-    constraints={"y1": "y1 == first.y1", "y2": "y2 == second.y2"},
+    constraints={"y1": "first.y1 >= 3.16", "y2": "second.y2 <= 24"},
 )
 
 if __name__ == "__main__":

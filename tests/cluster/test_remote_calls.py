@@ -25,6 +25,7 @@ import asyncdfo
 from asyncdfo import Block, ClusterError, Command, Isolated, ProblemError, Status, Worker
 from asyncdfo._cluster import shipping, worker_side
 from asyncdfo.events import Notice, RunStarted
+from tests.links.support import MESHER, SOLVER
 from tests.support import (
     Bowl,
     Log,
@@ -376,3 +377,17 @@ def test_calls_of_one_model_take_turns_in_the_threads_of_a_worker(place):
     calls = list(result.history.calls())
     assert len(calls) > 5
     assert all(call.outputs["cost"] == call.inputs["x"] ** 2 + call.inputs["y"] ** 2 for call in calls)
+
+
+def test_linked_files_and_streams_travel_between_workers(place, tmp_path):
+    (tmp_path / "mesher").write_text(MESHER)
+    (tmp_path / "solve").write_text(SOLVER)
+    link = {"wing.msh": {"from": "mesher", "file": "out.msh"}}
+    blocks = {
+        "mesher": Block(Command("sh mesher {h}", folder=tmp_path)),
+        "flow": Block(Command("sh solve wing.msh {speed}", folder=tmp_path), links=link),
+        "bill": Block(Command("echo {drag}"), links={"drag": "2 * flow.cost"}),
+    }
+    problem = asyncdfo.Problem(dict.fromkeys(["h", "speed"], asyncdfo.Variable(3, 0, 4)), blocks)
+    here, there = (asyncdfo.solve(problem, max_evals=BUDGET, **where) for where in ({}, place))
+    assert there.fun == here.fun < 21 and there.calls == here.calls

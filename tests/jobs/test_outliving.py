@@ -7,6 +7,7 @@ import pytest
 import asyncdfo
 from asyncdfo import Block, Command, Dakota, Problem, SimulatorError, Variable
 from tests.jobs.support import SLURM, notices, one_block, write_problem
+from tests.links.support import MESHED, write_meshed
 from tests.support import Log, records, script, until
 
 pytestmark = pytest.mark.slow
@@ -183,3 +184,17 @@ def test_the_end_of_a_run_cancels_a_job_that_it_never_asked_for(slurm, desk):
     desk.write("problem.toml", (desk.folder / "problem.toml").read_text().replace("= 3", "= 2"))
     assert desk("resume", "run", "--json", "--on-change", "keep").json["objective"] == 1
     assert slurm.states() == ["CANCELLED", "COMPLETED"]
+
+
+def test_jobs_hand_over_a_linked_file_and_a_job_that_has_taken_one_is_adopted(slurm, desk):
+    text = MESHED.replace("lower = 0, upper = 4", "lower = 2, upper = 2").replace("start = 3", "start = 2")
+    write_meshed(desk, text.replace('}"\n', '}"\njob = { scheduler = "slurm" }\n'))
+    desk.write("runs.log", "")
+    desk.write("hold", "")
+    solver = desk.start("run", "problem.toml", "--out", "run")
+    until(lambda: len(desk.lines("runs.log")) == 2)
+    solver.kill()
+    solver.wait()
+    (desk.folder / "hold").unlink()
+    assert desk("resume", "run", "--json").json["objective"] == 4
+    assert desk.lines("runs.log") == ["mesher 2.0", "flow 2.0 2.0"] and slurm.states() == ["COMPLETED"] * 2

@@ -89,6 +89,25 @@ def test_recycle(run):
     assert found["prices"]["purity"] == pytest.approx(best.multipliers[0], rel=0.02)
 
 
+def test_turbine(run):
+    from simulators import gas_turbine
+
+    def cycle(ratio, effectiveness, firing):
+        """The turbine's exhaust does not depend on the temperature before the heater, so two passes do."""
+        compressor, exhaust = gas_turbine.compressor(ratio), 600
+        for _ in range(2):
+            recuperator = gas_turbine.recuperator(effectiveness, compressor["air"], exhaust)
+            exhaust = (turbine := gas_turbine.turbine(firing, recuperator["air"]))["exhaust_T"]
+        cents = 3 * turbine["heat"] + 20 * recuperator["size"] + 0.5 * turbine["power"]
+        return cents / (turbine["power"] - compressor["power"]), exhaust
+
+    found = run("turbine")
+    design = np.array(list(found["variables"].values()))
+    assert cycle(*design) == pytest.approx((found["objective"], 650), rel=1e-6) and design[0] == 10
+    for step in ([-0.1, 0, -3], [0, 0.005, 0], [0, -0.005, 0], [0, 0, -2]):
+        assert cycle(*design + step)[0] > found["objective"]
+
+
 def test_burners(run):
     import cantera
 

@@ -28,7 +28,7 @@ def distance_to(*target):
 
 def test_the_public_names():
     top = """AsyncDFOError Block Box Call CallFailed ClusterError Command Comparison Curve Dakota Evaluation
-    FMU Fit History Isolated L1 Limit MatrixProblem MatrixResult Nomad NonNegative Optimum Options
+    FMU Fit History Isolated L1 Limit Link MatrixProblem MatrixResult Nomad NonNegative Optimum Options
     OutputConstraint Pest Prediction Problem ProblemError Prox Reading Result Ridge RunFolderError Simulator
     SimulatorError Status Variable Worker evaluate least_squares load minimize resume resume_async
     scipy_method solve solve_async vary"""

@@ -11,6 +11,8 @@ import numpy as np
 from asyncdfo._base.checks import listed
 from asyncdfo._cli.checking.probe import Probe
 from asyncdfo._report.words import count, duration
+from asyncdfo._session.probing import ChainPass
+from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.adapters._process.driver import External
 
@@ -34,7 +36,8 @@ class Finding:
 def used_outputs(probe: Probe) -> list[str]:
     assert probe.base is not None
     brief = probe.block.brief
-    return [name for name in probe.base.values if (name == "cost" and brief.weight) or name in brief.outputs]
+    used = {*brief.outputs, *probe.block.linked_outputs}
+    return [name for name in probe.base.values if (name == "cost" and brief.weight) or name in used]
 
 
 def block_findings(probe: Probe, compiled: Compiled) -> Iterator[Finding]:
@@ -101,6 +104,9 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
         return
     outputs = used_outputs(probe)
     flat = [name for name in outputs if probe.spread(name, moved) == 0]
+    # The links are held here, and an output may follow only those.
+    if probe.block.block.links or probe.block.linked_files:
+        outputs = [name for name in outputs if name not in flat]
     if outputs and flat == outputs and len(probe.steps) == probe.size:
         yield Finding(
             True,
@@ -136,6 +142,16 @@ def _effects(probe: Probe, subject: str, labels: Sequence[str]) -> Iterator[Find
             )
 
 
+def link_findings(first: ChainPass, probes: Sequence[Probe]) -> Iterator[Finding]:
+    yield from (Finding(True, fault) for fault in first.at.faults.values())
+    if untried := [repr(probe.block.name) for probe in probes if not probe.trials]:
+        yield Finding(True, f"Not tried, for lack of a value from a link: {listed(untried)}.")
+    for feed in first.chain.network.feeds if not untried and not first.at.failures else ():
+        if feed not in first.at.held and not first.chain.link(feed, first.at).agrees:
+            text = f"{feed.subject}: {feed.spec.source} is outside the link's bounds at the start."
+            yield Finding(False, f"{text} The block got the nearest value within them.")
+
+
 def expected_calls(compiled: Compiled) -> tuple[int, int]:
     """A block's calls follow the largest block's, since all move together."""
     if compiled.options.search == "global" and compiled.options.max_evals is not None:
@@ -143,12 +159,20 @@ def expected_calls(compiled: Compiled) -> tuple[int, int]:
         return (max(compiled.options.max_evals, least),) * 2
     ranges = [
         [
-            factor * (block.entries.size + 1)
+            factor * (_input_count(block, compiled) + 1)
             for factor in (CALLS_A_PARAMETER if block.misfit else CALLS_AN_INPUT)
         ]
         for block in compiled.blocks
     ]
     return max(few for few, _ in ranges), max(many for _, many in ranges)
+
+
+def _input_count(block: CompiledBlock, compiled: Compiled) -> int:
+    """With the variables that reach it through links."""
+    if not block.block.links:
+        return block.entries.size
+    upstream = compiled.network.upstream([block.brief.number], lambda feed: True)
+    return np.unique(np.concatenate([compiled.blocks[number].entries for number in upstream])).size
 
 
 def round_seconds(probes: Sequence[Probe], compiled: Compiled) -> float:

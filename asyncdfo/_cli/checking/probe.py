@@ -114,4 +114,5 @@ def _moved(probe: Probe, point: Array, step: float | Array, which: list[int] | N
 def _alike(one: Trial, other: Trial) -> bool:
     if one.reading is None or other.reading is None:
         return False
-    return all(np.array_equal(value, other.values[name]) for name, value in one.values.items())
+    same = (np.array_equal(value, other.values[name]) for name, value in one.values.items())
+    return one.reading.files == other.reading.files and all(same)

@@ -11,10 +11,12 @@ from asyncdfo._base.types import Values
 from asyncdfo._cli.checking.findings import expected_calls, round_seconds, used_outputs
 from asyncdfo._cli.checking.probe import NOISE_POINTS, Probe
 from asyncdfo._report.words import count, duration, entries, number
+from asyncdfo._session.probing import ChainPass
 from asyncdfo._statement.calibration.misfit import Term
 from asyncdfo._statement.compile import Compiled
 from asyncdfo._statement.inputs import unwrapped
 from asyncdfo._statement.language.syntax import Name, walk
+from asyncdfo._statement.link_specs import describe_shape
 from asyncdfo.simulator import Reading
 
 MOST_LINES = 12
@@ -32,7 +34,7 @@ def _values(values: Values) -> str:
 
 def block_lines(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
     first = probe.base or probe.trials[0]
-    yield _labelled("inputs", _values(probe.block.inputs(first.point)))
+    yield _labelled("inputs", _values(first.inputs))
     if first.reading is not None:
         simulator = probe.block.block.simulator
         function = unwrapped(getattr(simulator, "function", simulator))
@@ -43,11 +45,12 @@ def block_lines(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
         yield _labelled(
             "time", f"{duration(probe.seconds)} per call, over {count(len(probe.trials), 'call')}"
         )
-        yield _labelled("accuracy", "\n".join(_accuracy(probe, name) for name in used_outputs(probe)))
+        if accuracies := [_accuracy(probe, name) for name in used_outputs(probe)]:
+            yield _labelled("accuracy", "\n".join(accuracies))
         if effects := list(_effects(probe, labels)):
             yield _labelled("effects", "\n".join(effects))
     for failure in probe.failures[:1]:
-        where = "" if failure is first else f"At {_values(probe.block.inputs(failure.point))}:\n"
+        where = "" if failure is first else f"At {_values(failure.inputs)}:\n"
         yield _labelled("failed", where + failure.error.rstrip())
 
 
@@ -101,6 +104,10 @@ def _effects(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
             change = trial.values[name] - base.values[name]
             if change.any():
                 changes.append(f"{name} {change[np.abs(change).argmax()]:+.3g}")
+        if trial.reading and base.reading:
+            changes += [
+                f"{name} changes" for name, _ in trial.reading.files.items() - base.reading.files.items()
+            ]
         outcome = ", ".join(changes) or ("no effect here" if trial.reading else "the call failed")
         move = f"{step:+.3g}"
         if (grid := probe.block.scaling.grids.get(index)) and grid.texts:
@@ -108,6 +115,19 @@ def _effects(probe: Probe, labels: Sequence[str]) -> Iterator[str]:
         yield f"{labels[probe.block.entries[index]]} {move}: {outcome}"
     if untried := probe.size - len(probe.steps):
         yield f"{count(untried, 'input')} not tried: --max-evals {probe.size + 8} tries all"
+
+
+def link_lines(first: ChainPass) -> Iterator[str]:
+    feeds, links = first.chain.network.feeds, first.chain.links(first.at)
+    for feed in feeds[:MOST_LINES]:
+        line = f"  {feed.label} takes {feed.spec.text}"
+        if (link := links.get(feed.label)) is not None and link.value is not None:
+            line += f": {describe_shape(np.shape(link.value))}"
+            if feed in first.at.held:
+                line += f". It closes a loop, and its start is off by up to {number(link.mismatch, 3)}"
+        yield line
+    if len(feeds) > MOST_LINES:
+        yield f"  ... and {len(feeds) - MOST_LINES:,} more"
 
 
 def coupling_lines(compiled: Compiled) -> Iterator[str]:
@@ -140,6 +160,8 @@ def coupling_lines(compiled: Compiled) -> Iterator[str]:
         users = dict.fromkeys(str(output.block) for output in compiled.goal.outputs)
         yield f"  the objective uses {f'outputs of {listed(users)}' if users else 'variables only'}"
     linked = {block for names in (*shared.values(), *tied.values()) if len(names) > 1 for block in names}
+    for feed in compiled.network.feeds:
+        linked |= {compiled.blocks[number].name for number in (feed.taker, *feed.sources)}
     if alone := [block.name for block in compiled.blocks if block.name not in linked]:
         yield f"  tied to no other block: {listed(alone)}"
 

@@ -17,6 +17,8 @@ from asyncdfo._admm.method import Method
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._base.types import Array
 from asyncdfo._inference.method import WholeRun
+from asyncdfo._links.calls import Calls
+from asyncdfo._links.method import LinkedMethod
 from asyncdfo._messages import Answer, Confirm, Report, Round
 from asyncdfo._session.reuse.known import Informed, Lookup, Row
 from asyncdfo._statement.compile import Compiled, compile_problem
@@ -32,7 +34,11 @@ _ROUNDING = 1e-12
 
 
 def solver_for(compiled: Compiled, searchers: Sequence[Informed], *, start_is_reused: bool) -> Solver:
-    if start_is_reused or any(searcher.known.rows for searcher in searchers):
+    method: Method
+    if compiled.network.feeds:
+        method = LinkedMethod(compiled, _calls_of(compiled, searchers))
+        solver = Solver(compiled, method, searchers, method.run())
+    elif start_is_reused or any(searcher.known.rows for searcher in searchers):
         method = _WithFallbacks(compiled, searchers)
         solver = Solver(compiled, method, searchers, method.run())
     else:
@@ -40,6 +46,15 @@ def solver_for(compiled: Compiled, searchers: Sequence[Informed], *, start_is_re
     readings = (searcher.known.reading for searcher in searchers)
     solver.readings = {number: reading for number, reading in enumerate(readings) if reading is not None}
     return solver
+
+
+def _calls_of(compiled: Compiled, searchers: Sequence[Informed]) -> Calls:
+    calls = Calls(compiled.blocks, [searcher.ask for searcher in searchers])
+    for number, searcher in enumerate(searchers):
+        calls.counts[number] = searcher.spent + searcher.known.paid
+        for inputs, outcome in searcher.known.by_inputs:
+            calls.add(number, inputs, outcome)
+    return calls
 
 
 class _WithFallbacks(Method):

@@ -13,6 +13,7 @@ from asyncdfo._base.types import Array
 from asyncdfo._base.version import __version__
 from asyncdfo._journal import curve_log, records
 from asyncdfo._journal.description import changes, listed, outline_changes, outline_of
+from asyncdfo._journal.linked_files import stored_in
 from asyncdfo._journal.recorded_run import RecordedRun
 from asyncdfo._journal.records import Record, encode
 from asyncdfo._session.recorder import Recorder
@@ -34,6 +35,8 @@ _OF_THE_SITTING = ("type", "number", "started", "time", "attempt", "derived", "u
 class Gathered:
     calls: list[Record] = field(default_factory=list)
     """For the new run's folder. Those outside today's bounds are among them, for the runs after it."""
+    files: list[Path] = field(default_factory=list)
+    """The linked files that those calls gave."""
     known: list[Known] = field(default_factory=list)
     start: Array | None = None
     result: Result | None = None
@@ -55,8 +58,11 @@ def gather(folders: Sequence[Path], compiled: Compiled, recorder: Recorder, star
                 matches = match(past, compiled.blocks, recorder.described)
                 for call in _calls(past, matches, compiled):
                     taken[call["block"]] += 0
-                    if (key := encode([call["block"], call["inputs"]])) not in seen:
+                    files = [stored_in(run, name) for name in call.get("files", {}).values()]
+                    key = encode([call["block"], call["inputs"]])
+                    if key not in seen and all(file.is_file() for file in files):
                         seen.add(key)
+                        gathered.files += files
                         gathered.calls.append(call)
                         taken[call["block"]] += 1
                 if answer := earlier_answer(past, matches, compiled, _name(run)):
@@ -116,7 +122,8 @@ def _calls(past: RecordedRun, matches: Sequence[Match], compiled: Compiled) -> I
     """Failures are left behind: their cause may have been a licence, a timeout or a full disk."""
     takers = defaultdict(list)
     for block, found in zip(compiled.blocks, matches, strict=True):
-        shapes = [np.shape(value) for value in block.inputs(block.start).values()]
+        # A link's shape is not known before a pass, and a call with another is never asked for.
+        shapes = [block.places[name].shape if name in block.places else None for name in block.input_names]
         for donor in found.donors:
             takers[donor.number].append((block.brief.number, donor.order, shapes, found))
     for call in past.values() if takers else ():
@@ -127,7 +134,7 @@ def _calls(past: RecordedRun, matches: Sequence[Match], compiled: Compiled) -> I
         sizes = [np.shape(value) for value in past.outline.inputs(call).values()]
         kept = {key: value for key, value in call.items() if key not in _OF_THE_SITTING}
         for number, order, shapes, found in takers[call["block"]]:
-            if [sizes[place] for place in order] == shapes:
+            if all(shape in (None, sizes[place]) for place, shape in zip(order, shapes, strict=True)):
                 given = {
                     key: [call[key][place] for place in order] for key in ("inputs", "used") if key in call
                 }

@@ -1,20 +1,19 @@
 """The calls that a block knows before it begins, and a search that never makes one of them again."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from asyncdfo._actors.retries import Asks, Searcher, Work, as_answer
+from asyncdfo._actors.retries import Asks, Outcome, Searcher, Work, as_answer, checker_of, compared
 from asyncdfo._base.types import Array, Values
 from asyncdfo._journal import records
 from asyncdfo._journal.records import Outline, Record
 from asyncdfo._ledger import point_key
 from asyncdfo._messages import Answer, Confirm, Entry, Order, Report
 from asyncdfo._statement.blocks import CompiledBlock
-from asyncdfo.adapters import Checker
 from asyncdfo.errors import CallFailed, ProblemError
 from asyncdfo.simulator import Reading
 
@@ -55,6 +54,10 @@ class Known:
     block: CompiledBlock
     calls: dict[bytes, tuple[Array, Answer]] = field(default_factory=dict)
     """By the point that was asked for. Those of other runs count as no calls."""
+    by_inputs: list[tuple[Values, Outcome]] = field(default_factory=list)
+    """In place of `calls` in a problem with links, whose points are not known before its first pass."""
+    paid: int = 0
+    """How many of those are this run's own."""
     rows: list[Row] = field(default_factory=list)
     reading: Reading | None = None
     """One that new readings must be like."""
@@ -73,13 +76,13 @@ class Known:
 def known_from(calls: Iterable[Record], blocks: Sequence[CompiledBlock], outline: Outline) -> list[Known]:
     """From the records of reused calls and rows."""
     found = [Known(block) for block in blocks]
-    checks = [
-        Checker(block.name, fail_above=block.block.fail_above, needed=block.needed, costless=block.costless)
-        for block in blocks
-    ]
+    checks, has_links = list(map(checker_of, blocks)), any(block.block.links for block in blocks)
     for record in calls:
         known, reading = found[record["block"]], records.to_outcome(record, outline)
         assert isinstance(reading, Reading), "failures are not reused"
+        if has_links:
+            _add_linked(known, outline.inputs(record), reading, checks[record["block"]])
+            continue
         if (point := point_within(known.block, outline.inputs(record))) is None:
             known.outside += 1
             continue
@@ -96,6 +99,17 @@ def known_from(calls: Iterable[Record], blocks: Sequence[CompiledBlock], outline
             known.add(point, answer)
             known.reading = reading
     return found
+
+
+def _add_linked(known: Known, inputs: Values, reading: Reading, check: Callable[[Reading], Reading]) -> None:
+    try:
+        is_fit = not isinstance(compared(known.block, reading := check(reading)), str)
+    except (CallFailed, ProblemError):
+        is_fit = False
+    if is_fit:
+        known.by_inputs.append((inputs, reading))
+        known.reading = reading
+    known.unfit += not is_fit
 
 
 class Lookup:
@@ -135,7 +149,7 @@ class Informed(Searcher):
     """Begins with what is known, and answers from it whatever it is asked again."""
 
     def __init__(self, known: Known, spent: int = 0) -> None:
-        self.known, self._spent = known, spent
+        self.known, self.spent = known, spent
         self.doubted: Row | None = None
         """The row that its next order runs, whatever that says."""
         self.keeps_calls = False
@@ -149,7 +163,7 @@ class Informed(Searcher):
     def _begin(self, block: CompiledBlock, first_id: int) -> None:
         known = self.known
         answers = [answer for _, answer in known.calls.values()] + [row.answer for row in known.rows]
-        super().__init__(block, known=answers, spent=self._spent, first_id=first_id)
+        super().__init__(block, known=answers, spent=self.spent, first_id=first_id)
         self._lookup, self._first_block = Lookup(known), self._block
 
     def obey(self, order: Order) -> Work:

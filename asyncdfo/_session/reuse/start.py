@@ -67,6 +67,8 @@ def _sources(past: RecordedRun, matches: Sequence[Match], compiled: Compiled) ->
         if len(found.donors) > 1 and outline.names[number] != block.name:
             continue
         for name, place in zip(block.input_names, order, strict=True):
+            if name in block.block.links:
+                continue
             before = np.asarray(columns.get(names[place], ()), np.intp)
             if "indices" in parts and before.size:
                 before = before[json.loads(parts["indices"])]

@@ -54,7 +54,7 @@ class Gauge:
     def objective(self, x: Array, outputs: Mapping[str, Values]) -> float:
         """Without the regularizers."""
         given = map(outputs.get, self._summed)
-        costs = sum(float(each.get("cost", 0.0)) if each else math.nan for each in given)
+        costs = sum(math.nan if each is None else float(each.get("cost", 0.0)) for each in given)
         if self._objective is None:
             return costs
         expansion, values = self._at(x, outputs)

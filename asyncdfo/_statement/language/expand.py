@@ -1,6 +1,7 @@
 """Turns a tree into sparse rows over the unknowns and a graph's atoms, once every name's size is known."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -20,11 +21,19 @@ from asyncdfo._statement.language.syntax import (
     Relation,
     Sum,
     Times,
+    walk,
 )
 
 NO_CASE = ""
 Resolver: TypeAlias = Callable[[Name], Mapping[str, Indices]]
 """The columns that a name stands for in each case, with no axis for a single number."""
+
+
+class Weighted(dict[str, Indices]):
+    """Such columns, of a block whose cases have weights."""
+
+    weights: Mapping[str, float]
+
 
 MAX_TERMS = 10 * MAX_ATOMS
 """Of the operands of one function, over all their entries."""
@@ -127,6 +136,10 @@ class Expander:
         )
         return Aligned([_joined(parts) for parts in zip(*cases.values(), strict=True)], labels)
 
+    def by_case(self, node: Node) -> Cases:
+        with np.errstate(all="ignore"):
+            return self._cases(node, False)
+
     def number(self, node: Node) -> Linear:
         """Of a formula that must be one number. Its outermost reductions take both entries and cases."""
         with np.errstate(all="ignore"):
@@ -160,8 +173,12 @@ class Expander:
                 return {case: _times(inner, factor) for case, (inner, _) in cases.items()}
             case Sum(operands):
                 return {case: _add(parts) for case, parts in self._together(operands, whole).items()}
-            case Reduce(mean, operand):
-                return {case: _total(part, mean) for case, part in self._ranged(operand, whole).items()}
+            case Reduce(False, operand):
+                return {case: _total(part) for case, part in self._ranged(operand, whole).items()}
+            case Reduce(_, operand):
+                return {case: _mean(*each) for case, each in self._weighted(operand, whole).items()}
+            case Apply("std", (operand,)):
+                return {case: self._std(node, *each) for case, each in self._weighted(operand, whole).items()}
             case Apply("max" | "min", (operand,)):
                 return {
                     case: self._extreme(node, part) for case, part in self._ranged(operand, whole).items()
@@ -194,10 +211,29 @@ class Expander:
 
     def _ranged(self, node: Node, whole: bool) -> Cases:
         """What a reduction ranges over."""
+        return _ranged(self._cases(node, False), whole)
+
+    def _weighted(self, node: Node, whole: bool) -> dict[str, tuple[Affine, Array | None]]:
+        """Likewise, with a weight for each entry if it ranges over cases that have any."""
         cases = self._cases(node, False)
-        if whole or all(part.size == 1 for part in cases.values()):
-            return {NO_CASE: _joined(list(cases.values()))}
-        return cases
+        ranged, weights = _ranged(cases, whole), None
+        if NO_CASE in ranged and NO_CASE not in cases:
+            resolved = (self._resolve(each) for each in walk(node) if isinstance(each, Name))
+            stated = [each.weights for each in resolved if isinstance(each, Weighted)]
+            if stated := [each for each in stated if each.keys() == cases.keys()]:
+                if any(each != stated[0] for each in stated):
+                    raise Mistake("it combines blocks whose cases have other weights. Give them the same.")
+                weights = np.repeat([stated[0][case] for case in cases], [p.size for p in cases.values()])
+        return {case: (part, weights) for case, part in ranged.items()}
+
+    def _std(self, node: Apply, part: Affine, weights: Array | None) -> Affine:
+        """The root of the mean squared distance from the mean."""
+        if part.size == 1 and self._draft:
+            return self._apply(replace(node, function="abs"), [part])
+        centred = _add([part, _times(_mean(part, weights), np.array(-1.0))])
+        two = Affine((), _NONE, _NONE, np.zeros(0), np.array(2.0))
+        squares = self._apply(replace(node, function="^"), [centred, two])
+        return self._apply(replace(node, function="sqrt"), [_mean(squares, weights)])
 
     def _named(self, columns: Indices) -> Affine:
         rows, ones = (np.arange(columns.size), np.ones(columns.size)) if columns.ndim else _SINGLE
@@ -275,8 +311,17 @@ def _times(part: Affine, factor: Array) -> Affine:
     return Affine(part.shape, part.rows, part.columns, part.values * weights, part.constant * factor)
 
 
-def _total(part: Affine, mean: bool) -> Affine:
-    count = part.size if mean else 1
+def _ranged(cases: Cases, whole: bool) -> Cases:
+    if whole or all(part.size == 1 for part in cases.values()):
+        return {NO_CASE: _joined(list(cases.values()))}
+    return cases
+
+
+def _mean(part: Affine, weights: Array | None) -> Affine:
+    return _total(part, part.size) if weights is None else _total(_times(part, weights), weights.sum())
+
+
+def _total(part: Affine, count: float = 1) -> Affine:
     constant = np.array(np.broadcast_to(part.constant, part.size).sum() / count)
     return Affine((), np.zeros_like(part.rows), part.columns, part.values / count, constant)
 

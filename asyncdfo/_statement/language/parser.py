@@ -40,7 +40,7 @@ _TOKEN = re.compile(
 _SYNONYMS = {"=": "==", "≤": "<=", "≥": ">=", "−": "-", "–": "-", "×": "*", "·": "*", "**": "^"}
 _COMPARISONS = ("<=", ">=", "==")
 _EXTREMES: dict[str, np.ufunc] = {"min": np.minimum, "max": np.maximum}
-FUNCTIONS = ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "sum", "mean", *_EXTREMES)
+FUNCTIONS = ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "sum", "mean", "std", *_EXTREMES)
 _OTHER_FUNCTIONS = {
     "ln": "Write log, which is the natural logarithm.",
     "pow": "Write a power as x^y.",

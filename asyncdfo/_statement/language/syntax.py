@@ -61,7 +61,7 @@ class Reduce:
 
 @dataclass(frozen=True, slots=True)
 class Apply:
-    """A function, "*" or "^", entry by entry. With one operand, max and min range over its entries."""
+    """A function, "*" or "^", entry by entry. With one operand, max, min and std range over its entries."""
 
     function: str
     operands: tuple["Node", ...]
@@ -106,3 +106,10 @@ def walk(node: Node) -> Iterator[Node]:
             yield from walk(operand)
     elif not isinstance(node, Name | Constant):
         yield from walk(node.operand)
+
+
+def is_reduction(node: Node) -> bool:
+    """Whether it ranges over a vector's entries, or over cases."""
+    if isinstance(node, Apply):
+        return node.function in ("max", "min", "std") and len(node.operands) == 1
+    return isinstance(node, Reduce)

@@ -95,6 +95,16 @@ class Driver(External, ABC):
     """A program that is started once for each call."""
 
     _stdin: str | None = None
+    _given_files: Sequence[str] = ()
+
+    def with_linked_files(self, taken: Sequence[str], given: Sequence[str]) -> Self:
+        """The same program, for calls that find the files `taken` in their folder and leave the `given`."""
+        other = copy.copy(self)
+        other._program, other._given_files = self._program.with_local([*taken, *given]), given
+        return other
+
+    def signature(self) -> dict[str, Any]:
+        return super().signature() | ({"linked files": self._given_files} if self._given_files else {})
 
     @abstractmethod
     def _prepare(self, call: Call) -> Prepared: ...
@@ -127,12 +137,16 @@ class Driver(External, ABC):
 
     def _set_up(self, call: Call, folder: Path) -> tuple[Launch, Prepared]:
         prepared = self._prepare(call)
-        written = [*prepared.results, *prepared.files]
+        if both := call.files.keys() & prepared.files.keys():
+            raise ProblemError(f"a link and a template both write {min(both)!r}. Rename one of them.")
+        written = [*prepared.results, *prepared.files, *call.files, *self._given_files]
         self._program.furnish(folder, [*written, STDOUT, STDERR, REPEAT])
         for name in written:
             # An old result among the copied files must never pass for this call's.
             (folder / name).unlink(missing_ok=True)
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for name, data in call.files.items():
+            (folder / name).write_bytes(data)
         for name, text in prepared.files.items():
             (folder / name).write_text(text, encoding="utf-8")
             if text.startswith("#!"):
@@ -167,6 +181,8 @@ class Driver(External, ABC):
                 raise CallFailed(f"{ending.program} {describe_exit(code)}")
             outputs = self._read(launch.folder, call, prepared)
             reading = reading_of(outputs, call, prepared.inputs)
+            if self._given_files:
+                reading = replace(reading, files={name: _given(launch, name) for name in self._given_files})
         except (CallFailed, OSError) as error:
             causes = [missing_file_advice(launch.folder, self._program.folder), *ending.oddities]
             advice = "; ".join(filter(None, dict.fromkeys(causes)))
@@ -198,6 +214,12 @@ class Stages:
     def failure(self, call: Call, folder: Path, cause: str) -> CallFailed:
         launch = self._driver._launch(folder, self._driver._prepare(call))
         return launch.failure(cause, code=None, expected=self._driver._expected())
+
+
+def _given(launch: Launch, name: str) -> bytes:
+    if not (launch.folder / name).is_file():
+        raise CallFailed(f"the command wrote no file {name!r}, which a link takes")
+    return (launch.folder / name).read_bytes()
 
 
 def _speak_of(launch: Launch, arguments: Sequence[str]) -> str:

@@ -69,15 +69,25 @@ class Program:
         self._listed = list(copies)
         self._placed = {**(placed or {}), **copies}
         self._local = {name: name for name in self._placed} | dict(local)
-        self._lines = [
-            [self._resolve(word, first=not index) for index, word in enumerate(words)]
-            for words in self._words
-        ]
+        self._lines = self._resolved_lines()
         self.fields = [
             piece
             for piece in self._pieces()
             if isinstance(piece, Field) and piece != _PYTHON and piece.name not in reserved
         ]
+
+    def _resolved_lines(self) -> list[list[tuple[str | Field | Path, ...]]]:
+        return [
+            [self._resolve(word, first=not index) for index, word in enumerate(words)]
+            for words in self._words
+        ]
+
+    def with_local(self, names: Iterable[str]) -> Self:
+        """With more files that each call has for itself."""
+        other = copy.copy(self)
+        other._local = self._local | {name: name for name in names}
+        other._lines = other._resolved_lines()
+        return other
 
     def _pieces(self) -> list[str | Field | Path]:
         return [piece for line in self._lines for pieces in line for piece in pieces]

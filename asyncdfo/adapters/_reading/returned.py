@@ -24,7 +24,7 @@ _NEAR_OVERFLOW = 1e300
 
 
 def as_outputs(returned: object, block: str) -> dict[str, Value]:
-    """A function's return value as named floats and vectors."""
+    """A function's return value as named floats and arrays."""
     if isinstance(returned, float):
         return {"cost": float(returned)}
     if not isinstance(returned, Mapping):
@@ -62,12 +62,17 @@ def _as_value(value: Any, name: str, block: str) -> Value:
         )
     if array.ndim == 0 or (name == "cost" and array.size == 1):
         return float(array.item())
-    if name == "cost" or array.size == 0 or array.size != max(array.shape):
-        raise ProblemError(
-            f"Block {block!r} returned an array of shape {array.shape} as its output {name!r}. The cost is "
-            "one number, and other outputs are numbers or vectors: return {'cost': ..., 'flows': [...]}."
-        )
-    return array.astype(np.float64).ravel()
+    if name == "cost" or array.size == 0:
+        raise _wrong_shape(array.shape, name, block)
+    return array.astype(np.float64)
+
+
+def _wrong_shape(shape: tuple[int, ...], name: str, block: str) -> ProblemError:
+    return ProblemError(
+        f"Block {block!r} returned an array of shape {shape} as its output {name!r}. The cost is one number, "
+        "and other outputs are numbers or vectors: return {'cost': ..., 'flows': [...]}. Only an output "
+        "that nothing but links take may have several axes."
+    )
 
 
 def require_usable(outputs: Values, fail_above: float) -> None:
@@ -111,10 +116,19 @@ class Checker:
     """
 
     def __init__(
-        self, block: str, *, fail_above: float = HUGE, needed: Sequence[str] = (), costless: bool = False
+        self,
+        block: str,
+        *,
+        fail_above: float = HUGE,
+        needed: Sequence[str] = (),
+        costless: bool = False,
+        linked: Sequence[str] = (),
     ) -> None:
-        """With `costless`, the block need give neither a cost nor a needed output."""
-        self._costless = costless
+        """With `costless`, the block need give neither a cost nor a needed output.
+
+        The outputs that are `linked` keep their sizes, and may have several axes.
+        """
+        self._costless, self._linked = costless, linked
         self._block = block
         self._fail_above = fail_above
         self._needed = needed
@@ -128,14 +142,17 @@ class Checker:
                 "Have `evaluate` return a Reading, such as Reading({'cost': 1.5})."
             )
         outputs = reading.outputs
-        if type(outputs) is not dict or type(outputs.get("cost")) is not float or len(outputs) > 1:
-            outputs = as_outputs(outputs, self._block)
+        is_plain = type(outputs) is dict and type(outputs.get("cost")) is float and len(outputs) == 1
+        if not is_plain and not (reading.files and outputs == {}):
+            outputs = {
+                name: self._shaped(name, each) for name, each in as_outputs(outputs, self._block).items()
+            }
             reading = replace(reading, outputs=outputs)
         require_usable(outputs, self._fail_above)
         sizes = {name: 0 if isinstance(value, float) else value.size for name, value in outputs.items()}
         for axis in [name for name in sizes if name.endswith(AXIS)]:
             name = axis.removesuffix(AXIS)
-            if sizes.get(name) == sizes[axis] and name not in self._needed and axis not in self._needed:
+            if sizes.get(name) == sizes[axis] and {name, axis}.isdisjoint([*self._needed, *self._linked]):
                 sizes[name] = sizes[axis] = 0
         if self._sizes is None:
             self._require_needed(outputs)
@@ -144,6 +161,13 @@ class Checker:
             raise CallFailed(f"The outputs are {_list(sizes)}, but earlier calls gave {_list(self._sizes)}.")
         self._require_same_units(reading)
         return reading
+
+    def _shaped(self, name: str, value: Value) -> Value:
+        if isinstance(value, float) or value.ndim == 1 or (name in self._linked and name not in self._needed):
+            return value
+        if value.size != max(value.shape):
+            raise _wrong_shape(value.shape, name, self._block)
+        return value.ravel()
 
     def _require_same_units(self, reading: Reading) -> None:
         """980 mV would pass for more than 1.02 V. As a failed call it would fence off good points."""

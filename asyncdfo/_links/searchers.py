@@ -1,0 +1,122 @@
+"""The searches of the lowered problem's blocks, whose points become passes through the real ones."""
+
+from collections.abc import Generator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from asyncdfo._actors.retries import Searcher
+from asyncdfo._base.types import Array, Values
+from asyncdfo._links.calls import Calls, Made, Needs, together
+from asyncdfo._links.lowering import Lowered
+from asyncdfo._links.passes import Chain, Pass
+from asyncdfo._messages import Answer, Entry
+from asyncdfo._statement.blocks import CompiledBlock
+
+
+class LinkedSearcher(Searcher):
+    """Its work yields `Need`s, not requests."""
+
+    def __init__(self, lowered: Lowered, number: int, chain: Chain, calls: Calls) -> None:
+        self._lowered, self._chain, self._calls = lowered, chain, calls
+        self.real, self.needs = lowered.numbers[number], lowered.needs[number]
+        self._ties = {feed: name for feed, name in lowered.ties.items() if feed.taker in self.needs}
+        self._first_block = block = lowered.compiled.blocks[number]
+        self._passes: dict[int, tuple[Values, Pass]] = {}
+        """By the identity of the outputs that the numerics got, which they hand back in a result."""
+        self.samples: list[tuple[Array, Values]] = []
+        """Its free inputs in the user's units, with its outputs."""
+        self.last_failure: Pass | None = None
+        super().__init__(block, known=list(self._known()))
+
+    def pass_behind(self, outputs: Values) -> Pass:
+        return self._passes[id(outputs)][1]
+
+    def _known(self) -> Generator[Answer]:
+        """The calls made before, where they can be traced back to its inputs."""
+        block = self._first_block
+        for at in _traced(self._chain, self._calls, self._ties, self.real, self.needs):
+            if any(np.shape(at.variables[name]) != place.shape for name, place in block.places.items()):
+                continue
+            point = block.point(at.variables)
+            again = block.inputs(point)
+            if all(_is_alike(value, at.variables[name]) for name, value in again.items()):
+                yield self._answer_from(at, point.clip(block.brief.lower, block.brief.upper), 0, block)
+
+    def _answer(self, entries: Sequence[Entry], reserve: int) -> Any:
+        passes = yield from together(self._run(self._block.inputs(entry.point)) for entry in entries)
+        # The ledger pays for the calls of the busiest block that it needs, and at least one for each point.
+        unpaid = max(max(self._calls.counts[block] for block in self.needs) - self.ledger.calls, len(entries))
+        shares = [unpaid // len(entries) + (place < unpaid % len(entries)) for place in range(len(entries))]
+        return {
+            entry.id: self._answer_from(at, entry.point, share, self._block)
+            for entry, at, share in zip(entries, passes, shares, strict=True)
+        }
+
+    def _run(self, values: Mapping[str, Any]) -> Needs[Pass]:
+        held = {feed: values[name] for feed, name in self._ties.items()}
+        return self._chain.run(Pass(values, held), self.needs)
+
+    def _answer_from(self, at: Pass, point: Array, calls: int, block: CompiledBlock) -> Answer:
+        if (reading := at.reading(self.real)) is None:
+            self.last_failure = at
+            return Answer(point, None, calls=calls, error=next(iter((at.failures | at.faults).values())))
+        # Points that differ in an input with no effect upstream share a call, but each needs its own outputs.
+        outputs, point = dict(reading.outputs), block.point(used) if (used := self._as_used(at)) else point
+        self._passes[id(outputs)] = outputs, at
+        self.samples.append((block.scaling.unscale(point), outputs))
+        return Answer(point, outputs, reading.digits, calls)
+
+    def _as_used(self, at: Pass) -> dict[str, Any] | None:
+        """Its inputs as the decks wrote them, if any deck has rounded one. Its own deck has the last word."""
+        used: dict[str, Any] = {}
+        for block in sorted(self.needs, key=lambda each: each == self.real):
+            if (reading := at.reading(block)) is not None and reading.inputs is not None:
+                used |= {name: reading.inputs[name] for name in self._chain.compiled.blocks[block].places}
+                used |= {name: reading.inputs[f.name] for f, name in self._ties.items() if f.taker == block}
+        return {**at.variables, **used} if used else None
+
+
+def _is_alike(one: Any, other: Any) -> bool:
+    if isinstance(one, str) or isinstance(other, str):
+        return bool(one == other)
+    return bool(np.allclose(one, other, rtol=1e-12, atol=0.0))
+
+
+def _traced(chain: Chain, calls: Calls, ties: Mapping[Any, str], last: int, needs: set[int]) -> list[Pass]:
+    """A pass for each known call of a block whose passed-on links can all be matched with their sources'.
+
+    Those are the links that take one whole output, or a file, and close no loop.
+    """
+    network, found = chain.network, dict[int, list[Pass]]()
+    for block in (each for stage in network.stages for each in stage.blocks if each in needs):
+        passed = [feed for feed in network.into[block] if feed not in ties]
+        if not all((f.is_whole_output or f.spec.file) and f.sources[0] in found for f in passed):
+            return []
+        makers = [{_key(chain.source_value(f, at)): at for at in found[f.sources[0]]} for f in passed]
+        found[block] = []
+        for made in calls.of(block):
+            earlier = [each.get(_key(made.inputs[f.name])) for f, each in zip(passed, makers, strict=True)]
+            if at := _joined(chain, block, made, ties, earlier):
+                found[block].append(at)
+    return found[last]
+
+
+def _key(value: Any) -> object:
+    return value if isinstance(value, str) else np.asarray(value).tobytes()
+
+
+def _joined(
+    chain: Chain, block: int, made: Made, ties: Mapping[Any, str], earlier: Sequence[Pass | None]
+) -> Pass | None:
+    """None unless the call has a value, and agrees with the passes before it in all that they share."""
+    values = {name: made.inputs[name] for name in chain.compiled.blocks[block].places}
+    values |= {name: made.inputs[feed.name] for feed, name in ties.items() if feed.taker == block}
+    at = Pass(values, made={block: made})
+    for before in earlier:
+        if before is None:
+            return None
+        if any(_key(values.setdefault(name, each)) != _key(each) for name, each in before.variables.items()):
+            return None
+        at.made |= before.made
+    return at if at.reading(block) else None
