@@ -31,6 +31,10 @@ class Options:
     """The initial trust-region radius, as a fraction of each variable's scale."""
     accuracy: float | None = None
     """Good enough, in the objective's units: stop once no more than this is left to gain."""
+    prior_weight: float = 1.0
+    """What the priors are multiplied by: all of the objective but the blocks' costs."""
+    target_misfit: float | None = None
+    """Adjust `prior_weight` until the measurements' sum of squares is this."""
     maximize: bool = False
     preset: Literal["default", "published"] = "default"
     search: Literal["local", "global"] = "local"
@@ -59,9 +63,10 @@ class Options:
                 "The option 'accuracy' is in the objective's units, not a percentage. For 0.1% of an "
                 "objective near 500, give 0.5."
             )
-        for name in ("tolerance", "radius", "accuracy", "penalty"):
+        for name in ("tolerance", "radius", "accuracy", "penalty", "target_misfit"):
             if getattr(self, name) is not None:
                 tidy(name, checks.positive)
+        tidy("prior_weight", checks.positive)
         tidy("batch", checks.whole, least=1)
         tidy("seed", checks.whole, least=0)
         tidy("maximize", checks.flag)
@@ -76,6 +81,8 @@ class Options:
                 "The option 'accuracy' needs the default preset: the published one stops by the paper's own "
                 "tests. Remove one of the two, or set 'tolerance'."
             )
+        if self.target_misfit is not None and self.preset == "published":
+            raise ProblemError("The option 'target_misfit' needs the default preset. Remove one of the two.")
         if self.tolerance is not None and self.radius is not None and self.tolerance > self.radius:
             raise ProblemError(
                 f"The option 'tolerance' ({self.tolerance:g}) is the final trust-region radius, so it "

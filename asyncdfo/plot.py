@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -17,8 +18,8 @@ except ModuleNotFoundError as error:
     ) from error
 
 from asyncdfo._api import load
-from asyncdfo._report.charts import iterates
-from asyncdfo._report.charts.chart import GREY, GRID, Chart, Panel
+from asyncdfo._report.charts import consequences, iterates
+from asyncdfo._report.charts.chart import GREY, GRID, PALE, Chart, Panel
 from asyncdfo._report.charts.measured import measured
 from asyncdfo._report.charts.timing import Timing
 from asyncdfo.result import Result
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "fit", "objective", "timeline", "variables"]
+__all__ = ["convergence", "fit", "objective", "predictions", "sensitivities", "timeline", "variables"]
 
 _Run: TypeAlias = Result | str | os.PathLike[str]
 _FORMATS = {"line": "-", "dashed": "--", "dots": "o", "rings": "o", "crosses": "x"}
@@ -51,6 +52,16 @@ def variables(run: _Run, *, names: str | Sequence[str] | None = None) -> "Figure
 def fit(run: _Run) -> "Figure":
     """A calibration's measured and fitted values, and its residuals. At most the twelve that fit worst."""
     return _figure(measured(_result(run)))
+
+
+def predictions(run: _Run) -> "Figure":
+    """The predictions that are curves, each with its 95% interval. At most twelve."""
+    return _figure(consequences.predictions(_result(run)))
+
+
+def sensitivities(run: _Run) -> "Figure":
+    """The variables that move the objective, each prediction and each limit most. At most twelve charts."""
+    return _figure(replace(consequences.sensitivities(_result(run)), note=""))
 
 
 def timeline(run: _Run) -> "Figure":
@@ -83,6 +94,8 @@ def _draw(axes: "Axes", chart: Chart) -> None:
         axes.text(0.5, 0.5, chart.blank, ha="center", color=GREY, transform=axes.transAxes)
         axes.set_axis_off()
         return
+    for band in chart.bands:
+        axes.fill_between(band.x, band.low, band.high, color=PALE, label=band.label)
     for bars in chart.bars:
         axes.hlines(bars.rows, bars.starts, bars.ends, bars.colour, linewidth=11, label=bars.label)
     for series in chart.series:

@@ -10,14 +10,17 @@ from asyncdfo._admm.method import Method
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._audit.calls import BlockCalls, Probing
 from asyncdfo._base.types import Array
+from asyncdfo._inference import regularization, settings
 from asyncdfo._inference.conclusions import concluded
+from asyncdfo._inference.posterior import site_at
 from asyncdfo._inference.slopes import BlockSlopes
 from asyncdfo._messages import Probe, RawCall, Report, Round
 from asyncdfo._solver import charts
-from asyncdfo._solver.block import BREAKDOWNS
+from asyncdfo._solver.block import BREAKDOWNS, NewStatement
 from asyncdfo._solver.method import AuditedMethod, method_for
 from asyncdfo._statement.compile import Compiled, compile_problem
 from asyncdfo._statement.predictions import without_blocks
+from asyncdfo.errors import SimulatorError
 from asyncdfo.events import Notice
 from asyncdfo.result import Result, Status
 
@@ -28,26 +31,71 @@ _CONCLUDED = (Status.CONVERGED, Status.NOISE_FLOOR, Status.MAX_EVALS, Status.STA
 
 class WholeRun(Method):
     def __init__(self, compiled: Compiled) -> None:
-        self._compiled = searched = compiled
+        self._numbers = {block.name: number for number, block in enumerate(compiled.blocks)}
+        self._searched = [n for n, block in enumerate(compiled.blocks) if block.name not in compiled.deferred]
+        """The run's number for each block of the search."""
+        self._earlier: Result | None = None
+        """The answer at the last weight of the priors."""
+        self._take_up(compiled)
+
+    def _take_up(self, compiled: Compiled) -> None:
+        self._compiled = self._statement = compiled
         if compiled.deferred:
             problem = without_blocks(compiled.problem, compiled.deferred)
-            searched = compile_problem(problem, compiled.options, compiled.scaling.start)
-        self._search = method_for(searched)
-        self._numbers = {block.name: number for number, block in enumerate(compiled.blocks)}
-        self._searched = [self._numbers[block.name] for block in searched.blocks]
-        """The run's number for each block of the search."""
+            self._statement = compile_problem(problem, compiled.options, compiled.scaling.start)
+        self._search = method_for(self._statement)
 
     def stop(self) -> None:
         self._search.stop()
 
     def result(self, status: Status, message: str) -> Result | None:
-        return self._search.result(status, message)
+        earlier = self._earlier and replace(self._earlier, status=status, message=message, accuracy=np.nan)
+        return self._search.result(status, message) or earlier
 
     def run(self) -> Steps[Result]:
+        result = yield from self._searching()
+        if (target := self._compiled.options.target_misfit) is not None:
+            result = yield from self._weighing_priors(result, target)
+        result = yield from self._concluding(result)
+        weight = self._compiled.options.prior_weight
+        return replace(result, fit=result.fit and replace(result.fit, prior_weight=weight))
+
+    def _searching(self) -> Steps[Result]:
+        return self._renumbered(self._search.run()) if self._compiled.deferred else self._search.run()
+
+    def _weighing_priors(self, result: Result, target: float) -> Steps[Result]:
+        """Fit again with other weights, until the misfit meets its target or can come no nearer."""
+        trials: list[regularization.Trial] = []
+        while result.success:
+            compiled, (blocks, lengths) = self._compiled, self._audited(result)
+            site = site_at(self._statement, result, blocks, lengths)
+            weight, misfit = compiled.options.prior_weight, regularization.misfit_at(site)
+            trials.append(regularization.Trial(weight, misfit))
+            said = f"With the priors weighted by {weight:.4g}, the misfit is {misfit:.4g}"
+            if regularization.is_met(misfit, target):
+                return replace(result, message=f"{result.message} {said}, which meets its target.")
+            if (following := regularization.next_trial(site, target, trials)) is None:
+                said += f". No weight brings it much nearer to its target of {target:g}."
+                return replace(result, message=f"{result.message} {said}")
+            if len(trials) == settings.MAX_WEIGHT_TRIALS:
+                said += f". None of {len(trials)} weights has met its target. Set 'prior_weight' instead."
+                return replace(result, status=Status.STALLED, message=said, accuracy=np.nan)
+            yield Notice(text=f"{said}. Fitting again with {following[0]:.4g}.")
+            self._earlier = result
+            options = replace(compiled.options, prior_weight=following[0], search="local")
+            self._take_up(compile_problem(compiled.problem, options, following[1]))
+            blocks_now = zip(self._searched, self._statement.blocks, strict=True)
+            yield Round("start", {number: NewStatement(block) for number, block in blocks_now}, 0.0)
+            try:
+                result = yield from self._searching()
+            except SimulatorError as error:
+                self._take_up(compiled)
+                said += f". The fit with another weight could not start. {error}"
+                return replace(result, status=Status.STALLED, message=said, accuracy=np.nan)
+        return result
+
+    def _concluding(self, result: Result) -> Steps[Result]:
         compiled = self._compiled
-        result = yield from (
-            self._renumbered(self._search.run()) if compiled.deferred else self._search.run()
-        )
         wants_errors = compiled.predictions or any(block.observations.terms for block in compiled.blocks)
         judged = compiled.finish(result)
         if not (judged.success or (wants_errors and judged.status in (*_CONCLUDED, Status.STOPPED))):
@@ -62,7 +110,8 @@ class WholeRun(Method):
         try:
             probing = concluded(compiled, judged, blocks, lengths)
             found = yield from self._answering(probing, may_call=may_call)
-        except BREAKDOWNS:
+        except (*BREAKDOWNS, ValueError) as error:  # LAPACK refuses numbers that have overflowed
+            yield Notice(text=f"There are no errors, predictions or sensitivities: {error}")
             return replace(result, outputs=outputs)
         return replace(
             result,

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Values
 from asyncdfo._report.tables import Table, foremost, table
-from asyncdfo._report.words import count, number
+from asyncdfo._report.words import count, number, visible
 from asyncdfo._tables.series import AXIS
-from asyncdfo.result import Comparison, Fit
+from asyncdfo.result import Comparison, Fit, Prediction
 
 STRONG = 0.95
 """Beyond this correlation, the data fix a combination of two parameters three times better than either."""
 _PAIRS = 6
 """Listed even if they are weak."""
+_SHORT = 3
+"""A prediction with no more entries is always listed in full."""
 
 
 def errors(fit: Fit | None, labels: Sequence[str]) -> dict[str, float | str]:
@@ -90,6 +93,26 @@ def measurements(fit: Fit | None, limit: int) -> Table:
     notes.append(f"A residual is (fitted - measured) / sigma{logs}.")
     headers = ["Observed", ">Points", ">Left out", ">RMS miss", ">RMS residual", ">Worst residual", "Of", ""]
     return table("Measurements", headers, rows, "\n".join(notes))
+
+
+def predictions(found: Mapping[str, Prediction], limit: int) -> Table:
+    """A long curve is shown by its last entry."""
+    rows, notes = [], dict[str, list[str]]()
+    for name, each in found.items():
+        values, errors = np.ravel(each.value).tolist(), np.ravel(each.stderr).tolist()
+        is_long = len(values) > max(limit // len(found), _SHORT)
+        for n in range(len(values))[-1 if is_long else 0 :]:
+            entry = f"[{each.labels[n] if each.labels else n}]" if np.ndim(each.value) else ""
+            ends = " to ".join(number(values[n] + side * 1.96 * errors[n], 5) for side in (-1, 1))
+            error = ["", ""] if np.isnan(errors[n]) else [number(errors[n], 3), ends]
+            at = "" if each.at is None else number(float(each.at[n]))
+            rows.append([name + entry, at, number(values[n]), *error, f"last of {len(values):,}" * is_long])
+        if each.note:
+            notes.setdefault(each.note, []).append(name)
+    said = [visible(f"{listed(names)}: {note}") for note, names in notes.items()][:limit]
+    said += [f"Showing {limit:,} of {len(rows):,}. For all, use --json or result.predictions."] * (len(rows) > limit)
+    headers = ["Prediction", ">At", ">Value", ">Std. error", ">95% interval", ""]
+    return table("Predictions", headers, rows[:limit], "\n".join(said))
 
 
 def basis(fit: Fit | None) -> str:

@@ -38,6 +38,8 @@ class Observed(NamedTuple):
     values: list[float]
     key: Literal["weight", "sigma"]
     sizes: list[float]
+    bound: str = ""
+    """Either "upper" or "lower", if they are inequalities."""
 
     def as_table(self) -> str | None:
         """None if a spreadsheet would take a name for a formula, or our reader for a gap or a total."""
@@ -70,6 +72,7 @@ class Study:
     """By dotted key."""
     objective: dict[str, Entry] = field(default_factory=dict)
     constraints: dict[str, Entry] = field(default_factory=dict)
+    predictions: dict[str, Entry] = field(default_factory=dict)
     options: dict[str, Entry] = field(default_factory=dict)
     tables: list[SideTable] = field(default_factory=list)
     shares_folder: bool = True
@@ -89,13 +92,14 @@ class Study:
         self, place: tuple[str, ...], label: str, observed: Observed, line: int, *, total: int
     ) -> None:
         """State some of `total` measurements."""
-        names, values, key, sizes = observed
+        names, values, key, sizes, bound = observed
+        more = {"bound": bound} if bound else {}
         if total > MOST_INLINE and (text := observed.as_table()):
             self.tables.append(SideTable(label, place, text))
-            self.block[place] = Entry({"names": "name", "column": "value", key: key}, line)
+            self.block[place] = Entry({"names": "name", "column": "value", key: key, **more}, line)
         else:
             columns = {"names": names, "value": values, key: sizes if len(set(sizes)) > 1 else sizes[0]}
-            self.block |= {(*place, name): Entry(column, line) for name, column in columns.items()}
+            self.block |= {(*place, name): Entry(column, line) for name, column in (columns | more).items()}
 
     def run_at_once(self, count: int, line: int) -> None:
         if count > 1:

@@ -28,6 +28,7 @@ def problem_lines(study: Study) -> list[_Line]:
         ("variables",): study.variables,
         ("objective",): study.objective,
         ("constraints",): study.constraints,
+        ("predictions",): study.predictions,
         ("options",): study.options,
         ("blocks", BLOCK): own,
     }

@@ -9,7 +9,7 @@ import numpy as np
 from asyncdfo._base.types import Array, Indices
 
 BLUE, RED, AMBER, GREEN, GREY = "#2563c9", "#d6332b", "#f3d9a4", "#1a7f37", "#7d8590"
-GRID, FAINT = "#e6e9ed", "#cdd3da"
+GRID, FAINT, PALE = "#e6e9ed", "#cdd3da", "#c5d7f5"
 
 _MOST_POINTS = 800
 _MOST_DOTS = 80
@@ -38,6 +38,28 @@ class Bars:
     label: str
 
 
+@dataclass(frozen=True)
+class Band:
+    """The area between two curves."""
+
+    x: Array
+    low: Array
+    high: Array
+    label: str = "95% interval"
+
+
+def bands(x: Array, y: Array, stderr: Array | None, *, log: bool = False) -> list[Band]:
+    """The 95% interval of a curve, if all its points have one."""
+    if stderr is None or x.size < 2 or not np.isfinite(y + stderr).all():
+        return []
+    kept = np.unique(np.linspace(0, x.size - 1, _MOST_POINTS).astype(int))
+    x, y, reach = x[kept], y[kept], 1.96 * stderr[kept]
+    if log:
+        factors = np.exp(np.minimum(reach / y, 20.0))
+        return [Band(x, y / factors, y * factors)]
+    return [Band(x, y - reach, y + reach)]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Chart:
     title: str
@@ -45,6 +67,7 @@ class Chart:
     y_label: str = ""
     series: Sequence[Series] = ()
     bars: Sequence[Bars] = ()
+    bands: Sequence[Band] = ()
     rows: Sequence[str] = ()
     """Names for y = 0, 1, ..., from the top down, in place of a scale."""
     log: bool = False

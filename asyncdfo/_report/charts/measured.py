@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._report.charts.chart import BLUE, GREY, RED, Chart, Panel, Series, line
+from asyncdfo._report.charts.chart import BLUE, GREY, RED, Chart, Panel, Series, bands, line
 from asyncdfo._report.fit_tables import gathered, title
 from asyncdfo._report.tables import foremost
 from asyncdfo._report.words import count, shorten, time_unit
@@ -49,6 +49,7 @@ def _pair(each: Comparison, is_held_out: bool) -> tuple[Chart, Chart]:
             title=name,
             y_label="fitted" if each.names else "",
             series=series,
+            bands=bands(x, fitted, None if each.stderr is None or each.names else each.stderr[order], log=log),
             log=log and not each.names,
             caption=f"{count(x.size, 'measurement')}{gaps}.",
         ),

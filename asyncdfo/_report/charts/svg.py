@@ -8,7 +8,7 @@ from html import escape
 import numpy as np
 
 from asyncdfo._base.types import Array
-from asyncdfo._report.charts.chart import GRID, Bars, Chart, Series
+from asyncdfo._report.charts.chart import GRID, PALE, Bars, Chart, Series
 
 _LETTER = 6.8
 """About the width of a digit, in pixels."""
@@ -70,6 +70,8 @@ def _contents(chart: Chart, width: int, height: int) -> Iterator[str]:
     if chart.y_label:
         turned = f"translate(11 {(top + bottom) / 2}) rotate(-90)"
         yield f'<text transform="{turned}" text-anchor="middle">{chart.y_label}</text>'
+    for band in chart.bands:
+        yield _band(x(band.x), y(band.low), y(band.high))
     for bars in chart.bars:
         yield _bars(bars, x(bars.starts), x(bars.ends), y(bars.rows))
     for series in chart.series:
@@ -84,8 +86,14 @@ def legend(chart: Chart) -> str:
         if series.label and np.isfinite(series.y).any():
             x = np.array([0, 18] if series.style in ("line", "dashed") else [9], dtype=float)
             keys.append((_series(series, x, np.full(len(x), 7)), series.label))
+    keys += [(_band(np.array([0, 18]), np.full(2, 12), np.full(2, 2)), band.label) for band in chart.bands]
     shown = (f'<span><svg width="18" height="14">{key}</svg> {escape(label)}</span>' for key, label in keys)
     return "" if chart.empty else "".join(shown)
+
+
+def _band(xs: Array, lows: Array, highs: Array) -> str:
+    corners = zip(np.append(xs, xs[::-1]), np.append(lows, highs[::-1]), strict=True)
+    return f'<polygon points="{" ".join(f"{x:.1f},{y:.1f}" for x, y in corners)}" fill="{PALE}"/>'
 
 
 def _bars(bars: Bars, starts: Array, ends: Array, rows: Array) -> str:
@@ -118,7 +126,8 @@ def _series(series: Series, xs: Array, ys: Array) -> str:
 def _vertical(chart: Chart) -> _Scale:
     if chart.rows:
         return _Scale(len(chart.rows) - 0.5, -0.5, list(enumerate(chart.rows)))
-    values = np.concatenate([series.y for series in chart.series])
+    edges = [edge for band in chart.bands for edge in (band.low, band.high)]
+    values = np.concatenate([*(series.y for series in chart.series), *edges])
     values = values[np.isfinite(values)]
     if not chart.log:
         return _linear(values, 7, chart.whole_y, 0.05)

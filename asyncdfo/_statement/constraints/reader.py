@@ -13,6 +13,7 @@ from asyncdfo._statement.language.graph import Graph, Linear
 from asyncdfo._statement.language.parser import parse_formula, parse_relation
 from asyncdfo._statement.language.syntax import (
     Apply,
+    Constant,
     Mistake,
     Name,
     Node,
@@ -25,6 +26,7 @@ from asyncdfo._statement.language.syntax import (
 )
 from asyncdfo._statement.scope import Scope
 from asyncdfo.errors import ProblemError
+from asyncdfo.options import Options
 from asyncdfo.simulator import is_simulator
 
 
@@ -120,13 +122,20 @@ class Reader:
         nodes = list(walk(body))
         self._expander(nodes, self._scope.outputs(nodes))[0].aligned([body])
 
-    def with_priors(self, goal: Objective | None, priors: Node | None, sign: float) -> Objective | None:
-        if priors is None:
+    def with_priors(self, goal: Objective | None, priors: Node | None, options: Options, *, is_fit: bool) -> Objective | None:
+        """The objective plus the priors, with all but the blocks' costs multiplied by the priors' weight."""
+        if priors is not None:
+            goal = goal or Objective(Constant(np.array(0.0)), (), np.zeros(0, np.intp), {}, ())
+            body = Sum((goal.body, Times(np.array(-1.0 if options.maximize else 1.0), priors)))
+            goal = replace(goal, body=body, entries=np.append(goal.entries, self._scope.entries(priors)))
+        if options.target_misfit is not None and not (is_fit and goal and goal.entries.size):
+            raise ProblemError(
+                "The option 'target_misfit' weighs priors against measurements. State both, or remove it."
+            )
+        if goal is None or (weight := options.prior_weight) == 1:
             return goal
-        body, entries = Times(np.array(sign), priors), self._scope.entries(priors)
-        if goal is None:
-            return Objective(body, (), entries, {}, ())
-        return replace(goal, body=Sum((goal.body, body)), entries=np.append(goal.entries, entries))
+        costs = [Times(np.array((1 - weight) * w), Name("cost", block)) for block, w in goal.weights.items()]
+        return replace(goal, body=Sum((Times(np.array(weight), goal.body), *costs)))
 
     def _unsure(self, body: Node) -> set[str | None]:
         """The blocks whose cost has a factor that may depend on the size of another output."""

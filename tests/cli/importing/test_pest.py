@@ -4,7 +4,10 @@ import csv
 import math
 import warnings
 
+import numpy as np
 import pytest
+
+from asyncdfo import evaluate
 
 STUDY = """\
 pcf
@@ -231,14 +234,14 @@ def test_a_fault_in_an_external_table_is_placed_there(importer, desk):
     [
         ("estimation", "prediction", 4, "PESTMODE is prediction"),
         ("heads\nflows", "heads heads.cov\nflows", 18, "covariance matrix heads.cov"),
-        ("3    flows", "3    less_than_flows", 23, "inequalities"),
+        ("3    flows", "3    <@flows", 23, "inequalities"),
         ("++max_run_fail(2)", "++opt_direction(max)", 36, "opt_direction"),
         ("++max_run_fail(2)", "* svd assist\nbase.pst\n++", 36, "* svd assist"),
         ("log    factor", "lin    factor", 11, "PARTRANS of k:1"),
         ("1.0D1", "1,5", 11, "decimal point"),
         ("1e-2  1e3", "1e3  1e-2", 11, "above its PARUBND"),
         ("1.0D1", "1-2", 11, "not a finite number"),
-        ("3    flows", "3    lessflows", 23, "inequalities"),
+        ("max_run_fail(2)", "forecasts(h1, h3)", 36, "the forecast h3 is not an observation"),
         ("max_run_fail(2)", "opt_decision_variable_groups(g)", 36, "management"),
         ("max_run_fail(2)", "ies_weight_ensemble(w.csv)", 36, "changes the weights"),
         ("max_run_fail(2)", "ies_reg_factor(0.1)", 36, "penalty"),
@@ -260,7 +263,52 @@ def test_refusals_give_the_name_and_the_line(importer, old, new, line, cause):
     assert message.startswith(f"study, line {line}: ") and cause in message
 
 
-def test_regularisation_is_refused_where_it_would_change_weights(importer):
-    study = STUDY.replace("estimation", "regularization")
-    assert importer.tables(study) == importer.tables(STUDY)
-    assert "line 4: PESTMODE is regularization" in importer.refusal(study.replace("4 priors", "4 regul_k"))
+@pytest.mark.parametrize(("group", "costs"), [("less_than_q", (9, 0)), ("g_q", (0, 36))])
+def test_an_inequality_costs_only_where_it_is_broken(importer, group, costs):
+    problem = importer.loaded(STUDY.replace("3    flows", f"3    {group}")).problem
+    for bias, cost in zip((-1, -4), costs, strict=True):
+        others = phi(10, 2, bias) - (3 * (2 + bias)) ** 2
+        assert evaluate(problem, {"bias": bias}).fun == pytest.approx(others + cost)
+
+
+def test_prior_information_may_be_an_inequality(importer):
+    problem = importer.loaded(STUDY.replace("4 priors", "4 l_priors")).problem
+    assert evaluate(problem).fun == pytest.approx(phi(10, 2, 1))
+    low = evaluate(problem, {"bias": -5})
+    assert low.fun == low.outputs["model"]["cost"]
+
+
+def test_a_forecast_has_an_error_that_the_prior_information_narrows(importer, desk):
+    desk.write("heads.ins", "pif @\nl1 !h1! !h:2.x!\n")
+    study = STUDY.replace("h2  90   0.5", "h:2.x  90   0").replace("3 0 priors", "-1.5 1 priors")
+    result = importer.solved(study + "++forecasts(H:2.x)")
+    forecast = result.predictions["h:2.x"]
+    assert forecast.value == pytest.approx(100 - 2 * result.variables["depth"], rel=1e-5)
+    by_log = 1.25 * 2 * result.variables["k_1"] * math.log(10)
+    weighted = np.array([[by_log, 0, 0], [0, 0, 3], [8, -2, 4], [0, 0, 1]])
+    assert forecast.stderr == pytest.approx(2 * np.linalg.inv(weighted.T @ weighted)[1, 1] ** 0.5, rel=0.01)
+
+
+REGULARISED = (
+    STUDY.replace("estimation", "regularization").replace("4 priors", "4 regul_k")
+    + "* regularization\n2 2.1 0.1\n2.0 1e-10 1e10\n1.3 1e-2 1\n"
+)
+
+
+def test_regularisation_weighs_the_prior_information_to_reach_phimlim(importer):
+    assert "options" not in importer.tables(REGULARISED.replace("regul_k", "priors"))
+    assert importer.tables(REGULARISED)["options"] == {"target_misfit": 2, "prior_weight": 4}
+    result = importer.solved(REGULARISED)
+    assert result.success and result.outputs["model"]["cost"] == pytest.approx(2, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("3 0 priors", "3 1 priors", "line 35: the prior information p2 is in no regul group"),
+        ("3    flows", "3    regul_q", "line 23: the group regul_q holds observations"),
+        ("2 2.1", "0 2.1", "line 38: PHIMLIM must be above 0"),
+    ],
+)
+def test_regularisation_that_cannot_be_stated(importer, old, new, cause):
+    assert cause in importer.refusal(REGULARISED.replace(old, new))

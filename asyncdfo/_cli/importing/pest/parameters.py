@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -20,6 +21,16 @@ _TERM = re.compile(
 )
 
 
+def group_of(row: Row) -> str:
+    return unicodedata.normalize("NFC", row.cells.get("obgnme", "observations").lower())
+
+
+def bound_of(row: Row) -> str:
+    """To PEST++, the name of a group says whether it holds inequalities."""
+    group = group_of(row)
+    return "upper" if group.startswith(("l_", "less")) else "lower" if group.startswith(("g_", "greater")) else ""
+
+
 class Prior(NamedTuple):
     row: Row
     terms: list[tuple[float, str, bool]]
@@ -29,6 +40,8 @@ class Prior(NamedTuple):
     def formula(self, names: Mapping[str, str]) -> str:
         spelt = [(f, ("log10({})" if log else "{}").format(names.get(n, n))) for f, n, log in self.terms]
         residual, weight = weighted_sum([*spelt, (-self.value, "")]), abs(self.row.number("weight"))
+        if bound := bound_of(self.row):
+            residual = f"{'max' if bound == 'upper' else 'min'}({residual}, 0)"
         return f"({residual})^2" if weight == 1 else f"({numeral(weight)} * ({residual}))^2"
 
 

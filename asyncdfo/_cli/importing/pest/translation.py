@@ -1,18 +1,21 @@
 """A control file as a study. Its objective is PEST's Φ, the sum of the squared weighted residuals."""
 
 import re
-import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from asyncdfo._cli.importing.pest.control import Control, Row, Setting
 from asyncdfo._cli.importing.pest.model_files import state_commands, state_files
 from asyncdfo._cli.importing.pest.parameters import (
     Prior,
+    bound_of,
     by_name,
+    group_of,
     read_parameters,
     read_priors,
     state_parameters,
 )
+from asyncdfo._base.spelling import suggest
+from asyncdfo._cli.importing.pest.regularisation import state_regularisation
 from asyncdfo._cli.importing.source import NUMBER, Source
 from asyncdfo._cli.importing.study import BLOCK, Entry, Formula, Observed, Study, identifiers, is_identifier
 
@@ -25,8 +28,6 @@ _OWN_SECTIONS = (
     *("regularisation", "predictive analysis", "pareto", "observation groups external"),
 )
 _MODES = {
-    "regul": "PEST would adjust the weights of the regul groups to reach PHIMLIM. Write estimation to keep "
-    "them as they stand.",
     "predi": "it asks for an extreme prediction. Write estimation, and state that as [objective] afterwards.",
     "paret": "it asks for a Pareto front. Write estimation for one point of it.",
 }
@@ -44,7 +45,8 @@ _REFUSED = {
     r"enforce_tied_bounds": "remove it, and narrow the bounds of the parents.",
 }
 _ENSEMBLES = re.compile(r"(?:ies|da)_(?:restart_)?(?:par|obs)\w*_en(?:semble)?")
-_ONE_SIDED = ("l_", "less", "g_", "greater", "<@", ">@")
+_ONE_SIDED = ("<@", ">@")
+"""Inequalities too, but of which sense is not documented."""
 # Columns of PEST++ that state another problem, with the values at which they do not.
 _COLUMNS = {"less_than": ("nan",), "greater_than": ("nan",), "cycle": ("-1", "-1.0")}
 
@@ -69,15 +71,34 @@ def read_pest(source: Source) -> Study:
         [
             *_odd_groups(control, groups),
             *_odd_columns([*weighed, *parameters.values()]),
-            *_odd_settings(control, groups),
+            *_odd_settings(control),
         ]
     )
+    state_regularisation(study, control, list(observations.values()), [prior.row for prior in priors])
     study.ignored += [(section.line, f"* {name}") for name, section in control.sections.items()]
 
     state_parameters(study, parameters, _state_priors(study, priors, parameters), templated)
     _state_observations(study, observations)
+    _state_forecasts(study, control, observations)
     _state_settings(study, control.settings)
     return study
+
+
+def _state_forecasts(study: Study, control: Control, observations: Collection[str]) -> None:
+    for setting in [each for each in control.settings if each.name in ("forecasts", "predictions")]:
+        control.settings.remove(setting)
+        for name in filter(None, re.split(r"[,\s]+", setting.value.lower())):
+            if name not in observations:
+                said = f"the forecast {name} is not an observation. {suggest(name, observations)}"
+                raise study.source.error(setting.line, said)
+            label = "objective_" if name == "objective" else name
+            study.predictions[label] = Entry(f"{BLOCK}.{'raw_cost' if name == 'cost' else name}", setting.line)
+    if study.predictions and not study.objective:
+        study.note(
+            next(iter(study.predictions.values())).line or 0,
+            "the errors of the forecasts rest on the observations alone. PEST++ adds a prior from the bounds. "
+            "To do the same, give each variable a 'prior'.",
+        )
 
 
 def _state_settings(study: Study, settings: Sequence[Setting]) -> None:
@@ -124,7 +145,7 @@ def _odd_groups(control: Control, groups: Mapping[str, Row]) -> Iterator[tuple[i
     for name, row in groups.items():
         if name.startswith(_ONE_SIDED):
             advice = (
-                "Rename it if they are measurements. If not, give them the weight 0, and add [constraints]."
+                "Begin its name with less_than or greater_than."
             )
             yield row.anchor, f"to PEST++, the group {name} holds inequalities. {advice}"
 
@@ -135,14 +156,13 @@ def _odd_columns(rows: Sequence[Row]) -> Iterator[tuple[int, str]]:
             yield odd[0].anchor, f"the column {column} cannot be carried over. Remove it."
 
 
-def _odd_settings(control: Control, groups: Collection[str]) -> Iterator[tuple[int, str]]:
+def _odd_settings(control: Control) -> Iterator[tuple[int, str]]:
     """Among them are the sections that have not been read by now."""
-    harmless = ("estim",) if any(group.startswith("regul") for group in groups) else ("estim", "regul")
     for setting in control.settings:
         line, name, value = setting
         if (name, value.lower()) == ("global_opt", "moea"):
             yield line, "global_opt(moea) asks for a Pareto front. Write de for one global optimum."
-        if name == "pestmode" and (mode := value.lower()[:5]) not in harmless:
+        if name == "pestmode" and (mode := value.lower()[:5]) not in ("estim", "regul"):
             yield line, f"PESTMODE is {value}: {_MODES.get(mode, 'write estimation.')}"
         for pattern, reason in _REFUSED.items():
             if re.fullmatch(pattern, name) and setting.is_on:
@@ -173,8 +193,7 @@ def _state_priors(study: Study, priors: Sequence[Prior], parameters: Collection[
 def _state_observations(study: Study, observations: Mapping[str, Row]) -> None:
     groups: dict[str, dict[str, Row]] = {}
     for name, row in observations.items():
-        group = unicodedata.normalize("NFC", row.cells.get("obgnme", "observations").lower())
-        groups.setdefault(group, {})[name] = row
+        groups.setdefault(group_of(row), {})[name] = row
     for group, rows in list(groups.items()):
         if not any(row.number("weight") for row in rows.values()):
             study.note(_first_line(rows), f"the group {group} has no weight. It is read, but not fitted.")
@@ -184,13 +203,19 @@ def _state_observations(study: Study, observations: Mapping[str, Row]) -> None:
     fitted = {name: row for rows in groups.values() for name, row in rows.items()}
     if len(groups) > MOST_GROUPS:
         study.notes.append(f"the {len(groups)} groups of observations are stated and reported as one.")
-        groups = {"all": fitted}
+        groups = {}
+        for name, row in fitted.items():
+            groups.setdefault(bound_of(row) or "all", {})[name] = row
     labels = identifiers((group for group in groups if not is_identifier(group)), groups)
     for group, rows in groups.items():
         label = labels.get(group, group)
+        if study.objective:  # beside prior information, the size of a weight has a meaning: 1 / sigma
+            rows = {name: row for name, row in rows.items() if row.number("weight")}
         values = [row.number("obsval") for row in rows.values()]
         weights = [abs(row.number("weight")) for row in rows.values()]
-        observed = Observed(list(rows), values, "weight", weights)
+        observed = Observed(list(rows), values, "weight", weights, bound_of(next(iter(rows.values()))))
+        if study.objective:
+            observed = observed._replace(key="sigma", sizes=[1 / weight for weight in weights])
         study.observe(("observed", label), label, observed, _first_line(rows), total=len(fitted))
 
 
