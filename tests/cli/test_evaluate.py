@@ -24,6 +24,15 @@ def test_one_point_with_its_margins(desk, bowls):
     assert re.search(r"supply +BROKEN +2.2 +<= 1 +-1.2", ended.err)
 
 
+def test_from_a_runs_answer(desk, bowls):
+    answer = desk("run", "problem.toml", "--out", "first", "--json").json
+    again = desk("evaluate", "problem.toml", "--from", "first", "--json").json
+    assert (again["variables"], again["objective"]) == (answer["variables"], pytest.approx(answer["objective"]))
+    moved = desk("evaluate", "problem.toml", "--from", "first", "--set", "t=0", "--json").json
+    assert moved["variables"] == answer["variables"] | {"t": 0}
+    assert desk("evaluate", "problem.toml", "--from", "nowhere").code == 2
+
+
 def test_a_value_outside_its_bounds_costs_no_call(desk, bowls):
     ended = desk("evaluate", "problem.toml", "--set", "a=7", "--json")
     assert (ended.code, ended.json["status"], desk.lines("calls.log")) == (2, "bad_input", [])
