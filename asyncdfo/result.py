@@ -122,6 +122,8 @@ class Fit:
     """The variables whose errors are seen to mislead, since the model bends within their 95% intervals."""
     combinations: tuple[str, ...] = ()
     """What the data do determine of variables that they cannot separate, such as "a * b"."""
+    prior_weight: float = 1.0
+    """What the priors were multiplied by, which `target_misfit` adjusts."""
 
     @property
     def stderr(self) -> Array:

@@ -46,6 +46,7 @@ def _fit_fields(result: Result, fit: Fit, stderr: Array) -> dict[str, Any]:
                 name: getattr(fit, name)
                 for name in ("no_stderr", "freedom", "variance", "note", "provisional")
             },
+            "prior_weight": fit.prior_weight,
             "nonlinear": list(fit.nonlinear),
             "combinations": list(fit.combinations),
             "parameters": names,

@@ -9,6 +9,7 @@ import numpy as np
 from asyncdfo._admm.method import Method
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._audit.calls import BlockCalls, Probing
+from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Array
 from asyncdfo._inference import regularization, settings
 from asyncdfo._inference.conclusions import concluded
@@ -92,7 +93,8 @@ class WholeRun(Method):
                 self._take_up(compiled)
                 said += f". The fit with another weight could not start. {error}"
                 return replace(result, status=Status.STALLED, message=said, accuracy=np.nan)
-        return result
+        said = f"The priors' weight, {self._compiled.options.prior_weight:.4g}, may not be the final one."
+        return replace(result, message=f"{result.message} {said}")
 
     def _concluding(self, result: Result) -> Steps[Result]:
         compiled = self._compiled
@@ -107,6 +109,12 @@ class WholeRun(Method):
         blocks |= yield from self._other_blocks(result, blocks, lengths, may_call=may_call)
         outputs = {name: blocks[name].calls.here.outputs for name in self._numbers if name in blocks}
         judged = replace(judged, outputs=outputs)
+        costly = [name for name in outputs if name in compiled.deferred and outputs[name].get("cost")]
+        if costly and compiled.summed:
+            yield Notice(
+                text=f"The objective leaves out the cost of {listed(costly)}, which ran only after the fit. "
+                "To count it, state an objective."
+            )
         try:
             probing = concluded(compiled, judged, blocks, lengths)
             found = yield from self._answering(probing, may_call=may_call)

@@ -237,6 +237,7 @@ def _fit(record: Record) -> Fit:
         entries=entries,
         covariance=np.reshape(_value(record["covariance"]), (entries.size, entries.size)),
         **{name: record[name] for name in ("no_stderr", "freedom", "variance", "note")},
+        prior_weight=float(record.get("prior_weight", 1.0)),
         provisional=bool(record.get("provisional")),
         nonlinear=tuple(record.get("nonlinear", ())),
         combinations=tuple(record.get("combinations", ())),

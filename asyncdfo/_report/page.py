@@ -12,7 +12,7 @@ from pathlib import Path
 from asyncdfo._base.version import __version__
 from asyncdfo._report import markup, tables
 from asyncdfo._report.advice import advice
-from asyncdfo._report.charts import iterates, svg
+from asyncdfo._report.charts import consequences, iterates, svg
 from asyncdfo._report.charts.chart import Panel
 from asyncdfo._report.charts.measured import measured
 from asyncdfo._report.charts.timing import Timing
@@ -67,10 +67,15 @@ def save(page: str, folder: Path) -> Path:
 
 def render(result: Result, title: str) -> str:
     timing, summary = Timing(result.history), summarize(result, rows=_MOST_ROWS)
+    following = {
+        "Predictions": consequences.predictions(result),
+        "Sensitivities": consequences.sensitivities(result),
+    }
     sections: dict[str, Iterable[str]] = {
         "Answer": _answer(result, summary),
         **({"Fit": panel_html(measured(result))} if result.fit else {}),
         **({"System": _system(result, timing)} if result.links else {}),
+        **{name: panel_html(panel) for name, panel in following.items() if panel.charts},
         "Progress": panel_html(iterates.objective(result)),
         "Variables": panel_html(iterates.variables(result)),
         "Timeline": [f"<p>{_GATE}</p>", *panel_html(timing.panel()), table_html(timing.table())],

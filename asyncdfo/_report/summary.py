@@ -61,6 +61,7 @@ def _of_result(result: Result, rows: int, details: bool) -> Summary:
     errors = fit_tables.errors(fit, labels)
     made = [
         tables.variables(result.variables, bounds, result.active_bounds, rows, errors, fit_tables.basis(fit)),
+        fit_tables.predictions(result.predictions, rows),
         fit_tables.correlations(fit, labels, rows),
         fit_tables.measurements(fit, rows),
         tables.limits(found, rows, rough=not result.success),
@@ -112,6 +113,7 @@ def _of_point(point: Evaluation, rows: int) -> Summary:
         tables.variables(point.variables, {}, {}, rows),
         tables.limits(limits.standings(point.constraints, {}, {}), rows),
         tables.links(point.links, rows),
+        fit_tables.predictions(point.predictions, rows),
         fit_tables.measurements(point.fit, rows),
         tables.outputs(fit_tables.unobserved(point.outputs, point.fit), rows),
         tables.blocks(point, {}, point.maximize, rows),

@@ -104,7 +104,7 @@ def compile_problem(
     )
     deferred = deferred_blocks(stated, predictions, scope, constraints, goal)
     summed = tuple(each.name for each in stated if goal is None and each.name not in deferred)
-    goal = reader.with_priors(goal, priors, -1.0 if options.maximize else 1.0)
+    goal = reader.with_priors(goal, priors, options, is_fit=any(each.misfit for each in stated))
     shared, used = _coupling(stated, [*constraints.values(), *([goal] if goal else [])], penalties)
     network = read_network(stated, scope)
     for name in (name for feed in network.feeds for name in feed.variables):
@@ -260,13 +260,9 @@ def _gap_notice(blocks: Sequence[CompiledBlock]) -> list[str]:
 
 def _unused_notice(blocks: Sequence[CompiledBlock], deferred: Collection[str]) -> list[str]:
     unused = [each.name for each in blocks if not (each.brief.weight or each.brief.outputs or each.is_source)]
-    kinds = {
-        "Called, although neither the objective nor a constraint uses it": [
-            n for n in unused if n not in deferred
-        ],
-        "Called only at the answer, and no part of the objective": [n for n in unused if n in deferred],
-    }
-    return [f"{what}: {checks.listed(names)}." for what, names in kinds.items() if names]
+    if not (names := [name for name in unused if name not in deferred]):
+        return []
+    return [f"Called, although neither the objective nor a constraint uses it: {checks.listed(names)}."]
 
 
 def _prior_notice(blocks: Sequence[CompiledBlock], has_priors: bool) -> list[str]:

@@ -162,6 +162,12 @@ def test_the_folder_holds_them_and_a_spent_budget_resumes(tmp_path):
         asyncdfo.resume(tmp_path / "cut", problem({"curve": "2 * future.y"}))
 
 
+def test_a_cost_that_is_left_out_is_pointed_out():
+    result = asyncdfo.solve(problem(ahead=lambda a, k, c: future(a, k, c) | {"cost": a}))
+    assert result.fun == pytest.approx(result.outputs["lab"]["cost"])
+    assert "leaves out the cost of future" in " ".join(result.history.notices)
+
+
 def test_one_point_has_predictions_and_priors():
     point = asyncdfo.evaluate(problem(k=Variable(1, 0.01, 9, prior={"mean": 2, "sigma": 0.5})))
     assert point.predictions["curve"].value == pytest.approx(level(3, 1, 0, LATER))

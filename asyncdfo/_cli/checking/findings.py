@@ -10,10 +10,12 @@ import numpy as np
 
 from asyncdfo._base.checks import listed
 from asyncdfo._cli.checking.probe import Probe
+from asyncdfo._inference.chain import Formulas
 from asyncdfo._report.words import count, duration
 from asyncdfo._session.probing import ChainPass
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.compile import Compiled
+from asyncdfo._tables.series import AXIS
 from asyncdfo.adapters._process.driver import External
 
 CALLS_AN_INPUT = (5, 30)
@@ -37,7 +39,9 @@ def used_outputs(probe: Probe) -> list[str]:
     assert probe.base is not None
     brief = probe.block.brief
     used = {*brief.outputs, *probe.block.linked_outputs}
-    return [name for name in probe.base.values if (name == "cost" and brief.weight) or name in used]
+    found = [name for name in probe.base.values if (name == "cost" and brief.weight) or name in used]
+    # Those of a block that only predictions use.
+    return found or [name for name in probe.base.values if not name.endswith(AXIS) and not brief.weight]
 
 
 def block_findings(probe: Probe, compiled: Compiled) -> Iterator[Finding]:
@@ -239,6 +243,13 @@ def run_findings(probes: Sequence[Probe], compiled: Compiled) -> Iterator[Findin
         ]
         x = compiled.x(compiled.form.start)
         given = {block.name: values for block, values in zip(compiled.blocks, outputs, strict=True)}
+        if compiled.predictions:
+            formulas = Formulas(compiled, x, given)
+            for name, each in formulas.predicted().items():
+                if each.note:
+                    yield Finding(
+                        name not in formulas.predictions, f"Prediction {name!r}, at the start: {each.note}"
+                    )
         if (why := compiled.why_no_value(x, given)) and compiled.form.low.size:
             # The run starts where the linear constraints hold, and that may be elsewhere.
             yield Finding(False, f"{why} This happens at the start. Choose a start where it can be computed.")

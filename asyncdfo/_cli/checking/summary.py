@@ -156,9 +156,11 @@ def coupling_lines(compiled: Compiled) -> Iterator[str]:
             yield f"  {name} {verb} {listed(names or ['no block'])}"
         if len(links) > MOST_LINES:
             yield f"  ... and {len(links) - MOST_LINES:,} more such"
-    if compiled.goal is not None:
+    if compiled.goal is not None and not compiled.summed:
         users = dict.fromkeys(str(output.block) for output in compiled.goal.outputs)
         yield f"  the objective uses {f'outputs of {listed(users)}' if users else 'variables only'}"
+    if later := [block.name for block in compiled.blocks if block.name in compiled.deferred]:
+        yield f"  called only at the answer: {listed(later)}"
     linked = {block for names in (*shared.values(), *tied.values()) if len(names) > 1 for block in names}
     for feed in compiled.network.feeds:
         linked |= {compiled.blocks[number].name for number in (feed.taker, *feed.sources)}

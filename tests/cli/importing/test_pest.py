@@ -295,7 +295,9 @@ REGULARISED = (
 )
 
 
-def test_regularisation_weighs_the_prior_information_to_reach_phimlim(importer):
+def test_regularisation_weighs_the_prior_information_to_reach_phimlim(importer, desk):
+    desk.write("bin/model.sh", "#!/bin/sh\nawk -v OFMT=%.17g '{ print $1 + $2, $3 }' in/a.dat > out.dat")
+    desk.write("post.sh", "awk -v OFMT=%.17g '{ print $1 + $2 }' b.dat > flow.dat")
     assert "options" not in importer.tables(REGULARISED.replace("regul_k", "priors"))
     assert importer.tables(REGULARISED)["options"] == {"target_misfit": 2, "prior_weight": 4}
     result = importer.solved(REGULARISED)
