@@ -186,7 +186,7 @@ def test_every_setting_of_a_block_and_every_option_has_a_key(load):
         "inputs": ["b", "T"], "smooth": False, "noise": 0.5, "retries": 2, "fail_above": 1e6,
         "max_parallel": 3, "pool": "seats", "resources": {"GPU": 1}, "constants": {}, "cases": {},
         "observed": [1.5, 2.5], "loss": "huber", "loss_threshold": 2, "earlier": [], "thread_safe": True,
-        "job": {"scheduler": "slurm"},
+        "job": {"scheduler": "slurm"}, "links": {},
     }  # fmt: skip
     options = {
         "max_evals": 9, "tolerance": 1e-3, "radius": 0.3, "maximize": True, "preset": "published",
@@ -201,7 +201,11 @@ def test_every_setting_of_a_block_and_every_option_has_a_key(load):
     compiled = load(text + "[pools]\nseats = 2\n[objective]\nmaximize = 'T'\n")
     read = compiled.problem.blocks["réacteur süd"]
     assert {field.name: getattr(read, field.name) for field in dataclasses.fields(read)[1:]} == block
-    assert dataclasses.asdict(compiled.options) == options | {"accuracy": None}
+    assert dataclasses.asdict(compiled.options) == options | {
+        "prior_weight": 1,
+        "target_misfit": None,
+        "accuracy": None,
+    }
     assert load(CLEAN.replace("max_evals = 500", "accuracy = 0.5")).options.accuracy == 0.5
     assert compiled.problem.pools == {"seats": 2}
 

@@ -206,3 +206,23 @@ def test_rough_slopes_give_no_errors_rather_than_wrong_ones():
     rough = replace(problem({}), blocks={"lab": Block(printed, observed={"value": Y, "sigma": 0.05})})
     stderr, exact = asyncdfo.solve(rough).stderr, asyncdfo.solve(problem({})).stderr
     assert not (abs(stderr / exact - 1) > 0.25).any()
+
+
+def test_errors_and_predictions_pass_through_links():
+    blocks = {
+        "rate": Block(lambda k: {"decay": np.exp(-k * T), "later": np.exp(-k * LATER)}),
+        "lab": Block(
+            lambda a, c, decay: a * decay + c,
+            links={"decay": "rate.decay"},
+            observed={"value": Y, "sigma": 0.05},
+        ),
+        "future": Block(lambda a, c, later: {"y": a * later + c}, links={"later": "rate.later"}),
+    }
+    plain = problem(c=Variable(0, -5, 5, prior={"mean": 0, "sigma": 0.1}))
+    for options in ({}, {"target_misfit": 15}):
+        linked, whole = (asyncdfo.solve(each, **options) for each in (replace(plain, blocks=blocks), plain))
+        assert linked.success and linked.stderr == pytest.approx(whole.stderr, rel=0.01)
+        assert linked.predictions["curve"].stderr == pytest.approx(
+            whole.predictions["curve"].stderr, rel=0.01
+        )
+        assert linked.calls["future"] <= 3 + 2
