@@ -70,6 +70,8 @@ def with_errors(
             note = f"It depends on {listed(loose)}, which nothing determines. Fix that, or give it a prior."
         elif bound := [label for label, reason in reasons.items() if reason.endswith(" bound")]:
             note = note or f"Its error assumes no error in {listed(bound)}, on a bound."
+        elif site.compiled.table.grids:
+            note = note or "Its error assumes no error in the discrete variables."
         stderr[np.isnan(rows.at(site.formulas.values))] = np.nan
         shown = stderr if rows.shape else float(stderr[0])
         found[name] = replace(found[name], stderr=shown, note=found[name].note or note)

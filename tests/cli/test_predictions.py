@@ -23,6 +23,7 @@ def model(desk):
     desk.write("model.py", "def line(k): return {'y': k}")
 
 
+@pytest.mark.slow
 def test_the_json_holds_them(desk):
     desk.write("problem.toml", PROBLEM)
     found = desk("run", "problem.toml", "--json").json

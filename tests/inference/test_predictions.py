@@ -40,6 +40,7 @@ def problem(predictions=None, ahead=future, **variables):
     return Problem(variables, blocks, predictions=predictions)
 
 
+@pytest.mark.slow
 def test_errors_agree_with_pyemus_schur():
     import pyemu
 

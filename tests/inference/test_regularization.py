@@ -13,10 +13,14 @@ LEAST = np.linalg.lstsq(DESIGN, Y)[1][0]
 
 
 def problem(prior={"mean": 0, "sigma": 1}):  # noqa: B006
-    blocks = {"later": Block(lambda w: w.sum()), "m": Block(lambda w: DESIGN @ w, observed={"value": Y, "sigma": 1})}
+    blocks = {
+        "later": Block(lambda w: w.sum()),
+        "m": Block(lambda w: DESIGN @ w, observed={"value": Y, "sigma": 1}),
+    }
     return Problem({"w": Variable(np.ones(4), prior=prior)}, blocks, predictions={"total": "later.cost"})
 
 
+@pytest.mark.slow
 def test_the_misfit_meets_its_target_and_the_errors_are_those_of_that_weight(tmp_path):
     result = asyncdfo.solve(problem(), target_misfit=20, folder=tmp_path / "whole")
     assert result.success and result.outputs["m"]["cost"] == pytest.approx(20, rel=0.02)

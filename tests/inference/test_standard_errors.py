@@ -176,7 +176,7 @@ def test_hubers_errors_match_the_scatter_of_repeats():
     for _ in range(150):
         noise = random.normal(size=60) * np.where(random.random(60) < 0.1, 20, 1)
         found = optimize.least_squares(
-            lambda x, y=noise: design @ x - y, [0, 0], lambda x: design, loss="huber"
+            lambda x, y=noise: design @ x - y, [0, 0], lambda x: design.copy(), loss="huber"
         )
         fits.append(found.x)
         part = Part(np.arange(2), design, found.fun, 1.0, False, 1.0)
