@@ -39,7 +39,8 @@ def block_table(progress: Progress, now: float, width: int, height: int) -> list
     # The width comes from all names, so that the columns stand still while the rows change.
     longest = max(cell_len(block.name) for block in blocks.values())
     name_width = max(LABEL - 2, min(longest, width - 65))
-    radius = f"radius / {progress.round.tolerance:.1e}" if progress.round else "radius"
+    target = progress.round and progress.round.tolerance
+    radius = f"radius / {target:.1e}" if target else "radius"
     lines = [Text(f"{'block':{name_width}}  calls  failed  {radius:16} per call  state", "dim")]
     lines += [_row(progress, name, now, name_width) for name in shown]
     if hidden := blocks.keys() - set(shown):

@@ -71,7 +71,7 @@ def _phase(started: RoundStarted) -> str:
         case "joint":
             return "joint step"
         case "final":
-            return "final calls"
+            return "checking the point"
         case _:
             assert_never(started.kind)
 

@@ -348,3 +348,9 @@ def test_a_log_hears_how_a_point_of_a_curve_goes_even_while_a_call_hangs():
             watcher.refresh()
     lines = log.getvalue().splitlines()
     assert 30 < len(lines) < 120 and "Point 1 of 2, at 1.5: 1 call, best 75.5. 2 s in all" in lines[1]
+
+
+def test_the_audit_has_no_target_radius():
+    audit = events.RoundStarted(kind="final", blocks=("north",), tolerance=0.0, time=1.0)
+    shown = screen(started(["north"]), [audit], now=2)
+    assert "checking the point" in shown and "radius" in shown and "radius /" not in shown
