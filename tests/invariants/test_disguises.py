@@ -23,9 +23,10 @@ def test_a_disguised_problem_is_solved_and_its_ending_is_true(disguise, data, di
     check_limits(run)
     check_infeasible(run)
     check_success(run)
+    assert run.result.success, run.result.message
     allowed = (1e-3 if digits else 1e-5) * size_of(case)
-    assert run.result.fun == pytest.approx(case.optimum, abs=allowed), run.result.message
-    assert not run.result.accuracy > 10 * allowed, "An accuracy so wide promises nothing."
+    assert run.result.fun == pytest.approx(case.optimum, abs=allowed)
+    assert run.result.accuracy <= 10 * allowed, "An accuracy so wide promises nothing."
 
 
 @pytest.mark.parametrize("disguise", DISGUISES)

@@ -2,6 +2,7 @@ from functools import partial
 
 import numpy as np
 
+from asyncdfo import Command
 from asyncdfo._journal.fingerprint import Fingerprints
 from asyncdfo.adapters import as_simulator
 
@@ -50,3 +51,9 @@ def test_a_function_is_known_by_its_code_and_its_data(monkeypatch):
     assert [name for name, value in parts(scaled(1.0)).items() if before[name] != value] == ["value RATE"]
     monkeypatch.setitem(globals(), "helper", lambda x: x)
     assert "code of helper" in before and "code of helper" not in parts(scaled(1.0))
+
+
+def test_a_command_inside_a_users_simulator_keeps_the_attributes_that_stored_folders_name():
+    parts = Fingerprints().of(Model(Command("echo {x}", timeout=50)))
+    released = "_decimal _exit_codes _lines _main _outputs _thousands _timeout _words"
+    assert {f"value {name}" for name in released.split()} <= parts.keys()
