@@ -28,6 +28,8 @@ def status_line(progress: Progress, now: float) -> str:
 def _answer(progress: Progress) -> list[str]:
     if (best := progress.best) is None or math.isnan(best.result.fun):
         return []
+    if not best.result.is_consistent:
+        return [f"the links do not agree{'' if progress.status else ' yet'}"]
     if not best.broken:
         met = f" meets {all_met(len(best.limits))}" if best.limits else ""
         return [f"objective {best.result.fun:.9g}{met}"]

@@ -80,6 +80,8 @@ class Closing:
             for block, samples in zip(compiled.blocks, self._samples, strict=True)
             if block.brief.outputs
         }
+        if not (compiled.constraints and free.size):
+            return x.copy()
         margins, is_equality, is_tie = self._margins(x, models)
         moved = (x + _DIFFERENCE * self._lengths * (np.arange(x.size) == entry) for entry in free)
         rows = np.array([self._margins(each, models)[0] - margins for each in moved]).T / _DIFFERENCE

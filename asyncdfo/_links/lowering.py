@@ -33,6 +33,8 @@ class Lowered:
     """The real block of each of its blocks. One that only passes values on is left out."""
     needs: Sequence[set[int]]
     """The real blocks that a call of each runs."""
+    is_rough: bool
+    """Whether it has loops that are converged at every point, and only roughly."""
 
 
 class TieChoice:
@@ -50,7 +52,8 @@ class TieChoice:
         # A search over grids or a whole box compares points, and a fit's errors speak of its parameters.
         # Both want every point to be consistent.
         is_fit = any(block.observations.terms for block in self._compiled.blocks)
-        self._may_tie = not (self._compiled.is_wide or is_fit)
+        self.may_disagree = not (self._compiled.is_wide or is_fit)
+        """Whether links may disagree on the way to the answer."""
         for stage in self._network.stages:
             if stage.tears and not self._tie_loop(stage):
                 self._pass_on(stage.blocks)
@@ -66,7 +69,7 @@ class TieChoice:
 
     def _can_tie(self, feed: Feed) -> bool:
         if (
-            not self._may_tie
+            not self.may_disagree
             or feed.formula is None
             or not feed.sources
             or feed.taker not in self._first.made
@@ -150,7 +153,16 @@ def lowered(chain: Chain, choice: TieChoice, first: Pass, x: Array) -> Lowered:
     problem = WiredProblem(**parts, wired=tuple(blocks))
     _check_sizes(blocks, table.lower < table.upper)
     compiled = compile_problem(problem, stated.options, np.concatenate([x, table.start[x.size :]]))
-    return Lowered(compiled, ties, numbers, [needs[number] for number in numbers])
+    is_rough = choice.may_disagree and any(t not in ties and t.taker in first.made for t in network.tears)
+    return Lowered(compiled, ties, numbers, [needs[number] for number in numbers], is_rough)
+
+
+def made_exact(rough: Lowered, x: Array) -> Lowered:
+    """For a second search, from near the answer."""
+    options = rough.compiled.options
+    radius = max(min(settings.EXACT_SEARCH_RADIUS, options.radius or 1.0), options.tolerance or 0.0)
+    compiled = compile_problem(rough.compiled.problem, replace(options, radius=radius), x)
+    return replace(rough, compiled=compiled, is_rough=False)
 
 
 def _variable(feed: Feed, given: Value, produced: Value) -> Variable:

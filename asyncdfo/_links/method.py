@@ -20,7 +20,7 @@ from asyncdfo._journal.recorded_run import no_value
 from asyncdfo._links import results, settings
 from asyncdfo._links.calls import Calls, Needs, together
 from asyncdfo._links.closing import Closing
-from asyncdfo._links.lowering import Lowered, TieChoice, lowered
+from asyncdfo._links.lowering import Lowered, TieChoice, lowered, made_exact
 from asyncdfo._links.passes import Chain, Pass
 from asyncdfo._links.searchers import LinkedSearcher
 from asyncdfo._messages import Report, Round
@@ -74,9 +74,8 @@ class LinkedMethod(Method):
         self._reports: dict[int, Report] = {}
         """The latest of each real block, for the display."""
         self._budget = calls.limit = compiled.options.max_evals or math.inf
-        least = min(settings.MIN_CLOSING_PASSES, self._budget / 2)
-        share = settings.CLOSING_BUDGET_SHARE * self._budget
-        self._closing_passes = int(min(max(share, least), settings.MAX_CLOSING_PASSES))
+        self._closing_calls = 0
+        """Of each block. None are needed where every point is consistent."""
 
     def stop(self) -> None:
         assert self._method is not None
@@ -91,6 +90,10 @@ class LinkedMethod(Method):
         try:
             yield from self._begin()
             found = yield from self._search()
+            if self._lowered and self._lowered.is_rough and self._is_in_doubt(found):
+                self._best_pass = self._better(self._translated(found), self._best_pass)
+                self._take_up(made_exact(self._lowered, found.x))
+                found = yield from self._search()
         except _OutOfCalls:
             return self._out_of_calls()
         result = self._translated(found)
@@ -108,6 +111,18 @@ class LinkedMethod(Method):
         if status is Status.INFEASIBLE and best.is_consistent and not best.violations:
             status, message = Status.STALLED, verdicts.not_converged().message
         return results.announced(best, status, message)
+
+    def _is_in_doubt(self, found: Result) -> bool:
+        """Whether the loops' mismatches may be what has kept a search from a clean answer."""
+        if found.status in (Status.MAX_EVALS, Status.STOPPED, Status.FAILED, Status.UNBOUNDED):
+            return False
+        is_noisy = any(block.brief.noise for block in self._stated.blocks) or any(
+            not isinstance(made.judged, str) and made.judged.digits
+            for number in self._chain.searched
+            for made in self._calls.of(number)[:1]
+        )
+        is_clean = found.status is Status.CONVERGED or (found.success and is_noisy)
+        return not (is_clean and self._translated(found).is_consistent)
 
     def _out_of_calls(self, found: Result | None = None) -> Result:
         counts, blocks = self._calls.counts, self._stated.blocks
@@ -176,11 +191,18 @@ class LinkedMethod(Method):
             yield Notice(text="The chain gives no value at the start, so the run begins at another point.")
         for block in stated.blocks:
             check_cost(block, chain.outputs(at, [block.brief.number]).get(block.name, {}))
-        self._lowered = low = lowered(chain, choice, at, x)
         self._best_pass = None
+        self._take_up(lowered(chain, choice, at, x))
         self._keep(x, at)
-        self._searchers = [LinkedSearcher(low, n, chain, self._calls) for n in range(len(low.numbers))]
-        self._method = WholeRun(low.compiled)
+
+    def _take_up(self, low: Lowered) -> None:
+        self._searchers = [LinkedSearcher(low, n, self._chain, self._calls) for n in range(len(low.numbers))]
+        self._lowered, self._method, self._iterate = low, WholeRun(low.compiled), None
+        has_open_loop = any(tear not in low.ties for tear in self._chain.network.tears)
+        most = settings.MAX_CLOSING_PASSES * (settings.CALLS_PER_CLOSED_LOOP if has_open_loop else 1)
+        least = min(settings.MIN_CLOSING_PASSES, self._budget / 2)
+        wanted = min(max(settings.CLOSING_BUDGET_SHARE * self._budget, least), most)
+        self._closing_calls = int(wanted) if low.ties or low.is_rough else 0
 
     def _take_known_guesses(self, x: Array) -> None:
         """A loop that earlier calls have been through begins with the guess of the last one nearest to x."""
@@ -209,8 +231,7 @@ class LinkedMethod(Method):
         assert self._method is not None and self._lowered is not None
         steps, groups = self._method.run(), _groups(self._lowered.needs)
         reports: Mapping[int, Report] | None = None
-        if self._lowered.ties:
-            self._calls.limit = self._budget - self._closing_passes
+        self._calls.limit = self._budget - self._closing_calls
         while True:
             try:
                 step, reports = steps.send(reports), None
@@ -249,9 +270,9 @@ class LinkedMethod(Method):
         """Make a consistent design from x, or from the latest iterate unless the search has one as good."""
         low, iterate, self._calls.limit = self._lowered, self._iterate, self._budget
         assert low is not None
-        if not low.ties:
-            return
-        if x is None and iterate and self._sign * (iterate.best - iterate.fun) <= 1e-6 * abs(iterate.fun):
+        best = self.result(Status.UNFINISHED, "")
+        so_far = self._sign * best.fun if best and best.is_consistent and not best.violations else math.inf
+        if x is None and iterate and so_far - self._sign * iterate.fun <= settings.AGREEMENT * abs(iterate.fun):
             return
         if x is None:
             x = iterate.x if iterate else low.compiled.x(low.compiled.form.start)
@@ -262,7 +283,7 @@ class LinkedMethod(Method):
         ):
             return
         closing = Closing(low, self._chain, samples, x)
-        for _ in range(self._closing_passes):
+        for _ in range(min(self._closing_calls, settings.MAX_CLOSING_PASSES)):
             try:
                 found = yield from self._on_all_blocks(closing.next_pass(), "final")
             except _OutOfCalls:

@@ -27,6 +27,8 @@ class Pass:
     """The links that are given these values, whatever their sources give."""
     clipped: Collection[Feed] = ()
     """The links that are moved within their bounds. Any other keeps its block from being called."""
+    is_rough: bool = False
+    """Whether a loop need only be converged as far as a search's present steps can tell."""
     made: dict[int, Made] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)
     """Why a block has no value, where a link or a loop is the cause."""
@@ -121,7 +123,9 @@ class Chain:
         inputs = self._loop_inputs(stage, at)
         if inputs is None:
             return
-        key = (stage, *key_of(inputs))
+        key = (stage, False, *key_of(inputs))
+        if at.is_rough and self._converged.get(key) is None:
+            key = (stage, True, *key[2:])
         while key in self._converged and self._converged[key] is None:
             yield ()
         if (found := self._converged.get(key)) is None:
@@ -182,9 +186,11 @@ class Chain:
             if best is None or mismatch < least:
                 least, best = mismatch, trial
             guess = memory.next_guess(output, residual, sizes)
-            if least <= settings.LOOP_TOLERANCE or (
-                least <= settings.AGREEMENT and idle >= settings.MAX_IDLE_PASSES
-            ):
+            tolerance = settings.AGREEMENT if idle >= settings.MAX_IDLE_PASSES else settings.LOOP_TOLERANCE
+            if at.is_rough and len(guesses) > 1:
+                moved = min(float((np.abs(guess - guesses[-1]) / sizes).max()), 1.0)
+                tolerance = max(tolerance, settings.ROUGH_MISMATCH_SHARE * moved)
+            if least <= tolerance:
                 memory.add_solution(inputs, guess if best is trial else output)
                 return self._within_bounds(stage, best)
             has_diverged = not np.abs(guess).max() <= settings.MAX_GUESS_GROWTH * first_size

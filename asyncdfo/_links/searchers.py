@@ -55,7 +55,7 @@ class LinkedSearcher(Searcher):
 
     def _run(self, values: Mapping[str, Any]) -> Needs[Pass]:
         held = {feed: values[name] for feed, name in self._ties.items()}
-        return self._chain.run(Pass(values, held), self.needs)
+        return self._chain.run(Pass(values, held, is_rough=self._lowered.is_rough), self.needs)
 
     def _answer_from(self, at: Pass, point: Array, calls: int, block: CompiledBlock) -> Answer:
         if (reading := at.reading(self.real)) is None:

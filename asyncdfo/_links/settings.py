@@ -29,6 +29,13 @@ HIGHER_ORDER_SHARE = 1e-3
 
 LOOP_TOLERANCE = 1e-9
 """The mismatch, as a share, at which a loop has converged. It is what the search then sees as noise."""
+ROUGH_MISMATCH_SHARE = 1e-3
+"""During a search, a mismatch may be this share of the loop's change from the nearest earlier point.
+
+At 1e-2, the search of the wing took the mismatches for noise from three starts in five.
+"""
+EXACT_SEARCH_RADIUS = 1e-2
+"""The first radius of the search that follows, with exact loops, where that has not led to a clean answer."""
 MAX_PASSES = 60
 MAX_IDLE_PASSES = 3
 """A loop that agrees ends after this many passes that do not halve its mismatch."""
@@ -47,6 +54,8 @@ MAX_SOLUTIONS = 200
 MIN_CLOSING_PASSES, MAX_CLOSING_PASSES = 4, 8
 CLOSING_BUDGET_SHARE = 0.25
 """Closing may take this share of `max_evals`, within those numbers of calls, and never more than half."""
+CALLS_PER_CLOSED_LOOP = 2
+"""Where each closing pass must converge a loop, the most calls are this many times as many."""
 CLOSING_RADIUS = 0.2
 """The longest step of a variable, in scales."""
 CLOSING_BACK_OFF = 0.05

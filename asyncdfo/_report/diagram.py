@@ -37,8 +37,10 @@ def diagram(result: Result, seconds: Mapping[str, float]) -> str:
     lanes = {edge: top - _LANE * (place + 0.6) for place, edge in enumerate(above)}
     lanes |= {edge: bottom + _LANE * (place + 1) for place, edge in enumerate(below)}
     parts = [_box(name, *corners[name], result, seconds.get(name, 0.0)) for name in names]
+    # At each box, the arrows lie in the order of the heights that they lead to, so that few cross.
+    ordered = sorted(edges, key=lambda edge: lanes.get(edge, (corners[edge[0]][1] + corners[edge[1]][1]) / 2))
     for edge, labels in edges.items():
-        parts += _arrow(edge, corners, list(edges), lanes.get(edge), result, labels)
+        parts += _arrow(edge, corners, ordered, lanes.get(edge), result, labels)
     width = 6 * _MARGIN + _COLUMN * max(heights, default=0) + _BOX_WIDTH
     height = bottom + _LANE * len(below) + _MARGIN
     size = f"max-width:{width}px;min-width:{0.7 * width:.0f}px"

@@ -67,7 +67,7 @@ def _of_result(result: Result, rows: int, details: bool) -> Summary:
         tables.limits(found, rows, rough=not result.success),
         tables.links(result.links, rows),
         tables.optima(result, rows // 2),
-        tables.outputs(fit_tables.unobserved(result.outputs, fit), rows),
+        tables.outputs(tables.unlinked(fit_tables.unobserved(result.outputs, fit), result.links), rows),
         tables.blocks(result, result.noise, history.maximize, rows),
         *([tables.method(result)] if details else []),
     ]
@@ -115,7 +115,7 @@ def _of_point(point: Evaluation, rows: int) -> Summary:
         tables.links(point.links, rows),
         fit_tables.predictions(point.predictions, rows),
         fit_tables.measurements(point.fit, rows),
-        tables.outputs(fit_tables.unobserved(point.outputs, point.fit), rows),
+        tables.outputs(tables.unlinked(fit_tables.unobserved(point.outputs, point.fit), point.links), rows),
         tables.blocks(point, {}, point.maximize, rows),
     ]
     return Summary(

@@ -15,6 +15,8 @@ from asyncdfo.evaluation import Evaluation
 from asyncdfo.result import UNDETERMINED, Link, Result
 
 _Item = TypeVar("_Item")
+_SHOWN_ENTRIES = 3
+"""Of a link."""
 
 
 @dataclass(frozen=True)
@@ -131,11 +133,25 @@ def links(given: Mapping[str, Link], limit: int) -> Table:
     for label in shown:
         link = given[label]
         values = [] if link.value is None else np.ravel(link.value).tolist()
-        value = ", ".join(number(each, 7 if len(values) == 1 else 4) for each in values[:3])
-        value = f"{len(values):,} numbers" if len(values) > 3 else value or "a file"
+        value = ", ".join(number(each, 7 if len(values) == 1 else 4) for each in values[:_SHOWN_ENTRIES])
+        value = f"{len(values):,} numbers" if len(values) > _SHOWN_ENTRIES else value or "a file"
         rows.append([label, link.source, value, "" if link.agrees else number(link.mismatch, 3)])
     made = table("Links", ["Link", "From", ">Value", ">Off by"], rows, _rest(len(given), limit, "links"))
     return replace(made, alarms={place for place, label in enumerate(shown) if not given[label].agrees})
+
+
+def unlinked(given: Mapping[str, Values], links: Mapping[str, Link]) -> Mapping[str, Values]:
+    """Without the long vectors that links take whole, which would crowd out all other outputs."""
+    streams = {
+        (source, link.source.rpartition(".")[2])
+        for link in links.values()
+        for source in link.sources
+        if link.value is not None and np.size(link.value) > _SHOWN_ENTRIES
+    }
+    return {
+        block: {name: value for name, value in named.items() if (block, name) not in streams}
+        for block, named in given.items()
+    }
 
 
 def outputs(given: Mapping[str, Values], limit: int) -> Table:
