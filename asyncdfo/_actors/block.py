@@ -16,7 +16,7 @@ from asyncdfo._jobs.calls import Jobs
 from asyncdfo._journal.journal import Journal
 from asyncdfo._journal.records import lightened
 from asyncdfo._local.calls import Evaluate
-from asyncdfo._local.event_loop import Interrupt
+from asyncdfo._local.event_loop import Abandoned, Interrupt
 from asyncdfo._messages import Order, Report
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo.errors import CallFailed
@@ -89,7 +89,9 @@ class Actor:
         outcomes: Sequence[Outcome] | None = None
         while not self._shared.interrupt.requested:
             try:
-                requests = next(work) if outcomes is None else work.send(outcomes)
+                requests = self._shared.interrupt.think(work.send, outcomes)
+            except Abandoned:
+                break
             except StopIteration as end:
                 report: Report = end.value
                 return report

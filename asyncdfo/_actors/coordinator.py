@@ -17,6 +17,7 @@ from asyncdfo._actors.block import Actor, Shared
 from asyncdfo._actors.retries import Errand, Searcher, Work
 from asyncdfo._admm.method import Method
 from asyncdfo._inference.method import WholeRun
+from asyncdfo._local.event_loop import Abandoned
 from asyncdfo._messages import Order, Report, Round
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.events import Iterate, Notice, RoundStarted
@@ -51,6 +52,9 @@ class Solver:
     """Each block's part of the round in that backlog."""
     readings: dict[int, Reading] = field(default_factory=dict)
     """A recorded reading of each block."""
+    is_abandoned: bool = False
+    """Whether the method was broken off in the midst of a step. Its state is then not to be trusted."""
+    _last_best: Result | None = None
 
     @classmethod
     def of(cls, compiled: Compiled, searchers: Sequence[Searcher]) -> "Solver":
@@ -69,8 +73,11 @@ class Solver:
             return result
 
     def best(self, status: Status, message: str) -> Result | None:
+        if self.is_abandoned:
+            return self._last_best and replace(self._last_best, status=status, message=message)
         with one_thread:
-            return self.method.result(status, message)
+            self._last_best = self.method.result(status, message)
+        return self._last_best
 
     def snapshot(self) -> Result | None:
         """The best point so far, with its limits."""
@@ -107,7 +114,7 @@ class Coordinator:
 
     async def _lead(self) -> Result:
         reports = None
-        while not isinstance(step := self._solver.step(reports), Result):
+        while not isinstance(step := await self._step(reports), Result):
             reports = None
             if isinstance(step, Round):
                 reports = await self._round(step)
@@ -116,6 +123,16 @@ class Coordinator:
             else:
                 self._stream.emit(step)
         return step
+
+    async def _step(self, reports: Mapping[int, Report] | None) -> Step:
+        interrupt = self._shared.interrupt
+        try:
+            if not interrupt.requested:
+                return interrupt.think(self._solver.step, reports)
+        except Abandoned:
+            self._solver.is_abandoned = True
+        await anyio.sleep_forever()
+        raise AssertionError("An interrupt cancels the coordinator.")
 
     async def _round(self, work: Round) -> dict[int, Report]:
         """The gate: nothing goes on until every block that has an order has reported."""
@@ -157,12 +174,13 @@ class Coordinator:
                 self._solver.method.stop()
 
     def _snapshot(self) -> None:
-        """Record the best point now and then, for whoever reads the folder of a running or killed run."""
+        """Keep the best point now and then, for a step that is abandoned and for readers of the folder."""
         journal, began = self._shared.journal, perf_counter()
-        if journal is None or began < self._snapshot_due:
+        if began < self._snapshot_due:
             return
-        if (best := self._solver.snapshot()) is not None:
-            journal.add_result(best, self._stream.now())
+        if (best := self._solver.best(Status.UNFINISHED, "")) is not None:
+            if journal is not None:
+                journal.add_result(self._solver.compiled.finish(best), self._stream.now())
             self._snapshot_due = began + max(1.0, _EFFORT * (perf_counter() - began))
 
     async def _keep_posted(self, viewers: Sequence[Viewer]) -> None:

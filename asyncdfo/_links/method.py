@@ -272,7 +272,11 @@ class LinkedMethod(Method):
         assert low is not None
         best = self.result(Status.UNFINISHED, "")
         so_far = self._sign * best.fun if best and best.is_consistent and not best.violations else math.inf
-        if x is None and iterate and so_far - self._sign * iterate.fun <= settings.AGREEMENT * abs(iterate.fun):
+        if (
+            x is None
+            and iterate
+            and so_far - self._sign * iterate.fun <= settings.AGREEMENT * abs(iterate.fun)
+        ):
             return
         if x is None:
             x = iterate.x if iterate else low.compiled.x(low.compiled.form.start)

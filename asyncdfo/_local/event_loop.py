@@ -1,5 +1,6 @@
 """The edges of the event loop: entering it from plain code, and reaching it from threads and signals."""
 
+import _thread
 import asyncio
 import contextvars
 import signal
@@ -10,7 +11,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import anyio
 
@@ -20,6 +21,8 @@ T = TypeVar("T")
 
 # A second Ctrl-C sooner than this is impatience, and must not cut short the ending of child processes.
 _GRACE = 2.0
+_THINKING_GRACE = 0.4
+"""For how long the numerics may go on after Ctrl-C, before they are abandoned."""
 
 
 def clock() -> Callable[[], float]:
@@ -61,6 +64,10 @@ def first_error(error: BaseException) -> BaseException:
     return error
 
 
+class Abandoned(BaseException):
+    """Raised in the midst of the numerics, which cannot go on after it."""
+
+
 class Interrupt:
     """A request to stop, which may come from a signal handler or from another thread."""
 
@@ -69,12 +76,22 @@ class Interrupt:
         """Set at once, so that a long turn of the loop can look at it between two blocks' steps."""
         self.terminated = False
         """Whether it came from the system, as after a lost login, and not from a user who wants no more."""
+        self.is_thinking = False
+        """Whether the loop is held up by the numerics, and so cannot act on a request."""
         self._cancel: Callable[[], object] | None = None
 
     def request(self) -> None:
         self.requested = True
         if self._cancel is not None:
             self._cancel()
+
+    def think(self, step: Callable[[Any], T], argument: object) -> T:
+        """A step of the numerics. Raises `Abandoned` if a signal has asked to stop, and it takes too long."""
+        try:
+            self.is_thinking = True
+            return step(argument)
+        finally:
+            self.is_thinking = False
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -117,14 +134,24 @@ def _signals_to(interrupt: Interrupt) -> Iterator[None]:
         yield
         return
     first: list[float] = []
+    reminders: list[threading.Timer] = []
+
+    def remind(number: int) -> None:
+        if interrupt.is_thinking:
+            _thread.interrupt_main(signal.Signals(number))
 
     def handle(number: int, _: object) -> None:
         if not first:
             interrupt.terminated = number != signal.SIGINT
         first.append(time.monotonic())
+        if interrupt.is_thinking and len(first) > 1:
+            raise Abandoned
         if first[-1] - first[0] > _GRACE:
             raise KeyboardInterrupt
         interrupt.request()
+        if interrupt.is_thinking:
+            reminders.append(threading.Timer(_THINKING_GRACE, remind, [number]))
+            reminders[-1].start()
 
     handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
     taken = {number: handler for number, handler in handlers.items() if _interrupts(handler)}
@@ -133,6 +160,8 @@ def _signals_to(interrupt: Interrupt) -> Iterator[None]:
     try:
         yield
     finally:
+        for reminder in reminders:
+            reminder.cancel()
         for number, handler in taken.items():
             signal.signal(number, handler)
 

@@ -299,7 +299,9 @@ def test_rough_loops_never_decide_an_answer(monkeypatch):
     monkeypatch.setattr(settings, "ROUGH_MISMATCH_SHARE", 10.0)
     result = solve(replace(problem, objective="load.cost + plate.cost + plate.tip"))
     assert result.success and result.is_consistent and result.x.tolist() == [1.3, 1.8]
-    assert result.outputs["plate"]["tip"] == pytest.approx(evaluate(problem, result.variables).outputs["plate"]["tip"])
+    assert result.outputs["plate"]["tip"] == pytest.approx(
+        evaluate(problem, result.variables).outputs["plate"]["tip"]
+    )
 
 
 def test_a_wide_loop_is_closed_when_the_calls_run_out():

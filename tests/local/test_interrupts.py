@@ -71,3 +71,31 @@ def test_an_interrupt_before_any_value_gives_the_start():
     assert result.status is Status.INTERRUPTED and math.isnan(result.fun)
     assert result.variables == dict.fromkeys(["u0", "u1", "u2", "s"], 0.0)
     assert signal.getsignal(signal.SIGINT) is handler
+
+
+THINKING = """
+import os, signal, threading, time
+from asyncdfo._admm.run_state import RunState
+from asyncdfo._ledger import Ledger
+signal.signal(signal.SIGINT, signal.default_int_handler)
+owner, name = (RunState, "adopt") if sys.argv[1] == "coordinator" else (Ledger, "submit")
+real, iterates = getattr(owner, name), []
+
+def endless(*arguments):
+    if len(iterates) > 1:
+        threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT]).start()
+        while True:
+            time.sleep(0.01)
+    return real(*arguments)
+
+setattr(owner, name, endless)
+result = asyncdfo.solve(problem := functions(2), callback=iterates.append)
+print(result.status, abs(asyncdfo.evaluate(problem, result.variables).fun - result.fun) < 1e-9)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("who", ["coordinator", "block"])
+def test_ctrl_c_ends_a_step_of_the_numerics_that_would_never_end(who):
+    with script(THINKING, who) as process:
+        assert process.communicate(timeout=60)[0].split() == ["interrupted", "True"]
