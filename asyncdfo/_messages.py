@@ -253,10 +253,8 @@ class Report:
     """After `Probe`: all of the block's calls."""
     probed: Sequence[RawCall] = ()
     """After `Probe`: the call for each of its inputs."""
-    jacobian: Array | None = None
-    """Of the misfit's residuals at the point, shape (residuals, inputs), with no weight and no loss."""
-    jacobian_error: Array | None = None
-    """For each input, the norm of the error in its column."""
+    is_fit: bool = False
+    """Whether its model is made of models of residuals."""
     left: float = math.inf
     """The calls that it may still make. This and all that follow are for a wide search."""
     has_more: bool = False

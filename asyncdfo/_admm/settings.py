@@ -259,7 +259,7 @@ SNAP_DISTANCE = 1e-7
 """In steps. An interior-point method ends this close to the bounds and kinks that hold it."""
 ROW_ROUNDING = 1e-9
 """A point this far off a row has only been rounded."""
-MAX_LIMIT_DISTANCE = 1e9
+MAX_LIMIT_DISTANCE = 1e5
 """In steps. A farther limit cannot matter, and would spoil the scaling."""
 QP_ZERO = 1e-8
 """In the QP's own units, what the interior-point method leaves of a zero price or residual."""

@@ -7,7 +7,7 @@ Murray, Saunders and Wright choose difference intervals in this way. Steps are l
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -71,16 +71,15 @@ def at_answer(blocks: Sequence[BlockCalls], lengths: Array, margins: Sequence[Ar
 
 
 def at_start(
-    blocks: Sequence[BlockCalls], lengths: Array, log: Mask, may_be_steep: Mapping[int, Mask]
+    blocks: Sequence[BlockCalls], lengths: Array, log: Mask, margins: Sequence[Array]
 ) -> Probing[Array]:
     """From the first samples, with further calls only where a length looks far off.
 
     An effect of zero says little at a start, where it may be a product with a zero. So only a log variable
-    is followed without one. `may_be_steep` marks, by block, the values whose huge changes are no sign of a
-    wrong length, since they can be modelled on a log scale.
+    is followed without one. A change is not huge unless it is so against the `margins` too.
     """
     effects = [each for each in _recorded(blocks, lengths) if each.base is each.block.here]
-    lengths = yield from _shorten(effects, lengths, may_be_steep)
+    lengths = yield from _shorten(effects, lengths, margins)
     for each in effects:
         each.effect = each.effect * (abs(each.step) <= settings.RECORDED_STEP_RANGE[1] * lengths[each.entry])
     _with_least(effects)
@@ -215,24 +214,30 @@ def _length_between(old: Sequence[_Effect], new: Sequence[_Effect]) -> float:
     return float(min(max(step, abs(old[0].step)) / settings.LONG_STEP, block.upper[axis] - block.lower[axis]))
 
 
-def _shorten(effects: Sequence[_Effect], lengths: Array, may_be_steep: Mapping[int, Mask]) -> Probing[Array]:
+def _shorten(effects: Sequence[_Effect], lengths: Array, margins: Sequence[Array]) -> Probing[Array]:
     """A step shrinks while it changes a value by far more than the value's size, and not linearly.
 
     The effects of the steps that have shrunk are replaced.
     """
-    lengths, sizes = lengths.copy(), {}
+    first_lengths, lengths, sizes, has_size = lengths, lengths.copy(), {}, {}
     for block in {each.block: None for each in effects}:
         own = np.array([each.effect for each in effects if each.block is block])
         weakest = np.where(own > 0, own, np.inf).min(axis=0)
         # A value that is zero at the start has no size of its own.
-        is_zero = block.sizes(block.here) <= 1e-9 * np.minimum(weakest, 1.0)
-        sizes[block] = np.where(is_zero, weakest, block.sizes(block.here))
-        sizes[block][may_be_steep.get(block.number, False)] = np.inf
+        size = np.maximum(block.sizes(block.here), margins[block.number])
+        has_size[block] = size > 1e-9 * np.minimum(weakest, 1.0)
+        sizes[block] = np.where(has_size[block], size, weakest)
 
     def excess(each: _Effect) -> Array:
         return np.asarray(each.effect / sizes[each.block])
 
     strong = [each for each in effects if excess(each).max() > settings.MAX_EFFECT_VALUE_RATIO]
+    # One value may be small by chance. So no step shrinks until another has ceased to move by a fair share.
+    floors = np.zeros(lengths.size)
+    for each in effects:
+        shares = excess(each)[has_size[each.block]]
+        least = float(shares[shares > settings.FAIR_EFFECT_SHARE].min(initial=np.inf))
+        floors[each.entry] = max(floors[each.entry], abs(each.step) / least / settings.LONG_STEP)
     for _ in range(settings.MAX_LENGTH_CHANGES):
         shorter = yield from _measure([(e.block, e.axis, e.step / settings.LENGTH_FACTOR) for e in strong])
         still_strong = []
@@ -249,5 +254,5 @@ def _shorten(effects: Sequence[_Effect], lengths: Array, may_be_steep: Mapping[i
             old.step, old.effect = new.step, new.effect
             if shrink == settings.LENGTH_FACTOR and excess(old).max() > 3.0:
                 still_strong.append(old)
-        strong = still_strong
-    return lengths
+        strong = [each for each in still_strong if lengths[each.entry] > floors[each.entry]]
+    return np.maximum(lengths, np.minimum(floors, first_lengths))

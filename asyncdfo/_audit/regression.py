@@ -55,11 +55,11 @@ def derivatives(differences: Differences, lengths: Array) -> Derivatives:
         moves = np.array([block.residuals(sample) for sample in samples]) - residuals
         clipped = residuals.clip(-huber, huber) if huber else residuals
         changes[:, 0] = 2.0 * block.cost_weight * moves @ clipped
-    fits = [_Fit(offsets, changes[:, k], noise[k]) for k in range(count)]
+    fits = [Kriging(offsets, changes[:, k], noise[k]) for k in range(count)]
     found = [np.array([getattr(fit, name) for fit in fits]) for name in ("gradient", "hessian", "covariance")]
     if not block.is_fit:
         return Derivatives(found[0], found[1], found[2], noise)
-    of_residuals = _Fit(offsets, moves, float(block.effect_noise(here)[0]))
+    of_residuals = Kriging(offsets, moves, float(block.effect_noise(here)[0]))
     jacobian = of_residuals.gradient.T
     stiff = jacobian[clipped == residuals]
     error = 3.0 * np.sqrt(np.abs(of_residuals.covariance.diagonal()))
@@ -84,7 +84,7 @@ def _further_off(differences: Differences, lengths: Array) -> list[Sample]:
     return [block.samples[place] for place in places[np.argsort(distances[places], kind="stable")[:most]]]
 
 
-class _Fit:
+class Kriging:
     """Kriging of one value's changes, or of a vector's. The first n offsets are the differences."""
 
     def __init__(self, offsets: Array, changes: Array, noise: float) -> None:

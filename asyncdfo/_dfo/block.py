@@ -139,7 +139,6 @@ class BlockSearch:
         reason: Reason | None = None,
     ) -> Report:
         samples, search = self._samples, self._search
-        jacobian, jacobian_error = (search and search.jacobian) or (None, None)
         return Report(
             point=np.empty(0) if sample is None else sample.point,
             values=None if sample is None else sample.values,
@@ -156,6 +155,5 @@ class BlockSearch:
             obstacle=search.obstacle if search else None,
             error=self.ledger.error,
             has_measured_noise=bool(search and search.measured_noise.any()),
-            jacobian=jacobian,
-            jacobian_error=jacobian_error,
+            is_fit=self._brief.misfit is not None and isinstance(search, SmoothSearch),
         )

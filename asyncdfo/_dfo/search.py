@@ -58,11 +58,6 @@ class Search(ABC):
         """The noise floor: the radius below which noise or rounded inputs make a call worthless."""
 
     @property
-    def jacobian(self) -> tuple[Array, Array] | None:
-        """Of the residuals, if there are any, and the error in each of its columns."""
-        return None
-
-    @property
     def certified_radius(self) -> float:
         """The least radius on which the model is fully linear with no further call. 0 if none is needed."""
         return 0.0

@@ -117,8 +117,6 @@ GRADIENT_REGULARIZATION = 1e-14
 
 RESIDUAL_SKETCHES = 6
 """The prior is learnt from this many random mixtures of the residuals."""
-JACOBIAN_ERROR_DEVIATIONS = 3.0
-"""The Jacobian's error is given as this many standard deviations."""
 MAX_RELATIVE_ROUNDING = 1e-4
 """A far sample's rounding grows with its size, up to this share of it."""
 OUTLIER_CURVATURE_SHARE = 0.1

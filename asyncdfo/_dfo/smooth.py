@@ -37,11 +37,6 @@ class SmoothSearch(Search):
         return noise
 
     @property
-    def jacobian(self) -> tuple[Array, Array] | None:
-        squares = self.models.surrogate and self.models.surrogate.squares
-        return (squares.jacobian, squares.jacobian_error) if squares else None
-
-    @property
     def certified_radius(self) -> float:
         return self.models.error / self.models.poisedness
 

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from asyncdfo._audit.calls import BlockCalls, Sample
 from asyncdfo._audit.regression import Derivatives
-from asyncdfo._audit.regression import _Fit as Kriging
+from asyncdfo._audit.regression import Kriging as Kriging
 from asyncdfo._base.types import EPSILON, Array, Indices, Values
 from asyncdfo._inference import settings
 

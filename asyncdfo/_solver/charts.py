@@ -50,6 +50,8 @@ class OutputRanges:
         self._ranges: dict[int, Array] = {}
         """By block, three rows: each output's least value, its least positive one, and its largest."""
         self._limits: dict[int, Array] | None = None
+        self._has_no_floor: dict[int, Mask] = {}
+        """By block, the outputs with no lower limit."""
 
     def note_calls(self, blocks: Sequence[BlockCalls], lengths: Array) -> None:
         for block in blocks:
@@ -92,9 +94,12 @@ class OutputRanges:
         logs = {}
         for number, (least, small, most) in self._ranges.items():
             limits = self._own_limits(blocks)[number]
-            span = np.maximum(most, limits) / np.minimum(small, limits + 1e-300)
+            # A square near zero spans decades too. Below an upper limit, that does no harm.
+            low = np.where(self._has_no_floor[number], limits, np.minimum(small, limits)) + 1e-300
+            span = np.maximum(most, limits) / low
             # Beside values that span dozens of decades, a zero has only underflowed.
-            is_wide = np.where(least > 0, span > wide, (least == 0) & (span > settings.MIN_UNDERFLOW_RANGE))
+            has_underflowed = (least == 0) & (most > settings.MIN_UNDERFLOW_RANGE * np.minimum(small, low))
+            is_wide = (span > wide) & ((least > 0) | has_underflowed)
             if places := tuple(np.flatnonzero(is_wide & (limits > 0)).tolist()):
                 logs[number] = places
         return chart if logs == chart.log_outputs else Chart(chart.scale, chart.log, logs)
@@ -113,5 +118,7 @@ class OutputRanges:
             limits[np.isinf(limits) | (form.linear != 0)] = 0.0
             for formula in form.formulas:
                 limits[formula.inputs] = 0.0
+            floors = rows.col[np.isfinite(np.where(rows.data > 0, sides[0], sides[1]))]
+            self._has_no_floor = {n: ~np.isin(each.outputs, floors) for n, each in enumerate(form.layout)}
             self._limits = {n: limits[each.outputs] for n, each in enumerate(form.layout)}
         return self._limits

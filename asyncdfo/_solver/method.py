@@ -11,7 +11,7 @@ from asyncdfo._admm import verdicts
 from asyncdfo._admm.method import Method, first_radius
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._admm.verdicts import Halt
-from asyncdfo._audit import lengths
+from asyncdfo._audit import lengths, margins
 from asyncdfo._audit.audit import Audit
 from asyncdfo._audit.calls import BlockCalls, Probing
 from asyncdfo._audit.findings import Findings
@@ -274,9 +274,12 @@ class AuditedMethod(Method):
         found = guessed = charts.lengths_at(self._chart, x)
         try:
             plain = [block for block in blocks if block.block.misfit is None]
-            found = yield from self._probing(
-                lengths.at_start(plain, guessed, self._chart.log, self._ranges.may_be_steep(blocks)), "start"
-            )
+            room = margins.of_values(self._compiled, x, blocks)
+            for number, is_steep in self._ranges.may_be_steep(blocks).items():
+                room[number][is_steep] = (
+                    np.inf
+                )  # a log scale will tame it, so it is no sign of a wrong length
+            found = yield from self._probing(lengths.at_start(plain, guessed, self._chart.log, room), "start")
         except Halt:
             return None
         self._ranges.note_calls(blocks, found)

@@ -10,7 +10,6 @@ from asyncdfo._admm import verdicts
 from asyncdfo._audit.findings import Findings
 from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Value
-from asyncdfo._messages import Model, Report
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.result import Result, Status
 
@@ -77,21 +76,6 @@ def _success(compiled: Compiled, claim: Result, findings: Findings, said: str) -
         sentences.append(f"No effect was seen of {listed(idle)}, however far it was moved.")
     if claim.success:
         sentences.append(said.removeprefix(verdicts.SEARCH_ENDED).strip())
-    reports = [
-        Report(
-            np.empty(0),
-            None,
-            outputs,
-            0.0,
-            "reached",
-            0,
-            0,
-            Model(each.gradients, each.hessians),
-            jacobian=each.jacobian,
-            jacobian_error=each.jacobian_error,
-        )
-        for outputs, each in zip(claim.outputs.values(), findings.derivatives, strict=True)
-    ]
     noise = {
         block.name: each.reported_noise
         for block, each in zip(compiled.blocks, findings.derivatives, strict=True)
@@ -103,5 +87,4 @@ def _success(compiled: Compiled, claim: Result, findings: Findings, said: str) -
         accuracy=findings.accuracy,
         prices=problem.statement.prices(problem.prices[: len(problem.misses)]),
         noise={name: level for name, level in noise.items() if level},
-        **problem.statement.fit(problem.base, reports),
     )

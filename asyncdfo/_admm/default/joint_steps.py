@@ -43,7 +43,7 @@ class Stepper:
     def __init__(self, state: RunState, starter: Starter, outer: Outer, stopping: Stopping) -> None:
         self._state, self._starter, self._outer, self._stopping = state, starter, outer, stopping
         self._patience = settings.MAX_FAILED_STEPS + settings.MAX_FAILED_STEPS_PER_INPUT * state.wiring.widest
-        is_fit = np.array([report.jacobian is not None for report in state.latest])
+        is_fit = np.array([report.is_fit for report in state.latest])
         self._negligible_steps = 0
         self.no_value: str | None = None
         """Why a formula has turned a step down, if one has since the last long step that succeeded."""

@@ -91,7 +91,7 @@ class Stopping:
             return "progress"
         if is_hidden or (models.kink_slopes().any() and not is_long.any()):
             return "nothing"
-        if any(report.jacobian is not None for report in self._state.latest):
+        if any(report.is_fit for report in self._state.latest):
             # A fit's flattest direction matters too, and its model can be trusted there.
             is_fine = decrease <= self._outer.tolerance**2 * abs(self._state.coupling.objective())
             is_short = proposal.lengths.max() < settings.SHORT_FIT_STEP_SHARE * resolution

@@ -109,7 +109,7 @@ class _QP:
         return self._limits(lower, -free), self._limits(upper, free)
 
     def _rows(self, offset: Array, sets: Indices) -> tuple[Matrix, Array, Matrix, Array, Array]:
-        """The equalities with their right side, and the inequalities with both of theirs."""
+        """The equalities with their right side, and the inequalities in reach with both of theirs."""
         program, form, equal, in_objective = (
             self._program,
             self._program.form,
@@ -137,11 +137,12 @@ class _QP:
 
         below = self._limits(low[~equal], np.full(len(weights), -np.inf))
         above = self._limits(high[~equal], -offset * weights)
-        above[np.isinf(below) & np.isinf(above)] = (
-            settings.MAX_LIMIT_DISTANCE
-        )  # the solver refuses a row with no limit at all
+        self._in_reach = np.isfinite(below) | np.isfinite(above)
         equal_rows = np.append(equal, np.zeros(len(weights), bool))
-        return part(equal_rows), low[equal] / program.unit, part(~equal_rows), below, above
+        unequal_rows = ~equal_rows
+        unequal_rows[unequal_rows] = self._in_reach
+        below, above = below[self._in_reach], above[self._in_reach]
+        return part(equal_rows), low[equal] / program.unit, part(unequal_rows), below, above
 
     def minimize(self, gradient: Array) -> Solution | None:
         program = self._program
@@ -152,7 +153,8 @@ class _QP:
         nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < enough
         if not (status == piqp.PIQP_SOLVED or nearly) or not np.isfinite(result.x).all():
             return None
-        duals, count = result.z_u - result.z_l, int((~self._equal).sum())
+        duals, count = np.zeros(self._in_reach.size), int((~self._equal).sum())
+        duals[self._in_reach] = result.z_u - result.z_l
         prices = np.empty(len(self._equal))
         prices[self._equal], prices[~self._equal] = -result.y, -duals[:count]
         prices[np.abs(prices) < settings.QP_ZERO] = 0.0

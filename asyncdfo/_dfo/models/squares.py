@@ -4,7 +4,7 @@ One fit serves them all. After n + 1 calls it is Gauss and Newton's model, and f
 residuals' own curvature, which lets a step follow a bent valley.
 """
 
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -73,13 +73,7 @@ class Squares:
             len(centre.point) < len(changes) and len(centre.point) <= settings.MAX_INPUTS_FOR_PRODUCT_WEIGHTS
         )
         """Whether the residuals' models bend, and are few enough to follow within a step."""
-        self.jacobian: Array = (self.estimate.fit.slope_weights() @ changes).T
-
-    @cached_property
-    def jacobian_error(self) -> Array:
-        """The norm of the error in each column."""
-        variance = np.abs(self.estimate.fit.gradient_covariance().diagonal())
-        return np.asarray(settings.JACOBIAN_ERROR_DEVIATIONS * self.estimate.spread * np.sqrt(variance))
+        self._jacobian: Array = (self.estimate.fit.slope_weights() @ changes).T
 
     def _clipped(self, residuals: Array) -> Array:
         """The residuals, cut at Huber's threshold: half the derivative of each one's loss."""
@@ -87,10 +81,10 @@ class Squares:
 
     def expand(self, step: Array | None) -> tuple[float, Array, Array]:
         """The model's change of cost at this step, with its gradient and Hessian there."""
-        fit, jacobian, moves = self.estimate.fit, self.jacobian, np.zeros(len(self._residuals))
+        fit, jacobian, moves = self.estimate.fit, self._jacobian, np.zeros(len(self._residuals))
         if step is not None:
             jacobian = (fit.slope_weights(step) @ self._changes).T
-            moves = 0.5 * (self.jacobian + jacobian) @ step  # exact for a quadratic
+            moves = 0.5 * (self._jacobian + jacobian) @ step  # exact for a quadratic
         before, after = self._residuals, self._residuals + moves
         old, clipped = self._clipped(before), self._clipped(after)
         # A residual r clipped to p costs 2pr − p², which is written here so that large terms cancel first.
