@@ -60,6 +60,12 @@ class Form:
     """The part of the objective that no free variable changes."""
     linear: Array | float = 0.0
     formulas: tuple[Formula, ...] = ()
+    ridge_centre: Array | float = 0.0
+    """The ridge is on the distance from here."""
+
+    def smooth_slope(self, point: Array) -> Array:
+        """The gradient of the linear part and the ridge."""
+        return np.asarray(self.linear + self.ridge * (point - self.ridge_centre))
 
 
 def entry_leeways(form: Form, variables: int, own: Array, formula_slopes: Sequence[Array]) -> Array:

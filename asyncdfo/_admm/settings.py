@@ -263,6 +263,14 @@ MAX_LIMIT_DISTANCE = 1e5
 """In steps. A farther limit cannot matter, and would spoil the scaling."""
 QP_ZERO = 1e-8
 """In the QP's own units, what the interior-point method leaves of a zero price or residual."""
+MIN_ROWS_FOR_SCREENING = 200
+"""From so many inequalities on, a QP is solved through those that hold its answer..."""
+MAX_SCREENED_INPUTS, MAX_SCREENED_ENTRIES = 200, 1000
+"""...unless that keeps more inputs or entries than these, or half of all entries."""
+ROWS_PER_SCREENING_ROUND = 12
+MAX_SCREENING_ROUNDS = 20
+SCREENING_TOLERANCE = 1e-9
+"""In steps. A row that is left out may be missed by this much."""
 MAX_DENSE_QP_SIZE = 60
 """Up to here, a dense QP is solved in less time than a sparse one is set up."""
 MAX_DENSE_FACTOR_SIZE = 150

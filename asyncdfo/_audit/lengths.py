@@ -125,13 +125,13 @@ def _with_least(effects: list[_Effect], margins: Sequence[Array] = ()) -> list[_
     for each in effects:
         by_block[each.block].append(each)
     for block, own in by_block.items():
-        typical = [
-            np.median(column[column > 0]) if column.any() else 0.0
-            for column in np.array([each.effect for each in own]).T
-        ]
+        ordered = np.sort([each.effect for each in own], axis=0)
+        zeros, values = (ordered == 0).sum(axis=0), np.arange(ordered.shape[1])
+        middles = np.minimum([(zeros + len(own) - 1) // 2, (zeros + len(own)) // 2], len(own) - 1)
+        typical = ordered[middles, values].mean(axis=0)  # the median of the effects that are not zero
         least = np.max(
             [
-                settings.MIN_EFFECT_SHARE * np.array(typical),
+                settings.MIN_EFFECT_SHARE * typical,
                 settings.MIN_EFFECT_VALUE_SHARE * block.sizes(block.here),
                 settings.MIN_EFFECT_DEVIATIONS * block.effect_noise(block.here),
             ],

@@ -23,7 +23,7 @@ def of_values(compiled: Compiled, x: Array, blocks: Sequence[BlockCalls]) -> lis
     distances = np.minimum(np.abs(values - form.low), np.abs(values - form.high))
     margins = np.full(form.start.size, np.inf)
     np.minimum.at(margins, entries.col, distances[entries.row] / (np.abs(entries.data) + 1e-300))
-    margins[np.isinf(margins) | (form.linear != 0)] = 0.0
+    margins[np.isinf(margins) | (form.linear != 0) | (form.ridge != 0)] = 0.0
     for formula in form.formulas:
         margins[formula.inputs] = 0.0
     return [np.append(0.0, margins[layout.outputs]) for layout in form.layout]

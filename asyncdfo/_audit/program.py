@@ -216,7 +216,7 @@ class LocalProblem:
         return float(np.linalg.norm(np.concatenate([w * part.derivatives.noise for w, part in pairs])))
 
     def largest_slope(self) -> float:
-        slopes = [self.stated.linear, *(each.gradients[0] for each in self.derivatives)]
+        slopes = [self.stated.smooth_slope(self.base), *(each.gradients[0] for each in self.derivatives)]
         return max(float(np.abs(each).max(initial=0.0)) for each in slopes)
 
     def kink_slope(self) -> float:
@@ -285,6 +285,7 @@ class LocalProblem:
             l1=np.append(feasible * form.l1, 0.0),
             ridge=np.append(feasible * form.ridge, 0.0),
             linear=np.append(feasible * form.linear + np.zeros(size), 1.0 - feasible),
+            ridge_centre=np.append(form.ridge_centre + np.zeros(size), 0.0),
             terms=form.terms if feasible else (),
             constant=0.0,
         )
@@ -335,7 +336,7 @@ class LocalProblem:
         for part in self._parts if self.is_feasible else ():
             gradient[part.inputs] += part.derivatives.gradients[0]
         gradient[:-1] -= 0.0 if push is None else push
-        pieces, smooth = self._pieces(), gradient + form.linear + form.ridge * base
+        pieces, smooth = self._pieces(), gradient + form.smooth_slope(base)
         if not (
             np.isfinite(hessian).all() and np.isfinite(smooth).all() and (solve := pattern.factor(hessian))
         ):
@@ -395,9 +396,7 @@ def _bend(pattern: Pattern, hessian: Array, move: Array) -> float:
 def _regularizer_change(form: Form, base: Array, point: Array) -> float:
     """Written so that large terms cancel first."""
     move = point - base
-    change = (form.linear + 0.5 * form.ridge * (point + base)) @ move + form.l1 @ (
-        np.abs(point) - np.abs(base)
-    )
+    change = form.smooth_slope(0.5 * (point + base)) @ move + form.l1 @ (np.abs(point) - np.abs(base))
     terms = replace(form, l1=0.0 * move, ridge=0.0 * move, linear=0.0)
     return float(change + convex.regularizer(terms, point) - convex.regularizer(terms, base))
 

@@ -5,7 +5,9 @@ So a direction has only the curvature that calls have proved. The differences se
 curvature removes their bias.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -55,8 +57,7 @@ def derivatives(differences: Differences, lengths: Array) -> Derivatives:
         moves = np.array([block.residuals(sample) for sample in samples]) - residuals
         clipped = residuals.clip(-huber, huber) if huber else residuals
         changes[:, 0] = 2.0 * block.cost_weight * moves @ clipped
-    fits = [Kriging(offsets, changes[:, k], noise[k]) for k in range(count)]
-    found = [np.array([getattr(fit, name) for fit in fits]) for name in ("gradient", "hessian", "covariance")]
+    found = _of_values(offsets, changes, noise)
     if not block.is_fit:
         return Derivatives(found[0], found[1], found[2], noise)
     of_residuals = Kriging(offsets, moves, float(block.effect_noise(here)[0]))
@@ -66,6 +67,21 @@ def derivatives(differences: Differences, lengths: Array) -> Derivatives:
     return Derivatives(
         found[0], found[1], found[2], noise, 2.0 * block.cost_weight * stiff.T @ stiff, jacobian, error
     )
+
+
+def _of_values(offsets: Array, changes: Array, noise: Array) -> list[Array]:
+    """The gradients, Hessians and covariances. Many outputs share one fit, each in its own size."""
+    separate = len(noise) if len(noise) <= settings.MAX_OUTPUTS_WITH_OWN_FITS + 1 else 1
+    fits = [Kriging(offsets, changes[:, k], noise[k]) for k in range(separate)]
+    found = [np.array([getattr(fit, name) for fit in fits]) for name in ("gradient", "hessian", "covariance")]
+    if separate == len(noise):
+        return found
+    sizes = np.abs(changes[:, 1:]).max(axis=0)
+    weights, root = (sizes > 0) / (sizes + 1e-300), math.sqrt(sizes.size)
+    shared = Kriging(offsets, changes[:, 1:] * weights, float(np.median(noise[1:] * weights)) * root)
+    sizes = sizes[:, None, None]
+    rest = shared.gradient.T * sizes[:, 0], shared.hessian * sizes, shared.covariance * (sizes / root) ** 2
+    return [np.concatenate(pair) for pair in zip(found, rest, strict=True)]
 
 
 def _further_off(differences: Differences, lengths: Array) -> list[Sample]:
@@ -117,7 +133,11 @@ class Kriging:
         estimator = plane @ (np.eye(size, count) - covariance[:size] @ precision)
         self.gradient: Array = (estimator @ columns).reshape(size, *changes.shape[1:])
         self.covariance: Array = unit**2 * estimator @ covariance @ estimator.T
-        coefficients = variance * precision @ columns[:, 0]
-        self.hessian: Array = 2.0 * (
-            (offsets.T * coefficients) @ offsets + np.diag(coefficients @ offsets**2)
-        )
+        self._offsets, self._changes, self._weights = offsets, changes, variance * precision
+
+    @cached_property
+    def hessian(self) -> Array:
+        """Of the value, or of each entry of the vector."""
+        offsets = self._offsets
+        squares = offsets[:, :, None] * offsets[:, None, :] * (1.0 + np.eye(offsets.shape[1]))
+        return np.asarray(2.0 * np.tensordot((self._weights @ self._changes).T, squares, 1))

@@ -50,6 +50,7 @@ MAX_CURVATURE_DISTANCE = 0.5
 CURVATURE_CALLS_PER_INPUT = 5
 """The nearest so many, times n + 2, are used."""
 MAX_CURVATURE_CALLS = 150
+MAX_OUTPUTS_WITH_OWN_FITS = 40
 HIGHER_TERM_RATIO = 3.0
 """Each order of a Taylor series is expected to be this many times the one before."""
 KINK_TEST_LENGTH_RATIO = 8.0

@@ -105,6 +105,10 @@ MAX_CHANGE_RATIO = 1e30
 """A sample's change is cut at this many typical ones, which keeps its powers finite."""
 MAX_ISOTROPIC_OVERESTIMATE = 30.0
 """An isotropic curvature is rejected if it would put one sample this many times too high."""
+MAX_OUTPUTS_WITH_OWN_PRIORS = 40
+"""More outputs share one prior and one factorisation, as residuals do."""
+SKETCHES = 6
+"""A shared prior is learnt from this many random mixtures of the values."""
 
 # --- The fit of a model ---
 
@@ -115,8 +119,6 @@ GRADIENT_REGULARIZATION = 1e-14
 
 # --- Models of residuals ---
 
-RESIDUAL_SKETCHES = 6
-"""The prior is learnt from this many random mixtures of the residuals."""
 MAX_RELATIVE_ROUNDING = 1e-4
 """A far sample's rounding grows with its size, up to this share of it."""
 OUTLIER_CURVATURE_SHARE = 0.1

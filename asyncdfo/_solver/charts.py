@@ -115,7 +115,7 @@ class OutputRanges:
             least = np.where(np.isfinite(sides), sides, np.inf).min(axis=0)
             limits = np.full(form.start.size, np.inf)
             np.minimum.at(limits, rows.col, np.where(np.diff(form.matrix.indptr)[rows.row] == 1, least, 0.0))
-            limits[np.isinf(limits) | (form.linear != 0)] = 0.0
+            limits[np.isinf(limits) | (form.linear != 0) | (form.ridge != 0)] = 0.0
             for formula in form.formulas:
                 limits[formula.inputs] = 0.0
             floors = rows.col[np.isfinite(np.where(rows.data > 0, sides[0], sides[1]))]

@@ -188,7 +188,13 @@ class Compiled:
             linear[position[column]] = factor * self.scaling.scale[column]
         formulas = formulas_of(self.lowering, self.scaling.scale, position)
         constant = form.constant + self.lowering.linear.constant
-        return replace(form, linear=linear, formulas=formulas, constant=constant)
+        ridge, centre = form.ridge.copy(), np.zeros(own.scale.size)
+        for column, (weight, at) in self.lowering.squares.items():
+            scale = self.scaling.scale[column]
+            ridge[position[column]], centre[position[column]] = 2.0 * weight * scale**2, at / scale
+        return replace(
+            form, linear=linear, formulas=formulas, constant=constant, ridge=ridge, ridge_centre=centre
+        )
 
     def with_outputs(
         self, outputs: Sequence[Values], scales: Sequence[Array], point: Array | None = None
@@ -223,7 +229,11 @@ class Compiled:
                 body = expander.number(self.goal.body)
                 weighed = {int(columns.of(Name("cost", block))) for block in self.goal.weights}
                 rest = Linear.of((term for term in body.terms if term[0] not in weighed), body.constant)
-                expanded[_OBJECTIVE_ROWS] = lowering.objective(OBJECTIVE, rest.times(self._sign))
+                expanded[_OBJECTIVE_ROWS] = lowering.objective(
+                    OBJECTIVE,
+                    rest.times(self._sign),
+                    outputs=range(size, size if self.is_wide else kept.size),
+                )
         kept = np.concatenate([kept, np.zeros(columns.end - kept.size, bool)])
         full = replace(self, scaling=scaling, kept=kept, expanded=expanded, output_columns=output_columns)
         if self.has_formulas:

@@ -36,6 +36,18 @@ class _Group:
         self.gradient = np.zeros((count, values, size))
         self.hessian = np.zeros((count, values, size, size))
 
+    def places(self) -> tuple[Indices, Indices]:
+        """The rows and columns in x̄ of its Hessian: among the inputs, between them and the outputs both
+        ways, and of each output with itself. No output is tied to another."""
+        inputs, outputs = np.hsplit(self.entries, [self.slots.shape[1]])
+        among = np.broadcast_arrays(inputs[:, :, None], inputs[:, None, :])
+        between = np.broadcast_arrays(outputs[:, :, None], inputs[:, None, :])
+        rows, columns = (
+            np.concatenate([part.ravel() for part in (among[k], between[k], between[1 - k], outputs)])
+            for k in (0, 1)
+        )
+        return rows, columns
+
     def exactly(self, old: Sequence[Report], new: Mapping[int, Report]) -> tuple[Array, Array, Array]:
         """The changes, gradients and Hessians of a group of formulas, from their reports at two points."""
         changes, slopes, hessians = (
@@ -92,8 +104,7 @@ class Models:
         self.row_noise = np.zeros(len(wiring.row_entry))
         self.row_slopes = np.ones(len(wiring.row_entry))
         """How far each row can move when every input of its block moves by one."""
-        pairs = [np.broadcast_arrays(g.entries[:, :, None], g.entries[:, None, :]) for g in self._groups]
-        rows, columns = (np.concatenate([pair[k].ravel() for pair in pairs]) for k in (0, 1))
+        rows, columns = np.hstack([group.places() for group in self._groups])
         self._own_entries = len(rows)
         self.constraints = Constraints(form)
         rows, columns = np.append(rows, self.constraints.rows), np.append(columns, self.constraints.columns)
@@ -197,15 +208,9 @@ class Models:
         for group, slopes, part in zip(
             self._groups, prediction.slopes, self.curvatures(multipliers, prediction), strict=True
         ):
-            if group.rows.size:
-                (count, outputs), size = group.rows.shape, group.slots.shape[1]
-                identity = np.broadcast_to(np.eye(outputs), (count, outputs, outputs))
-                jacobian = np.concatenate([-slopes[:, 1:], identity], axis=2)
-                whole = (jacobian.transpose(0, 2, 1) * penalty[group.rows][:, None]) @ jacobian
-                whole[:, :size, :size] += part
-                parts.append(whole.ravel())
-            else:
-                parts.append(part.ravel())
+            weighted = slopes[:, 1:] * penalty[group.rows][..., None]
+            among = part + slopes[:, 1:].transpose(0, 2, 1) @ weighted if group.rows.size else part
+            parts += [among.ravel(), -weighted.ravel(), -weighted.ravel(), penalty[group.rows].ravel()]
         return self.pattern.assemble(np.concatenate([*parts, np.zeros(len(self.constraints.rows))]))
 
     def stiffening(self, active: Mask) -> Array:
@@ -258,7 +263,11 @@ class Models:
     def max_slope(self, coupling: Coupling, radius: float) -> float:
         """The most that a part of the objective's slope can be within this radius. Never zero."""
         (slope, curvature), form = self.sizes(), self._form
-        known = np.abs(form.linear) + form.l1 + form.ridge * (np.abs(coupling.consensus) + radius)
+        known = (
+            np.abs(form.linear)
+            + form.l1
+            + form.ridge * (np.abs(coupling.consensus - form.ridge_centre) + radius)
+        )
         return max(float((slope + radius * curvature).max()), float(known.max(initial=0.0))) or 1.0
 
     def curvature_sizes(self, multipliers: Array) -> Array:

@@ -172,11 +172,8 @@ class JointProblem:
     ) -> Solution | None:
         """One QP: the model expanded about `base`, plus shift/2 · ‖x̄ − origin‖² for each block."""
         form, models = self._coupling.form, self._models
-        gradient = (
-            models.gradient(base, slack_cost.multiplier_estimate(base.slack))
-            + form.ridge * base.point
-            + form.linear
-        )
+        gradient = models.gradient(base, slack_cost.multiplier_estimate(base.slack))
+        gradient += form.smooth_slope(base.point)
         gradient += self._spread(hessian.shifts) * (base.point - origin)
         matrix, solve, pieces = hessian.matrix, hessian.solve, models.pieces(base)
         program = Program(

@@ -6,6 +6,7 @@ import numpy as np
 
 from asyncdfo._admm import settings
 from asyncdfo._admm.form import Form, ProxTerm
+from asyncdfo._admm.qp import screening
 from asyncdfo._admm.qp.polyhedral import Polyhedral
 from asyncdfo._admm.qp.program import Program, Solution, is_inside, outside
 from asyncdfo._admm.qp.symmetric import Pattern, summed
@@ -14,9 +15,8 @@ from asyncdfo._base.types import Array
 
 def regularizer(form: Form, point: Array) -> float:
     """g at a point of the polyhedron."""
-    total = form.constant + float(
-        form.l1 @ np.abs(point) + np.sum(form.linear * point) + 0.5 * form.ridge @ point**2
-    )
+    ridge = 0.5 * form.ridge @ (point - form.ridge_centre) ** 2
+    total = form.constant + float(form.l1 @ np.abs(point) + np.sum(form.linear * point) + ridge)
     for term in form.terms:
         values = (form.scale * point)[term.index]
         value = term.value(values)
@@ -27,7 +27,7 @@ def regularizer(form: Form, point: Array) -> float:
 
 def minimize(program: Program) -> Solution | None:
     """None if the QP solver fails."""
-    return _split(program) if program.form.terms else Polyhedral(program).minimize(program.gradient)
+    return _split(program) if program.form.terms else screening.minimize(program)
 
 
 def _split(program: Program) -> Solution | None:
@@ -76,7 +76,7 @@ def nearest(
     form: Form, base: Array, weights: Array, gradient: Array, *, restore: bool = False
 ) -> Solution | None:
     """The program whose Hessian is diagonal: the prox of g."""
-    weights, gradient = weights + form.ridge, gradient + form.ridge * base + form.linear
+    weights, gradient = weights + form.ridge, gradient + form.smooth_slope(base)
     if not len(form.low) and not form.terms:
         point = base - gradient / weights
         point = np.sign(point) * np.maximum(np.abs(point) - form.l1 / weights, 0.0)

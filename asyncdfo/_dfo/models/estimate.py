@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from asyncdfo._base.types import Array
 from asyncdfo._dfo import settings
 from asyncdfo._dfo.models.fit import Design, Errors, Fit
 from asyncdfo._dfo.models.prior import Evidence, Family, Prior
+
+
+@cache
+def mixtures(count: int) -> Array:
+    """A few random mixtures of many values, which stand for them all when their prior is learnt."""
+    if count <= settings.SKETCHES:
+        return np.eye(count)
+    return np.random.default_rng(0).normal(0.0, settings.SKETCHES**-0.5, (count, settings.SKETCHES))
 
 
 class Estimate:
@@ -64,6 +73,13 @@ class Estimate:
         self._follow_curvature(is_linear=not most)
         if most and changes.shape[1] == 1:
             self._add_isotropic_curvature()
+
+    def derivatives_of(self, changes: Array) -> tuple[Array, Array]:
+        """The gradients and Hessians of other values with the same prior. Both are linear in the changes."""
+        gradients, hessians = self.fit.derivatives(np.diag(self.cut))
+        return changes.T @ gradients, np.tensordot(changes.T, hessians, 1) * (
+            len(changes) > gradients.shape[1]
+        )
 
     def _fitted(self) -> Fit:
         variances = np.minimum(self._noise / (self.spread or 1.0), 1e100) ** 2

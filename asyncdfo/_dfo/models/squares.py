@@ -4,24 +4,13 @@ One fit serves them all. After n + 1 calls it is Gauss and Newton's model, and f
 residuals' own curvature, which lets a step follow a bent valley.
 """
 
-from functools import cache
-
 import numpy as np
 
 from asyncdfo._base.types import EPSILON, Array
 from asyncdfo._dfo import settings
-from asyncdfo._dfo.models.estimate import Estimate
+from asyncdfo._dfo.models.estimate import Estimate, mixtures
 from asyncdfo._dfo.models.geometry import Geometry
 from asyncdfo._dfo.sample_set import SampleSet
-
-
-@cache
-def _mixtures(count: int) -> Array:
-    if count <= settings.RESIDUAL_SKETCHES:
-        return np.eye(count)
-    return np.random.default_rng(0).normal(
-        0.0, settings.RESIDUAL_SKETCHES**-0.5, (count, settings.RESIDUAL_SKETCHES)
-    )
 
 
 class Squares:
@@ -42,7 +31,7 @@ class Squares:
         self._weight = -samples.brief.weight if samples.brief.options.maximize else samples.brief.weight
         changes = np.array([member.residuals for member in geometry.members])
         changes -= centre.residuals
-        sketches = changes @ _mixtures(len(centre.residuals))
+        sketches = changes @ mixtures(len(centre.residuals))
         self.leverage = 2.0 * abs(self._weight) * float(np.linalg.norm(self._clipped(centre.residuals)))
         """The most that the cost changes for a change of length one in the residuals."""
 

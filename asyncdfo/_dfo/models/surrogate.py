@@ -7,7 +7,7 @@ import numpy as np
 
 from asyncdfo._base.types import EPSILON, Array
 from asyncdfo._dfo import settings
-from asyncdfo._dfo.models.estimate import Estimate
+from asyncdfo._dfo.models.estimate import Estimate, mixtures
 from asyncdfo._dfo.models.fit import Design, Errors, Fit
 from asyncdfo._dfo.models.geometry import Geometry
 from asyncdfo._dfo.models.squares import Squares
@@ -42,11 +42,29 @@ class Surrogate:
             _, self.model.gradient[0], self.model.hessian[0] = squares.expand(None)
             self.model = replace(self.model, expand=squares.expand if squares.is_curved else None)
             self.error[0] = max(self.error[0], squares.cost_noise)
-        for k in range(len(self.estimates), count if len(geometry.offsets) else 0):
+        separate = count if count <= settings.MAX_OUTPUTS_WITH_OWN_PRIORS + 1 else 1
+        self._units = np.ones(count)
+        """By value, the size in which its estimate sees it."""
+        for k in range(len(self.estimates), separate if len(geometry.offsets) else 0):
             old = previous.estimates[k] if previous and previous.estimates else None
             new = Estimate(geometry.design, geometry.changes[:, [k]], noise[:, k], radius, old)
             self.model.gradient[k], self.model.hessian[k] = new.gradients[0], new.hessians[0]
             self.estimates.append(new)
+        if separate < count and self.estimates:
+            old = previous.estimates[1] if previous and previous.estimates else None
+            self._fit_outputs_together(noise[:, 1:], radius, old)
+
+    def _fit_outputs_together(self, noise: Array, radius: float, previous: Estimate | None) -> None:
+        """One estimate serves them all. Each is divided by its typical slope, so that all weigh alike."""
+        geometry = self.geometry
+        changes = geometry.changes[:, 1:]
+        slopes = np.abs(changes) / np.linalg.norm(geometry.offsets, axis=1, keepdims=True)
+        self._units[1:] = np.quantile(slopes, 0.75, axis=0, method="higher") + slopes.max(axis=0) * 1e-6
+        weights = (self._units[1:] > 0) / (self._units[1:] + 1e-300) / math.sqrt(changes.shape[1])
+        sketches = (changes * weights) @ mixtures(changes.shape[1])
+        noises = np.median(noise * weights, axis=1) * math.sqrt(changes.shape[1])
+        self.estimates.append(shared := Estimate(geometry.design, sketches, noises, radius, previous))
+        self.model.gradient[1:], self.model.hessian[1:] = shared.derivatives_of(changes)
 
     def floor(self, weights: Array) -> float:
         """The noise floor, NOISE_FLOOR_FACTOR · √(noise / curvature), of the values under these weights.
@@ -76,6 +94,7 @@ class Surrogate:
         errors = np.array(
             [each.spread * np.sqrt(each.fit.posterior_variance(step[None])[0]) for each in self.estimates]
         )
+        errors = errors[np.minimum(np.arange(self._units.size), errors.size - 1)] * self._units
         errors[0] *= self.squares.leverage if self.squares else 1.0
         return errors
 
@@ -88,7 +107,7 @@ class Surrogate:
             return []
         centre = self.geometry.centre.point
         curvatures = np.abs(self.model.hessian).max(axis=(1, 2))
-        guide = self.estimates[int(np.argmax(np.abs(weights) * curvatures))].fit
+        guide = self.estimates[min(int(np.argmax(np.abs(weights) * curvatures)), len(self.estimates) - 1)].fit
         offsets = np.concatenate([self.geometry.offsets, np.zeros((1, len(around)))]) + (centre - around)
         offsets = offsets[offsets.any(axis=1)]
         chosen: list[Array] = []

@@ -48,7 +48,9 @@ class Lowering:
         self.linear = Linear()
         """The linear part of the objective."""
         self.addends: list[Smooth] = []
-        """The rest of it."""
+        """The rest of it, but for..."""
+        self.squares: dict[int, tuple[float, float]] = {}
+        """...a long sum of weight·(output − centre)², with the weight and the centre by column."""
         self._trends = Trends(graph, lower, upper)
         self._lifted: dict[tuple[int, int], int] = {}
         self._rows: list[_Row] = []
@@ -63,12 +65,26 @@ class Lowering:
             self._limit(_Row(float(low), body, float(high), owner))
         return self._expanded(stated.shape)
 
-    def objective(self, subject: str, body: Linear) -> Expanded:
-        """Of a minimization. Returns the rows that its entries need."""
+    def objective(self, subject: str, body: Linear, outputs: range = range(0)) -> Expanded:
+        """Of a minimization. Returns the rows that its entries need. Squares of `outputs` are set apart."""
         self._subject, self._rows = subject, []
+        body = self._without_squares(body, outputs)
         self.linear, addends = self._split(self._with_floors(body), 1)
         self.addends = [self._smooth(addend) for addend in addends]
         return self._expanded((0,))
+
+    def _without_squares(self, body: Linear, outputs: range) -> Linear:
+        """Thousands of addends would be slow, and a sum of squares needs none."""
+        squares, rest = {}, []
+        for column, factor in body.terms:
+            sizes = self._squared(alone(column, factor))
+            output, slope = sizes[0].terms[0] if sizes and len(sizes[0].terms) == 1 else (-1, 0.0)
+            if output in outputs and output not in squares:
+                squares[output] = slope * slope, -sizes[0].constant / slope
+            else:
+                rest.append((column, factor))
+        self.squares = squares if len(squares) > WIDE else {}
+        return Linear.of(rest, body.constant) if self.squares else body
 
     def _with_floors(self, body: Linear) -> Linear:
         """The same objective, with each root that it presses down as a maximum of itself and its floors.

@@ -214,7 +214,14 @@ class Graph:
         return self._make("log", [operand])
 
     def _max(self, operands: Sequence[Linear]) -> Linear:
-        distinct = list(dict.fromkeys(operands))
+        flat = []
+        for operand in operands:
+            column, factor = operand.terms[0] if len(operand.terms) == 1 else (0, 0.0)
+            if factor > 0 and (inner := self.atom(column)) and inner.function == "max":
+                flat += [each.times(factor).plus(Linear((), operand.constant)) for each in inner.operands]
+            else:
+                flat.append(operand)
+        distinct = list(dict.fromkeys(flat))
         return distinct[0] if len(distinct) == 1 else self._make("max", distinct)
 
     def reach(self, linear: Linear) -> tuple[list[int], list[int]]:
