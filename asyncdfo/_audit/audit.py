@@ -57,7 +57,7 @@ class Audit:
             self._lengths, self._no_effect = yield from lengths.at_answer(self._blocks, self._lengths, room)
             findings = yield from self._examine()
             for _ in range(settings.MAX_LENGTH_CHANGES):
-                if findings.outcome != "stands" or not self._lengthen_towards_limits():
+                if findings.outcome != "stands" or not (yield from self._lengthen_towards_limits(room)):
                     break
                 findings = yield from self._examine()
             others = [block for block in self._blocks if block.number not in maybe_noisy]
@@ -118,20 +118,23 @@ class Audit:
             if block.rounding.any() or (steps > longest[block.entries]).any()
         ]
 
-    def _lengthen_towards_limits(self) -> bool:
-        """Where limits are missed, lengthen the variables that lower the misses steadily, but too little."""
-        problem = self._gains.problem
+    def _lengthen_towards_limits(self, room: Sequence[Array]) -> Probing[bool]:
+        """Where limits are missed, only an effect on the misses counts. True if a length has grown."""
+        problem, before = self._gains.problem, self._lengths
         if problem.is_feasible or (step := self._tries.solve()) is None:
             return False
-        # Where no curvature is proved, the floor alone has kept the step short.
+        room = [np.where(weights, own, np.inf) for own, weights in zip(room, problem.weights(), strict=False)]
+        self._lengths = (yield from lengths.at_answer(self._blocks, before, room)).lengths
+        # A variable may lower the misses steadily but too little, as through a formula. With no curvature
+        # proved, the floor alone has then kept its step short.
         rates = self._tries.floor() * np.abs(step.point[:-1] - problem.base)[: problem.count]
         least = np.maximum(problem.curvatures()[: problem.count], max(problem.noise(), 1e-15))
         is_steady = rates > np.maximum(10.0 * least, 0.01 * rates.max(initial=0.0))
         factors = np.clip(100.0 * self._gains.tolerable() / rates[is_steady], settings.LENGTH_FACTOR, 1e4)
-        entries, self._lengths = self._linear.free[is_steady], self._lengths.copy()
+        entries = self._linear.free[is_steady]
         widths = (self._linear.upper - self._linear.lower)[entries]
-        self._lengths[entries] = np.minimum(factors * self._lengths[entries], 2.0 * widths)
-        return bool(entries.size)
+        self._lengths[entries] = np.minimum(factors * before[entries], 2.0 * widths)
+        return bool((self._lengths > settings.LENGTH_FACTOR**0.5 * before).any())
 
     def _look_closer(self) -> Probing[Findings]:
         """The slopes have promised what no try gave. The differences were too long, or there is a kink."""

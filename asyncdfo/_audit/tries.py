@@ -84,6 +84,7 @@ class Tries:
                 break  # the limits hold the point
             tried = yield from self._try(step, shape)
             if np.isinf(tried.gain):
+                problem.update(measured.derivatives())
                 reach = settings.REACH_SHRINK * step.length
             elif measured.cuts:
                 yield from measured.add_cuts(tried.x)
@@ -95,6 +96,8 @@ class Tries:
                 problem.add_curvature(step, tried.gain, self.floor())
                 if tried.gain < -10.0 * step.slope_gain:
                     reach = min(reach, max(settings.REACH_SHRINK * step.length, settings.MIN_TRY_DISTANCE))
+                elif tried.gain > 0.5 * step.slope_gain:
+                    reach = min(reach / settings.REACH_SHRINK, 1.0)
         return True
 
     def _contradicts(self, step: Step, gain: float) -> Probing[bool]:
