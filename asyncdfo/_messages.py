@@ -71,8 +71,8 @@ class Misfit(Protocol):
     def residuals(self, outputs: Values) -> Array:
         """Interpolated and divided by sigma. Every answer of a block has equally many."""
 
-    def raw(self, outputs: Values) -> Array:
-        """The numbers that the residuals are made of, as the simulator printed them. Always equally many."""
+    def raw(self, outputs: Values) -> list[Array]:
+        """The numbers that the residuals are made of, as printed, by output. Always equally many."""
 
     def spread(self, raw_noise: Array, outputs: Values) -> Array:
         """The noise in each residual, from that in each raw number and from what the user has stated."""

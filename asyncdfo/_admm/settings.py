@@ -166,8 +166,10 @@ RESTORATION_VIOLATION_SHARE = 0.5
 """If the step then leaves this share of the violation, a restoring step replaces it."""
 RESTORATION_DAMPING = 10.0
 """The objective can move a restoring step by a radius over this."""
+RESTORATION_GROWTH = 1.5
+"""The radii grow by this at least, after a good one."""
 RESTORATION_PENALTY_RATIO = 100.0
-"""Its β is larger by this, so that the damping does not keep it from the limits."""
+"""A restoring step's β is larger by this, so that the damping does not keep it from the limits."""
 
 # --- When the steps end ---
 

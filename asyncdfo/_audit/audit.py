@@ -56,10 +56,8 @@ class Audit:
             room = margins.of_values(self._linear, self._x, self._blocks)
             self._lengths, self._no_effect = yield from lengths.at_answer(self._blocks, self._lengths, room)
             findings = yield from self._examine()
-            for _ in range(settings.MAX_LENGTH_CHANGES):
-                if findings.outcome != "stands" or not (yield from self._lengthen_towards_limits(room)):
-                    break
-                findings = yield from self._examine()
+            if findings.outcome == "stands":
+                findings = yield from self._reach_further(findings, room)
             others = [block for block in self._blocks if block.number not in maybe_noisy]
             if findings.outcome == "unclear" and (yield from slopes.measure_noise(others, self._lengths)):
                 findings = yield from self._examine()
@@ -84,18 +82,28 @@ class Audit:
             for block in self._blocks
         ]
 
-    def _examine(self, steps: Sequence[Array] | None = None) -> Probing[Findings]:
-        """Measure the slopes over these steps, and try what they promise."""
+    def _examine(
+        self, steps: Sequence[Array] | None = None, closer: Sequence[Differences] = ()
+    ) -> Probing[Findings]:
+        """Measure the slopes, and try what they promise. The calls of `closer` also prove curvature."""
         x, blocks = self._x, self._blocks
         measured = Measurements(blocks, self._lengths, steps or self._difference_steps(), self._random)
+        for each in closer:
+            measured.differences[each.block.number].beside = each.beside
         if failing := (yield from measured.take()):
             return self._findings("failures", failing)
         self._problem = problem = LocalProblem(self._linear, x, self._lengths, blocks, measured.derivatives())
         gains = Gains(problem, blocks, self._gained, self._leniency)
-        tries = Tries(measured, gains, settings.MIN_CURVATURE_SHARE ** (1 if self._shortened is None else 2))
+        optimism = settings.MIN_CURVATURE_SHARE ** (1 if self._shortened is None else 2)
+        tries = Tries(measured, gains, optimism)
         self._measured, self._gains, self._tries = measured, gains, tries
         tries.find_prices()
         if problem.refuse_dear_misses(settings.MAX_OPEN_GAIN_RATIO * gains.tolerable()):
+            tries.find_prices()
+            yield from tries.open_gain()
+            # No step has removed those misses, so they are no fault of the search.
+            problem.allow_misses()
+            self._tries = tries = Tries(measured, gains, optimism)
             tries.find_prices()
         earlier, gain = earlier_calls.best(problem, x, blocks)
         if gain > gains.refuting():
@@ -117,6 +125,17 @@ class Audit:
             for block, steps in zip(self._blocks, self._difference_steps(), strict=True)
             if block.rounding.any() or (steps > longest[block.entries]).any()
         ]
+
+    def _reach_further(self, findings: Findings, room: Sequence[Array]) -> Probing[Findings]:
+        """Limits that are missed may be met a long way off. Unless a step there gains, the findings hold."""
+        first = self._lengths
+        for _ in range(settings.MAX_LENGTH_CHANGES):
+            if not (yield from self._lengthen_towards_limits(room)):
+                break
+            if (yield from self._examine()).outcome != "stands":
+                break
+        self._lengths = first
+        return findings
 
     def _lengthen_towards_limits(self, room: Sequence[Array]) -> Probing[bool]:
         """Where limits are missed, only an effect on the misses counts. True if a length has grown."""
@@ -163,7 +182,7 @@ class Audit:
         ]:
             return self._findings("kinked", kinked)
         self._shortened = shortened
-        return (yield from self._examine(steps))
+        return (yield from self._examine(steps, smooth))
 
 
 def _in_linear_steps(compiled: Compiled, x: Array, blocks: Sequence[BlockCalls], scale: Array) -> Compiled:

@@ -39,7 +39,7 @@ class BlockCalls:
         self._by_outputs: dict[int, Sample] = {}
         self.rounding = np.zeros(self.entries.size)
         """How far the deck has moved each input."""
-        self._known_noise = KnownNoise(block.brief)
+        self._known_noise = KnownNoise(block.brief, is_continuous=bool(self.continuous.size))
         self._measured_noise: Array | float = 0.0
         first_read = len(calls) - _DIGIT_CALLS
         for place, call in enumerate(calls):
@@ -103,7 +103,7 @@ class BlockCalls:
     def _residual_noise(self, sample: Sample) -> Array:
         misfit = self.block.misfit
         assert misfit is not None
-        raw_noise = self._known_noise.raw_digits.noise(misfit.raw(sample.outputs))
+        raw_noise = self._known_noise.of_raw(misfit.raw(sample.outputs))
         return misfit.spread(raw_noise, sample.outputs)
 
     def effect(self, base: Sample, other: Sample) -> Array:

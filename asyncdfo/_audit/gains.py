@@ -9,6 +9,7 @@ import numpy as np
 from asyncdfo._audit import settings
 from asyncdfo._audit.calls import BlockCalls
 from asyncdfo._audit.program import LocalProblem
+from asyncdfo._base.types import EPSILON
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Gains:
         if not problem.is_feasible:
             return settings.MIN_VIOLATION_GAIN
         if options.accuracy is not None:
-            return options.accuracy / (2.0 * settings.ACCURACY_MARGIN)
+            return options.accuracy / (2.5 * settings.ACCURACY_MARGIN)
         tolerance = options.tolerance or settings.DEFAULT_TOLERANCE
         curvature, span, size = problem.curvature(), self.span(), abs(problem.objective)
         clipped = min(max(tolerance, settings.MIN_TOLERANCE), settings.MAX_TOLERANCE)
@@ -59,8 +60,9 @@ class Gains:
 
     def most_hidden(self) -> float:
         """An answer that no try has refuted stands if no larger gain is left open."""
+        is_asked = self.problem.is_feasible and self.problem.statement.options.accuracy is not None
         return max(
-            settings.MAX_OPEN_GAIN_RATIO * self.tolerable(),
+            (2.0 if is_asked else settings.MAX_OPEN_GAIN_RATIO) * self.tolerable(),
             self.refuting(),
             settings.MAX_HIDDEN_DEVIATIONS * self.problem.noise(),
         )
@@ -69,7 +71,9 @@ class Gains:
         tolerable, noise = self.tolerable(), self.problem.noise()
         is_noisy = settings.MAX_HIDDEN_DEVIATIONS * noise > tolerable
         margin = settings.NOISY_ACCURACY_MARGIN if is_noisy else settings.ACCURACY_MARGIN
-        in_noise = settings.ACCURACY_DEVIATIONS * noise
+        in_noise = settings.ACCURACY_DEVIATIONS * (
+            noise + EPSILON * min(self.span(), self.problem.curvature())
+        )
         return margin * left_open + in_noise + self.problem.leeway_cost(tolerable)
 
     def says_nothing(self, accuracy: float) -> bool:

@@ -80,12 +80,19 @@ class LocalProblem:
         self.base = self._completed(base[None], [block.here.values[None] for block in blocks])[0][0]
         self.objective = float(self.evaluate(base[None], [block.here.values[None] for block in blocks])[1][0])
         self.update(found)
-        self._unavoidable, self.leeways = (abs(self.stated.matrix) @ each for each in self._entry_leeways())
+        self._unavoidable, self._first_leeways = (
+            abs(self.stated.matrix) @ each for each in self._entry_leeways()
+        )
         """By row: what noise and rounding can account for, and how far it may be missed."""
-        self._corrections: list[tuple[Array, float]] = []
-        self._judge_limits()
+        self.allow_misses()
 
-    def _judge_limits(self) -> None:
+    def allow_misses(self) -> None:
+        """Judge the limits by their whole leeways."""
+        self._judge_limits(self._first_leeways)
+
+    def _judge_limits(self, leeways: Array) -> None:
+        self.leeways = leeways
+        self._corrections: list[tuple[Array, float]] = []
         rows = self.stated.matrix @ self.base
         self._excess = excess = np.maximum(self.stated.low - rows, rows - self.stated.high)
         self.misses = np.where(excess > self.leeways, excess, 0.0)
@@ -145,8 +152,9 @@ class LocalProblem:
         prices = np.abs(self.prices[: self.leeways.size])
         if not (is_dear := self.is_feasible & (prices * (self._excess - self._unavoidable) > most)).any():
             return False
-        self.leeways = np.where(is_dear, self._unavoidable + 0.1 * most / (prices + 1e-300), self.leeways)
-        self._judge_limits()
+        self._judge_limits(
+            np.where(is_dear, self._unavoidable + 0.1 * most / (prices + 1e-300), self.leeways)
+        )
         return True
 
     # --- True values ---
@@ -341,18 +349,8 @@ class LocalProblem:
             np.isfinite(hessian).all() and np.isfinite(smooth).all() and (solve := pattern.factor(hessian))
         ):
             return None
-        program = Program(
-            form,
-            pattern,
-            hessian,
-            solve,
-            base,
-            smooth,
-            0.01 * reach,
-            None,
-            pieces,
-            curvature=max(floor, least),
-        )
+        program = Program(form, pattern, hessian, solve, base, smooth, 0.01 * reach, pieces=pieces)
+        program = replace(program, enough=settings.MAX_QP_RESIDUAL, curvature=max(floor, least))
         if (solution := convex.minimize(program)) is None:
             return None
         move = solution.point - base

@@ -46,7 +46,8 @@ def derivatives(differences: Differences, lengths: Array) -> Derivatives:
             np.zeros((count, 0)), np.zeros((count, 0, 0)), np.zeros((count, 0, 0)), block.noise(here)
         )
     samples = [differences.forward[axis] for axis in axes.tolist()]
-    samples += [*differences.backward.values(), *_further_off(differences, own)]
+    samples += [*differences.beside, *_further_off(differences, own)]
+    samples = list({id(sample): sample for sample in samples}.values())
     offsets = (np.array([sample.x for sample in samples]) - here.x)[:, axes] / own
     changes = np.array([sample.values for sample in samples]) - here.values
     # The inputs are rounded too, which matters where they are counted from a far origin.

@@ -75,6 +75,8 @@ MAX_CORRECTIONS = 4
 """Calls that bring a promising point back to the limits."""
 MAX_ROW_DISTANCE = 100.0
 """In the scaled rows. No step within one length reaches a limit that is farther off."""
+MAX_QP_RESIDUAL = 1e-5
+"""In hundredths of the reach. Where more limits bind than there are variables, the solver gets no closer."""
 SLOPE_DRAWS = 3
 """The program is solved again for so many random draws of the slopes' errors."""
 MAX_EARLIER_ENTRIES = 2_000_000

@@ -14,13 +14,14 @@ _FALLBACKS = (1.0, -1.0, 0.6, -0.6, 1.7, -1.7)
 
 
 class Differences:
-    """One block's forward differences at a base call, and those in the other direction if there are any."""
+    """One block's forward differences at a base call."""
 
     def __init__(self, block: BlockCalls, base: Sample, steps: Array) -> None:
         """`steps` has an entry for each input."""
         self.block, self.base, self.steps = block, base, steps
         self.forward: dict[int, Sample] = {}
-        self.backward: dict[int, Sample] = {}
+        self.beside: list[Sample] = []
+        """Those on both sides that have measured curvature."""
 
     @property
     def is_complete(self) -> bool:
@@ -102,7 +103,7 @@ def measure_curvatures(all_differences: Sequence[Differences], ratio: float = 1.
     for (number, axis), one, other in zip(places, samples[::2], samples[1::2], strict=True):
         base = all_differences[number].base
         if one and other and len({one.x[axis], other.x[axis], base.x[axis]}) == 3:
-            all_differences[number].backward[axis] = other
+            all_differences[number].beside += [one, other]
             near, far = (each.x[axis] - base.x[axis] for each in (other, one))
             slopes = (one.values - base.values) / far - (other.values - base.values) / near
             found[number][axis] = 2.0 * slopes / (far - near)

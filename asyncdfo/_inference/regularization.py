@@ -74,7 +74,10 @@ class _LinearFit:
         shares, axes = np.linalg.eigh(of_data.T @ of_data)
         self._shares, self._effects = shares.clip(0.0, 1.0), of_data @ axes
         self._steps = lengths[:, None] * (right[seen].T / sizes[seen]) @ axes
-        self._pulls = self._residuals @ self._effects, [each.at(values) for each in squares] @ of_priors @ axes
+        self._pulls = (
+            self._residuals @ self._effects,
+            [each.at(values) for each in squares] @ of_priors @ axes,
+        )
 
     def _solved(self, factor: float) -> Array:
         curvatures = self._shares + factor * (1.0 - self._shares)

@@ -110,7 +110,9 @@ def predictions(found: Mapping[str, Prediction], limit: int) -> Table:
         if each.note:
             notes.setdefault(each.note, []).append(name)
     said = [visible(f"{listed(names)}: {note}") for note, names in notes.items()][:limit]
-    said += [f"Showing {limit:,} of {len(rows):,}. For all, use --json or result.predictions."] * (len(rows) > limit)
+    said += [f"Showing {limit:,} of {len(rows):,}. For all, use --json or result.predictions."] * (
+        len(rows) > limit
+    )
     headers = ["Prediction", ">At", ">Value", ">Std. error", ">95% interval", ""]
     return table("Predictions", headers, rows[:limit], "\n".join(said))
 

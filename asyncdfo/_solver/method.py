@@ -82,12 +82,13 @@ class AuditedMethod(Method):
         plan, radius = _Plan(None, self._chart), first_radius(self._stated.options)
         record: Result | None = None
         examined: tuple[Result, Chart] | None = None
-        idle, has_second_try = 0, True
+        idle, radii_to_try, first_misses = 0, list(settings.RADII_FROM_OUTSIDE), 0.0
         for _ in range(settings.MAX_SEARCHES):
             claim = yield from self._search(plan)
             idle = 0 if record is None or self._has_progressed(record, claim) else idle + 1
             if claim.status not in _CLAIMS:
                 return self._unaudited(self._keep(claim), claim.status, words.without_misses(claim))
+            misses = self._rank(claim)[0]
             if examined is not None and self._has_progressed(claim, examined[0]):
                 claim, self._chart = examined  # this search has lost its way
             examined = claim, self._chart
@@ -100,7 +101,7 @@ class AuditedMethod(Method):
             self._best = verdict = words.audited(self._stated, claim, findings)
             if verdict.success:
                 return self._last_word(verdict)
-            record = self._better(record, verdict)
+            record = self._better(record, verdict) or verdict
             chart = charts.with_lengths(self._chart, claim.x, findings.lengths)
             if findings.better is not None and idle < settings.MAX_REFUTATIONS_WITHOUT_PROGRESS:
                 plan = self._resumed(claim.x, findings.better, chart)
@@ -112,14 +113,17 @@ class AuditedMethod(Method):
                 plan = _Plan(claim.x, chart, radius, afresh=True)
                 continue
             # From outside the limits, the first long steps choose the valley. Others may choose a better one.
-            if not (has_second_try and self._first and self._first.violations) or self._stated.is_wide:
+            if not (radii_to_try and self._first and self._first.violations) or self._stated.is_wide:
                 break
             if findings.outcome == "unclear" and claim.success and not verdict.violations:
                 break  # nothing speaks against this valley
-            has_second_try, radius = (
-                False,
-                first_radius(self._stated.options) / settings.RESTART_RADIUS_SHRINK,
-            )
+            if len(radii_to_try) == len(settings.RADII_FROM_OUTSIDE):
+                first_misses = self._rank(record)[0]
+            elif not record.violations or math.isclose(
+                misses, first_misses, rel_tol=settings.SAME_MISS_SHARE
+            ):
+                break
+            radius = first_radius(self._stated.options) * radii_to_try.pop(0)
             plan = _Plan(self._first.x, self._chart, radius, afresh=True)
         assert record is not None
         return self._last_word(record)

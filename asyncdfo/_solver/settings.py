@@ -16,6 +16,10 @@ LENIENCY_GROWTH, MAX_LENIENCY = 5.0, 25.0
 """After each such search, the audit lets this many times more be left, and reports it in the accuracy."""
 RESTART_RADIUS_SHRINK = 0.7
 """From one fresh start to the next, so that it does not repeat the last."""
+RADII_FROM_OUTSIDE = 1.43, 0.5, 0.2
+"""Against the first radius, for further tries from a start that misses the limits..."""
+SAME_MISS_SHARE = 0.03
+"""...until one meets them, or misses them as the first try did, to this share."""
 RESUMED_RADIUS_RATIO = 3.0
 """The first radius after a refutation, against the distance to the better point..."""
 MIN_RESUMED_RADIUS = 1e-3

@@ -17,7 +17,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("--nist", type=Path)
     arguments, sys.argv[1:] = parser.parse_known_args()
-    sections: dict[str, Callable[[bool], Findings]] = {"experiments": experiments, "size": size, "forecasts": forecasts}
+    sections: dict[str, Callable[[bool], Findings]] = {
+        "experiments": experiments,
+        "size": size,
+        "forecasts": forecasts,
+    }
     if arguments.nist is not None:
         sections["nist"] = partial(nist, arguments.nist)
     standalone.main("calibration", sections)

@@ -21,7 +21,8 @@ def _refit(seed: int) -> asyncdfo.Result:
     variables = {"dose": Variable(7, 1, 50), "uptake": Variable(2, 0.6, 9), "loss": Variable(0.1, 0.01, 0.5)}
     blocks = {
         "lab": Block(
-            lambda dose, uptake, loss: level(HOURS, dose, uptake, loss), observed={"value": measured, "sigma": NOISE}
+            lambda dose, uptake, loss: level(HOURS, dose, uptake, loss),
+            observed={"value": measured, "sigma": NOISE},
         ),
         "future": Block(lambda dose, uptake, loss: {"level": level(LATER, dose, uptake, loss)}),
     }
@@ -39,9 +40,13 @@ def forecasts(quick: bool) -> Findings:
         share = float(np.mean([abs(each.value - truth) <= 1.96 * each.stderr for each in found]))
         rows.append([name, f"{share:.1%}", str(sum(each.nonlinear for each in found))])
         goal = f"{least:.0%} to {most:.0%}"
-        targets.append(Target(f"intervals that hold the true {name}", goal, f"{share:.1%}", least <= share <= most))
+        targets.append(
+            Target(f"intervals that hold the true {name}", goal, f"{share:.1%}", least <= share <= most)
+        )
     figures = [
         f"{rows[0][1]} of the 95% intervals hold the true peak, and {rows[1][1]} the true last value",
         f"{len(results)} refits to fresh noise",
     ]
-    return Findings([Table(["forecast", "held", "called nonlinear"], rows)], targets, {"calibration forecasts": figures})
+    return Findings(
+        [Table(["forecast", "held", "called nonlinear"], rows)], targets, {"calibration forecasts": figures}
+    )

@@ -27,7 +27,10 @@ def test_one_point_with_its_margins(desk, bowls):
 def test_from_a_runs_answer(desk, bowls):
     answer = desk("run", "problem.toml", "--out", "first", "--json").json
     again = desk("evaluate", "problem.toml", "--from", "first", "--json").json
-    assert (again["variables"], again["objective"]) == (answer["variables"], pytest.approx(answer["objective"]))
+    assert (again["variables"], again["objective"]) == (
+        answer["variables"],
+        pytest.approx(answer["objective"]),
+    )
     moved = desk("evaluate", "problem.toml", "--from", "first", "--set", "t=0", "--json").json
     assert moved["variables"] == answer["variables"] | {"t": 0}
     assert desk("evaluate", "problem.toml", "--from", "nowhere").code == 2

@@ -12,11 +12,16 @@ T = np.linspace(0, 3, 30)
 
 
 def test_fitted_and_predicted_curves_have_bands():
-    block = Block(lambda a, b: {"y": a + b * T, "y.at": T}, observed={"y": {"value": np.sin(T), "sigma": 0.1}})
+    block = Block(
+        lambda a, b: {"y": a + b * T, "y.at": T}, observed={"y": {"value": np.sin(T), "sigma": 0.1}}
+    )
     problem = Problem({"a": Variable(0), "b": Variable(1)}, {"m": block}, predictions={"<twice>": "2 * m.y"})
     result = asyncdfo.solve(problem)
     curve, fitted = result.predictions["<twice>"], result.fit.comparisons[0]
-    for draw, values, stderr in ((plot.predictions, curve.value, curve.stderr), (plot.fit, fitted.fitted, fitted.stderr)):
+    for draw, values, stderr in (
+        (plot.predictions, curve.value, curve.stderr),
+        (plot.fit, fitted.fitted, fitted.stderr),
+    ):
         (band,) = (figure := draw(result)).axes[0].collections
         pyplot.close(figure)
         assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx((values + 1.96 * stderr).max())
@@ -28,7 +33,9 @@ def test_fitted_and_predicted_curves_have_bands():
 
 def test_variables_are_ranked_by_the_effect_of_one_percent():
     variables = {"small": Variable(1, 1, 2), "large": Variable(1000, 0, 1000), "zero": Variable(0, 0, 50)}
-    result = asyncdfo.solve(Problem(variables, {"m": Block(lambda small, large, zero: 3 * small - 0.01 * large + 0.1 * zero)}))
+    result = asyncdfo.solve(
+        Problem(variables, {"m": Block(lambda small, large, zero: 3 * small - 0.01 * large + 0.1 * zero)})
+    )
     (axes,) = (figure := plot.sensitivities(result)).axes
     pyplot.close(figure)
     assert [each.get_text() for each in axes.get_yticklabels()] == ["large", "zero", "small"]

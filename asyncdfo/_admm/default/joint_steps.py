@@ -74,7 +74,11 @@ class Stepper:
             if stuck or failed_steps >= (settings.MAX_FAILED_STEPS_IN_NOISE if in_noise else self._patience):
                 return joint, "noise" if in_noise else "stuck"
             calls = state.calls
+            radii_before = self._radii
             tried = yield from self._try(step, moving)
+            if joint.restoring and tried.decrease >= GOOD_RATIO * step.decrease:
+                # Such a step is damped to a share of its radius, and so would never let that grow.
+                self._radii = np.maximum(self._radii, settings.RESTORATION_GROWTH * radii_before * moving)
             # The merit changes from step to step, so steps that make no call could gain for ever.
             failed_steps = 0 if tried.succeeded and state.calls > calls else failed_steps + 1
             increase, stuck = -tried.decrease, not (tried.succeeded or tried.has_changed_models)

@@ -149,7 +149,7 @@ class _QP:
         self._solver.update(c=self._cost(gradient))
         status, result = self._solver.solve(), self._solver.result
         # A projection is repeated from its own answer, so a rough one serves.
-        enough = settings.ROUGH_PROJECTION_RESIDUAL if program.restore else settings.QP_ZERO
+        enough = settings.ROUGH_PROJECTION_RESIDUAL if program.restore else program.enough
         nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < enough
         if not (status == piqp.PIQP_SOLVED or nearly) or not np.isfinite(result.x).all():
             return None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import csr_array
 
+from asyncdfo._admm import settings
 from asyncdfo._admm.form import Form
 from asyncdfo._admm.qp.symmetric import Pattern, Solve
 from asyncdfo._base.types import Array, Indices, Mask
@@ -35,6 +36,8 @@ class Program:
     pieces: Pieces | None = None
     restore: bool = False
     """Whether to undo even a rounding error by which `base` is outside the polyhedron."""
+    enough: float = settings.QP_ZERO
+    """In units: how far an answer may miss the rows, if the solver can do no better."""
     curvature: float | None = None
     """What is typical of the objective, if penalties make the Hessian no guide to that."""
 

@@ -36,7 +36,8 @@ class Squares:
         """The most that the cost changes for a change of length one in the residuals."""
 
         raw, sizes = misfit.raw(centre.outputs), np.hypot.reduce(sketches, axis=1, initial=0.0)
-        each = misfit.spread(samples.known_noise.raw_digits.noise(raw), centre.outputs)
+        rounding = samples.known_noise.of_raw(raw)
+        each = misfit.spread(rounding, centre.outputs)
         each = np.maximum(each, measured / (self.leverage or np.inf))
         slope = float(np.median(sizes / np.linalg.norm(geometry.offsets, axis=1)))
         # A residual is a difference of larger numbers, whose rounding it keeps.
@@ -48,9 +49,7 @@ class Squares:
         self.cost_noise = abs(self._weight) * float(
             2.0 * np.linalg.norm(each * self._clipped(centre.residuals)) + noise**2
         )
-        relative = float(
-            np.linalg.norm(samples.known_noise.raw_digits.noise(raw)) / (np.linalg.norm(raw) + 1e-300)
-        )
+        relative = float(np.linalg.norm(rounding) / (np.linalg.norm(np.concatenate(raw)) + 1e-300))
         noises = noise + np.append(min(relative, settings.MAX_RELATIVE_ROUNDING) * sizes, 0.0)
 
         self.estimate: Estimate = Estimate(

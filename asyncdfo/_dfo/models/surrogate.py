@@ -96,7 +96,7 @@ class Surrogate:
         )
         errors = errors[np.minimum(np.arange(self._units.size), errors.size - 1)] * self._units
         errors[0] *= self.squares.leverage if self.squares else 1.0
-        return errors
+        return np.asarray(errors)
 
     def most_informative(self, count: int, distance: float, around: Array, weights: Array) -> list[Array]:
         """Points at this distance from `around`, each where the posterior variance is largest.

@@ -17,7 +17,9 @@ _MOST_VARIABLES = 10
 
 
 def predictions(result: Result) -> Panel:
-    curves = {n: each for n, each in result.predictions.items() if np.size(each.value) > 1 and not each.labels}
+    curves = {
+        n: each for n, each in result.predictions.items() if np.size(each.value) > 1 and not each.labels
+    }
     note = f"The first {_MOST_CHARTS} of {len(curves):,}." * (len(curves) > _MOST_CHARTS)
     return Panel([_curve(*each) for each in islice(curves.items(), _MOST_CHARTS)], 2, note)
 
@@ -64,7 +66,9 @@ def _slopes(result: Result) -> Iterator[tuple[str, Array]]:
         elif (each := result.predictions.get(name)) and np.ndim(each.value):
             row = int(np.argmax(np.abs(np.nan_to_num(each.value))))
             title = f"{name}[{each.labels[row] if each.labels else row}]"
-        found = {v: np.asarray(own)[() if row is None else row] for v, own in result.sensitivities[name].items()}
+        found = {
+            v: np.asarray(own)[() if row is None else row] for v, own in result.sensitivities[name].items()
+        }
         parts = (found.get(v, np.full(np.size(value), math.nan)) for v, value in result.variables.items())
         yield title, np.concatenate([np.ravel(part) for part in parts])
 

@@ -49,7 +49,9 @@ def _pair(each: Comparison, is_held_out: bool) -> tuple[Chart, Chart]:
             title=name,
             y_label="fitted" if each.names else "",
             series=series,
-            bands=bands(x, fitted, None if each.stderr is None or each.names else each.stderr[order], log=log),
+            bands=bands(
+                x, fitted, None if each.stderr is None or each.names else each.stderr[order], log=log
+            ),
             log=log and not each.names,
             caption=f"{count(x.size, 'measurement')}{gaps}.",
         ),

@@ -209,9 +209,9 @@ class Measurements:
     def residuals(self, outputs: Values) -> Array:
         return np.concatenate([term.residuals(outputs) for term in self.terms])
 
-    def raw(self, outputs: Values) -> Array:
+    def raw(self, outputs: Values) -> list[Array]:
         sides = [term.sides(outputs)[: 1 if term.at is None else 2] for term in self.terms]
-        return np.concatenate([side for pair in sides for side in pair])
+        return [np.concatenate(pair) for pair in sides]
 
     def spread(self, raw_noise: Array, outputs: Values) -> Array:
         parts, end = [], 0

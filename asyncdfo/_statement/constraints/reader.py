@@ -122,7 +122,9 @@ class Reader:
         nodes = list(walk(body))
         self._expander(nodes, self._scope.outputs(nodes))[0].aligned([body])
 
-    def with_priors(self, goal: Objective | None, priors: Node | None, options: Options, *, is_fit: bool) -> Objective | None:
+    def with_priors(
+        self, goal: Objective | None, priors: Node | None, options: Options, *, is_fit: bool
+    ) -> Objective | None:
         """The objective plus the priors, with all but the blocks' costs multiplied by the priors' weight."""
         if priors is not None:
             goal = goal or Objective(Constant(np.array(0.0)), (), np.zeros(0, np.intp), {}, ())

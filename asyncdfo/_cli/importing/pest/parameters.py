@@ -28,7 +28,13 @@ def group_of(row: Row) -> str:
 def bound_of(row: Row) -> str:
     """To PEST++, the name of a group says whether it holds inequalities."""
     group = group_of(row)
-    return "upper" if group.startswith(("l_", "less")) else "lower" if group.startswith(("g_", "greater")) else ""
+    return (
+        "upper"
+        if group.startswith(("l_", "less"))
+        else "lower"
+        if group.startswith(("g_", "greater"))
+        else ""
+    )
 
 
 class Prior(NamedTuple):

@@ -38,9 +38,13 @@ def state_regularisation(
         if row := stated.get(name):
             if row.number(name) <= 0:
                 raise row.error(f"{name.upper()} must be above 0.")
-            study.options[option] = Entry(row.number(name) ** power, row.line, name.upper() + " squared" * (power - 1))
+            study.options[option] = Entry(
+                row.number(name) ** power, row.line, name.upper() + " squared" * (power - 1)
+            )
     if len(groups) > 1 and (row := stated.get("iregadj")) and row.number("iregadj"):
-        study.note(row.line, "IREGADJ is not carried over: the regul groups keep the ratios of their weights.")
+        study.note(
+            row.line, "IREGADJ is not carried over: the regul groups keep the ratios of their weights."
+        )
 
 
 def _settings(control: Control) -> dict[str, Row]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
+from asyncdfo._base.spelling import suggest
 from asyncdfo._cli.importing.pest.control import Control, Row, Setting
 from asyncdfo._cli.importing.pest.model_files import state_commands, state_files
 from asyncdfo._cli.importing.pest.parameters import (
@@ -14,7 +15,6 @@ from asyncdfo._cli.importing.pest.parameters import (
     read_priors,
     state_parameters,
 )
-from asyncdfo._base.spelling import suggest
 from asyncdfo._cli.importing.pest.regularisation import state_regularisation
 from asyncdfo._cli.importing.source import NUMBER, Source
 from asyncdfo._cli.importing.study import BLOCK, Entry, Formula, Observed, Study, identifiers, is_identifier
@@ -92,7 +92,9 @@ def _state_forecasts(study: Study, control: Control, observations: Collection[st
                 said = f"the forecast {name} is not an observation. {suggest(name, observations)}"
                 raise study.source.error(setting.line, said)
             label = "objective_" if name == "objective" else name
-            study.predictions[label] = Entry(f"{BLOCK}.{'raw_cost' if name == 'cost' else name}", setting.line)
+            study.predictions[label] = Entry(
+                f"{BLOCK}.{'raw_cost' if name == 'cost' else name}", setting.line
+            )
     if study.predictions and not study.objective:
         study.note(
             next(iter(study.predictions.values())).line or 0,
@@ -144,9 +146,7 @@ def _odd_groups(control: Control, groups: Mapping[str, Row]) -> Iterator[tuple[i
             yield row.line, f"the group {name} has the covariance matrix {files[0]}: {_CORRELATED}"
     for name, row in groups.items():
         if name.startswith(_ONE_SIDED):
-            advice = (
-                "Begin its name with less_than or greater_than."
-            )
+            advice = "Begin its name with less_than or greater_than."
             yield row.anchor, f"to PEST++, the group {name} holds inequalities. {advice}"
 
 
