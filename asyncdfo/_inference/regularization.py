@@ -29,7 +29,7 @@ def is_met(misfit: float, target: float) -> bool:
 
 
 def next_trial(site: Site, target: float, trials: list[Trial]) -> tuple[float, Array] | None:
-    """The next weight, and where to start. None if no weight would bring the misfit much nearer its target."""
+    """The next weight, and where to start. None if no weight brings the misfit much nearer its target."""
     weight, misfit = trials[-1]
     model = _LinearFit(site)
     low = max((each.weight for each in trials if each.misfit < target), default=settings.WEIGHTS[0])

@@ -43,14 +43,15 @@ def _curve(name: str, each: Prediction) -> Chart:
 def sensitivities(result: Result) -> Panel:
     charts = list(islice(filter(None, (_ranked(result, *each) for each in _slopes(result))), _MOST_CHARTS))
     note = (
-        "The change for 1% more of one variable, with the others held. For a variable at zero, it is 1% of its "
-        "range, or 0.01 if it has none. The objective hardly moves with a variable that no bound or limit holds."
+        "The change for 1% more of one variable, with the others held. For a variable at zero, it is 1% of "
+        "its range, or 0.01 if it has none. The objective hardly moves with a variable that no bound or limit "
+        "holds."
     )
     return Panel(charts, 2, note if charts else "")
 
 
 def _slopes(result: Result) -> Iterator[tuple[str, Array]]:
-    """Those of the objective, of the predictions, and then of the limits that have a price, for each entry of x.
+    """Those of the objective, the predictions and the limits that have a price, for each entry of x.
 
     Of a vector they are those of the limit with the least margin, or of the largest prediction.
     """

@@ -175,7 +175,7 @@ def test_a_constraint_can_limit_the_misfit():
 def test_noise_is_carried_to_the_residuals():
     observed = {"flow": {"value": [1], "at": [12.5], "sigma": 2}, "peak": 1}
     found = compile_problem(problem(observed, noise={"peak": 0.3}), Options()).blocks[0].brief.misfit
-    assert found.raw(model(2.0)).tolist() == [20, 40, 2]
+    assert np.concatenate(found.raw(model(2.0))).tolist() == [20, 40, 2]
     assert found.spread(np.array([4, 8, 0.1]), model(2.0)).tolist() == [2.5, 0.3]
 
 

@@ -28,7 +28,7 @@ def state_regularisation(
     if row := next((each for each in priors if group_of(each) not in groups), None):
         raise study.source.error(
             row.anchor,
-            f"the prior information {row.text('pilbl')} is in no regul group, but all of it is weighted alike "
+            f"the prior information {row.text('pilbl')} is in no regul group, but all of it is weighed alike "
             f"to reach PHIMLIM. Move it into one. {_AS_THEY_STAND}",
         )
     stated = _settings(control)

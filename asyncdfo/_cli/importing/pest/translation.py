@@ -98,7 +98,7 @@ def _state_forecasts(study: Study, control: Control, observations: Collection[st
     if study.predictions and not study.objective:
         study.note(
             next(iter(study.predictions.values())).line or 0,
-            "the errors of the forecasts rest on the observations alone. PEST++ adds a prior from the bounds. "
+            "the forecasts' errors rest on the observations alone. PEST++ adds a prior from the bounds. "
             "To do the same, give each variable a 'prior'.",
         )
 
