@@ -167,7 +167,9 @@ RESTORATION_VIOLATION_SHARE = 0.5
 RESTORATION_DAMPING = 10.0
 """The objective can move a restoring step by a radius over this."""
 RESTORATION_GROWTH = 1.5
-"""The radii grow by this at least, after a good one."""
+"""The radii grow by this at least, after a good one..."""
+MIN_CREEPING_VIOLATION_SHARE = 0.99
+"""...that leaves this share of the violation."""
 RESTORATION_PENALTY_RATIO = 100.0
 """A restoring step's β is larger by this, so that the damping does not keep it from the limits."""
 

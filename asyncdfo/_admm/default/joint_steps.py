@@ -74,9 +74,11 @@ class Stepper:
             if stuck or failed_steps >= (settings.MAX_FAILED_STEPS_IN_NOISE if in_noise else self._patience):
                 return joint, "noise" if in_noise else "stuck"
             calls = state.calls
-            radii_before = self._radii
+            radii_before, slack = self._radii, np.linalg.norm(self._outer.violations())
             tried = yield from self._try(step, moving)
-            if joint.restoring and tried.decrease >= GOOD_RATIO * step.decrease:
+            left = np.linalg.norm(step.prediction.slack)
+            creeps = joint.restoring and left > settings.MIN_CREEPING_VIOLATION_SHARE * slack
+            if creeps and tried.decrease >= GOOD_RATIO * step.decrease:
                 # Such a step is damped to a share of its radius, and so would never let that grow.
                 self._radii = np.maximum(self._radii, settings.RESTORATION_GROWTH * radii_before * moving)
             # The merit changes from step to step, so steps that make no call could gain for ever.

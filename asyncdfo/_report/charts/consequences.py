@@ -44,8 +44,8 @@ def sensitivities(result: Result) -> Panel:
     charts = list(islice(filter(None, (_ranked(result, *each) for each in _slopes(result))), _MOST_CHARTS))
     note = (
         "The change for 1% more of one variable, with the others held. For a variable at zero, it is 1% of "
-        "its range, or 0.01 if it has none. The objective hardly moves with a variable that no bound or limit "
-        "holds."
+        "its range, or 0.01 if it has none. The objective hardly moves with a variable that no bound or "
+        "limit holds."
     )
     return Panel(charts, 2, note if charts else "")
 
