@@ -14,7 +14,7 @@ from asyncdfo._links import settings
 from asyncdfo._links.calls import Needs
 from asyncdfo._links.lowering import Lowered
 from asyncdfo._links.passes import Chain, Pass
-from asyncdfo._links.secants import Trend
+from asyncdfo._links.trends import Trend
 from asyncdfo._statement.blocks import CompiledBlock
 
 _DIFFERENCE = 1e-6
@@ -88,7 +88,11 @@ class Closing:
         norms = np.linalg.norm(rows, axis=1)
         # Each margin becomes a distance in scales. One beyond reach does not bear on the step.
         distances = margins / np.where(norms > 0, norms, np.nan)
-        kept = np.isfinite(distances) & (is_equality | (distances < self._radius * np.sqrt(free.size)))
+        reach = settings.CLOSING_REACH * self._radius * np.sqrt(free.size)
+        kept = np.isfinite(distances) & (is_equality | (distances < reach))
+        if (np.where(is_equality, np.abs(distances), -distances)[~is_tie] > reach).any():
+            # The limits cannot be met in the passes that are left, so those go to the ties alone.
+            kept &= is_tie
         rows, distances, is_equality = rows[kept] / norms[kept, None], distances[kept], is_equality[kept]
         missed = float(np.where(is_equality, np.abs(distances), -distances).max(initial=0.0))
         self._radius, self._missed = self._radius / (1 if missed < 0.7 * self._missed else 3), missed
@@ -107,7 +111,7 @@ class Closing:
         upper = np.minimum((scaling.upper - self._x)[free] / self._lengths[free], reach)
         # Only the nearest limits are held, so that thousands on one output cost little.
         order = np.argsort(np.where(is_equality, -np.inf, margins), kind="stable")
-        chosen = order[: is_equality.sum() + 10 * free.size]
+        chosen = order[: is_equality.sum() + settings.CLOSING_LIMITS_PER_VARIABLE * free.size]
         slacks = -np.eye(chosen.size)[:, ~is_equality[chosen]] * settings.LIMIT_WEIGHT
         lengths = np.diag(np.where(self._is_tie, settings.TIE_STEP_WEIGHT, 1.0))
         matrix = np.block([[rows[chosen], slacks], [lengths, np.zeros((free.size, slacks.shape[1]))]])

@@ -11,7 +11,7 @@ import numpy as np
 from asyncdfo._base.types import Array, Value, Values
 from asyncdfo._links import settings
 from asyncdfo._links.calls import Made, Need, Needs, key_of, together
-from asyncdfo._links.secants import LoopMemory
+from asyncdfo._links.loops import LoopMemory, LoopSolver
 from asyncdfo._statement.compile import Compiled
 from asyncdfo._statement.network import Feed, Stage
 from asyncdfo.result import Link
@@ -159,42 +159,22 @@ class Chain:
         return inputs
 
     def _iterate(self, stage: Stage, at: Pass, inputs: Array) -> Needs[Pass]:
-        memory = self._memories[stage]
-        guesses = memory.first_guesses(inputs) or [_joined(self.guesses[tear] for tear in stage.tears)]
-        guess, last, best = guesses[0], None, None
-        least, idle, retreats, first_size = math.inf, 0, 0, 0.0
+        first = _joined(self.guesses[tear] for tear in stage.tears)
+        solver, best = LoopSolver(self._memories[stage], inputs, first, is_rough=at.is_rough), None
         for _ in range(settings.MAX_PASSES):
-            trial = yield from self._trial(stage, at, guess)
+            trial = yield from self._trial(stage, at, solver.guess)
             if (output := self._loop_output(stage, trial)) is None:
-                back = guesses[-1] if last is None else last[0]
-                if (retreats := retreats + 1) > settings.MAX_RETREATS or np.array_equal(back, guess):
-                    return trial
-                guess = back if last is None else (guess + back) / 2
-                continue
-            guess = _joined(trial.held[tear] for tear in stage.tears)
-            residual = output - guess
-            if last is not None:
-                memory.add_secant(residual - (last[1] - last[0]), output - last[1])
-            last = guess, output
+                if solver.retreat():
+                    continue
+                return trial
+            given = [trial.held[tear] for tear in stage.tears]
             sizes = _joined(entry_sizes(trial.held[t], self.source_value(t, trial)) for t in stage.tears)
-            # Where something builds up without end, its gain in a pass is soon small beside the amount.
-            first_size = first_size or float(np.abs([guess, output]).max())
-            sizes = sizes.clip(max=settings.MAX_SIZE_GROWTH * first_size or 1.0)
             floors = _joined(self._floor(tear, trial) + 0.0 * trial.held[tear] for tear in stage.tears)
-            mismatch = float(((np.abs(residual) - floors) / sizes).max())
-            idle = 0 if mismatch < least / 2 else idle + 1
-            if best is None or mismatch < least:
-                least, best = mismatch, trial
-            guess = memory.next_guess(output, residual, sizes)
-            tolerance = settings.AGREEMENT if idle >= settings.MAX_IDLE_PASSES else settings.LOOP_TOLERANCE
-            if at.is_rough and len(guesses) > 1:
-                moved = min(float((np.abs(guess - guesses[-1]) / sizes).max()), 1.0)
-                tolerance = max(tolerance, settings.ROUGH_MISMATCH_SHARE * moved)
-            if least <= tolerance:
-                memory.add_solution(inputs, guess if best is trial else output)
+            if solver.advance(_joined(given), output, sizes, floors) or best is None:
+                best = trial
+            if solver.has_converged:
                 return self._within_bounds(stage, best)
-            has_diverged = not np.abs(guess).max() <= settings.MAX_GUESS_GROWTH * first_size
-            if has_diverged or (idle >= settings.MAX_IDLE_PASSES and self._is_cut(stage, trial)):
+            if solver.has_diverged or (solver.is_idle and self._is_cut(stage, trial)):
                 break
         return self._unconverged(stage, best or trial)
 

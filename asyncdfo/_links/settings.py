@@ -16,8 +16,8 @@ AGREEMENT = 1e-6
 """A link agrees if what its block got is within this share of what its sources gave."""
 MIN_ENTRY_SHARE = 1e-3
 """An entry of a link is measured by its own size, but by no less than this share of the largest entry."""
-NOISE_DEVIATIONS = 3.0
-"""A mismatch within this many times the stated noise, or the last printed digit, cannot be removed."""
+NOISE_DEVIATIONS = 5.0
+"""A mismatch within this many times the stated noise, or half the last printed digit, cannot be removed."""
 
 # --- Trends of earlier calls ---
 
@@ -46,6 +46,8 @@ MAX_RETREATS = 3
 MAX_SECANTS = 60
 MIN_SECANT_NOVELTY = 1e-2
 """An older secant is dropped unless this share of it lies outside the span of the newer ones."""
+MIN_SECANT_FLOORS = 10.0
+"""A secant is dropped unless it is this many times the noise."""
 MAX_SOLUTIONS = 200
 """The converged points that are kept to guess from."""
 
@@ -58,6 +60,9 @@ CALLS_PER_CLOSED_LOOP = 2
 """Where each closing pass must converge a loop, the most calls are this many times as many."""
 CLOSING_RADIUS = 0.2
 """The longest step of a variable, in scales."""
+CLOSING_REACH = 2.0
+"""A limit that is farther than this many of the longest steps is left alone."""
+CLOSING_LIMITS_PER_VARIABLE = 10
 CLOSING_BACK_OFF = 0.05
 """A step aims inside each limit, by this share of the distance by which the limits are missed."""
 TIE_WEIGHT, LIMIT_WEIGHT, TIE_STEP_WEIGHT = 1e6, 1e4, 1e-2

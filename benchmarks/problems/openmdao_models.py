@@ -37,7 +37,9 @@ def _double_sellar() -> Any:
     for group in ("g1", "g2"):
         model.add_design_var(f"{group}.z", lower=np.array([0.5, 0.0]), upper=10.0)
         model.add_constraint(f"{group}.y1", lower=3.16)
-    model.add_subsystem("total", om.ExecComp("f = a + b + 0.1 * sum(z**2)", z=np.ones(2)))
+    # Without the square, there is a second local optimum, in which one half does all the work.
+    inches = {"units": "inch"}
+    model.add_subsystem("total", om.ExecComp("f = a + b + (a - b)**2", a=inches, b=inches))
     for source, taker in (("g1.y2", "a"), ("g2.y2", "b")):
         model.connect(source, f"total.{taker}")
     model.add_objective("total.f")

@@ -68,9 +68,12 @@ def test_check_evaluate_and_run_follow_the_links(desk):
     desk.write("mesher", "#!/bin/sh\nexit 3\n")
     checked = desk("check", "problem.toml")
     assert checked.code == 1 and "Not tried, for lack of a value from a link: 'flow'" in checked.out
-    desk.write("problem.toml", MESHED.replace('"mesher", file', '"mesh", file'))
-    refused = desk("check", "problem.toml")
-    assert "problem.toml:10" in refused.err.replace(", line ", ":") and "Did you mean 'mesher'" in refused.err
+
+
+def test_a_misspelt_source_is_placed_on_its_line(desk):
+    file = ProblemFile(write_meshed(desk, MESHED.replace('"mesher", file', '"mesh", file')))
+    with pytest.raises(asyncdfo.ProblemError, match=r"line 10: .*Did you mean 'mesher'"):
+        file.compile()
 
 
 def test_calls_that_differ_only_in_a_linked_file_are_different_jobs():

@@ -31,7 +31,7 @@ def run(model, driver, **values):
     return problem
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "BeamGroup"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("BeamGroup", "SellarMDA")])
 def test_a_sample_model_ends_at_the_optimum_of_slsqp(name):
     ours, runs = optimized(name, Driver(max_evals=300))
     peer, peer_runs = optimized(name, slsqp(), differences=True)

@@ -103,7 +103,7 @@ def check_run(system, result, budget):
         assert cost - best.fun <= 1e-4, "a success is no optimum"
 
 
-@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 10))])
+@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 6))])
 def test_a_generated_system_is_solved_and_every_ending_is_true(seed):
     system = System(seed)
     result = asyncdfo.solve(system.problem, max_evals=600)

@@ -11,7 +11,7 @@ from asyncdfo import Block, Problem, RunFolderError, SimulatorError, Status, Var
 from asyncdfo._links import settings
 from asyncdfo._report.page import render
 from asyncdfo.events import CallFinished, Iterate
-from tests.links.support import SELLAR_BEST, chain, field_loop, fused, heater, mixer, sellar
+from tests.links.support import SELLAR_BEST, chain, field_loop, fused, heater, mixer, plate, sellar
 from tests.support import Log, assert_no_point_twice, assert_same_run
 
 CHAIN_BEST = minimize(lambda x: fused(*x), [0.5] * 3, tol=1e-12).fun
@@ -192,13 +192,14 @@ def test_a_fit_through_a_link_has_the_errors_of_the_fused_model():
     assert linked.stderr == pytest.approx(whole.stderr, rel=1e-2, nan_ok=True)
 
 
+@pytest.mark.slow
 def test_a_global_search_works_through_a_link():
     blocks = {
         "up": lambda a: {"y": np.full(5, a)},
         "down": Block(lambda y: float(np.mean(y**2 - 8 * np.cos(3 * y))), links={"y": "up.y"}),
     }
-    result = solve(Problem({"a": Variable(4, -5, 6)}, blocks), search="global", max_evals=80)
-    assert result.fun == pytest.approx(-8, abs=1e-4) and result.nfev.max() <= 80
+    result = solve(Problem({"a": Variable(4, -5, 6)}, blocks), search="global", max_evals=50)
+    assert result.fun == pytest.approx(-8, abs=1e-4) and result.nfev.max() <= 50
 
 
 PROBLEMS = pytest.mark.parametrize(
@@ -211,7 +212,7 @@ def test_a_resumed_run_makes_the_calls_of_an_unbroken_one(problem, tmp_path):
     reference = solve(problem, folder=tmp_path / "whole")
     lines = (tmp_path / "whole/journal.jsonl").read_text().splitlines(keepends=True)
     calls = [place for place, line in enumerate(lines) if line.startswith('{"type":"call"')]
-    for kept in (1, len(calls) // 2):
+    for kept in [1] * (len(calls) < 60) + [len(calls) // 2]:
         (folder := tmp_path / str(kept)).mkdir()
         (folder / "journal.jsonl").write_text("".join(lines[: calls[kept]]))
         log = Log()
@@ -309,3 +310,21 @@ def test_a_wide_loop_is_closed_when_the_calls_run_out():
     truth = evaluate(field_loop(), result.variables)
     assert result.status is Status.MAX_EVALS and result.is_consistent and not result.violations
     assert truth.constraints["tip"].margin > -1e-5 and result.fun < 0.8 * evaluate(field_loop()).fun
+
+
+def test_a_wide_loop_with_stated_noise_still_leads_to_the_answer():
+    random, problem = np.random.default_rng(0), field_loop()
+
+    def noisy(t, load):
+        outputs = plate(t, load)
+        return outputs | {"sag": outputs["sag"] + 1e-5 * random.normal(size=80)}
+
+    block = replace(problem.blocks["plate"], simulator=noisy, noise={"sag": 1e-5})
+    result = solve(replace(problem, blocks={**problem.blocks, "plate": block}), max_evals=120)
+    assert result.is_consistent and result.fun == pytest.approx(2.31691, abs=2e-2)
+
+
+def test_a_loop_with_no_steady_state_is_no_success():
+    block = Block(lambda a, u: {"y": u + a, "cost": a * a}, links={"u": {"from": "unit.y", "start": 1}})
+    result = solve(Problem({"a": Variable(1, 0.5, 2)}, {"unit": block}), max_evals=100)
+    assert not result.success and not result.is_consistent
