@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -194,6 +195,39 @@ def wing(quick: bool) -> Findings:
     )
 
 
+def _field(x: Array, size: int) -> dict[str, Any]:
+    along = np.linspace(0, 1, size)
+    curve = np.polyval(x, along)
+    return {
+        "y": curve + 0.1 * np.sin(curve) - np.exp(along) * np.cos(3 * along),
+        "cost": np.sum((x - 1) ** 2),
+    }
+
+
+def fields(quick: bool) -> Findings:
+    """Seconds of CPU a call, over a run's first calls."""
+    statements: dict[str, dict[str, Any]] = {
+        "limits": {"constraints": {"each": "unit.y <= 0.5"}},
+        "max": {"objective": "max(abs(unit.y))"},
+        "squares": {"objective": "sum(unit.y^2)"},
+    }
+    rows, targets = [], []
+    for name, stated in statements.items():
+        seconds = []
+        for size in (200, 2_000) if quick else (2_000, 20_000):
+            standalone.progress(f"{name} of {size:,}")
+            blocks, began = {"unit": Block(_field, constants={"size": size})}, time.process_time()
+            result = asyncdfo.solve(Problem({"x": Variable([0] * 6, -5, 5)}, blocks, **stated), max_evals=25)
+            seconds.append((time.process_time() - began) / result.calls["unit"])
+        rows.append([name, *(f"{each:.2f} s" for each in seconds)])
+        targets.append(at_most(f"{name}: seconds a call", seconds[0], 0.2))
+        targets.append(at_most(f"{name}: growth for ten times the outputs", seconds[1] / seconds[0], 12))
+    figures = ["; ".join(row[column] for row in rows) for column in (1, 2)]
+    return Findings(
+        [Table(["field", "a call", "ten times as wide"], rows)], targets, {"links fields": figures}
+    )
+
+
 def openmdao(quick: bool) -> Findings:
     from asyncdfo.openmdao import Driver
     from benchmarks.problems.openmdao_models import MODELS, objective, optimized, slsqp
@@ -219,6 +253,6 @@ def openmdao(quick: bool) -> Findings:
 
 if __name__ == "__main__":
     sections: dict[str, Callable[[bool], Findings]] = {
-        each.__name__: each for each in (flowsheets, streams, wing, openmdao)
+        each.__name__: each for each in (flowsheets, streams, wing, fields, openmdao)
     }
     standalone.main("links", sections)
