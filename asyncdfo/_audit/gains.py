@@ -31,8 +31,9 @@ class Gains:
 
     def span(self) -> float:
         """What the run has gained, unless it began at its answer."""
-        spread = self._spread or self.problem.curvature() * settings.LONG_STEP**2
-        return self.gained if self.gained > 1e-6 * spread else spread
+        if self.gained > 1e-6 * (self._spread or abs(self.problem.objective)):
+            return self.gained
+        return self._spread or self.problem.curvature() * settings.LONG_STEP**2
 
     def tolerable(self) -> float:
         """The gain that may be left, noise aside."""
@@ -71,9 +72,7 @@ class Gains:
         tolerable, noise = self.tolerable(), self.problem.noise()
         is_noisy = settings.MAX_HIDDEN_DEVIATIONS * noise > tolerable
         margin = settings.NOISY_ACCURACY_MARGIN if is_noisy else settings.ACCURACY_MARGIN
-        in_noise = settings.ACCURACY_DEVIATIONS * (
-            noise + EPSILON * min(self.span(), self.problem.curvature())
-        )
+        in_noise = settings.ACCURACY_DEVIATIONS * (noise + EPSILON * min(self.span(), 1.0))
         return margin * left_open + in_noise + self.problem.leeway_cost(tolerable)
 
     def says_nothing(self, accuracy: float) -> bool:

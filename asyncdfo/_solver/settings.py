@@ -24,5 +24,7 @@ RESUMED_RADIUS_RATIO = 3.0
 """The first radius after a refutation, against the distance to the better point..."""
 MIN_RESUMED_RADIUS = 1e-3
 """...but no less than this, in scales."""
+MIN_PLUNGE_RATIO = 1e9
+"""A run that stalls after its objective has fallen by this many times its first size is at a pole."""
 MAX_UNAUDITED_MISS = 1e-3
 """Where a run is cut short, a limit that is missed by this share of its size is never called met."""

@@ -1,4 +1,4 @@
-"""The result of an audited answer, and its message."""
+"""The result of a run and its message, with the audit's verdict or without one."""
 
 import math
 from collections.abc import Mapping
@@ -10,6 +10,7 @@ from asyncdfo._admm import verdicts
 from asyncdfo._audit.findings import Findings
 from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Value
+from asyncdfo._solver import settings
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.result import Result, Status
 
@@ -25,7 +26,7 @@ def without_misses(result: Result) -> str:
     return result.message.removeprefix(f"{verdicts.misses(result.violations)} ")
 
 
-def true_misses(compiled: Compiled, result: Result, missed: Mapping[str, Value]) -> dict[str, Value]:
+def _true_misses(compiled: Compiled, result: Result, missed: Mapping[str, Value]) -> dict[str, Value]:
     """The amounts in the user's units, wherever `missed` is not zero. A row on a log scale has others."""
     limits, found = compiled.limits(result.x, result.outputs), {}
     for name, marks in missed.items():
@@ -35,13 +36,27 @@ def true_misses(compiled: Compiled, result: Result, missed: Mapping[str, Value])
     return found
 
 
+def unaudited(compiled: Compiled, result: Result, start: Result, status: Status, message: str) -> Result:
+    """A search judges limits in scales that may be far off. Here each is also judged by its own size."""
+    missed, at_start = dict(result.violations), compiled.limits(start.x, start.outputs)
+    for name, limit in compiled.limits(result.x, result.outputs).items():
+        side = np.abs(np.where(limit.value > limit.upper, limit.upper, limit.lower))
+        size = np.where(side > 0, side, np.abs(at_start[name].value))
+        is_missed = (-limit.margin > settings.MAX_UNAUDITED_MISS * size) & (size > 0) & (not limit.met)
+        missed[name] = is_missed + np.asarray(missed.get(name, 0.0))
+    violations = _true_misses(compiled, result, missed)
+    if status is Status.UNBOUNDED and violations:
+        status, message = Status.STALLED, verdicts.diverged().message
+    return with_verdict(replace(result, violations=violations), status, message)
+
+
 def audited(compiled: Compiled, claim: Result, findings: Findings) -> Result:
     """The search's point, with the audit's verdict, limits, prices and errors."""
     names, problem = [compiled.blocks[number].name for number in findings.blocks], findings.problem
     said = without_misses(claim)
     if problem is not None:
         missed = problem.statement.violations(problem.misses)
-        claim = replace(claim, violations=true_misses(compiled, claim, missed))
+        claim = replace(claim, violations=_true_misses(compiled, claim, missed))
     if findings.outcome == "stands" and problem is not None:
         if problem.is_feasible:
             return _success(compiled, claim, findings, said)
