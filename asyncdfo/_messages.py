@@ -43,6 +43,8 @@ class RawCall:
     outputs: Values | None
     is_inherited: bool
     """Whether an earlier run has made it."""
+    rounding: Array | float = 0.0
+    """How far the deck has moved each input from the one asked for."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -27,9 +27,17 @@ class Candidate:
 
     @classmethod
     def at(
-        cls, statement: Statement, coupling: Coupling, consensus: Array, row_tolerances: Array
+        cls,
+        statement: Statement,
+        coupling: Coupling,
+        consensus: Array,
+        row_tolerances: Array,
+        rounding: Array,
     ) -> "Candidate | None":
-        """None if a formula has no value. `row_tolerances` is how far each row's output may be off."""
+        """None if a formula has no value. `row_tolerances` is how far each row's output may be off.
+
+        `rounding` is how far each block's deck moves its inputs, which a row on an output must allow too.
+        """
         form, wiring, blocks = coupling.form, coupling.wiring, coupling.blocks
         point = true_point(statement, wiring, blocks, consensus)
         if isinstance(point, str):
@@ -47,6 +55,9 @@ class Candidate:
             own[wiring.row_entry[wiring.row_is_output]] = row_tolerances[wiring.row_is_output]
             slopes = [report.model.gradient[-1] for report in exact.values() if report.model]
             leeway = abs(form.matrix) @ entry_leeways(form, len(statement.free), own, slopes)
+            moves = np.zeros(wiring.size)
+            np.maximum.at(moves, wiring.slot_entry, 2.0 * rounding[wiring.slot_block])
+            leeway += (leeway > 0) * (abs(form.matrix) @ moves)
             excess = np.maximum(form.low - rows, rows - form.high)
             violations = np.where((excess > leeway) & (leeway > 0), excess, 0.0)
         return cls(point, tuple(blocks.reports[: int(wiring.simulated.sum())]), objective, violations)

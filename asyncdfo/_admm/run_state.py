@@ -91,7 +91,7 @@ class RunState:
     def candidate(self) -> Candidate | None:
         """The anchor as a point that may be reported. None if a formula has no value there."""
         point = self.coupling.blocks.as_run(self.anchor) if self.models.rounding.any() else self.anchor
-        return Candidate.at(self.statement, self.coupling, point, self.leeway())
+        return Candidate.at(self.statement, self.coupling, point, self.leeway(), self.models.rounding)
 
     def is_feasible(self) -> bool:
         here = self.candidate()

@@ -62,6 +62,9 @@ class BlockCalls:
             self.samples.append(self._by_outputs.setdefault(id(call.outputs), sample))
         if read_digits:
             self._known_noise.see(call.outputs)
+            self.rounding = np.maximum(
+                self.rounding, call.rounding * (call.rounding > 1e-13 * np.abs(call.x))
+            )
         return sample
 
     @property

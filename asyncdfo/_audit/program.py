@@ -350,7 +350,10 @@ class LocalProblem:
         ):
             return None
         program = Program(form, pattern, hessian, solve, base, smooth, 0.01 * reach, pieces=pieces)
-        program = replace(program, enough=settings.MAX_QP_RESIDUAL, curvature=max(floor, least))
+        corrects = bool(np.any(shape.link_errors))
+        program = replace(
+            program, restore=corrects, enough=settings.MAX_QP_RESIDUAL, curvature=max(floor, least)
+        )
         if (solution := convex.minimize(program)) is None:
             return None
         move = solution.point - base

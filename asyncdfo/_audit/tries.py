@@ -101,7 +101,7 @@ class Tries:
         return True
 
     def _contradicts(self, step: Step, gain: float) -> Probing[bool]:
-        """Whether the parabola through a try promises much, and a try at its lowest point then loses."""
+        """Whether the parabola through a try promises much, and its lowest point loses, or all is flat."""
         if step.slope_gain <= max(gain, 0.0):
             return False
         share = min(0.5 * step.slope_gain / (step.slope_gain - gain), 1.0)
@@ -114,7 +114,8 @@ class Tries:
         shorter = replace(step, point=base + share * (step.point - base), slope_gain=share * step.slope_gain)
         tried = yield from self._try(shorter, StepShape(reach=share * step.length))
         noise = settings.MAX_HIDDEN_DEVIATIONS * self._problem.noise()
-        return -np.inf < tried.gain < -0.5 * promised and promised > noise
+        is_flat = max(abs(gain), abs(tried.gain)) < 0.1 * promised
+        return (is_flat or -np.inf < tried.gain < -0.5 * promised) and promised > noise
 
     def _try_flattest(self, way: Array, softness: float = 1.0) -> Probing[None]:
         """A random push moves the program's step furthest where the calls have proved the least curvature."""

@@ -63,8 +63,10 @@ class BlockSolver:
     def _calls(self) -> list[RawCall]:
         for entry in self.ledger.entries[len(self._raw_calls) :]:
             assert entry.answer is not None, "an order begins with no call pending"
-            x = self.block.scaling.unscale(entry.answer.point)
-            self._raw_calls.append(RawCall(x, entry.answer.outputs, entry.id < self._inherited))
+            asked, x = map(self.block.scaling.unscale, (entry.point, entry.answer.point))
+            self._raw_calls.append(
+                RawCall(x, entry.answer.outputs, entry.id < self._inherited, abs(x - asked))
+            )
         return self._raw_calls
 
     def _probe(self, order: Probe) -> Asking[Report]:

@@ -1,13 +1,14 @@
 """Small problems, stated as users state them, whose first scales and models hide the answer."""
 
 import math
+import sys
 from functools import partial
 
 import numpy as np
 import pytest
 
 import asyncdfo
-from asyncdfo import Problem, Variable, least_squares
+from asyncdfo import Command, Problem, Variable, least_squares
 from asyncdfo.events import Notice
 
 solve = partial(asyncdfo.solve, max_evals=300)
@@ -106,3 +107,10 @@ def test_a_penalty_that_has_no_effect_gets_a_notice():
     events = []
     solve(Problem({"x": Variable(0)}, {"f": lambda x: (x - 1) ** 2}), penalty=7, on_event=events.append)
     assert any(isinstance(each, Notice) and "'penalty' has no effect" in each.text for each in events)
+
+
+def test_a_tie_allows_for_a_deck_that_rounds_the_tied_variable():
+    down = Command([sys.executable, "-Sc", "print(({u:.4f} - {d}) ** 2 + ({d} - 2) ** 2)"])
+    blocks = {"up": lambda x: {"cost": 0.1 * (x - 1) ** 2, "u": x * x + 0.3}, "down": down}
+    variables = {"x": Variable(0.3, 0, 3), "d": Variable(0.5, -5, 5), "u": Variable(1, -5, 5)}
+    assert_solved(solve(Problem(variables, blocks, {"tie": "u == up.u"})), 0.0089664, 1e-4)
