@@ -219,25 +219,18 @@ def _shorten(effects: Sequence[_Effect], lengths: Array, margins: Sequence[Array
 
     The effects of the steps that have shrunk are replaced.
     """
-    first_lengths, lengths, sizes, has_size = lengths, lengths.copy(), {}, {}
+    lengths, sizes = lengths.copy(), {}
     for block in {each.block: None for each in effects}:
         own = np.array([each.effect for each in effects if each.block is block])
         weakest = np.where(own > 0, own, np.inf).min(axis=0)
         # A value that is zero at the start has no size of its own.
         size = np.maximum(block.sizes(block.here), margins[block.number])
-        has_size[block] = size > 1e-9 * np.minimum(weakest, 1.0)
-        sizes[block] = np.where(has_size[block], size, weakest)
+        sizes[block] = np.where(size > settings.MAX_ZERO_SHARE * np.minimum(weakest, 1.0), size, weakest)
 
     def excess(each: _Effect) -> Array:
         return np.asarray(each.effect / sizes[each.block])
 
     strong = [each for each in effects if excess(each).max() > settings.MAX_EFFECT_VALUE_RATIO]
-    # One value may be small by chance. So no step shrinks until another has ceased to move by a fair share.
-    floors = np.zeros(lengths.size)
-    for each in effects:
-        shares = excess(each)[has_size[each.block]]
-        least = float(shares[shares > settings.FAIR_EFFECT_SHARE].min(initial=np.inf))
-        floors[each.entry] = max(floors[each.entry], abs(each.step) / least / settings.LONG_STEP)
     for _ in range(settings.MAX_LENGTH_CHANGES):
         shorter = yield from _measure([(e.block, e.axis, e.step / settings.LENGTH_FACTOR) for e in strong])
         still_strong = []
@@ -254,5 +247,5 @@ def _shorten(effects: Sequence[_Effect], lengths: Array, margins: Sequence[Array
             old.step, old.effect = new.step, new.effect
             if shrink == settings.LENGTH_FACTOR and excess(old).max() > 3.0:
                 still_strong.append(old)
-        strong = [each for each in still_strong if lengths[each.entry] > floors[each.entry]]
-    return np.maximum(lengths, np.minimum(floors, first_lengths))
+        strong = still_strong
+    return lengths

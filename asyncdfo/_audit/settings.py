@@ -19,8 +19,8 @@ MIN_EFFECT_DEVIATIONS = 30.0
 """...and this many deviations of its noise."""
 FAIR_EFFECT_RATIO = 100.0
 """Against the least effect that shows: what a long step of a new length should have."""
-FAIR_EFFECT_SHARE = 0.1
-"""Of a value: an effect that speaks for the length as it is."""
+MAX_ZERO_SHARE = 1e-7
+"""A value counts as zero below this share of its weakest effect, and of 1."""
 MAX_EFFECT_VALUE_RATIO = 100.0
 """An effect of more than this many times the value means that the length may be far too large."""
 LENGTH_FACTOR = 30.0
