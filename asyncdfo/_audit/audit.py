@@ -47,7 +47,7 @@ class Audit:
         self._problem: LocalProblem | None = None
         self._shortened: Array | None = None
         """The lengths after a closer look."""
-        self._seen_gain = 0.0
+        self._seen_gain, self._may_shorten = 0.0, True
 
     def run(self, maybe_noisy: Collection[int] = ()) -> Probing[Findings]:
         """The noise of the blocks in `maybe_noisy` is measured first, and that of others only if need be."""
@@ -97,6 +97,8 @@ class Audit:
         optimism = settings.MIN_CURVATURE_SHARE ** (1 if self._shortened is None else 2)
         tries = Tries(measured, gains, optimism)
         self._measured, self._gains, self._tries = measured, gains, tries
+        if self._may_shorten and self._shorten_huge_lengths():
+            return (yield from self._examine())
         tries.find_prices()
         if problem.refuse_dear_misses(settings.MAX_OPEN_GAIN_RATIO * gains.tolerable()):
             tries.find_prices()
@@ -125,6 +127,18 @@ class Audit:
             for block, steps in zip(self._blocks, self._difference_steps(), strict=True)
             if block.rounding.any() or (steps > longest[block.entries]).any()
         ]
+
+    def _shorten_huge_lengths(self) -> bool:
+        """A length over which a cost's slope dwarfs the objective spoils differences. True if any shrinks."""
+        problem, factors = self._gains.problem, np.ones(self._x.size)
+        size = max(abs(problem.objective), self._gains.span()) + settings.MIN_GAIN
+        for block, found in zip(self._blocks, problem.derivatives, strict=True):
+            ratios = np.abs(found.gradients[0]) / size
+            is_huge = problem.is_feasible & (ratios > settings.MAX_SLOPE_RATIO)
+            entries = block.entries[block.continuous[is_huge]]
+            factors[entries] = np.minimum(factors[entries], 1.0 / settings.LONG_STEP / ratios[is_huge])
+        self._lengths, self._may_shorten = self._lengths * factors, False
+        return bool((factors < 1.0).any())
 
     def _reach_further(self, findings: Findings, room: Sequence[Array]) -> Probing[Findings]:
         """Limits that are missed may be met a long way off. Unless a step there gains, the findings hold."""

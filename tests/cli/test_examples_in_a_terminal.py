@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
 FILES = sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob("examples/*/*.toml"))
+FILES.remove("examples/wing/problem.toml")  # the extra `test` lacks its packages; benchmarks/links runs it
 LAST_FRAME = r"asyncdfo +(converged|noise_floor|max_evals) .*\nobjective .*\nvariables "
 BUDGET = 60
 """Calls a block: enough for most examples to end by themselves."""

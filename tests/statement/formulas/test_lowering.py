@@ -195,7 +195,7 @@ def test_a_weighted_cost_must_be_given():
         ("log(f.p)", r"log\(f.p\) needs the logarithm of -2"),
         ("1 + sqrt(x * f.p)", r"sqrt\(x \* f.p\) takes a root of -3"),
         ("x / (f.p + 2)", "divides by zero"),
-        ("exp(-1000 * f.p)", "overflows"),
+        ("x + exp(-1000 * f.p)", "overflows"),
     ],
 )
 def test_a_formula_without_a_value_is_named(text, why):
