@@ -49,16 +49,22 @@ class Audit:
         """The lengths after a closer look."""
         self._seen_gain, self._may_shorten = 0.0, True
 
-    def run(self, maybe_noisy: Collection[int] = ()) -> Probing[Findings]:
-        """The noise of the blocks in `maybe_noisy` is measured first, and that of others only if need be."""
+    def run(self, maybe_noisy: Collection[int] = (), kinked: Collection[int] = ()) -> Probing[Findings]:
+        """The noise of the blocks in `maybe_noisy` is measured first, and that of others only if need be.
+
+        An earlier audit has found kinks in the blocks in `kinked`. Theirs would pass for noise.
+        """
+        smooth = [block for block in self._blocks if block.number not in kinked]
         try:
-            yield from slopes.measure_noise([self._blocks[n] for n in maybe_noisy], self._lengths)
+            yield from slopes.measure_noise(
+                [each for each in smooth if each.number in maybe_noisy], self._lengths
+            )
             room = margins.of_values(self._linear, self._x, self._blocks)
             self._lengths, self._no_effect = yield from lengths.at_answer(self._blocks, self._lengths, room)
             findings = yield from self._examine()
             if findings.outcome == "stands":
                 findings = yield from self._reach_further(findings, room)
-            others = [block for block in self._blocks if block.number not in maybe_noisy]
+            others = [block for block in smooth if block.number not in maybe_noisy]
             if findings.outcome == "unclear" and (yield from slopes.measure_noise(others, self._lengths)):
                 findings = yield from self._examine()
             if findings.outcome == "unclear":

@@ -48,6 +48,7 @@ class AuditedMethod(Method):
         """Of the searches that have ended."""
         self._at_start: Sequence[BlockCalls] = ()
         self._noisy: set[int] = set()
+        self._kinked: set[int] = set()
         self.last_audit: tuple[Array, Sequence[BlockCalls], Findings] | None = None
         """Its point, the calls about that, and what it found."""
         self._outer, self._best_objective = 0, math.inf
@@ -223,7 +224,8 @@ class AuditedMethod(Method):
         )
         try:
             audit = Audit(self._stated, claim.x, blocks, guessed, self._turns.gained(claim), leniency)
-            findings = yield from probes.answered(self._stated, audit.run(sorted(self._noisy)), "final")
+            findings = yield from probes.answered(self._stated, audit.run(self._noisy, self._kinked), "final")
+            self._kinked.update(findings.blocks if findings.outcome == "kinked" else ())
             self.last_audit = claim.x, blocks, findings
             return findings
         except BREAKDOWNS:
