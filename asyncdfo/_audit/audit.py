@@ -49,10 +49,13 @@ class Audit:
         """The lengths after a closer look."""
         self._seen_gain, self._may_shorten = 0.0, True
 
-    def run(self, maybe_noisy: Collection[int] = (), kinked: Collection[int] = ()) -> Probing[Findings]:
+    def run(
+        self, maybe_noisy: Collection[int] = (), kinked: Collection[int] = (), rival: float = math.nan
+    ) -> Probing[Findings]:
         """The noise of the blocks in `maybe_noisy` is measured first, and that of others only if need be.
 
-        An earlier audit has found kinks in the blocks in `kinked`. Theirs would pass for noise.
+        An earlier audit has found kinks in the blocks in `kinked`. Theirs would pass for noise. `rival` is
+        how far from the answer's objective a search by another path has ended.
         """
         smooth = [block for block in self._blocks if block.number not in kinked]
         try:
@@ -69,6 +72,8 @@ class Audit:
                 findings = yield from self._examine()
             if findings.outcome == "unclear":
                 findings = yield from self._look_closer()
+            if findings.outcome == "kinked" and (accuracy := self._gains.accuracy_by_agreement(rival)):
+                findings = self._findings("stands", self._noisy(), accuracy)
             if findings.outcome == "stands" and self._gains.problem.is_feasible:
                 yield from integers.refute(self._compiled, self._x, self._blocks, self._gains.refuting())
             return findings
@@ -195,14 +200,18 @@ class Audit:
                 sharpest.append((each.along(axis), axis, float(curvatures[axis])))
         along = [each for each, _, _ in sharpest]
         longer = yield from slopes.measure_curvatures(along, settings.KINK_TEST_LENGTH_RATIO)
-        if kinked := [
-            each.block.number
+        shares = {
+            each.block.number: found[axis] @ weights[each.block.number] / curvature
             for (each, axis, curvature), found in zip(sharpest, longer, strict=True)
-            if found[axis] @ weights[each.block.number] / curvature < settings.MIN_LONG_CURVATURE_SHARE
+        }
+        if kinked := [
+            number for number, share in shares.items() if share < settings.MIN_LONG_CURVATURE_SHARE
         ]:
             return self._findings("kinked", kinked)
         self._shortened = shortened
-        return (yield from self._examine(steps, smooth))
+        doubt = settings.MAX_CURVATURE_DOUBT
+        proved = [each for each in smooth if abs(shares.get(each.block.number, 1.0) - 1.0) <= doubt]
+        return (yield from self._examine(steps, proved))
 
 
 def _in_linear_steps(compiled: Compiled, x: Array, blocks: Sequence[BlockCalls], scale: Array) -> Compiled:

@@ -75,6 +75,13 @@ class Gains:
         in_noise = settings.ACCURACY_DEVIATIONS * (noise + EPSILON * min(self.span(), 1.0))
         return margin * left_open + in_noise + self.problem.leeway_cost(tolerable)
 
+    def accuracy_by_agreement(self, rival: float) -> float | None:
+        """Slopes prove nothing at a kink. But two paths that are stuck on a ridge hardly end at one value."""
+        most = settings.MAX_DISAGREEMENT * min(abs(self.problem.objective), self.span())
+        if not (self.problem.is_feasible and rival <= most):
+            return None
+        return settings.ACCURACY_MARGIN * most + self.accuracy(0.0)
+
     def says_nothing(self, accuracy: float) -> bool:
         """Whether an accuracy is not small beside the objective, nor beside what the run has gained."""
         largest = settings.MAX_ACCURACY_SHARE * max(abs(self.problem.objective), self.span())

@@ -58,6 +58,8 @@ HIGHER_TERM_RATIO = 3.0
 KINK_TEST_LENGTH_RATIO = 8.0
 """A true curvature is the same over two steps in this ratio. That of a kink falls to an eighth."""
 MIN_LONG_CURVATURE_SHARE = 0.3
+MAX_CURVATURE_DOUBT = 0.15
+"""A curvature is proved from so near only if the two agree to this share. A kink may lie just beside."""
 
 # --- Tries ---
 
@@ -99,6 +101,8 @@ MIN_TOLERANCE, MAX_TOLERANCE = 1e-6, 1e-3
 """The range of the tolerance in the first of those."""
 KINK_GAIN_FACTOR = 10.0
 """At declared kinks, this times the tolerance times the slope."""
+MAX_DISAGREEMENT = 1e-5
+"""Of the objective's size, between two searches whose agreement is to stand in for slopes."""
 MAX_OPEN_GAIN_RATIO = 20.0
 """An answer that no try has refuted stands if the program promises no more than this many such gains."""
 MIN_GAIN_DEVIATIONS = 10.0

@@ -224,7 +224,9 @@ class AuditedMethod(Method):
         )
         try:
             audit = Audit(self._stated, claim.x, blocks, guessed, self._turns.gained(claim), leniency)
-            findings = yield from probes.answered(self._stated, audit.run(self._noisy, self._kinked), "final")
+            findings = yield from probes.answered(
+                self._stated, audit.run(self._noisy, self._kinked, self._turns.rival), "final"
+            )
             self._kinked.update(findings.blocks if findings.outcome == "kinked" else ())
             self.last_audit = claim.x, blocks, findings
             return findings

@@ -41,6 +41,9 @@ class Turns:
         self._examined: tuple[Result, Chart] | None = None
         self._idle = 0
         """Searches in a row without progress."""
+        self.rival = math.nan
+        """If the latest search began anew from the start: how far its objective is from the record's."""
+        self._is_from_the_start = False
         self._latest_misses = 0.0
         self._misses_before_tries: list[float] = []
         """One for each further try from the start."""
@@ -64,7 +67,10 @@ class Turns:
     def to_examine(self, claim: Result, chart: Chart) -> tuple[Result, Chart]:
         """A search's answer, or the one before it if this search has lost its way."""
         self._idle = 0 if self.record is None or self._has_progressed(self.record, claim) else self._idle + 1
-        self._latest_misses = _misses(claim)
+        self._latest_misses, self.rival = _misses(claim), math.nan
+        if self._is_from_the_start and self.record and not (self.record.violations or claim.violations):
+            self.rival = abs(claim.fun - self.record.fun)
+        self._is_from_the_start = False
         if self._examined is None or not self._has_progressed(claim, self._examined[0]):
             self._examined = claim, chart
         return self._examined
@@ -100,6 +106,7 @@ class Turns:
             return None
         radius = self._first_radius * settings.RADII_FROM_OUTSIDE[len(earlier)]
         earlier.append(_misses(self.record))
+        self._is_from_the_start = True
         return Plan(self.first.x, chart, radius, afresh=True)
 
     def _has_progressed(self, before: Result, now: Result) -> bool:
