@@ -50,7 +50,7 @@ class _Effect:
 def at_answer(blocks: Sequence[BlockCalls], lengths: Array, margins: Sequence[Array]) -> Probing[Lengths]:
     """Lengthen the steps of the variables that have shown no effect, up to their bounds.
 
-    `margins` has, by block, how far each value is from its limits.
+    `margins` has, by block, how far each value is from its limits. It is infinite for one that does not count.
     """
     effects = _recorded(blocks, lengths)
     known = {(each.block.number, each.axis) for each in effects}
@@ -166,7 +166,8 @@ def _lengthen(weak: dict[int, list[_Effect]], lengths: Array, *, both_ways: bool
                 settings.MIN_EFFECT_DEVIATIONS * each.block.effect_noise(each.block.here) for each in own
             ]
             no_effect[entry] = all(
-                (each.effect <= level).all() for each, level in zip(own, noise, strict=True)
+                (each.effect <= level)[each.least < np.inf].all()
+                for each, level in zip(own, noise, strict=True)
             )
             if both_ways and not no_effect[entry]:
                 lengths[entry] = max(lengths[entry], abs(own[0].step))
