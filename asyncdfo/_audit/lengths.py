@@ -50,7 +50,7 @@ class _Effect:
 def at_answer(blocks: Sequence[BlockCalls], lengths: Array, margins: Sequence[Array]) -> Probing[Lengths]:
     """Lengthen the steps of the variables that have shown no effect, up to their bounds.
 
-    `margins` has, by block, how far each value is from its limits. It is infinite for one that does not count.
+    `margins` has, by block, how far each value is from its limits. Infinity leaves a value out.
     """
     effects = _recorded(blocks, lengths)
     known = {(each.block.number, each.axis) for each in effects}
