@@ -40,6 +40,7 @@ def test_a_simulator_that_never_works_ends_the_run_with_its_diagnosis(awk):
         assert part in str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", ['print "NaN"', 'print "-Infinity"', "exit 139", 'print "******"'])
 def test_failures_next_to_the_optimum(awk, trouble):
     simulator = awk(
@@ -85,6 +86,7 @@ def test_a_deck_that_rounds_a_shared_variable_at_its_bound(tmp_path, program):
     assert result.x == pytest.approx([2 / 3, 1 / 3], abs=0.003)
 
 
+@pytest.mark.slow
 def test_drivers_of_other_tools_bring_their_constraints(tmp_path, program):
     program("awk")
     write(tmp_path / "bb", """#!/bin/sh\nawk '{ printf "%.17g %.17g\\n", $1 + $2, $1^2 + $2^2 - 2 }' "$1" """)
@@ -125,6 +127,7 @@ def test_drivers_of_other_tools_bring_their_constraints(tmp_path, program):
     assert result["prices"] == pytest.approx({"the disc.c1": -0.5, "cube.g": 1 / 3}, rel=0.02)
 
 
+@pytest.mark.slow
 def test_an_isolated_term_that_solves_a_problem_of_its_own():
     def outer(x):
         return minimize([(lambda y: (y[0] - x[0]) ** 2 + y[0] ** 2, [0])], [0.0]).fun + (x[0] - 3) ** 2

@@ -66,6 +66,7 @@ def test_without_a_path_it_says_where_the_data_are(capsys):
     assert "doi.org/10.24432/C55P57" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_ten_agents_learn_to_tell_the_notes_apart(path, capsys):
     path.write_text(CSV)
     assert example.main([str(path)]) == 0

@@ -84,6 +84,7 @@ def test_a_profile_rises_by_one_problem_at_each_cost():
     assert list(line.get_ydata()) == [0, 0.25, 0.5, 0.75, 0.75]
 
 
+@pytest.mark.slow
 def test_memory_is_measured_apart_from_this_process():
     bytearray(b"x") * (300 * 2**20)  # A peak that the child must not inherit.
     footprint = cost.in_fresh_process(2, Limits(calls=1))

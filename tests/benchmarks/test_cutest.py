@@ -12,6 +12,7 @@ from benchmarks.cutest.table import DIGITS, QUICK, read_table
 TABLE = read_table()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digits", [None, DIGITS])
 def test_a_dozen_problems_are_solved_in_fewer_calls_than_the_best_peer_needs(digits):
     outcomes = [race(TABLE[name], digits) for name in QUICK]

@@ -22,6 +22,7 @@ def test_the_best_known_point_gives_the_best_known_value(name):
     assert has_arrived(BY_NAME[name], values) and values[0] == pytest.approx(BY_NAME[name].best, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["speed reducer", "concrete beam", "clutch brake"])
 def test_a_design_is_reached_in_few_calls(name):
     assert ours(BY_NAME[name], 0.45) <= 150

@@ -19,6 +19,7 @@ DOZEN = [
 ]  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind", "digits"), DOZEN)
 def test_a_careless_statement_ends_right_and_truly(name, kind, digits):
     ended = ending(TABLE[name], kind, digits)

@@ -9,6 +9,7 @@ from benchmarks.formulas import hidden, stated
 from benchmarks.problems.grey import GREY, WORST
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", GREY + WORST, ids=lambda case: case.name)
 def test_slsqp_finds_the_stated_optimum(case):
     unit = max(abs(case.optimum), 1)

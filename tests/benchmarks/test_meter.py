@@ -92,6 +92,7 @@ def test_the_peers_get_the_constraints(peer, task):
     assert run_peer(peer, task, Limits(calls=300, until_solved=True)).reached is not None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [SMALL, problems.CONSTRAINED[0]], ids=lambda case: case.name)
 def test_every_way_to_run_asyncdfo_is_charged_the_same_calls(case):
     watched, counts = counted(case)

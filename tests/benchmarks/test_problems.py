@@ -30,6 +30,7 @@ def gradient(case, x, scale):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CLEAN, ids=name)
 def test_the_best_value_of_a_smooth_problem(case):
     lower, upper = case.box()

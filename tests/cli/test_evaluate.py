@@ -24,6 +24,7 @@ def test_one_point_with_its_margins(desk, bowls):
     assert re.search(r"supply +BROKEN +2.2 +<= 1 +-1.2", ended.err)
 
 
+@pytest.mark.slow
 def test_from_a_runs_answer(desk, bowls):
     answer = desk("run", "problem.toml", "--out", "first", "--json").json
     again = desk("evaluate", "problem.toml", "--from", "first", "--json").json

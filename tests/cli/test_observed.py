@@ -16,6 +16,7 @@ INLINE = "observed.H1 = [3, 2]\n"
 TABLE = 'observed.heads = { file = "heads.csv", names = "name", column = "value", weight = "weight" }\n'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("observed", "best"), [(INLINE, 3), (TABLE, 8), (INLINE + TABLE, 4)])
 def test_pests_observations_inline_or_from_a_table(desk, observed, best):
     desk.write("study/model/model.tpl", "ptf #\n#k              #\n#k              #\n")
@@ -26,6 +27,7 @@ def test_pests_observations_inline_or_from_a_table(desk, observed, best):
     assert result["stderr"].keys() == {"k"}
 
 
+@pytest.mark.slow
 def test_check_and_evaluate_compare_with_the_measurements(desk):
     desk.write("model.py", "def flows(a, b, c):\n    return [a + b, a * c, c]\n")
     desk.write("measured.csv", "day,flow\n1,5\n2,\n3,7\n")
@@ -46,6 +48,7 @@ def test_check_and_evaluate_compare_with_the_measurements(desk):
     assert "problem.toml, line 4" in said and "measured.csv, line 3: 'high' under 'flow'" in said
 
 
+@pytest.mark.slow
 def test_a_log_with_warnings_against_a_spreadsheets_dates(desk):
     desk.write("log", "time flow\n2024-01-31 0\nWARNING: flow is low\n2024-02-02 8\n")
     desk.write("measured.csv", "time,flow\n45323,5\n")

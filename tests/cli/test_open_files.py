@@ -18,6 +18,7 @@ def write_problem(desk, script, keys=""):
     desk.write("problem.toml", "variables.x = 1\n" + "\n".join(blocks))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words", [["evaluate"], ["run", "--max-evals", 2], ["run", "--max-evals", 2, "--workers", 99]]
 )
@@ -28,6 +29,7 @@ def test_fewer_programs_run_at_once(desk, words):
     assert ("limit on open files" in ended.err) == (words[0] == "run")
 
 
+@pytest.mark.slow
 def test_long_lived_processes_get_a_higher_soft_limit_or_a_clear_error(desk):
     write_problem(desk, "while read line; do echo @result 1; done", 'protocol = "worker"')
     ended = desk("run", "problem.toml", "--max-evals", 2, "--json", **limited(80, 1000))

@@ -365,6 +365,7 @@ VALUES = st.recursive(
 PIECES = st.text(max_size=4) | KEYS | VALUES | st.sampled_from([*"[]{}=,.#\"'\\\n ", '"""', "'''"])
 
 
+@pytest.mark.slow
 def test_no_text_gives_a_traceback(load):
     @settings(max_examples=300)
     @given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 8), PIECES), min_size=1, max_size=3))

@@ -197,6 +197,7 @@ def test_init_writes_a_problem_that_runs_and_overwrites_nothing(desk, capsys):
     assert not (desk.folder / "new/problem.toml").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "advice"),
     [

@@ -14,6 +14,7 @@ def size_of(case):
     return sum(abs(term.cost(case.solution[term.index])) + term.cost.level for term in case.terms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("disguise", DISGUISES)
 @settings(max_examples=12)
 @given(data=st.data(), digits=st.sampled_from([None, 6]))

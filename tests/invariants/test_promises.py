@@ -50,6 +50,7 @@ def outlined(seed, indices, **fields):
     return generate(Outline(seed=seed, indices=list(map(np.array, indices)), **plain | fields))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @settings(max_examples=8)
 @given(data=st.data(), digits=DIGITS)
@@ -86,6 +87,7 @@ def test_slack_that_goes_without_a_call_does_not_keep_a_run_turning():
 LED_ASTRAY = outlined(5, [[0], [0]], convex=True, units=[1e3], cost_unit=1e5, hardship="oscillating")
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @example(LED_ASTRAY)
 @given(cases(hardship="oscillating", max_blocks=2))
@@ -121,6 +123,7 @@ def test_a_kink_that_is_not_declared_brings_no_false_success(case, digits):
     honest(declared_smooth(case), digits)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(cases(smooth=False, convex=True, bounds=False, constraints=False, max_blocks=1))
 def test_a_run_that_is_stuck_on_the_ridge_of_a_kink_is_no_success(case):
@@ -161,6 +164,7 @@ def test_a_limit_that_is_only_just_out_of_reach_is_reported(case):
     check_limits(record(out_of_reach(case, 1e-4)[0], max_evals=100))
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(cases(max_blocks=2), st.sampled_from([0.01, 1.0]), DIGITS)
 def test_infeasible_comes_only_where_the_violation_is_least(case, gap, digits):

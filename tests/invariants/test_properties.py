@@ -62,6 +62,7 @@ def test_few_digits_are_a_true_reason_at_the_gate(case, digits):
     check_gate(record(case, digits=digits, max_evals=300))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(cases(smooth=False, outputs=None, regularized=None, max_blocks=3))
 def test_kinks(case):
@@ -92,6 +93,7 @@ def test_hard_problems(data, hardship):
     assert_solved(checked(data.draw(cases(hardship=hardship, outputs=None, max_blocks=2))), 1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(cases(outputs=None), delays(), st.sampled_from([1, 2, 4]), st.sampled_from([None, 1, 2]))
 def test_timing_and_workers_change_no_call(case, waits, batch, workers):
@@ -125,6 +127,7 @@ def test_the_generated_gradients_and_lipschitz_constants_are_true(case, seed):
             assert change <= curve.lipschitz(scale) * np.linalg.norm((one - other) / scale) * (1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_the_example_of_testing_an_adapter():
     example.test_the_adapter_keeps_the_invariants_and_reaches_the_optimum()
     example.test_timing_changes_no_call()

@@ -207,6 +207,7 @@ PROBLEMS = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @PROBLEMS
 def test_a_resumed_run_makes_the_calls_of_an_unbroken_one(problem, tmp_path):
     reference = solve(problem, folder=tmp_path / "whole")
@@ -220,6 +221,7 @@ def test_a_resumed_run_makes_the_calls_of_an_unbroken_one(problem, tmp_path):
         assert len(log.fresh()) == len(calls) - kept
 
 
+@pytest.mark.slow
 @PROBLEMS
 def test_a_run_goes_on_with_a_raised_budget(problem, tmp_path):
     assert solve(problem, folder=tmp_path, max_evals=11).status is Status.MAX_EVALS

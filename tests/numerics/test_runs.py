@@ -39,6 +39,7 @@ def plain_calls():
     return result.nfev.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "level"),
     [
@@ -66,6 +67,7 @@ def test_stated_noise_sets_the_floor():
     assert error(result) < min(0.05, result.accuracy)
 
 
+@pytest.mark.slow
 def test_a_gate_below_the_noise_floor_says_so():
     seen = []
     minimize(chain(engval, 7), START[:7], noise=1e-3, callback=seen.append, preset="published")
@@ -105,6 +107,7 @@ def test_a_singular_slope_at_a_bound_is_not_taken_for_noise():
     assert result.fun == pytest.approx(-math.log(2 * np.exp(-prices).sum()), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "scale"),
     [
@@ -168,6 +171,7 @@ def test_an_unreachable_output_limit_ends_the_run_with_its_miss():
     assert math.isnan(result.prices["magic"])
 
 
+@pytest.mark.slow
 def test_many_blocks_with_a_long_row_take_the_sparse_path():
     count = 120
     centres = np.random.default_rng(0).normal(size=(count, 2))

@@ -65,6 +65,7 @@ def test_only_the_entries_that_the_run_finds_violated_are_broken():
     assert lost.broken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(
     ("stated", "relaxed"),

@@ -35,6 +35,7 @@ def test_a_choice_that_pays_only_once_the_continuous_variable_has_followed():
     assert "copper" in str(result)
 
 
+@pytest.mark.slow
 def test_blocks_search_their_own_variables_side_by_side():
     def terms(count):
         return [

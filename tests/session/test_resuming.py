@@ -55,6 +55,7 @@ def assert_resumable(folder, result, problem):
     assert_same_run(asyncdfo.resume(folder, problem), result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budgets", [[1], [4], [9], [14], [8, 9, 10, 13, 16]])
 def test_a_raised_budget_goes_on_where_the_old_one_bound(unbroken, tmp_path, budgets):
     assert asyncdfo.solve(bowls(), folder=tmp_path, max_evals=budgets[0]).status is Status.MAX_EVALS

@@ -348,6 +348,7 @@ def chain_by_matrix(count):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chain", [chain_by_index, chain_by_matrix])
 def test_memory_grows_with_the_blocks_and_not_their_square(chain):
     peaks = []

@@ -26,6 +26,7 @@ OWN_L1 = Prox(lambda x: np.abs(x).sum(), soft)
 GROUP = Prox(np.linalg.norm, lambda v, step: v * (1 - step / max(np.linalg.norm(v), step)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["default", "published"])
 def test_a_consensus_lasso_has_exact_zeros(preset):
     result = minimize(TERMS, np.ones(4), regularizers=L1(1.0), preset=preset)

@@ -145,6 +145,7 @@ def plant(*, sign, supply=0.0, blend=0.0, steam=0.0, tear=0.0):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_prices_are_the_slopes_of_the_best_objective(sign):
     prices = plant(sign=sign).prices

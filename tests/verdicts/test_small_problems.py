@@ -105,6 +105,7 @@ def test_the_accuracy_follows_the_units_of_a_small_objective():
     assert result.success and result.fun - 1e-6 <= result.accuracy <= 1e-4 * result.fun
 
 
+@pytest.mark.slow
 def test_a_chain_of_cosines_converges():
     terms = [(lambda u: math.cos(u[0] ** 2 - u[1] / 2), [i, i + 1]) for i in range(49)]
     result = minimize(terms, np.ones(50), max_evals=1000)

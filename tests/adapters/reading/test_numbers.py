@@ -49,6 +49,7 @@ def printed(draw):
     return float(value), draw(st.sampled_from(["{}", "{}", '"{}"', "[{}]", "{};"])).format(text), stated
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(printed())
 def test_a_number_is_read_rightly_or_refused(read, case):

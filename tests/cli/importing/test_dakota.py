@@ -161,6 +161,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("power", "responses"),
     [

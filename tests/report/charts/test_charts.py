@@ -159,6 +159,7 @@ def test_a_log_scaled_variable_has_a_log_axis(script, values):
         assert float(tick.get("y")) - 4 == pytest.approx(first + share * (last - first), abs=0.3)
 
 
+@pytest.mark.slow
 def test_plots_render_with_any_name(small_run, script, odd_name):
     for name in plot.__all__:
         getattr(plot, name)(small_run).draw_without_rendering()
