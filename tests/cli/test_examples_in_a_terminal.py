@@ -16,11 +16,10 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
 FILES = sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob("examples/*/*.toml"))
-FILES.remove("examples/wing/problem.toml")  # the extra `test` lacks its packages; benchmarks/links runs it
 LAST_FRAME = r"asyncdfo +(converged|noise_floor|max_evals) .*\nobjective .*\nvariables "
 BUDGET = 60
 """Calls a block: enough for most examples to end by themselves."""
-OWN_BUDGETS = {"burners/problem.toml": 10, "geothermal/problem.toml": 15}
+OWN_BUDGETS = {"burners/problem.toml": 10, "geothermal/problem.toml": 15, "wing/problem.toml": 10}
 """For the slow simulators."""
 WITH_DISPLAY = f"""
 import functools, runpy, sys, asyncdfo
