@@ -133,7 +133,7 @@ def _code(status: Status) -> int:
     match status:
         case Status.CONVERGED | Status.NOISE_FLOOR:
             return 0
-        case Status.MAX_EVALS:
+        case Status.MAX_EVALS | Status.MAX_TIME:
             return 1
         case Status.STALLED:
             return 3

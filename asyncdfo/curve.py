@@ -44,7 +44,7 @@ class Curve:
     @property
     def complete(self) -> bool:
         """Whether the run for every value has ended, with any outcome."""
-        cut_short = Status.INTERRUPTED, Status.UNFINISHED, Status.STOPPED
+        cut_short = Status.INTERRUPTED, Status.UNFINISHED, Status.STOPPED, Status.MAX_TIME
         return sum(point.status not in cut_short for point in self.points) == self.planned
 
     @property

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
+from functools import partial
 from typing import Any, Literal
 
-from asyncdfo._base import checks
+from asyncdfo._base import checks, durations
 from asyncdfo._base.spelling import suggest
 from asyncdfo.errors import ProblemError
 
@@ -16,6 +17,7 @@ _ALIASES = {
     "maxfev": "max_evals", "maxfun": "max_evals", "maxiter": "max_evals", "max_iter": "max_evals",
     "budget": "max_evals", "tol": "tolerance", "xtol": "tolerance", "rhoend": "tolerance", "rhobeg": "radius",
     "n_jobs": "workers", "random_state": "seed", "beta": "penalty", "ftol": "accuracy", "fatol": "accuracy",
+    "timeout": "max_time", "time_limit": "max_time", "walltime": "max_time", "deadline": "max_time",
 }  # fmt: skip
 
 
@@ -25,6 +27,8 @@ class Options:
 
     max_evals: int | None = None
     """The maximum number of calls per block, including retries. None means no limit."""
+    max_time: float | str | None = None
+    """Seconds, or text such as "36h", from the start of this run or resume. It is kept as seconds."""
     tolerance: float | None = None
     """The final trust-region radius, as a fraction of each variable's scale. None means the preset's."""
     radius: float | None = None
@@ -53,11 +57,12 @@ class Options:
         def tidy(name: str, check: Any, **limits: int) -> None:
             object.__setattr__(self, name, check(getattr(self, name), f"The option {name!r}", **limits))
 
-        for name in ("max_evals", "workers"):
+        count = partial(checks.whole, least=1)
+        for name, check in (("max_evals", count), ("workers", count), ("max_time", durations.seconds)):
             if isinstance(limit := getattr(self, name), float) and limit == math.inf:
                 object.__setattr__(self, name, None)
             elif limit is not None:
-                tidy(name, checks.whole, least=1)
+                tidy(name, check)
         if isinstance(self.accuracy, str) and "%" in self.accuracy:
             raise ProblemError(
                 "The option 'accuracy' is in the objective's units, not a percentage. For 0.1% of an "
@@ -89,6 +94,11 @@ class Options:
                 f"cannot exceed the initial one, 'radius' ({self.radius:g}). Lower 'tolerance' or raise "
                 "'radius'."
             )
+
+    @property
+    def max_seconds(self) -> float | None:
+        """`max_time`, which is a number once it has been checked."""
+        return None if self.max_time is None else float(self.max_time)
 
 
 def build_options(keywords: Mapping[str, Any]) -> Options:

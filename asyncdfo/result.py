@@ -23,6 +23,7 @@ class Status(StrEnum):
     NOISE_FLOOR = "noise_floor"
     """Converged as far as the simulators' noise or printed digits allow."""
     MAX_EVALS = "max_evals"
+    MAX_TIME = "max_time"
     STALLED = "stalled"
     """No step helps any more, yet the point could not be shown to be stationary."""
     STOPPED = "stopped"

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
-from asyncdfo._base import system
+from asyncdfo._base import durations, system
 from asyncdfo._base.spelling import suggest
 from asyncdfo._base.version import __version__
 from asyncdfo.errors import ProblemError
@@ -21,13 +21,13 @@ COMMANDS = {
     "evaluate": "run one point, and show the objective and each constraint's margin",
     "run": "solve a problem file",
     "vary": "solve for each value of a limit, a constant or a variable",
-    "resume": "continue after a crash, Ctrl-C or running out of calls",
+    "resume": "continue after a crash, Ctrl-C, or running out of calls or time",
     "report": "write DIR/report.html, for a run that is finished, interrupted or still running",
     "cancel": "end the cluster jobs that a run has left behind",
 }
 _EXIT_CODES = (
-    "Exit codes: 0 converged, 1 the run failed, 2 bad input, 3 out of calls or stalled (the point is "
-    "usable), 130 interrupted."
+    "Exit codes: 0 converged, 1 the run failed, 2 bad input, 3 out of calls or time, or stalled (the point "
+    "is usable), 130 interrupted."
 )
 
 
@@ -58,6 +58,12 @@ def _gain(text: str) -> float:
         if 0 < (number := float(text)) < math.inf:
             return number
     raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0, in the objective's units")
+
+
+def _seconds(text: str) -> float:
+    with suppress(ProblemError):
+        return math.inf if text == "inf" else durations.seconds(text, "The time")
+    raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 90min, 36h, 2d or 10:30:00")
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
@@ -169,6 +175,9 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
             metavar="GAIN",
             type=_gain,
             help="stop once no more than this is left to gain, in the objective's units",
+        )
+        command.add_argument(
+            "--max-time", metavar="TIME", type=_seconds, help="stop after this long from now, such as 36h"
         )
     vary.epilog = _EXIT_CODES
     vary.add_argument("--max-evals", metavar="N", type=_count, help="maximum calls per block, for each value")

@@ -76,10 +76,18 @@ class LinkedMethod(Method):
         self._budget = calls.limit = compiled.options.max_evals or math.inf
         self._closing_calls = 0
         """Of each block. None are needed where every point is consistent."""
+        self._may_hurry = False
+        """Whether a search is under way that has not yet been paused for want of time."""
 
     def stop(self) -> None:
         assert self._method is not None
         self._method.stop()
+
+    def note_time(self, left: float, whole: float) -> None:
+        """Both are in passes down the chain. Near the end, the search pauses for a closing."""
+        # One pass more, for the calls that are under way.
+        if self._may_hurry and self._closing_calls and left <= min(self._closing_calls, whole / 2) + 1:
+            self._calls.limit, self._may_hurry = 0, False
 
     def result(self, status: Status, message: str) -> Result | None:
         found = self._method.result(status, "") if self._method else None
@@ -231,7 +239,7 @@ class LinkedMethod(Method):
         assert self._method is not None and self._lowered is not None
         steps, groups = self._method.run(), _groups(self._lowered.needs)
         reports: Mapping[int, Report] | None = None
-        self._calls.limit = self._budget - self._closing_calls
+        self._calls.limit, self._may_hurry = self._budget - self._closing_calls, True
         while True:
             try:
                 step, reports = steps.send(reports), None
@@ -269,6 +277,7 @@ class LinkedMethod(Method):
     def _close(self, x: Array | None) -> Steps[None]:
         """Make a consistent design from x, or from the latest iterate unless the search has one as good."""
         low, iterate, self._calls.limit = self._lowered, self._iterate, self._budget
+        self._may_hurry = False
         assert low is not None
         best = self.result(Status.UNFINISHED, "")
         so_far = self._sign * best.fun if best and best.is_consistent and not best.violations else math.inf

@@ -88,6 +88,8 @@ def _lead(status: Status) -> tuple[str, Tone]:
             return "Converged", "good"
         case Status.MAX_EVALS:
             return "Out of calls", "warning"
+        case Status.MAX_TIME:
+            return "Out of time", "warning"
         case Status.STALLED | Status.STOPPED | Status.INTERRUPTED | Status.UNFINISHED:
             return status.capitalize(), "warning"
         case Status.INFEASIBLE | Status.UNBOUNDED | Status.FAILED:

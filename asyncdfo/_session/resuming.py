@@ -29,10 +29,10 @@ from asyncdfo.result import Status
 
 OnChange: TypeAlias = Literal["refuse", "keep", "discard"]
 
-_HARMLESS = ("workers", "keep_folders")
+_HARMLESS = ("workers", "keep_folders", "max_time")
 _BROKEN = 5
-_CUT_SHORT = (Status.UNFINISHED, Status.INTERRUPTED, Status.STOPPED, Status.FAILED)
-_WOUND_UP = (Status.MAX_EVALS, Status.STOPPED)
+_CUT_SHORT = (Status.UNFINISHED, Status.INTERRUPTED, Status.STOPPED, Status.FAILED, Status.MAX_TIME)
+_WOUND_UP = (Status.MAX_EVALS, Status.STOPPED, Status.MAX_TIME)
 
 
 def options_now(past: RecordedRun, source: Source | None, given: Mapping[str, Any]) -> Options:

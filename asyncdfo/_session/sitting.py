@@ -26,6 +26,7 @@ from asyncdfo._local import calls
 from asyncdfo._local.calls import Evaluate
 from asyncdfo._local.event_loop import Interrupt, clock, first_error
 from asyncdfo._local.open_files import affordable_calls
+from asyncdfo._session import deadline
 from asyncdfo._session.flat_blocks import point_out_flat_blocks
 from asyncdfo._session.recorder import Recorder
 from asyncdfo._session.resuming import OnChange, Resumption, options_now
@@ -89,6 +90,7 @@ class _Session:
             self._journal = stack.enter_context(Journal(setup.folder, outline, create=False))
             self._past = RecordedRun(setup.folder)
             options = options_now(self._past, setup.source, setup.options)
+        self._deadline = deadline.Deadline(options.max_seconds)
         self._compiled = compiled = compile_problem(setup.problem, options)
         self._simulators = [as_simulator(block.block.simulator) for block in compiled.blocks]
         in_threads = setup.executor is None or isinstance(setup.executor, ThreadPoolExecutor)
@@ -108,7 +110,7 @@ class _Session:
     async def run(self) -> Result:
         result = None
         try:
-            with self._interrupt.scope():
+            with self._interrupt.scope(), self._deadline.scope:
                 result = await self._solve()
         except Exception as error:
             cause = first_error(error)
@@ -124,6 +126,8 @@ class _Session:
             with suppress(Exception):
                 self._finish(self._best(Status.INTERRUPTED, "The run was cancelled."))
             raise
+        if result is None and not self._interrupt.requested:
+            result = self._best(Status.MAX_TIME, deadline.MESSAGE)
         return self._finish(result or self._best(Status.INTERRUPTED, "The run was interrupted."))
 
     async def _solve(self) -> Result:
@@ -280,7 +284,9 @@ class _Session:
             actor = Actor(block, solver.searchers[number], self._files.carrying(block, evaluate), shared)
             actor.take_over(solver.unfinished.get(number), solver.readings.get(number))
             actors.append(actor)
+        self._stream.listeners += self._deadline.warnings(solver.method, self._stream)
         result = await Coordinator(solver, shared, setup.callback).run(actors)
+        self._deadline.lift()
         if result.success:
             point_out_flat_blocks(self._stream, self._simulators)
         return result

@@ -1,5 +1,6 @@
 """The entry point `vary`: one run for each value, each beginning with the calls of those before it."""
 
+import math
 import shutil
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -19,7 +20,7 @@ from asyncdfo._journal.description import Source
 from asyncdfo._journal.journal import holds_run
 from asyncdfo._journal.recorded_run import RecordedRun
 from asyncdfo._journal.records import Record
-from asyncdfo._local.event_loop import Interrupt, run_blocking
+from asyncdfo._local.event_loop import Interrupt, clock, run_blocking
 from asyncdfo._session import sitting
 from asyncdfo._session.resuming import OnChange
 from asyncdfo._statement.compile import compile_problem
@@ -35,6 +36,8 @@ from asyncdfo.problem import Problem
 from asyncdfo.result import Result, Status
 
 MOST_VALUES = 1000
+_LEAST_SECONDS = 1e-9
+"""For a point that begins after the deadline, and so ends at once as `max_time`."""
 
 
 def vary(
@@ -50,8 +53,8 @@ def vary(
 ) -> Curve:
     """Solve for each value of a constraint's limit, a constant or a variable, in the order given.
 
-    It takes the keywords of `solve`, and `max_evals` holds for each value. Ctrl-C returns the points so far.
-    With `resume`, it goes on with the curve in `folder`.
+    It takes the keywords of `solve`, with `max_evals` for each value and `max_time` for all together.
+    Ctrl-C returns the points so far. With `resume`, it goes on with the curve in `folder`.
     """
     numbers = np.atleast_1d(checks.numbers(values, "The values")).tolist()
     with ExitStack() as stack:
@@ -128,11 +131,17 @@ class Course:
     async def _solve_all(
         self, dial: Dial, base: sitting.Setup, plan: Record, folder: Path, interrupt: Interrupt
     ) -> None:
+        seconds, now = build_options(self._stated_options(plan["options"])).max_seconds, clock()
+        deadline = now() + (seconds or math.inf)
         for number in range(len(self.values)):
             if interrupt.requested:
                 return
             try:
-                point = await sitting.run(self._setup(dial, base, plan, folder), interrupt)
+                setup = self._setup(dial, base, plan, folder)
+                left = max(deadline - now(), _LEAST_SECONDS)
+                point = await sitting.run(
+                    replace(setup, options={**setup.options, "max_time": left}), interrupt
+                )
             except Contradiction as error:
                 point = error.result or without_answer(str(error))
                 point = replace(point, status=Status.INFEASIBLE, message=str(error))
@@ -146,7 +155,7 @@ class Course:
             self._points.append(point)
             if self.watcher is not None:
                 self.watcher.show_point(curve_of(plan, self._points, folder))
-            if point.status in (Status.INTERRUPTED, Status.STOPPED):
+            if point.status in (Status.INTERRUPTED, Status.STOPPED, Status.MAX_TIME):
                 return
 
     def _setup(self, dial: Dial, base: sitting.Setup, plan: Record, folder: Path) -> sitting.Setup:

@@ -260,3 +260,12 @@ def test_a_run_stops_when_it_is_good_enough_and_can_be_refined(desk):
 def test_an_accuracy_that_is_no_gain_is_refused(text, capfd):
     assert main(["run", "problem.toml", f"--accuracy={text}"]) == 2
     assert "a number above 0, in the objective's units" in " ".join(capfd.readouterr().err.split())
+
+
+def test_a_run_that_is_out_of_time_stops_its_simulator_and_can_be_resumed(desk, bowls):
+    hang = desk.write("hang", "")
+    ended = desk("run", bowls, "--out", "run", "--max-time", "2s", "--json")
+    assert (ended.code, ended.json["status"]) == (3, "max_time") and "resume run" in ended.err
+    hang.unlink()
+    assert desk("resume", "run", "--max-time", "inf", "--json").json["objective"] == pytest.approx(4)
+    assert "'soon' is not a time" in desk("run", bowls, "--max-time", "soon").err

@@ -17,7 +17,8 @@ from asyncdfo._cli.importing.study import Entry, Study, bounded, default_start
 _VECTORS = ("X0", "LOWER_BOUND", "UPPER_BOUND", "FIXED_VARIABLE", "GRANULARITY", "BB_INPUT_TYPE")
 _BUDGETS = ("MAX_BB_EVAL", "MAX_EVAL", "MAX_SIM_BB_EVAL")
 _THREADS = ("NB_THREADS_PARALLEL_EVAL", "NB_THREADS_OPENMP")
-_CARRIED = ("DIMENSION", "BB_EXE", "BB_OUTPUT_TYPE", "BB_REDIRECTION", *_VECTORS, *_BUDGETS, *_THREADS)
+_LIMITS = (*_BUDGETS, *_THREADS, "MAX_TIME")
+_CARRIED = ("DIMENSION", "BB_EXE", "BB_OUTPUT_TYPE", "BB_REDIRECTION", *_VECTORS, *_LIMITS)
 _GLOBAL_IF_ON = (
     *("VNS_SEARCH", "VNS_MADS_SEARCH", "VNSMART_MADS_SEARCH", "VNS_MADS_OPTIMIZATION"),
     *("LH_SEARCH", "LH_EVAL"),
@@ -170,10 +171,12 @@ def _read_limits(study: Study, settings: Sequence[_Setting]) -> None:
     budgets = []
     for line, name, words in settings:
         word = " ".join(words)
-        if name in _BUDGETS + _THREADS and not re.fullmatch(f"{INFINITY}|-1", word):
+        if name in _LIMITS and not re.fullmatch(f"{INFINITY}|-1", word):
             count = study.source.count(line, word, name, least=1, most=2**62)
             if name in _THREADS:
                 study.run_at_once(count, line)
+            elif name == "MAX_TIME":
+                study.options["max_time"] = Entry(count, line, "MAX_TIME, in seconds")
             else:
                 budgets.append(Entry(count, line, name))
     if budgets:

@@ -24,7 +24,7 @@ def exit_code_for(status: Status) -> Exit:
     match status:
         case Status.CONVERGED | Status.NOISE_FLOOR:
             return Exit.OK
-        case Status.MAX_EVALS | Status.STALLED | Status.STOPPED:
+        case Status.MAX_EVALS | Status.MAX_TIME | Status.STALLED | Status.STOPPED:
             return Exit.LIMIT
         case Status.INTERRUPTED:
             return Exit.INTERRUPTED
@@ -36,7 +36,7 @@ def exit_code_for(status: Status) -> Exit:
 
 def overrides(arguments: Namespace) -> dict[str, Any]:
     """The options that flags set, over those of the file."""
-    names = ("max_evals", "accuracy", "workers")
+    names = ("max_evals", "max_time", "accuracy", "workers")
     return {name: value for name in names if (value := getattr(arguments, name))}
 
 
@@ -84,7 +84,7 @@ def follow(
     output.show(renderable(result, notices=False, details=arguments.details))  # the display has shown them
     if output.console.is_terminal:
         output.show(reminder(result))
-    if result.status == Status.INTERRUPTED:
+    if result.status in (Status.INTERRUPTED, Status.MAX_TIME):
         output.say(f"To go on: {resume}", "bold")
     elif result.status == Status.MAX_EVALS:
         spent = (watcher.start and watcher.start.max_evals) or max(result.calls.values())

@@ -95,7 +95,7 @@ def _follow(
     output.say(f"\n{curves.verdict(curve)}", "bold green" if curve.success else "bold yellow")
     for cause in curves.causes(curve):
         output.show(Text(visible_lines(cause)))
-    if status is Status.INTERRUPTED:
+    if status in (Status.INTERRUPTED, Status.MAX_TIME):
         output.say(f"To go on: {go_on}", "bold")
     elif spent := [int(point.nfev.max()) for point in curve.points if point.status is Status.MAX_EVALS]:
         output.say(f"To go on: {go_on} --max-evals {2 * max(spent) + 2}", "bold")
@@ -106,7 +106,8 @@ def _follow(
 def _status(curve: Curve) -> Status:
     """That of its worst point. An infeasible one is an answer too, unless all are."""
     if not curve.complete:
-        return Status.INTERRUPTED
+        is_late = any(point.status is Status.MAX_TIME for point in curve.points)
+        return Status.MAX_TIME if is_late else Status.INTERRUPTED
     return max((point.status for point in curve.points), key=_severity)
 
 
@@ -120,7 +121,7 @@ def _severity(status: Status) -> int:
             return 2
         case Status.STALLED | Status.STOPPED | Status.INTERRUPTED | Status.UNFINISHED:
             return 3
-        case Status.MAX_EVALS:
+        case Status.MAX_EVALS | Status.MAX_TIME:
             return 4
         case Status.UNBOUNDED:
             return 5

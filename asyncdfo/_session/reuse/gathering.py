@@ -25,7 +25,7 @@ from asyncdfo._statement.compile import Compiled
 from asyncdfo.options import Options
 from asyncdfo.result import Result
 
-_SAME_ANSWER = ("workers", "keep_folders", "max_evals")
+_SAME_ANSWER = ("workers", "keep_folders", "max_evals", "max_time")
 """The options that have no say in a search that succeeds."""
 _OF_THE_SITTING = ("type", "number", "started", "time", "attempt", "derived", "unfit")
 """Keys of a call's record that say nothing of what its simulator gave."""

@@ -181,3 +181,7 @@ def test_nomad_itself_starts_where_we_do_and_stops_at_our_bounds(importer):
     study = f"{lines}\nBB_EXE bb"
     assert column(importer, study, "start") == start
     assert [column(importer, study, "lower")[0], *column(importer, study, "upper")[1:]] == pytest.approx(best)
+
+
+def test_the_time_limit_carries_over(importer):
+    assert importer.loaded(f"{STARTED}MAX_TIME 7200").options == {"max_time": 7200}
