@@ -44,7 +44,8 @@ def test_a_long_sum_of_squares_keeps_its_digits_far_from_zero():
     assert result.success and result.fun == pytest.approx(best, rel=1e-4)
 
 
-def test_screening_gives_the_answers_of_the_whole_program(monkeypatch):
+@pytest.mark.parametrize("stated", [{"constraints": {"field": "b.y <= 0.1"}}, {"objective": "max(abs(b.y))"}])
+def test_screening_gives_the_answers_of_the_whole_program(monkeypatch, stated):
     gaps, screened = [], screening._Screened.minimize
 
     def compared(self):
@@ -55,5 +56,5 @@ def test_screening_gives_the_answers_of_the_whole_program(monkeypatch):
 
     monkeypatch.setattr(screening._Screened, "minimize", compared)
     assert PLACES.size > settings.MIN_ROWS_FOR_SCREENING
-    solve(Problem(VARIABLES, {"b": bent}, {"field": "b.y <= 0.1"}), max_evals=10)
+    solve(Problem(VARIABLES, {"b": bent}, **stated), max_evals=10)
     assert len(gaps) > 5 and np.median(gaps) < 1e-6

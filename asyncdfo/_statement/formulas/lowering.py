@@ -162,6 +162,8 @@ class Lowering:
 
     def _flat(self, linear: Linear, direction: int) -> Linear:
         """The same value, linear in the entries of x̄."""
+        if not linear.terms or linear.terms[-1][0] < self.graph.size:
+            return linear
         plain, addends = self._split(linear, direction)
         parts = []
         for addend in addends:

@@ -5,6 +5,7 @@ So every formula is linear in the columns, sums fall apart by themselves, and a 
 
 import math
 from collections.abc import Iterable, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from asyncdfo._statement.language.syntax import Mistake
 MAX_ATOMS = 200_000
 MAX_DEPTH = 100
 """Of atoms within atoms, which are lowered by recursion."""
+_FACTOR = itemgetter(1)
 
 
 class Linear(NamedTuple):
@@ -27,16 +29,22 @@ class Linear(NamedTuple):
         merged: dict[int, float] = {}
         for column, factor in terms:
             merged[column] = merged.get(column, 0.0) + factor
-        return cls(tuple(sorted(term for term in merged.items() if term[1])), constant)
+        return cls(tuple(sorted(filter(_FACTOR, merged.items()))), constant)
 
     def times(self, factor: float) -> "Linear":
-        return Linear.of(((column, each * factor) for column, each in self.terms), self.constant * factor)
+        if factor == 1.0:
+            return self
+        terms = [(column, each * factor) for column, each in self.terms]
+        return Linear(tuple(filter(_FACTOR, terms)), self.constant * factor)
 
     def plus(self, *others: "Linear") -> "Linear":
         parts = (self, *others)
-        return Linear.of((term for part in parts for term in part.terms), sum(p.constant for p in parts))
+        return Linear.of([term for part in parts for term in part.terms], sum([p.constant for p in parts]))
 
     def at(self, values: Sequence[float]) -> float:
+        if len(self.terms) == 1:  # as in most of a field's thousands of operands
+            ((column, factor),) = self.terms
+            return self.constant + factor * values[column]
         return self.constant + sum(factor * values[column] for column, factor in self.terms)
 
     def along(self, table: Array) -> Array:
@@ -46,7 +54,7 @@ class Linear(NamedTuple):
 
 
 def alone(column: int, factor: float = 1.0) -> Linear:
-    return Linear.of([(column, factor)])
+    return Linear(((column, factor),) if factor else ())
 
 
 class Atom(NamedTuple):
@@ -218,7 +226,8 @@ class Graph:
         for operand in operands:
             column, factor = operand.terms[0] if len(operand.terms) == 1 else (0, 0.0)
             if factor > 0 and (inner := self.atom(column)) and inner.function == "max":
-                flat += [each.times(factor).plus(Linear((), operand.constant)) for each in inner.operands]
+                scaled = (each.times(factor) for each in inner.operands)
+                flat += [Linear(each.terms, each.constant + operand.constant) for each in scaled]
             else:
                 flat.append(operand)
         distinct = list(dict.fromkeys(flat))
