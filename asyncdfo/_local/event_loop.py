@@ -1,8 +1,8 @@
 """The edges of the event loop: entering it from plain code, and reaching it from threads and signals."""
 
-import _thread
 import asyncio
 import contextvars
+import ctypes
 import signal
 import sys
 import threading
@@ -76,22 +76,33 @@ class Interrupt:
         """Set at once, so that a long turn of the loop can look at it between two blocks' steps."""
         self.terminated = False
         """Whether it came from the system, as after a lost login, and not from a user who wants no more."""
-        self.is_thinking = False
-        """Whether the loop is held up by the numerics, and so cannot act on a request."""
+        self._thinker: int | None = None
+        """The loop's thread, while the numerics hold it up so that it cannot act on a request."""
+        self._lock = threading.Lock()
         self._cancel: Callable[[], object] | None = None
 
     def request(self) -> None:
+        if self._thinker is not None and not self.requested:
+            threading.Timer(_THINKING_GRACE, self._abandon).start()
         self.requested = True
         if self._cancel is not None:
             self._cancel()
 
     def think(self, step: Callable[[Any], T], argument: object) -> T:
-        """A step of the numerics. Raises `Abandoned` if a signal has asked to stop, and it takes too long."""
+        """A step of the numerics. Raises `Abandoned` if it goes on for too long after a request."""
         try:
-            self.is_thinking = True
+            self._thinker = threading.get_ident()
             return step(argument)
         finally:
-            self.is_thinking = False
+            with self._lock:
+                self._thinker = None
+
+    def _abandon(self) -> None:
+        """A signal would only reach the main thread, and in a notebook the loop has another."""
+        with self._lock:
+            if self._thinker is not None:
+                thread, error = ctypes.c_ulong(self._thinker), ctypes.py_object(Abandoned)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -134,24 +145,14 @@ def _signals_to(interrupt: Interrupt) -> Iterator[None]:
         yield
         return
     first: list[float] = []
-    reminders: list[threading.Timer] = []
-
-    def remind(number: int) -> None:
-        if interrupt.is_thinking:
-            _thread.interrupt_main(signal.Signals(number))
 
     def handle(number: int, _: object) -> None:
         if not first:
             interrupt.terminated = number != signal.SIGINT
         first.append(time.monotonic())
-        if interrupt.is_thinking and len(first) > 1:
-            raise Abandoned
         if first[-1] - first[0] > _GRACE:
             raise KeyboardInterrupt
         interrupt.request()
-        if interrupt.is_thinking:
-            reminders.append(threading.Timer(_THINKING_GRACE, remind, [number]))
-            reminders[-1].start()
 
     handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
     taken = {number: handler for number, handler in handlers.items() if _interrupts(handler)}
@@ -160,8 +161,6 @@ def _signals_to(interrupt: Interrupt) -> Iterator[None]:
     try:
         yield
     finally:
-        for reminder in reminders:
-            reminder.cancel()
         for number, handler in taken.items():
             signal.signal(number, handler)
 

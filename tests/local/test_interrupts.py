@@ -74,7 +74,7 @@ def test_an_interrupt_before_any_value_gives_the_start():
 
 
 THINKING = """
-import os, signal, threading, time
+import asyncio, os, signal, threading, time
 from asyncdfo._admm.run_state import RunState
 from asyncdfo._ledger import Ledger
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -89,13 +89,20 @@ def endless(*arguments):
     return real(*arguments)
 
 setattr(owner, name, endless)
-result = asyncdfo.solve(problem := functions(2), callback=iterates.append)
-print(result.status, abs(asyncdfo.evaluate(problem, result.variables).fun - result.fun) < 1e-9)
+
+def run():
+    result = asyncdfo.solve(problem := functions(2), callback=iterates.append)
+    print(result.status, abs(asyncdfo.evaluate(problem, result.variables).fun - result.fun) < 1e-9)
+
+async def notebook():
+    run()
+
+asyncio.run(notebook()) if sys.argv[2] == "loop" else run()
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("who", ["coordinator", "block"])
-def test_ctrl_c_ends_a_step_of_the_numerics_that_would_never_end(who):
-    with script(THINKING, who) as process:
+@pytest.mark.parametrize(("who", "place"), [("coordinator", "script"), ("block", "loop")])
+def test_ctrl_c_ends_a_step_of_the_numerics_that_would_never_end(who, place):
+    with script(THINKING, who, place) as process:
         assert process.communicate(timeout=60)[0].split() == ["interrupted", "True"]
