@@ -30,7 +30,7 @@ class _Model:
         points = np.array([point for point, _ in samples]).reshape(len(samples), block.entries.size)
         values = np.array([self._flat(outputs) for _, outputs in samples])
         self._trend = Trend(points / self._lengths, values, x[block.entries] / self._lengths)
-        self._outputs = samples[self._trend.nearest][1]
+        self._outputs = samples[self._trend.order[0]][1]
 
     def _flat(self, outputs: Values) -> Array:
         return np.concatenate([np.zeros(0), *(np.ravel(outputs[name]) for name in self._block.brief.outputs)])

@@ -1,12 +1,17 @@
-"""Converges a loop by the interface quasi-Newton method IQN-ILS, which is Anderson's acceleration.
+"""Converges a loop by an interface quasi-Newton method, which is Anderson's acceleration with a memory.
 
 A pass maps a guess u to g(u), with the residual r = g(u) − u. The next guess is g + ΔG·c, where c minimizes
-|r + ΔR·c|. The columns of ΔR and ΔG, the secants, are differences between passes at one point. Those of
-earlier points are kept, so the few modes that converge slowly have to be learnt only once.
+|r + ΔR·c|. The columns of ΔR and ΔG, the secants, are differences between passes at one point. What they
+leave of r is treated likewise with the secants of earlier points, the nearest point first. So the few modes
+that converge slowly have to be learnt only once.
+
+Secants of different points are never combined: two that are nearly parallel would pass the change of the
+loop's Jacobian between their points for a mode of its own.
 """
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,32 +26,55 @@ class Secant(NamedTuple):
     output: Array
 
 
+class Error(NamedTuple):
+    """Of the pass at which a loop was left."""
+
+    guess: Array
+    """Its guess less the solution."""
+    residual: Array
+    reach: Array
+    """A loop whose solution is nearer than this, in each entry, would see that error as a jump."""
+
+
+class Solved(NamedTuple):
+    """A point at which a loop has converged."""
+
+    inputs: Array
+    solution: Array
+    secants: Sequence[Secant]
+    """The newest first."""
+    error: Error
+
+
 class LoopMemory:
-    """From the points at which a loop has converged."""
-
     def __init__(self) -> None:
-        self.secants: deque[Secant] = deque(maxlen=settings.MAX_SECANTS)
-        """The newest first."""
-        self.solutions: deque[tuple[Array, Array]] = deque(maxlen=settings.MAX_SOLUTIONS)
-        """Each with the inputs of the loop."""
+        self.points: deque[Solved] = deque(maxlen=settings.MAX_SOLUTIONS)
 
-    def predicted(self, inputs: Array) -> tuple[Array, Array] | None:
-        """The solution that the earlier ones predict for these inputs, and the nearest of those."""
-        if not self.solutions:
+    def predicted(self, inputs: Array) -> tuple[Array, list[Solved]] | None:
+        """The solution that the earlier points predict for these inputs, and those, the nearest first."""
+        if not self.points:
             return None
-        points, solutions = (np.array(each) for each in zip(*self.solutions, strict=True))
-        ranges, here = np.ptp(np.vstack([points, inputs]), axis=0), np.zeros(inputs.size)
-        trend = Trend((points - inputs) / np.where(ranges > 0, ranges, 1.0), solutions, here)
-        return trend.at(here), solutions[trend.nearest]
+        offsets = np.array([each.inputs for each in self.points]) - inputs
+        ranges, here = np.ptp(np.vstack([offsets, 0.0 * inputs]), axis=0), np.zeros(inputs.size)
+        solutions = np.array([each.solution for each in self.points])
+        trend = Trend(offsets / np.where(ranges > 0, ranges, 1.0), solutions, here)
+        return trend.at(here), [self.points[place] for place in trend.order]
 
 
 class LoopSolver:
     """At one point. All the loop's guesses are one vector."""
 
     def __init__(self, memory: LoopMemory, inputs: Array, start: Array, *, is_rough: bool) -> None:
-        self._memory, self._inputs, predicted = memory, inputs, memory.predicted(inputs)
-        self.guess, self._nearest = predicted or (start, start)
-        self._is_rough = is_rough and predicted is not None
+        self._memory, self._inputs = memory, inputs
+        self.guess, earlier = memory.predicted(inputs) or (start, [])
+        self._nearest = earlier[0].solution if earlier else start
+        self._borrowed = [each.secants for each in earlier if each.secants][: settings.MAX_LENDING_POINTS]
+        self._is_rough = is_rough and bool(earlier)
+        self._inherited = Error(0.0 * start, 0.0 * start, 0.0 * start)
+        if self._is_rough and (np.abs(self.guess - self._nearest) < earlier[0].error.reach).all():
+            # A search would take that jump for noise, so this point is given the same error.
+            self._inherited = earlier[0].error
+            self.guess, self._nearest = (each + self._inherited.guess for each in (self.guess, self._nearest))
         self.has_converged = False
         self._last: tuple[Array, Array] | None = None
         """The guess and the output of the last pass that gave one."""
@@ -78,6 +106,7 @@ class LoopSolver:
         # Where something builds up without end, its gain in a pass is soon small beside the amount.
         self._first_size = self._first_size or float(np.abs([given, output]).max())
         sizes = sizes.clip(max=settings.MAX_SIZE_GROWTH * self._first_size or 1.0)
+        output = output - self._inherited.residual
         residual = output - given
         if self._last is not None:
             secant = Secant(residual - (self._last[1] - self._last[0]), output - self._last[1])
@@ -93,8 +122,10 @@ class LoopSolver:
             # A loop that has stopped short of its tolerance has noise, and its last secants show only that.
             noise = settings.MIN_SECANT_FLOORS * max(mismatch, self._least) if self.is_idle else 0.0
             kept = [each for each in self._secants if np.abs(each.residual / sizes).max() > noise]
-            self._memory.secants.extendleft(reversed(kept))
-            self._memory.solutions.append((self._inputs, self.guess if is_best else output))
+            solution, inherited = (self.guess if is_best else output) - self._inherited.guess, self._inherited
+            reach = np.maximum(settings.ERROR_REACH * self._least * sizes, inherited.reach)
+            error = Error(given - solution, residual + inherited.residual, reach)
+            self._memory.points.append(Solved(self._inputs, solution, kept, error))
         return is_best
 
     def _tolerance(self, sizes: Array) -> float:
@@ -103,17 +134,23 @@ class LoopSolver:
         return max(exact, settings.ROUGH_MISMATCH_SHARE * moved)
 
     def _next_guess(self, output: Array, residual: Array, sizes: Array) -> Array:
-        """The secants are made orthogonal from the newest on, and one that adds little is left out."""
-        guess, basis = output.copy(), list[Secant]()
-        for secant in (*self._secants, *self._memory.secants):
-            if len(basis) == output.size:
-                break
-            direction, change = secant.residual / sizes, secant.output
-            length = np.linalg.norm(direction)
-            for newer in basis:
-                share = newer.residual @ direction
-                direction, change = direction - share * newer.residual, change - share * newer.output
-            if (novel := np.linalg.norm(direction)) > settings.MIN_SECANT_NOVELTY * length:
-                basis.append(Secant(direction / novel, change / novel))
-                guess -= (basis[-1].residual @ (residual / sizes)) * basis[-1].output
+        guess, left = output.copy(), residual / sizes
+        for secants in (self._secants, *self._borrowed):
+            for direction, change in _orthonormal(secants, sizes):
+                share = direction @ left
+                guess, left = guess - share * change, left - share * direction
         return guess
+
+
+def _orthonormal(secants: Sequence[Secant], sizes: Array) -> list[Secant]:
+    """With their residuals in `sizes`. From the newest on, and one that adds little is left out."""
+    basis: list[Secant] = []
+    for secant in secants:
+        direction, change = secant.residual / sizes, secant.output
+        length = np.linalg.norm(direction)
+        for newer in basis:
+            share = newer.residual @ direction
+            direction, change = direction - share * newer.residual, change - share * newer.output
+        if (novel := np.linalg.norm(direction)) > settings.MIN_SECANT_NOVELTY * length:
+            basis.append(Secant(direction / novel, change / novel))
+    return basis

@@ -170,7 +170,8 @@ def _variable(feed: Feed, given: Value, produced: Value) -> Variable:
     lower, upper = (np.broadcast_to(bound, np.shape(given)) for bound in (feed.spec.lower, feed.spec.upper))
     sizes = np.fmax(np.abs(given), np.abs(produced))
     scale = np.where(sizes > 1e-9 * sizes.max(), np.maximum(sizes, 0.01 * sizes.max()), sizes.max() or 1.0)
-    return Variable(given, lower, upper, scale=np.where(lower < upper, np.minimum(scale, upper - lower), 1.0))
+    scale = np.where(upper - lower <= settings.MAX_RANGE_AS_SCALE * scale, upper - lower, scale)
+    return Variable(given, lower, upper, scale=np.where(lower < upper, scale, 1.0))
 
 
 def _kept(chain: Chain, ties: Mapping[Feed, str], first: Pass, needs: Mapping[int, set[int]]) -> list[int]:

@@ -7,11 +7,12 @@ import numpy as np
 
 from asyncdfo._actors.retries import Searcher
 from asyncdfo._base.types import Array, Values
-from asyncdfo._links.calls import Calls, Made, Needs, together
+from asyncdfo._links.calls import Calls, Made, Needs, key_of, together
 from asyncdfo._links.lowering import Lowered
 from asyncdfo._links.passes import Chain, Pass
 from asyncdfo._messages import Answer, Entry
 from asyncdfo._statement.blocks import CompiledBlock
+from asyncdfo._statement.network import Feed
 
 
 class LinkedSearcher(Searcher):
@@ -21,20 +22,19 @@ class LinkedSearcher(Searcher):
         self._lowered, self._chain, self._calls = lowered, chain, calls
         self.real, self.needs = lowered.numbers[number], lowered.needs[number]
         self._ties = {feed: name for feed, name in lowered.ties.items() if feed.taker in self.needs}
-        self._first_block = block = lowered.compiled.blocks[number]
         self._passes: dict[int, tuple[Values, Pass]] = {}
         """By the identity of the outputs that the numerics got, which they hand back in a result."""
         self.samples: list[tuple[Array, Values]] = []
         """Its free inputs in the user's units, with its outputs."""
         self.last_failure: Pass | None = None
-        super().__init__(block, known=list(self._known()))
+        block = lowered.compiled.blocks[number]
+        super().__init__(block, known=list(self._known(block)))
 
     def pass_behind(self, outputs: Values) -> Pass:
         return self._passes[id(outputs)][1]
 
-    def _known(self) -> Generator[Answer]:
+    def _known(self, block: CompiledBlock) -> Generator[Answer]:
         """The calls made before, where they can be traced back to its inputs."""
-        block = self._first_block
         for at in _traced(self._chain, self._calls, self._ties, self.real, self.needs):
             if any(np.shape(at.variables[name]) != place.shape for name, place in block.places.items()):
                 continue
@@ -85,7 +85,7 @@ def _is_alike(one: Any, other: Any) -> bool:
     return bool(np.allclose(one, other, rtol=1e-12, atol=0.0))
 
 
-def _traced(chain: Chain, calls: Calls, ties: Mapping[Any, str], last: int, needs: set[int]) -> list[Pass]:
+def _traced(chain: Chain, calls: Calls, ties: Mapping[Feed, str], last: int, needs: set[int]) -> list[Pass]:
     """A pass for each known call of a block whose passed-on links can all be matched with their sources'.
 
     Those are the links that take one whole output, or a file, and close no loop.
@@ -95,21 +95,19 @@ def _traced(chain: Chain, calls: Calls, ties: Mapping[Any, str], last: int, need
         passed = [feed for feed in network.into[block] if feed not in ties]
         if not all((f.is_whole_output or f.spec.file) and f.sources[0] in found for f in passed):
             return []
-        makers = [{_key(chain.source_value(f, at)): at for at in found[f.sources[0]]} for f in passed]
+        makers = [{key_of([chain.source_value(f, at)]): at for at in found[f.sources[0]]} for f in passed]
         found[block] = []
         for made in calls.of(block):
-            earlier = [each.get(_key(made.inputs[f.name])) for f, each in zip(passed, makers, strict=True)]
-            if at := _joined(chain, block, made, ties, earlier):
+            earlier = [
+                each.get(key_of([made.inputs[f.name]])) for f, each in zip(passed, makers, strict=True)
+            ]
+            if at := _pass_ending_in(chain, block, made, ties, earlier):
                 found[block].append(at)
     return found[last]
 
 
-def _key(value: Any) -> object:
-    return value if isinstance(value, str) else np.asarray(value).tobytes()
-
-
-def _joined(
-    chain: Chain, block: int, made: Made, ties: Mapping[Any, str], earlier: Sequence[Pass | None]
+def _pass_ending_in(
+    chain: Chain, block: int, made: Made, ties: Mapping[Feed, str], earlier: Sequence[Pass | None]
 ) -> Pass | None:
     """None unless the call has a value, and agrees with the passes before it in all that they share."""
     values = {name: made.inputs[name] for name in chain.compiled.blocks[block].places}
@@ -118,7 +116,8 @@ def _joined(
     for before in earlier:
         if before is None:
             return None
-        if any(_key(values.setdefault(name, each)) != _key(each) for name, each in before.variables.items()):
+        shared = (values.setdefault(name, each) for name, each in before.variables.items())
+        if key_of(shared) != key_of(before.variables.values()):
             return None
         at.made |= before.made
     return at if at.reading(block) else None

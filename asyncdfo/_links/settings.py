@@ -9,6 +9,8 @@ A tied number costs a few calls in all. Converging a loop costs a few calls at e
 """
 MAX_TIED_BOUNDED = 20
 """A link with bounds is tied up to this size, since the search then knows the bounds and can stay on them."""
+MAX_RANGE_AS_SCALE = 10.0
+"""A tie's scale is its range, as a variable's is, unless that is over this many times its first values."""
 
 # --- Agreement ---
 
@@ -34,6 +36,8 @@ ROUGH_MISMATCH_SHARE = 1e-3
 
 At 1e-2, the search of the wing took the mismatches for noise from three starts in five.
 """
+ERROR_REACH = 100.0
+"""A point keeps the mismatch of the nearest earlier one, if the loop changes by less than this times that."""
 EXACT_SEARCH_RADIUS = 1e-2
 """The first radius of the search that follows, with exact loops, where that has not led to a clean answer."""
 MAX_PASSES = 60
@@ -43,7 +47,8 @@ MAX_SIZE_GROWTH, MAX_GUESS_GROWTH = 1e2, 1e8
 """Over the size in a loop's first pass: of what a mismatch is measured by, and of a guess that is run."""
 MAX_RETREATS = 3
 """How often a guess at which a block fails is moved halfway back."""
-MAX_SECANTS = 60
+MAX_LENDING_POINTS = 10
+"""The secants of this many earlier points are used."""
 MIN_SECANT_NOVELTY = 1e-2
 """An older secant is dropped unless this share of it lies outside the span of the newer ones."""
 MIN_SECANT_FLOORS = 10.0

@@ -15,9 +15,9 @@ class Trend:
 
     def __init__(self, points: Array, values: Array, near: Array) -> None:
         """A row for each sample. The points are in scales."""
-        order = np.argsort(((points - near) ** 2).sum(axis=1), kind="stable")
-        self.nearest = int(order[0])
-        self._point, self._value = points[self.nearest], values[self.nearest]
+        self.order = order = np.argsort(((points - near) ** 2).sum(axis=1), kind="stable")
+        """Of the samples, the nearest first."""
+        self._point, self._value = points[order[0]], values[order[0]]
         order = order[(points[order] != self._point).any(axis=1)][: settings.SAMPLES_PER_INPUT * near.size]
         self._steps = points[order] - self._point
         squares = (self._steps**2).sum(axis=1)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from asyncdfo import FMU, Block, Problem, ProblemError, Variable, solve
+from asyncdfo import FMU, Block, Problem, ProblemError, Variable, evaluate, solve
 from tests.adapters.support import answers, cost, reading, write
 
 TANK = """
@@ -175,3 +175,25 @@ def test_what_an_fmu_cannot_take_or_give_is_refused(ramp):
     for inputs in ({"count": 2.7}, {"gain": "high"}):
         with pytest.raises(ProblemError, match="does not fit"):
             cost(FMU(ramp), **inputs)
+
+
+@pytest.mark.slow
+def test_an_fmu_in_a_loop_of_links(tank):
+    """The pump gives less as the level rises, so the level is 2 · speed / (area + 1)."""
+
+    def pump(speed, level):
+        return {"flow": speed - level / 2, "cost": speed**2}
+
+    blocks = {
+        "pump": Block(pump, links={"level": {"from": "tank.h", "start": 1}}),
+        "tank": Block(
+            FMU(tank, outputs={"h": "level"}, stop_time=2),
+            links={"inflow": {"from": "pump.flow", "lower": 0}},
+        ),
+    }
+    problem = Problem(
+        {"speed": Variable(4, 0, 9), "area": Variable(3, 2, 5)}, blocks, {"full": "tank.h >= 2"}
+    )
+    assert evaluate(problem, {"speed": 6}).outputs["tank"]["h"] == pytest.approx(3)
+    result = solve(problem)
+    assert result.success and result.is_consistent and result.x == pytest.approx([3, 2], abs=1e-4)

@@ -1,8 +1,11 @@
 """A link reaches every kind of simulator as a variable does."""
 
+from dataclasses import replace
+
 import pytest
 
-from asyncdfo import Block, Command, Dakota, Isolated, Nomad, Problem, Variable, Worker, evaluate, solve
+from asyncdfo import Block, Command, Dakota, Isolated, Nomad, Pest, Problem, Variable, Worker, evaluate, solve
+from tests.adapters.support import write
 
 SCRIPTS = {
     "nomad.sh": """awk '{ print 10 * $1 + $2 }' "$1"\n""",
@@ -43,3 +46,15 @@ def test_a_deck_that_rounds_a_tie_does_not_keep_it_from_agreeing():
     command = Command(["awk", 'BEGIN {{ printf "%.12g\\n", ({u:.4f} - ({d}))^2 + ({d} - 2)^2 }}'])
     result = solve(problem_with(command), max_evals=60)
     assert result.is_consistent and result.fun == pytest.approx(0.04799, abs=1e-3)
+
+
+def test_pest_files_take_a_link_and_feed_one(tmp_path):
+    write(tmp_path / "in.tpl", "ptf ~\n~ U        ~\n~ d        ~\n")
+    write(tmp_path / "out.ins", "pif @\nl1 !Flow!\n")
+    model = """awk '{ x[NR] = $1 } END { printf "%.12g\\n", x[1] - x[2] }' in > out"""
+    write(tmp_path / "model.sh", model)
+    pest = Pest("sh model.sh", template={"in": "in.tpl"}, instructions={"out": "out.ins"}, folder=tmp_path)
+    problem = problem_with(pest)
+    last = Block(lambda d, flow: flow**2 + (d - 2) ** 2, links={"flow": "down.flow"})
+    result = solve(replace(problem, blocks={**problem.blocks, "last": last}, objective="up.cost + last.cost"))
+    assert result.success and result.is_consistent and result.fun == pytest.approx(0.047986, abs=1e-5)
