@@ -1,27 +1,25 @@
 """A model's parts as simulators, and the problem that they make with the driver's variables and responses."""
 
-import inspect
-import re
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import openmdao.api as om
 
-from asyncdfo._base.digests import digest
 from asyncdfo._base.types import Array, Value
 from asyncdfo._statement.compile import NotedProblem
-from asyncdfo.errors import CallFailed, ProblemError
+from asyncdfo.errors import CallFailed
+from asyncdfo.openmdao._formulas import Formulas, relation
 from asyncdfo.openmdao._mailbox import Mailbox
+from asyncdfo.openmdao._model import Model, identifiers, plain
 from asyncdfo.openmdao._parts import Part, Unsplit, reached, split
-from asyncdfo.problem import Block, Problem, Variable
+from asyncdfo.problem import Block
+from asyncdfo.result import Result
 from asyncdfo.simulator import Call, Reading
 
 _REMEMBERED_CALLS = 200
-_FAR = 1e30
-"""OpenMDAO's mark of a missing bound."""
 
 
 class _State(NamedTuple):
@@ -35,13 +33,15 @@ class _State(NamedTuple):
 class Subsystem:
     """A simulator that runs one part of the model, or all of it."""
 
-    def __init__(self, statement: "Statement", system: Any, run: Callable[[], object]) -> None:
-        self._statement, self.system, self._run = statement, system, run
+    def __init__(self, model: Model, mailbox: Mailbox, system: Any, run: Callable[[], object]) -> None:
+        self._model, self._mailbox, self.system, self._run = model, mailbox, system, run
         self.inputs: list[str] = []
         self.linked: dict[str, str] = {}
         """The output of the model that each of its links stands for."""
         self.given: dict[str, str] = {}
-        """Likewise, for its outputs that links take."""
+        """Likewise, for its outputs that links and formulas take."""
+        self.residuals: dict[str, str] = {}
+        """Likewise, for the residuals of its states."""
         self.responses: dict[str, str] = {}
         """The driver's name for each of its other outputs."""
         self.limits: dict[str, tuple[Value, Value]] = {}
@@ -49,22 +49,23 @@ class Subsystem:
 
     def signature(self) -> dict[str, Any]:
         """A digest of the model's code, options, connections and constants, for `reuse`."""
-        return {"model": self._statement.fingerprint, "subsystem": self.system.pathname}
+        return {"model": self._model.fingerprint, "subsystem": self.system.pathname}
 
     async def evaluate(self, call: Call) -> Reading:
-        return await self._statement.mailbox.run(lambda: self._call(call.inputs))
+        return await self._mailbox.run(lambda: self._call(call.inputs))
 
     def _call(self, given: Mapping[str, Any]) -> Reading:
-        statement, outputs = self._statement, self._statement.model._outputs
-        statement.set_design(given)
+        model = self._model
+        model.set_design(given)
         for name, source in self.linked.items():
-            statement.set_output(source, given[name])
+            model.set_output(source, given[name])
         before = self.system._outputs.asarray(copy=True)
         try:
             self._run()
-            found = {name: np.ravel(outputs[source]).copy() for name, source in self.given.items()}
-            responses = statement.responses() if self.responses else {}
-            found |= {name: np.ravel(responses[own]) for name, own in self.responses.items()}
+            responses = model.responses() if self.responses else {}
+            found = {name: model.output(source) for name, source in self.given.items()}
+            found |= {name: np.array(model.group._residuals[own]) for name, own in self.residuals.items()}
+            found |= {name: responses[own] for name, own in self.responses.items()}
         except om.AnalysisError as error:
             raise CallFailed(f"AnalysisError: {error}") from None
         finally:
@@ -72,18 +73,17 @@ class Subsystem:
             if not np.isfinite(self.system._outputs.asarray()).all():
                 self.system._outputs.set_val(before)
         self.states.append(_State(given, *(each.asarray(copy=True) for each in self._vectors())))
-        return Reading({name: float(value[0]) if value.size == 1 else value for name, value in found.items()})
+        return Reading({name: plain(np.ravel(value)) for name, value in found.items()})
 
     def _vectors(self) -> tuple[Any, Any]:
         return self.system._inputs, self.system._outputs
 
     def recall(self, design: Mapping[str, Any]) -> bool:
         """Restore its call at this design whose links are nearest to what their sources hold now."""
-        outputs = self._statement.model._outputs
 
         def distance(state: _State) -> float:
             return sum(
-                np.abs(state.given[n] - np.ravel(outputs[own])).sum() for n, own in self.linked.items()
+                np.abs(state.given[n] - self._model.output(own)).sum() for n, own in self.linked.items()
             )
 
         matching = [
@@ -98,173 +98,137 @@ class Subsystem:
 
 
 class Statement:
-    """Everything is in the driver's scaled values, as OpenMDAO's own optimizers see it."""
-
-    def __init__(self, driver: Any, mailbox: Mailbox) -> None:
-        self._driver, self.mailbox = driver, mailbox
-        self.model = driver._problem().model
-        self._design = {name: np.ravel(each).copy() for name, each in driver.get_design_var_values().items()}
-        self._names = _identifiers(self._design)
+    def __init__(
+        self, model: Model, mailbox: Mailbox, run_model: Callable[[], object], *, may_split: bool
+    ) -> None:
+        """`run_model` runs and records the whole model."""
+        self._model, self._mailbox, self._run_model = model, mailbox, run_model
         self.subsystems: dict[str, Subsystem] = {}
-        self.is_split = False
-        self.fingerprint = _fingerprint(self.model, driver)
-
-    def set_design(self, values: Mapping[str, Any]) -> None:
-        """Those that are not given stay as they are."""
-        for own, name in self._names.items():
-            if name in values:
-                self._design[own][:] = values[name]
-        vector = self._driver._vectors["design_var"]
-        vector.set_data(np.concatenate(list(self._design.values())), driver_scaling=True)
-        self._driver._set_design_vars(driver_scaling=True)
-
-    def set_output(self, source: str, value: Any) -> None:
-        self.model._outputs[source] = np.reshape(value, np.shape(self.model._outputs[source]))
-
-    def responses(self) -> dict[str, Any]:
-        return {**self._driver.get_objective_values(), **self._driver.get_constraint_values()}
-
-    def problem(self, run_model: Callable[[], object], *, may_split: bool) -> tuple[Problem, list[str]]:
-        """With the notices that the user should see. `run_model` runs and records the whole model."""
-        notices, links = [], {}
+        self._links: dict[str, dict[str, Any]] = {}
+        self._formulas = Formulas(model, (), {})
+        self._names = identifiers(model.limits, taken=["cost"]) | {model.objective: "cost"}
+        """Of the responses."""
+        self.notices: list[str] = []
         try:
-            links = self._split() if may_split else {}
+            self.is_split = may_split and self._split()
         except Unsplit as reason:
-            notices.append(f"The model runs as one block, since {reason}.")
+            self.is_split = False
+            self.notices.append(f"The model runs as one block, since {reason}.")
         if not self.is_split:
-            whole = self.subsystems["model"] = Subsystem(self, self.model, run_model)
-            whole.inputs = list(self._names.values())
+            whole = self._add_block("model", model.group, run_model)
+            whole.inputs = list(model.design)
             self._add_responses(lambda source: whole)
-        blocks = {name: Block(each, links=links.get(name, {})) for name, each in self.subsystems.items()}
-        return NotedProblem(self._variables(), blocks, notices=tuple(notices)), notices
 
-    def _variables(self) -> dict[str, Variable]:
-        bounds, variables = self._driver._autoscaler.get_bounds_scaling("design_var"), {}
-        for own, start in self._design.items():
-            rows = [start, *_sides(bounds[own], start.size)]
-            variables[self._names[own]] = Variable(*(row if start.size > 1 else row[0] for row in rows))
-        return variables
+    def problem(self) -> NotedProblem:
+        objective = self._formulas.responses.get(self._model.objective)
+        return NotedProblem(
+            self._model.variables,
+            {name: Block(each, links=self._links.get(name, {})) for name, each in self.subsystems.items()},
+            {name: text for name, text, _, _ in self._constraints()},
+            objective=None if objective is None else objective[0].text,
+            notices=tuple(self.notices),
+        )
+
+    def _constraints(self) -> Iterator[tuple[str, str, str, int]]:
+        """Those that are formulas: the name, the text, the response, and its entry."""
+        for own, (lower, upper) in self._model.limits.items():
+            for entry, term in enumerate(self._formulas.responses.get(own, ())):
+                if text := relation(term.text, lower[entry], upper[entry]):
+                    yield self._names[own] + f"[{entry}]" * (lower.size > 1), text, own, entry
+
+    def expected(self, answer: Result) -> Iterator[tuple[str, int | slice, Value]]:
+        """Each response, with some of its entries, and what the answer has for those."""
+        yield self._model.objective, 0, answer.fun
+        for name, _, own, entry in self._constraints():
+            yield own, entry, answer.constraints[name].value
+        for block, subsystem in self.subsystems.items():
+            for name, own in subsystem.responses.items():
+                yield own, slice(None), answer.outputs[block][name]
+
+    def _add_block(self, name: str, system: Any, run: Callable[[], object]) -> Subsystem:
+        return self.subsystems.setdefault(name, Subsystem(self._model, self._mailbox, system, run))
 
     def _add_responses(self, home: Callable[[str], Subsystem]) -> None:
-        driver = self._driver
-        if len(driver._objs) != 1 or next(iter(driver._objs.values()))["size"] != 1:
-            raise ProblemError(
-                "The model needs one objective, of one number. Add up its terms in an ExecComp."
-            )
-        for own, meta in driver._objs.items():
-            home(meta["source"]).responses["cost"] = own
-        bounds = driver._autoscaler.get_bounds_scaling("constraint")
-        for own, name in _identifiers(driver._cons, taken=["cost"]).items():
-            subsystem, size = home(driver._cons[own]["source"]), driver._cons[own]["size"]
-            lower, upper = _sides(bounds[own], size)
-            subsystem.responses[name] = own
-            subsystem.limits[name] = (lower, upper) if size > 1 else (float(lower[0]), float(upper[0]))
+        for own, source in self._model.sources.items():
+            if own not in self._formulas.responses:
+                subsystem, name = home(source), self._names[own]
+                subsystem.responses[name] = own
+                if sides := self._model.limits.get(own):
+                    subsystem.limits[name] = plain(sides[0]), plain(sides[1])
 
-    def _split(self) -> dict[str, dict[str, Any]]:
-        """Makes a block of each part between a design variable and a response. Returns the links."""
-        driver, designed = self._driver, dict[str, list[str]]()
-        for own, meta in driver._designvars.items():
-            designed.setdefault(meta["source"], []).append(self._names[own])
-        parts = split(self.model, designed)
-        owners = {name: part for part in parts for name in part.outputs}
-        responses = [meta["source"] for meta in (*driver._objs.values(), *driver._cons.values())]
-        needed = reached(parts, [owners[name] for name in responses if name in owners], downstream=False)
-        moving = reached(needed, [p for p in needed if designed.keys() & p.sources.keys()], downstream=True)
+    def _split(self) -> bool:
+        """Makes a block or formulas of each part between a variable and a response, if that pays."""
+        model = self._model
+        if not (moving := self._moving_parts()):
+            return False
+        blocks = identifiers([part.system.pathname for part in moving], taken=["design"])
+        homes = {source: blocks[part.system.pathname] for part in moving for source in part.outputs}
+        states = [source for part in moving for source in part.states]
+        names = identifiers([*homes, *states], [*model.design, *self._names.values()])
+        given = {source: f"{block}.{names[source]}" for source, block in homes.items()}
+        self._formulas = Formulas(model, moving, given)
+        for part in moving:
+            if part not in self._formulas.parts:
+                subsystem = self._add_block(blocks[part.system.pathname], part.system, part.run)
+                subsystem.inputs = [name for s in part.sources for name in model.designed.get(s, ())]
+                subsystem.residuals = {names[source]: source for source in part.states}
+                subsystem.limits = dict.fromkeys(subsystem.residuals, (0.0, 0.0))
+        for place, part in enumerate(moving):
+            for source, owner in part.sources.items():
+                if owner in moving and owner not in self._formulas.parts:
+                    self.subsystems[homes[source]].given[names[source]] = source
+                    if part not in self._formulas.parts:
+                        block, is_backwards = blocks[part.system.pathname], owner in moving[place:]
+                        self.subsystems[block].linked[names[source]] = source
+                        start = {"start": plain(model.output(source))} if is_backwards else {}
+                        self._links.setdefault(block, {})[names[source]] = {"from": given[source], **start}
+        self._add_responses(lambda s: self.subsystems[homes[s]] if s in homes else self._direct(s))
+        return True
+
+    def _moving_parts(self) -> Sequence[Part]:
+        """Those that responses need and variables move. Runs the others that they need. Raises `Unsplit`."""
+        model = self._model
+        parts = split(model.group, model.designed)
+        last = [
+            part for part in parts if part.states or not set(model.sources.values()).isdisjoint(part.outputs)
+        ]
+        needed = reached(parts, last, downstream=False)
+        varied = {*model.designed, *(source for part in parts for source in part.states)}
+        moving = reached(needed, [part for part in needed if varied & part.sources.keys()], downstream=True)
         fixed = [part for part in needed if part not in moving]
         if len(moving) < 2 and not fixed:
-            return {}
-        for part in fixed:
-            if any(owner in fixed[fixed.index(part) :] for owner in part.sources.values()):
+            return ()
+        for place, part in enumerate(fixed):
+            if any(owner in fixed[place:] for owner in part.sources.values()):
                 raise Unsplit(f"{part.system.pathname!r} is in a loop that no design variable moves")
+        if states := {source: each for part in moving for source, each in part.states.items()}:
+            # The model's own solver finds the states' first values, and so chooses among their roots.
+            with suppress(om.AnalysisError):
+                self._run_model()
+            if not all(np.isfinite(model.output(source)).all() for source in states):
+                raise Unsplit("its solver diverges at the start")
+            for source, meta in states.items():
+                model.add_state(source, meta["lower"], meta["upper"])
         for part in fixed:
             part.run()
-        self.is_split = True
-        names = _identifiers([part.system.pathname for part in moving], taken=["design"])
-        blocks = {part: names[part.system.pathname] for part in moving}
-        for part, name in blocks.items():
-            self.subsystems[name] = Subsystem(self, part.system, part.run)
-            self.subsystems[name].inputs = [
-                each for source in part.sources for each in designed.get(source, ())
-            ]
+        return moving
 
-        def home(source: str) -> Subsystem:
-            if owners.get(source) in blocks:
-                return self.subsystems[blocks[owners[source]]]
-            # A response that is a design variable, or a constant, needs nothing to be run.
-            direct = self.subsystems.setdefault("design", Subsystem(self, self.model._auto_ivc, lambda: None))
-            wanted = designed.get(source) or direct.inputs or list(self._names.values())[:1]
-            direct.inputs = list(dict.fromkeys([*direct.inputs, *wanted]))
-            return direct
-
-        self._add_responses(home)
-        return self._links(blocks)
-
-    def _links(self, blocks: Mapping[Part, str]) -> dict[str, dict[str, Any]]:
-        """A connection that runs backwards starts from the value that the model holds."""
-        order = list(blocks)
-        linked = [source for part in order for source, owner in part.sources.items() if owner in blocks]
-        taken = [
-            *self._names.values(),
-            *(name for each in self.subsystems.values() for name in each.responses),
-        ]
-        names, links = _identifiers(linked, taken), dict[str, dict[str, Any]]()
-        for part, block in blocks.items():
-            for source, owner in part.sources.items():
-                if owner is None or owner not in blocks:
-                    continue
-                name = names[source]
-                self.subsystems[block].linked[name] = self.subsystems[blocks[owner]].given[name] = source
-                link = links.setdefault(block, {})[name] = {"from": f"{blocks[owner]}.{name}"}
-                if order.index(owner) >= order.index(part):
-                    start = np.ravel(self.model._outputs[source]).copy()
-                    link["start"] = start if start.size > 1 else float(start[0])
-        return links
+    def _direct(self, source: str) -> Subsystem:
+        """For a response that is a variable, or a constant, and so needs nothing to be run."""
+        direct = self._add_block("design", self._model.group._auto_ivc, lambda: None)
+        wanted = self._model.designed.get(source) or direct.inputs or list(self._model.design)[:1]
+        direct.inputs = list(dict.fromkeys([*direct.inputs, *wanted]))
+        return direct
 
     def recall(self, x: Array) -> bool:
-        """Put the model's parts as they were at this design, if all have been run there."""
-        ends = np.cumsum([each.size for each in self._design.values()])
-        design = dict(zip(self._names.values(), np.split(x, ends), strict=False))
+        """Put the model's blocks as they were at this design, if all have been run there."""
+        ends = np.cumsum([each.size for each in self._model.design.values()])
+        design = dict(zip(self._model.design, np.split(x, ends), strict=False))
+        # In the second round, each block sees what its sources have restored in the first.
         found = all(each.recall(design) for _ in range(2) for each in self.subsystems.values())
-        self.set_design(design)
+        self._model.set_design(design)
         return found
 
-
-def _sides(bounds: Any, size: int) -> tuple[Array, Array]:
-    equals = getattr(bounds, "equals", None)
-    lower, upper = (bounds.lower, bounds.upper) if equals is None else (equals, equals)
-    lower, upper = (
-        np.full(size, far if side is None else np.ravel(side), float)
-        for side, far in ((lower, -np.inf), (upper, np.inf))
-    )
-    return np.where(lower <= -_FAR, -np.inf, lower), np.where(upper >= _FAR, np.inf, upper)
-
-
-def _identifiers(names: Iterable[str], taken: Sequence[str] = ()) -> dict[str, str]:
-    """A name that formulas can hold for each of these, unlike all others."""
-    found: dict[str, str] = {}
-    used = set(taken)
-    for name in dict.fromkeys(names):
-        word = re.sub(r"\W|^(?=\d)", "_", name, flags=re.ASCII)
-        while word in used:
-            word += "_"
-        used.add(found.setdefault(name, word))
-    return found
-
-
-def _fingerprint(model: Any, driver: Any) -> str:
-    """Whatever is shown by its address, such as a table in an option, counts as changed in every run."""
-    responses = {**driver._designvars, **driver._objs, **driver._cons}
-    keys = ("source", "indices", "units", "total_scaler", "total_adder")
-    parts: list[object] = [[(name, *map(meta.get, keys)) for name, meta in responses.items()]]
-    for system in model.system_iter(include_self=True):
-        with suppress(OSError, TypeError):
-            parts.append(inspect.getsource(inspect.getmodule(type(system)) or type(system)))
-        solver = system.nonlinear_solver
-        parts += [system.pathname, dict(system.options.items()), getattr(system, "_exprs", None)]
-        parts += [type(solver).__name__, solver and dict(solver.options.items())]
-        if isinstance(system, om.IndepVarComp):
-            parts += [system._outputs.asarray().tobytes(), dict(system._discrete_outputs or {})]
-    inputs = model.get_io_metadata("input", ["units"], return_rel_names=False)
-    parts += [(name, meta.get("units"), model.get_source(name)) for name, meta in inputs.items()]
-    with np.printoptions(threshold=2**62, floatmode="unique"):
-        return digest(repr(parts))
+    def run_formulas(self) -> None:
+        for part in self._formulas.parts:
+            part.run()

@@ -14,6 +14,7 @@ from asyncdfo.errors import ProblemError
 from asyncdfo.events import Iterate
 from asyncdfo.openmdao._blocks import Statement
 from asyncdfo.openmdao._mailbox import Mailbox
+from asyncdfo.openmdao._model import Model
 from asyncdfo.options import build_options, given_options
 from asyncdfo.result import Result
 
@@ -58,10 +59,9 @@ class Driver(OpenMDAODriver):  # type: ignore[misc]
             raise ProblemError("The driver runs a model in one process. Start it without MPI.")
         if not self._designvars:
             raise ProblemError("The model has no design variables. Add one with add_design_var.")
-        mailbox = Mailbox()
-        statement = Statement(self, mailbox)
-        problem, notices = statement.problem(self._run_model, may_split=self._split)
-        for notice in notices:
+        model, mailbox = Model(self), Mailbox()
+        statement = Statement(model, mailbox, self._run_model, may_split=self._split)
+        for notice in statement.notices:
             om.issue_warning(notice, category=om.DriverWarning)
         keywords = dict(self._keywords)
         folder, callback = keywords.pop("folder", None), keywords.pop("callback", None)
@@ -72,11 +72,12 @@ class Driver(OpenMDAODriver):  # type: ignore[misc]
             if callback is not None and inspect.isawaitable(returned := callback(iterate)):
                 await returned
 
-        answer = self.answer = mailbox.solve(setup_of(problem, folder, None, callback=on_iterate, **keywords))
+        setup = setup_of(statement.problem(), folder, None, callback=on_iterate, **keywords)
+        answer = self.answer = mailbox.solve(setup)
         if mailbox.error is not None:
-            statement.set_design(answer.variables)
+            model.set_design(answer.variables)
             raise mailbox.error
-        return not (self._settle(statement, answer) and answer.success)
+        return not (self._settle(model, statement, answer) and answer.success)
 
     def _run_model(self) -> None:
         with RecordingDebugging(self._get_name(), self.iter_count, self):
@@ -87,26 +88,26 @@ class Driver(OpenMDAODriver):  # type: ignore[misc]
     def _record(self, statement: Statement, iterate: Iterate) -> None:
         """A split model is never run as a whole, so its case is put together from its parts' calls."""
         if statement.recall(iterate.x):
+            statement.run_formulas()
             with RecordingDebugging(self._get_name(), self.iter_count, self):
                 self.iter_count += 1
 
-    def _settle(self, statement: Statement, answer: Result) -> bool:
+    def _settle(self, model: Model, statement: Statement, answer: Result) -> bool:
         """Run the whole model at the answer. Returns whether it gives what its parts gave."""
         statement.recall(answer.x)
         for name, subsystem in statement.subsystems.items():
             for output, source in subsystem.given.items() if name in answer.outputs else ():
-                statement.set_output(source, answer.outputs[name][output])
+                model.set_output(source, answer.outputs[name][output])
         self._run_model()
-        found = statement.responses()
-        for name, subsystem in statement.subsystems.items() if answer.success else ():
-            for output, own in subsystem.responses.items():
-                expected, given = np.ravel(answer.outputs[name][output]), np.ravel(found[own])
-                if not (np.abs(given - expected) <= _AGREEMENT * max(np.abs(expected).max(), 1.0)).all():
-                    remedy = "Tighten the model's solvers" + ", or pass split=False" * statement.is_split
-                    om.issue_warning(
-                        f"The last run of the model gives {own} = {given}, but the answer has {expected}, "
-                        f"so the run counts as failed. {remedy}.",
-                        category=om.DriverWarning,
-                    )
-                    return False
+        found = model.responses()
+        for own, entries, expected in statement.expected(answer) if answer.success else ():
+            given = np.ravel(found[own])[entries]
+            if not (np.abs(given - expected) <= _AGREEMENT * max(np.abs(expected).max(), 1.0)).all():
+                remedy = "Tighten the model's solvers" + ", or pass split=False" * statement.is_split
+                om.issue_warning(
+                    f"The last run of the model gives {own} = {given}, but the answer has {expected}, "
+                    f"so the run counts as failed. {remedy}.",
+                    category=om.DriverWarning,
+                )
+                return False
         return True

@@ -9,6 +9,8 @@ import openmdao.api as om
 _RUN_IN_TURN = (om.NonlinearRunOnce, om.NonlinearBlockGS, om.NonlinearBlockJac)
 """The solvers that only run their group's subsystems, once or until they agree."""
 _ROOT_FINDERS = (om.NewtonSolver, om.BroydenSolver)
+MAX_STATES = 10
+"""Of all implicit components together, if they are to become variables."""
 
 
 class Unsplit(Exception):
@@ -23,23 +25,29 @@ class Part:
     groups: tuple[Any, ...]
     """Those that hold it, the model first."""
     outputs: list[str]
-    """By absolute name, as are the others."""
+    """Those that it computes. By absolute name, as are the others."""
     sources: dict[str, "Part | None"] = field(default_factory=dict)
     """The outputs outside it that its inputs are connected to, each with its part, or None if independent."""
+    states: dict[str, Any] = field(default_factory=dict)
+    """The outputs that become variables, with their metadata. It then gives only their residuals."""
 
-    def run(self) -> None:
-        """OpenMDAO's own transfers fill its inputs, so units and `src_indices` work as always."""
+    def fill_inputs(self) -> None:
+        """By OpenMDAO's own transfers, so units and `src_indices` work as always."""
         with self.groups[0]._scaled_context_all():
             for group, child in zip(self.groups, (*self.groups[1:], self.system), strict=True):
                 group._transfer("nonlinear", "fwd", child.name)
-            self.system._solve_nonlinear()
+
+    def run(self) -> None:
+        self.fill_inputs()
+        with self.groups[0]._scaled_context_all():
+            (self.system._apply_nonlinear if self.states else self.system._solve_nonlinear)()
 
 
 def split(model: Any, designed: Collection[str]) -> list[Part]:
     """In the order in which the model runs them. `designed` has the design variables. Raises `Unsplit`."""
-    if not _can_open(model):
-        raise Unsplit(f"its {type(model.nonlinear_solver).__name__} solves for all its states at once")
     parts = list(_parts(model, ()))
+    if not _can_open(model):
+        _free_states(model, parts)
     owners = {name: part for part in parts for name in part.outputs}
     if computed := next((name for name in designed if name in owners), None):
         raise Unsplit(f"the design variable {computed!r} is no output of an IndepVarComp")
@@ -54,6 +62,22 @@ def split(model: Any, designed: Collection[str]) -> list[Part]:
                 raise Unsplit(f"{source!r} feeds back to {name!r}, and no solver converges that loop")
             part.sources[source] = owner
     return parts
+
+
+def _free_states(model: Any, parts: Sequence[Part]) -> None:
+    """A root finder's few implicit states become variables, and their residuals equality constraints."""
+    for part in parts:
+        if isinstance(part.system, om.ImplicitComponent):
+            part.states = dict(part.system.get_io_metadata("output", return_rel_names=False))
+            part.sources, part.outputs = dict.fromkeys(part.states), []
+    states = [meta for part in parts for meta in part.states.values()]
+    solvers = [each.system.nonlinear_solver for each in parts if isinstance(each.system, om.Group)]
+    if (
+        any(type(each) not in _ROOT_FINDERS for each in (model.nonlinear_solver, *solvers))
+        or any(meta["discrete"] for meta in states)
+        or sum(meta["size"] for meta in states) > MAX_STATES
+    ):
+        raise Unsplit(f"its {type(model.nonlinear_solver).__name__} solves for all its states at once")
 
 
 def reached(parts: Sequence[Part], seeds: Collection[Part], *, downstream: bool) -> list[Part]:

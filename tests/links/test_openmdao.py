@@ -37,19 +37,23 @@ def test_a_sample_model_ends_at_the_optimum_of_slsqp(name):
     peer, peer_runs = optimized(name, slsqp(), differences=True)
     assert ours.driver.result.success and objective(ours) == pytest.approx(objective(peer), rel=1e-6)
     assert ours.driver.answer.fun == pytest.approx(objective(ours), rel=1e-6)
-    if name not in ("Paraboloid", "SellarStateConnection"):
-        assert len(ours.driver.answer.calls) > 1 and max(runs.values()) <= max(peer_runs.values()) / 2
+    if name != "Paraboloid":  # which SLSQP solves in seven runs
+        assert all(runs[component] <= count / 2 for component, count in peer_runs.items())
 
 
-def awkward():
+class Opaque(om.ExecComp):
+    """Only a plain ExecComp becomes formulas."""
+
+
+def awkward(stretch=Opaque, gain=Opaque):
     """With units, indices, scaling, a maximized objective, a constant part and a part after the optimum."""
     model = om.Group()
     model.add_subsystem("given", om.IndepVarComp("w", np.array([1.0, 2.0, 3.0]), units="m"))
     model.add_subsystem("before", om.ExecComp("k = 2 * c", c=1.5))
     lengths = {"w": {"shape": 3, "units": "cm"}, "y": {"shape": 3, "units": "cm", "ref": 50.0}}
-    model.add_subsystem("stretch", om.ExecComp("y = k * w", **lengths))
-    gain = om.ExecComp("f = 20 - sum((y - 7)**2) - y[0] * y[1] / 10", y={"shape": 2, "units": "m"})
-    model.add_subsystem("gain", gain)
+    model.add_subsystem("stretch", stretch("y = k * w", **lengths))
+    formula = "f = 20 - sum((y - 7)**2) - y[0] * y[1] / 10"
+    model.add_subsystem("gain", gain(formula, y={"shape": 2, "units": "m"}))
     model.add_subsystem("after", om.ExecComp("g = 2 * f"))
     for source, taker in (("given.w", "stretch.w"), ("before.k", "stretch.k"), ("gain.f", "after.f")):
         model.connect(source, taker)
@@ -61,12 +65,70 @@ def awkward():
     return model
 
 
-@pytest.mark.parametrize("split", [True, False])
-def test_units_scaling_and_indices_are_those_of_openmdaos_drivers(split):
-    ours, peer = run(awkward(), Driver(split=split)), run(awkward(), slsqp())
+@pytest.mark.parametrize(
+    ("gain", "blocks"),
+    [(Opaque, {"stretch", "gain", "design"}), (om.ExecComp, {"stretch", "design"}), (Opaque, {"model"})],
+)
+def test_units_scaling_and_indices_are_those_of_openmdaos_drivers(gain, blocks):
+    ours, peer = run(awkward(gain=gain), Driver(split="model" not in blocks)), run(awkward(), slsqp())
     assert ours.driver.result.success and ours.get_val("given.w") == pytest.approx([2.1, 2, 5 / 3], abs=1e-5)
     assert ours.get_val("after.g") == pytest.approx(peer.get_val("after.g"), rel=1e-6)
-    assert set(ours.driver.answer.calls) == ({"stretch", "gain", "design"} if split else {"model"})
+    assert set(ours.driver.answer.calls) == blocks
+
+
+def tailed(expression):
+    """Two ExecComps after a block. They take a design variable in other units, and give scaled responses."""
+    model, hot = om.Group(), {"shape": 2, "units": "degF"}
+    model.add_subsystem("given", om.IndepVarComp("t", np.array([20.0, 30.0, 40.0]), units="degC"))
+    model.add_subsystem("unit", Opaque("v = sin(t / 40)", v={"shape": 3}, t={"shape": 3, "units": "degC"}))
+    model.add_subsystem(
+        "first", om.ExecComp(f"g = k * u / 2 + {expression}", g=hot, u=hot, v={"shape": 3}, k=2.0)
+    )
+    model.add_subsystem("second", om.ExecComp("f = sum((g - 300)**2) / 100", g={"shape": 2, "units": "degK"}))
+    for source, taker in (("given.t", "unit.t"), ("unit.v", "first.v"), ("first.g", "second.g")):
+        model.connect(source, taker)
+    model.connect("given.t", "first.u", src_indices=[2, 1])
+    model.add_design_var("given.t", indices=[1, 2], units="degK", lower=275, upper=330, ref0=273, ref=300)
+    model.add_objective("second.f", ref0=-1, ref=3)
+    model.add_constraint("first.g", units="degC", lower=[0, 29], upper=[25, 1e30], ref=10, ref0=5)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("expression", "blocks"),
+    [
+        ("-exp(-v[1:]) / abs(1 + dot(v, v)) + max(v[:2] - 2)", {"unit"}),
+        ("tanh(v[1:])", {"unit", "first"}),
+        ("v[1:] * (v[0] == v[0])", {"unit", "first"}),
+        ("v[1:] ** v[:2]", {"unit", "first"}),
+    ],
+)
+def test_the_last_execcomps_are_formulas_where_the_language_has_their_operations(expression, blocks):
+    ours, peer = run(tailed(expression), Driver()), run(tailed(expression), slsqp())
+    assert ours.driver.result.success and set(ours.driver.answer.calls) == blocks
+    assert ours.get_val("given.t") == pytest.approx(peer.get_val("given.t"), abs=1e-3)
+    assert ours.driver.answer.fun == pytest.approx(objective(peer), rel=1e-5)
+
+
+def balanced(size):
+    """The state u is the negative root of u² = a, since it starts there."""
+    model, shape = om.Group(), {"shape": size}
+    model.add_subsystem("square", om.ExecComp("y = u**2 - a", y=shape, u=shape), promotes=["*"])
+    model.add_subsystem("balance", om.BalanceComp("u", val=np.full(size, -9.0)), promotes=["u"])
+    model.add_subsystem("goal", om.ExecComp("f = a + 4 * u[0]", u=shape), promotes=["*"])
+    model.connect("y", "balance.lhs:u")
+    model.nonlinear_solver = om.NewtonSolver(solve_subsystems=False, maxiter=30)
+    model.linear_solver = om.DirectSolver()
+    model.set_input_defaults("a", 1.0)
+    model.add_design_var("a", lower=0.5, upper=20)
+    model.add_objective("f")
+    return model
+
+
+def test_a_few_implicit_states_become_variables_on_the_root_that_the_model_finds():
+    problem = run(balanced(2), Driver())
+    assert problem.driver.result.success and set(problem.driver.answer.calls) == {"square", "balance"}
+    assert problem.get_val("u") == pytest.approx([-2, -2], abs=1e-3)
 
 
 @pytest.mark.parametrize("split", [True, False])
@@ -84,13 +146,14 @@ def test_recorders_get_true_cases_and_the_last_is_the_answer(split):
     for case in cases:
         x, z, y2 = (case.inputs[f"cycle.d1.{name}"] for name in ("x", "z", "y2"))
         assert case["y1"] == pytest.approx(z[0] ** 2 + z[1] + x - 0.2 * y2, abs=1e-6)
+        assert case["con1"] == pytest.approx(3.16 - case["y1"])
         assert case.get_design_vars()["z"] == pytest.approx(z)
     assert len(om.CaseReader(problem.get_outputs_dir() / "d1.sql").list_cases(out_stream=None)) > 10
 
 
 def test_a_model_that_cannot_be_split_says_why():
     with pytest.warns(om.DriverWarning, match="one block, since its NewtonSolver solves for all its states"):
-        problem, _ = optimized("SellarStateConnection", Driver(max_evals=5))
+        problem = run(balanced(11), Driver(max_evals=3))
     assert "one block" in problem.driver.answer.history.notices[0] and not problem.driver.result.success
 
     model = om.Group()
