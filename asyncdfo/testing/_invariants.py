@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint
 from asyncdfo._base.types import EPSILON, Indices
 from asyncdfo.events import BlockArrived, CallFinished, CallStarted, Iterate, RoundStarted, RunStarted, State
 from asyncdfo.testing._case import Case
-from asyncdfo.testing._run import Run
+from asyncdfo.testing._run import Run, SystemRun
 from asyncdfo.testing._truth import consensus_x, coupled_entries, lagrangian, local, projected_gradient
 
 ROUNDING = 1e-9
@@ -213,7 +213,7 @@ def _is_on_grids(case: Case, index: Indices, point: tuple[float, ...]) -> bool:
     return bool((np.abs(places - np.rint(places)) <= FEASIBLE).all())
 
 
-def check_repeatable(first: Run, second: Run) -> None:
+def check_repeatable(first: Run | SystemRun, second: Run | SystemRun) -> None:
     """Two runs of one case with the same options make the same calls in each block, whatever their timing."""
     ours, theirs = _calls(first), _calls(second)
     for name in first.result.calls:
@@ -243,12 +243,16 @@ def check_readings(run: Run, *, rtol: float = 1e-12) -> None:
                 )
 
 
-def _calls(run: Run) -> dict[str, list[tuple[float, ...]]]:
+def point_of(call: CallFinished) -> tuple[float, ...]:
+    return tuple(number for value in call.inputs.values() for number in np.ravel(value).tolist())
+
+
+def _calls(run: Run | SystemRun) -> dict[str, list[tuple[float, ...]]]:
     """Each block's points, in the order it asked for them."""
     firsts = [event for event in run.events if isinstance(event, CallFinished) and event.attempt == 0]
     calls = defaultdict(list)
     for call in sorted(firsts, key=lambda call: call.number):
-        calls[call.block].append(tuple(np.ravel(call.inputs["x"]).tolist()))
+        calls[call.block].append(point_of(call))
     return calls
 
 

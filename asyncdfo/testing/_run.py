@@ -15,11 +15,12 @@ from asyncdfo._statement.blocks import as_block
 from asyncdfo._statement.indexed import indexed_problem
 from asyncdfo.adapters import as_simulator
 from asyncdfo.events import Event
-from asyncdfo.problem import Block
+from asyncdfo.problem import Block, Problem
 from asyncdfo.regularizers import L1, Ridge
 from asyncdfo.result import Result
 from asyncdfo.simulator import Call, Reading, Simulator
 from asyncdfo.testing._case import Case, Term
+from asyncdfo.testing._system import System, Unit
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class Run:
     events: tuple[Event, ...] = field(repr=False)
     result: Result
     digits: int | None = None
+
+
+@dataclass(frozen=True)
+class SystemRun:
+    system: System
+    events: tuple[Event, ...] = field(repr=False)
+    result: Result
 
 
 def record(
@@ -45,12 +53,7 @@ def record(
     """
     if digits is not None and wrap is None:
         wrap = partial(_Rounded, digits=digits)
-    terms = []
-    for number, term in enumerate(case.terms):
-        block = as_block(term if wrap is None else wrap(term), f"What wrap gave for term {number}")
-        if delays:
-            block = replace(block, simulator=_Delayed(as_simulator(block.simulator), delays, number))
-        terms.append((block, term.index))
+    terms = [(_block(term, number, wrap, delays), term.index) for number, term in enumerate(case.terms)]
     at = np.flatnonzero(case.l1 + case.ridge)
     problem = indexed_problem(
         terms,
@@ -70,6 +73,31 @@ def record(
     events: list[Event] = []
     result = solve(problem, on_event=events.append, maximize=case.maximize, **options)
     return Run(case, tuple(events), result, digits)
+
+
+def record_system(
+    system: System,
+    *,
+    wrap: Callable[[Unit], Block | Simulator | Callable[..., Any]] | None = None,
+    delays: Sequence[int] = (),
+    **options: Any,
+) -> SystemRun:
+    """As `record`. What `wrap(unit)` gives gets the unit's variables and links by name."""
+    blocks = {
+        name: replace(_block(unit, number, wrap, delays), inputs=unit.variables, links=unit.links)
+        for number, (name, unit) in enumerate(system.units.items())
+    }
+    problem = Problem(system.variables, blocks, {"level": f"{list(blocks)[-1]}.level <= {system.limit!r}"})
+    events: list[Event] = []
+    result = solve(problem, on_event=events.append, **options)
+    return SystemRun(system, tuple(events), result)
+
+
+def _block(box: Any, number: int, wrap: Callable[[Any], Any] | None, delays: Sequence[int]) -> Block:
+    block = as_block(box if wrap is None else wrap(box), f"What wrap gave for term {number}")
+    return (
+        replace(block, simulator=_Delayed(as_simulator(block.simulator), delays, number)) if delays else block
+    )
 
 
 def _objective(case: Case) -> str | None:

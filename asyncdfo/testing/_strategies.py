@@ -16,6 +16,7 @@ from asyncdfo.testing._generate import (
     Outline,
     generate,
 )
+from asyncdfo.testing._system import System, generate_system
 
 try:
     from hypothesis import strategies as st
@@ -114,6 +115,32 @@ def _couplings(draw: st.DrawFn, max_blocks: int, max_inputs: int) -> list[Indice
     drawn = [draw(st.lists(entries, min_size=1, max_size=max_inputs, unique=True)) for _ in range(count)]
     taken = np.unique(np.concatenate(drawn))
     return [np.searchsorted(taken, index) for index in drawn]
+
+
+def systems(
+    *, loops: bool | None = None, failures: bool = False, discrete: bool = False, max_blocks: int = 4
+) -> st.SearchStrategy[System]:
+    """Chains of blocks with further links, whose streams have 1, 2 or 40 numbers in mixed units.
+
+    `loops` adds links that run backwards, in some systems if it is None. With `failures`, the first block
+    fails in a part of its range. `discrete` puts the shared variable on a grid.
+    """
+    if max_blocks < 2:
+        raise ValueError("max_blocks must be 2 or more.")
+
+    @st.composite
+    def drawn(draw: st.DrawFn) -> System:
+        count = draw(st.integers(2, max_blocks))
+        sources = [{n - 1, draw(st.integers(0, n - 1))} if n else set() for n in range(count)]
+        if draw(st.booleans()) if loops is None else loops:
+            for taker in draw(st.sets(st.integers(0, count - 2), min_size=1, max_size=2)):
+                sources[taker].add(draw(st.integers(taker + 1, count - 1)))
+        widths = [draw(st.sampled_from([1, 2, 40])) for _ in range(count)]
+        sizes = [draw(st.sampled_from([1.0, 1e-4, 1e3])) for _ in range(count)]
+        seed = draw(st.integers(0, 2**32 - 1))
+        return generate_system(seed, widths, sizes, sources, failures=failures, discrete=discrete)
+
+    return drawn()
 
 
 def delays() -> st.SearchStrategy[list[int]]:
