@@ -119,7 +119,8 @@ def sequence(value: Any, what: str, wanted: str) -> list[Any]:
 
 def numbers(value: Any, what: str, *, finite: bool = True, axes: int = 1) -> Array:
     """A copy of a number or of an array of them, with at most so many axes."""
-    wanted = "a number or a flat list of numbers" if axes == 1 else "a matrix of numbers"
+    kinds = {1: "a number or a flat list of numbers", 2: "a matrix of numbers"}
+    wanted = kinds.get(axes, "a number or an array of numbers")
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "iufO" or array.ndim > axes:

@@ -42,6 +42,7 @@ def input_names(block: Block, variables: Collection[str], place: str) -> list[st
         if not isinstance(name, str) or name not in variables:
             raise ProblemError(
                 f"{place} takes {checks.show(name)}, which is not a variable. {suggest(str(name), variables)}"
+                " If another block gives it, state it under 'links'."
             )
     if len(listed := set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)

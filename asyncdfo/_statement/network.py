@@ -182,7 +182,10 @@ def _feed(block: StatedBlock, name: str, spec: LinkSpec, scope: Scope, numbers: 
             sources = [output.block for output in outputs]
             plain = [node for node in nodes if isinstance(node, Name) and node.block is None]
             for node in plain:
-                scope.resolver(lambda output: np.zeros((), np.intp))(node)
+                try:
+                    scope.resolver(lambda output: np.zeros((), np.intp))(node)
+                except Mistake as mistake:
+                    raise Mistake(f"{mistake} Write an output as block.output.") from None
             variables = [node.name for node in plain]
     return Feed(
         numbers[block.name],

@@ -80,9 +80,13 @@ class Scope:
     def entries(self, node: Node) -> Indices:
         """Those of x that a formula names."""
         names = [each for each in walk(node) if isinstance(each, Name) and each.block is None]
-        return np.concatenate(
-            [np.zeros(0, np.intp), *(self.variables.resolve(each).ravel() for each in names)]
-        )
+        return np.concatenate([np.zeros(0, np.intp), *(self._variable(each).ravel() for each in names)])
+
+    def _variable(self, name: Name) -> Indices:
+        for block in self.blocks.values() if name.name not in self.variables.columns else ():
+            if link := block.links.get(name.name):
+                raise Mistake(f"{name.name!r} is a link, not a variable. Name its source, {link.source}.")
+        return self.variables.resolve(name)
 
     def resolver(self, columns_of: Callable[[Name], Indices]) -> Resolver:
         """From the columns of one block's output."""
@@ -96,7 +100,7 @@ class Scope:
                 return found
             if name.name in self._members and name.name not in self.variables.columns:
                 raise Mistake(f"{name.name!r} is a block. Name one of its outputs, as in {name}.cost.")
-            return {NO_CASE: self.variables.resolve(name)}
+            return {NO_CASE: self._variable(name)}
 
         return resolve
 

@@ -1,5 +1,7 @@
 """What may be stated, what is refused, and what `evaluate` makes of it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -19,6 +21,10 @@ def pair(link, up=lambda a: {"y": [a, 2 * a], "z": 3 * a}, down=lambda b, u: b +
         (pair("upp.y"), "link 'u': there is no block 'upp'. Did you mean 'up'"),
         (pair("up.yy"), "link 'u': block 'up' has no output 'yy'. Did you mean 'y'"),
         (pair("up"), "'up' is a block. Name one of its outputs"),
+        (pair("y"), "no variable 'y'.*Write an output as block.output"),
+        (pair("up.y", down=lambda b, u, v: b), "takes 'v'.*state it under 'links'"),
+        (replace(pair("up.z"), constraints={"c": "u <= 1"}), "'u' is a link.*Name its source, up.z"),
+        (pair({"from": "up.z", "start": "2"}), "must be a number or an array"),
         (pair("up.y +"), "link 'u': at character"),
         (pair("3"), "names no output"),
         (pair(3), "must be an output"),
