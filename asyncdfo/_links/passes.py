@@ -229,7 +229,7 @@ class Chain:
     # --- Agreement ---
 
     def _floor(self, feed: Feed, at: Pass) -> Value:
-        """The mismatch that noise, printed digits and a deck's rounding make unavoidable."""
+        """The mismatch that noise and printed digits make unavoidable."""
         floor: Value = 0.0
         for name in feed.outputs:
             source = next(n for n in feed.sources if self.compiled.blocks[n].name == name.block)

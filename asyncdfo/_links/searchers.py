@@ -68,14 +68,12 @@ class LinkedSearcher(Searcher):
         return Answer(point, outputs, reading.digits, calls)
 
     def _as_used(self, at: Pass) -> dict[str, Any] | None:
-        """Its variables as the decks wrote them, if any deck has rounded one. Its own has the last word.
-
-        A link's rounding is left to look like noise, since no rounded tie could ever equal its source.
-        """
+        """Its variables and ties as the decks wrote them, if any has rounded one. Its own counts last."""
         used: dict[str, Any] = {}
         for block in sorted(self.needs, key=lambda each: each == self.real):
             if (reading := at.reading(block)) is not None and reading.inputs is not None:
                 used |= {name: reading.inputs[name] for name in self._chain.compiled.blocks[block].places}
+                used |= {name: reading.inputs[f.name] for f, name in self._ties.items() if f.taker == block}
         return {**at.variables, **used} if used else None
 
 

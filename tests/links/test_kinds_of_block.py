@@ -45,7 +45,8 @@ def test_a_link_follows_the_listed_inputs(make, tmp_path, monkeypatch):
 def test_a_deck_that_rounds_a_tie_does_not_keep_it_from_agreeing():
     command = Command(["awk", 'BEGIN {{ printf "%.12g\\n", ({u:.4f} - ({d}))^2 + ({d} - 2)^2 }}'])
     result = solve(problem_with(command), max_evals=60)
-    assert result.is_consistent and result.fun == pytest.approx(0.04799, abs=1e-3)
+    assert result.success and result.is_consistent and result.fun == pytest.approx(0.04799, abs=1e-4)
+    assert result.nfev.max() <= 25
 
 
 def test_pest_files_take_a_link_and_feed_one(tmp_path):

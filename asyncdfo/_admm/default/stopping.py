@@ -63,9 +63,13 @@ class Stopping:
         return bool(size - left > max(share * size, unseen))
 
     def _is_rounded_away(self, proposal: Proposal) -> bool:
-        """Whether the decks would round the step to nothing. They move a point by half their last place."""
+        """Whether the decks would round the step to nothing. They move a point by half their last place.
+
+        A short step of an exact block does not count, since it only follows the steps that are lost.
+        """
         rounding, wiring = self._state.models.rounding, self._state.wiring
-        is_lost = np.abs(proposal.prediction.steps) <= 2.0 * rounding[wiring.slot_block]
+        least = np.maximum(2.0 * rounding, settings.SHORT_STEP_SHARE * self._outer.resolution)
+        is_lost = np.abs(proposal.prediction.steps) <= least[wiring.slot_block]
         return bool(rounding.any() and is_lost[wiring.simulated[wiring.slot_block]].all())
 
     def worth(self, joint: JointStep) -> Worth:
