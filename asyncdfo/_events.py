@@ -46,6 +46,19 @@ class CallStarted:
     block: str
     number: int
     time: float
+    spare: bool = False
+    """Whether it only fills an idle worker, under `priority = "time"`."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class CallCancelled:
+    """A spare call was stopped, because a needed one wanted its worker or its licence."""
+
+    block: str
+    number: int
+    started: float
+    time: float
+    replayed: bool = False
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -78,6 +91,8 @@ class CallFinished:
     """Whether it was read from the journal and not run again."""
     job_seconds: float | None = None
     """For how long its cluster job ran. The rest of the time since `started` was spent in the queue."""
+    spare: bool = False
+    """Whether no step was waiting for it when it ended."""
 
     @property
     def seconds(self) -> float:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncdfo._base.types import Array, Values
-from asyncdfo._messages import Answer, Asking, Brief, Entry
+from asyncdfo._messages import Answer, Asking, Brief, Entry, Offer, Pace
 
 TINY = float(np.finfo(float).tiny)
 
@@ -46,6 +46,11 @@ class Ledger:
         """Retries count as calls and as failures, but a point counts once in `failures_in_a_row`."""
         self.error: str | None = None
         """The diagnosis of the first failure since the last success."""
+        self.pace: Pace | None = None
+        """None in lock-step. Otherwise all the points that a search waits for are submitted at once."""
+        self.takes_spare = False
+        """Whether it is offered spare points, so that a search need not fill batches."""
+        self._offers: Sequence[Offer] = ()
         self._ids: dict[bytes, int] = {}
         self._pending: set[int] = set()
         self._unsent: list[Entry] = []
@@ -63,7 +68,12 @@ class Ledger:
             - self.brief.kept_for_audit
             - self.calls
             - len(self._pending)
+            - self.undelivered
         )
+
+    @property
+    def undelivered(self) -> int:
+        return self.pace.undelivered if self.pace else 0
 
     def find(self, point: Array) -> int | None:
         """The id of the entry that was submitted at this point, or that a deck rounded to it."""
@@ -77,6 +87,22 @@ class Ledger:
         self._pending.add(entry.id)
         self._ids[point_key(point)] = entry.id
         return entry.id
+
+    def offer(self, offers: Sequence[Offer]) -> None:
+        """Points for idle workers. One gets an entry only if its answer arrives, or it is submitted."""
+        self._offers = offers
+
+    def take_offers(self) -> Sequence[Offer]:
+        offers, self._offers = self._offers, ()
+        return offers
+
+    def adopt(self, point: Array, answer: Answer) -> None:
+        """Add a spare call. Many may fail together, so they never count as failures in a row."""
+        streak = self.failures_in_a_row, self.error
+        self._deliver(self.submit(point), answer)
+        self._unsent.pop()
+        if answer.outputs is None:
+            self.failures_in_a_row, self.error = streak
 
     def wait(self, ids: Sequence[int]) -> Asking[list[int]]:
         """Wait until none of these entries is pending. Returns the ids of all that have arrived meanwhile."""
@@ -94,9 +120,10 @@ class Ledger:
         Returns an entry for each point, or None where the budget, less `reserve` calls, did not reach.
         """
         new = list({point_key(point): point for point in points if self.find(point) is None}.values())
-        while new and (size := int(min(self.brief.options.batch, self.left - reserve))) > 0:
-            batch, new = new[:size], new[size:]
-            yield from self.wait([self.submit(point) for point in batch])
+        most = len(new) if self.pace else self.brief.options.batch
+        while new and (size := int(min(most, self.left - reserve))) > 0:
+            yield from self.wait([self.submit(point) for point in new[:size]])
+            new = [point for point in new[size:] if not self.pace or self.find(point) is None]
         ids = map(self.find, points)
         return [None if entry_id is None else self.entries[entry_id] for entry_id in ids]
 

@@ -8,7 +8,8 @@ outputs, flattened and in the user's units.
 import math
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, Protocol, TypeAlias, TypeVar
+from enum import IntEnum
+from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from asyncdfo._base.types import Array, Indices, Mask, Values
 from asyncdfo.events import Reason
@@ -56,6 +57,35 @@ class Entry:
     """As it was submitted."""
     answer: Answer | None = None
     """None while the call is pending."""
+
+
+class Urgency(IntEnum):
+    """How much a call is wanted, under `priority = "time"`."""
+
+    NEEDED = 0
+    SOON = 1
+    """It will be needed once another has arrived."""
+    SPARE = 2
+    """It would improve the next step."""
+    LATE = 3
+    """It is still welcome if it has begun."""
+
+
+class Offer(NamedTuple):
+    """A point that may be called though nothing waits for it."""
+
+    point: Array
+    urgency: Urgency
+
+
+class Pace(NamedTuple):
+    """What the numerics are told of the clock, with each delivery. The journal records it."""
+
+    time: float = 0.0
+    seconds: float = 0.0
+    """How long the block's calls take. Zero until one has."""
+    undelivered: int = 0
+    """Its calls that count against the budget but are not in its ledger: running, cancelled or unused."""
 
 
 T = TypeVar("T")
@@ -257,6 +287,8 @@ class Report:
     """After `Probe`: the call for each of its inputs."""
     is_fit: bool = False
     """Whether its model is made of models of residuals."""
+    pace: Pace | None = None
+    """Under `priority = "time"`."""
     left: float = math.inf
     """The calls that it may still make. This and all that follow are for a wide search."""
     has_more: bool = False

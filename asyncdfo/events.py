@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 from asyncdfo._events import (
     BlockArrived,
+    CallCancelled,
     CallFinished,
     CallStarted,
     Iterate,
@@ -22,8 +23,8 @@ from asyncdfo._events import (
 from asyncdfo.result import Result
 
 __all__ = [
-    "BlockArrived", "CallFinished", "CallStarted", "Event", "Iterate", "JobChanged", "Layout", "Notice",
-    "Reason", "RoundStarted", "RunFinished", "RunStarted", "State",
+    "BlockArrived", "CallCancelled", "CallFinished", "CallStarted", "Event", "Iterate", "JobChanged",
+    "Layout", "Notice", "Reason", "RoundStarted", "RunFinished", "RunStarted", "State",
 ]  # fmt: skip
 
 
@@ -39,6 +40,7 @@ Event: TypeAlias = (
     | CallStarted
     | JobChanged
     | CallFinished
+    | CallCancelled
     | RoundStarted
     | BlockArrived
     | Iterate

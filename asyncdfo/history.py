@@ -69,6 +69,7 @@ class History:
         self._shape_of: dict[tuple[Any, ...], int] = {}
         self._errors: dict[int, str] = {}
         self._job_seconds: dict[int, float] = {}
+        self._spare: set[int] = set()
         self._causes: dict[str, str] = {}
         self._failures: Counter[str] = Counter()
 
@@ -117,6 +118,7 @@ class History:
             "finished": rows["finished"],
             "seconds": seconds,
             "failed": failed[rows["shape"]],
+            "spare": np.isin(np.arange(len(rows)), list(self._spare)),
         }
 
     def calls(self, block: str | None = None, *, failed: bool | None = None) -> Iterator[CallFinished]:
@@ -176,6 +178,8 @@ class History:
             )
         if failed:
             self._add_error(event.block, event.error or "")
+        if event.spare:
+            self._spare.add(len(self._calls) // _CALL.itemsize)
         if event.job_seconds is not None:
             self._job_seconds[len(self._calls) // _CALL.itemsize] = event.job_seconds
         self._calls += _PACKED_CALL.pack(
@@ -217,6 +221,7 @@ class History:
                 started=started,
                 time=finished,
                 job_seconds=self._job_seconds.get(index),
+                spare=index in self._spare,
             )
 
 

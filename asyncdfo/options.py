@@ -10,7 +10,7 @@ from asyncdfo._base import checks, durations
 from asyncdfo._base.spelling import suggest
 from asyncdfo.errors import ProblemError
 
-_WORDS = {"preset": ("default", "published"), "search": ("local", "global")}
+_WORDS = {"preset": ("default", "published"), "search": ("local", "global"), "priority": ("calls", "time")}
 
 # What other optimizers call these settings, which no spelling distance would find.
 _ALIASES = {
@@ -45,6 +45,9 @@ class Options:
     """"global" looks beyond the nearest local optimum. It needs `max_evals` and bounds."""
     penalty: float | None = None
     """The initial penalty β of the published preset. By default it comes from the blocks' curvature."""
+    priority: Literal["calls", "time"] = "calls"
+    """"calls" spends the fewest, and the same ones whatever the timing. "time" uses all `workers` to finish
+    soonest."""
     batch: int = 1
     """The maximum number of points that a block evaluates at once."""
     workers: int | None = None

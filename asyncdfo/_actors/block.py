@@ -9,18 +9,21 @@ from pathlib import Path
 import anyio
 from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStream
 
-from asyncdfo._actors.retries import Errand, Outcome, Request, Searcher, Work, checker_of, compared
+from asyncdfo._actors.dispatcher import Arrival, Dispatcher
+from asyncdfo._actors.retries import Errand, Outcome, Request, Searcher, Work, checker_of, compared, nudged
 from asyncdfo._actors.seats import Seats
 from asyncdfo._actors.stream import Stream
+from asyncdfo._base.types import Values
 from asyncdfo._jobs.calls import Jobs
 from asyncdfo._journal.journal import Journal
 from asyncdfo._journal.records import lightened
 from asyncdfo._local.calls import Evaluate
 from asyncdfo._local.event_loop import Abandoned, Interrupt
-from asyncdfo._messages import Order, Report
+from asyncdfo._messages import Order, Pace, Report
+from asyncdfo._pacing.board import Run
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo.errors import CallFailed
-from asyncdfo.events import BlockArrived, CallFinished, CallStarted
+from asyncdfo.events import BlockArrived, CallCancelled, CallFinished, CallStarted
 from asyncdfo.simulator import Call, Reading
 
 _LONGEST_PAUSE = 60.0
@@ -32,7 +35,8 @@ class Shared:
 
     stream: Stream
     interrupt: Interrupt
-    seats: Seats | None
+    seats: Seats | Dispatcher | None
+    """Who hands out the workers: in lock-step, or under `priority = "time"`."""
     jobs: Jobs
     journal: Journal | None
     workspace: Path | None
@@ -86,7 +90,7 @@ class Actor:
             )
 
     async def _carry_out(self, work: Work) -> Report:
-        outcomes: Sequence[Outcome] | None = None
+        outcomes: Sequence[Outcome | None] | None = None
         while not self._shared.interrupt.requested:
             try:
                 requests = self._shared.interrupt.think(work.send, outcomes)
@@ -95,7 +99,9 @@ class Actor:
             except StopIteration as end:
                 report: Report = end.value
                 return report
-            if requests[0].block is not None:
+            if isinstance(self._shared.seats, Dispatcher):
+                outcomes = await self._shared.seats.exchange(self._block.brief.number, requests)
+            elif requests[0].block is not None:
                 outcomes = await self._call_along_links(requests)
             elif len(requests) == 1:
                 outcomes = (await self._call(requests[0], self._tally.next_number()),)
@@ -131,36 +137,81 @@ class Actor:
         return [outcomes[number] for number in numbers]
 
     async def _call(self, request: Request, number: int) -> Outcome:
-        shared, stream, name = self._shared, self._shared.stream, self._block.name
-        if shared.seats is not None:
-            await shared.seats.take(name, self._tally.seconds or math.inf)
-        started = stream.now()
-        if shared.watched:
-            stream.emit(CallStarted(block=name, number=number, time=started))
+        seats = self._shared.seats
+        if isinstance(seats, Seats):
+            await seats.take(self._block.name, self._tally.seconds or math.inf)
+        started = self._begin(number)
         outcome = await self._outcome(self._as_call(number, request.inputs))
+        await self._record(request, request.inputs, number, started, outcome)
+        if isinstance(seats, Seats):
+            seats.leave(self._block.name)
+        await self._pause_before_retry(request, outcome, self._shared.stream.now() - started)
+        return outcome
+
+    def note_pace(self, pace: Pace) -> None:
+        self._searcher.pace = pace
+
+    async def call_for(self, request: Request, run: Run, scope: anyio.CancelScope) -> Arrival | None:
+        dispatcher, stream, number = self._shared.seats, self._shared.stream, self._tally.next_number()
+        assert isinstance(dispatcher, Dispatcher)
+        inputs = nudged(self._block, request.inputs, run.hedge) if run.hedge else request.inputs
+        started = self._begin(number, spare=run.is_spare)
+        with scope:
+            outcome = await self._outcome(self._as_call(number, inputs))
+        if scope.cancelled_caught:
+            stream.emit(
+                CallCancelled(block=self._block.name, number=number, started=started, time=stream.now())
+            )
+            return None
+        seconds, was_awaited = stream.now() - started, run.wish.is_awaited
+        is_first = dispatcher.board.answer(run, None if isinstance(outcome, str) else seconds)
+        await self._record(request, inputs, number, started, outcome, spare=not was_awaited)
+        if was_awaited:
+            await self._pause_before_retry(request, outcome, seconds)
+        return Arrival(number, outcome) if is_first else None
+
+    def _begin(self, number: int, *, spare: bool = False) -> float:
+        stream = self._shared.stream
+        started = stream.now()
+        if self._shared.watched:
+            stream.emit(CallStarted(block=self._block.name, number=number, time=started, spare=spare))
+        return started
+
+    async def _record(
+        self,
+        request: Request,
+        inputs: Values,
+        number: int,
+        started: float,
+        outcome: Outcome,
+        *,
+        spare: bool = False,
+    ) -> None:
+        """`inputs` are those that the simulator got."""
+        shared, stream, name = self._shared, self._shared.stream, self._block.name
         judged = compared(self._block, outcome)
         finished = CallFinished(
             block=name,
             number=number,
-            inputs=request.inputs if isinstance(outcome, str) else outcome.inputs or request.inputs,
+            inputs=inputs if isinstance(outcome, str) else outcome.inputs or inputs,
             outputs=None if isinstance(judged, str) else judged.outputs,
             error=judged if isinstance(judged, str) else None,
             attempt=request.attempt,
             started=started,
             time=stream.now(),
             job_seconds=shared.jobs.seconds_run(name, number),
+            spare=spare,
         )
         if shared.journal is not None:
             shared.journal.add_call(finished, request.inputs, outcome, request.id)
         stream.emit(finished if judged is outcome else lightened(finished))
         if shared.journal is not None:
             await shared.journal.commit()
-        if shared.seats is not None:
-            shared.seats.leave(name)
+
+    async def _pause_before_retry(self, request: Request, outcome: Outcome, seconds: float) -> None:
         if isinstance(outcome, str) and request.attempt < self._block.block.retries:
             # A call that fails early may have found no licence, and one comes free about once a call.
-            await anyio.sleep(min(max(self._tally.seconds - finished.seconds, 0), _LONGEST_PAUSE))
-        return outcome
+            await anyio.sleep(min(max(self._tally.seconds - seconds, 0), _LONGEST_PAUSE))
 
     async def _outcome(self, call: Call) -> Outcome:
         try:

@@ -14,7 +14,9 @@ import numpy as np
 
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._actors.block import Actor, Shared
-from asyncdfo._actors.retries import Errand, Searcher, Work
+from asyncdfo._actors.dispatcher import Arrival, Dispatcher
+from asyncdfo._actors.retries import Errand, Request, Searcher, Work
+from asyncdfo._actors.seats import Seats
 from asyncdfo._admm.method import Method
 from asyncdfo._inference.method import WholeRun
 from asyncdfo._local.event_loop import Abandoned
@@ -52,6 +54,8 @@ class Solver:
     """Each block's part of the round in that backlog."""
     readings: dict[int, Reading] = field(default_factory=dict)
     """A recorded reading of each block."""
+    undelivered: list[tuple[int, Request, Arrival]] = field(default_factory=list)
+    """By block, the recorded calls that it has not been given yet."""
     is_abandoned: bool = False
     """Whether the method was broken off in the midst of a step. Its state is then not to be trusted."""
     _last_best: Result | None = None
@@ -90,6 +94,7 @@ class Coordinator:
         self._solver, self._shared, self._stream = solver, shared, shared.stream
         self._names = tuple(shared.stream.tallies)
         self._callback = callback and _by_keyword_if_need_be(callback)
+        self._dispatcher = shared.seats if isinstance(shared.seats, Dispatcher) else None
         self._snapshot_due = 0.0
         self._moved = anyio.Event()
 
@@ -101,7 +106,9 @@ class Coordinator:
                 streams.enter_context(end)
             self._orders = [send for send, _ in channels]
             async with anyio.create_task_group() as tasks:
-                if self._shared.seats is not None:
+                if self._dispatcher is not None:
+                    self._dispatcher.attach(self._shared.actors, tasks)
+                elif isinstance(self._shared.seats, Seats):
                     tasks.start_soon(self._shared.seats.usher)
                 for actor, (_, orders) in zip(actors, channels, strict=True):
                     tasks.start_soon(actor.serve, orders, gate)
@@ -141,6 +148,8 @@ class Coordinator:
         self._stream.emit(
             RoundStarted(kind=work.kind, blocks=names, tolerance=work.tolerance, time=self._stream.now())
         )
+        if self._dispatcher is not None:
+            self._dispatcher.begin_round()
         for number, order in work.orders.items():
             self._orders[number].send_nowait(order)
         reports: dict[int, Report] = {}
@@ -150,6 +159,8 @@ class Coordinator:
             except anyio.WouldBlock:
                 number, report = await self._arrivals.receive()
             reports[number] = report
+        if self._dispatcher is not None:
+            await self._dispatcher.linger()
         # In the order of the orders, so that no sum depends on who came first.
         return {number: reports[number] for number in work.orders}
 

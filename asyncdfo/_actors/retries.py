@@ -1,21 +1,37 @@
 """A block's search with its retries: what to call next, apart from how. Synchronous, with no I/O."""
 
-import math
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._base.types import Array, Values
 from asyncdfo._ledger import Ledger
-from asyncdfo._messages import Answer, Asking, Confirm, Entry, Order, Outside, Probe, Report
+from asyncdfo._messages import (
+    Answer,
+    Asking,
+    Confirm,
+    Entry,
+    Order,
+    Outside,
+    Pace,
+    Probe,
+    Report,
+    Restate,
+    Urgency,
+)
+from asyncdfo._pacing.flights import Flights
 from asyncdfo._solver.block import BlockSolver
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo.adapters import Checker
 from asyncdfo.errors import CallFailed
 from asyncdfo.simulator import Reading
+
+_NO_LIMIT = 2**60
+_NUDGE = 1e-15
+"""Of a variable or its scale: as little as survives the way to the user's units."""
 
 
 class Request(NamedTuple):
@@ -25,13 +41,17 @@ class Request(NamedTuple):
     attempt: int
     block: int | None = None
     """The block to call, where links make that another than the one that asks."""
+    urgency: Urgency = Urgency.NEEDED
 
 
 Outcome: TypeAlias = Reading | str
 """What a call gave, or why it gave nothing."""
 T = TypeVar("T")
-Asks: TypeAlias = Generator[Sequence[Request], Sequence[Outcome], T]
-"""Yields calls to make at once, receives their outcomes in the same order, and returns a T."""
+Asks: TypeAlias = Generator[Sequence[Request], Sequence[Any], T]
+"""Yields calls to make at once, receives their outcomes in the same order, and returns a T.
+
+Under `priority = "time"`, a call that has not arrived yet gives None, and is yielded again.
+"""
 Work: TypeAlias = Asks[Report]
 
 
@@ -49,9 +69,15 @@ class Errand(Outside):
 class Searcher:
     """Turns the entries of a block's ledger into calls, and delivers their answers.
 
-    Delivery is in lock-step: all answers at once, in the order of their ids. Retries go in waves, in that
-    order too. So the decisions and the calls are the same whatever the timing.
+    By default, delivery is in lock-step: all answers at once, in the order of their ids. Retries go in waves,
+    in that order too. So the decisions and the calls are the same whatever the timing. Under
+    `priority = "time"` each point goes its own way, and its answer is delivered when it arrives.
     """
+
+    pace: Pace = Pace()
+    """As of the latest delivery."""
+    may_offer = True
+    """Whether a spare point can be given up halfway."""
 
     def __init__(
         self, block: CompiledBlock, *, known: Sequence[Answer] = (), spent: int = 0, first_id: int = 0
@@ -66,7 +92,9 @@ class Searcher:
             brief = replace(brief, options=replace(brief.options, max_evals=budget))
         self._first_id = first_id
         with one_thread:
-            self._solver = BlockSolver(replace(block, brief=brief), known)
+            self._solver = BlockSolver(replace(block, brief=brief), known, may_offer=self.may_offer)
+        is_timed = brief.options.priority == "time"
+        self._flights = Flights(self._answer, block.block.retries + 1) if is_timed else None
 
     @property
     def _block(self) -> CompiledBlock:
@@ -80,26 +108,46 @@ class Searcher:
         if isinstance(order, Errand):
             return order.work
         reserve = order.reserve if isinstance(order, Probe) else int(not isinstance(order, Confirm))
-        return self._drive(self._solver.obey(order), reserve)
+        return self._drive(self._solver.obey(order), reserve, restates=isinstance(order, Restate))
 
-    def _drive(self, asking: Asking[T], reserve: int) -> Asks[T]:
+    def _drive(self, asking: Asking[T], reserve: int, *, restates: bool = False) -> Asks[T]:
+        flights = self._flights
+        if flights is not None:
+            flights.lapse()
+            yield from self._turn(flights)
         try:
             with one_thread, np.errstate(all="ignore"):
                 entries = next(asking)
             while True:
-                answers = yield from self._answer(entries, reserve)
+                if flights is None:
+                    answers = yield from self._answer(entries, reserve)
+                else:
+                    flights.add(self.ledger, entries, reserve)
+                    while not (answers := flights.take_answers()):
+                        yield from self._turn(flights)
                 with one_thread, np.errstate(all="ignore"):
                     entries = asking.send(answers)
         except StopIteration as end:
             value: T = end.value
-            return value
+        if flights is not None and restates:
+            flights.clear()
+        elif flights is not None and flights.add(self.ledger, (), reserve):
+            yield from self._turn(flights)
+        return value
+
+    def _turn(self, flights: Flights) -> Asks[None]:
+        yield from flights.turn(self.ledger)
+        self.ledger.pace = self._pace()
+
+    def _pace(self) -> Pace:
+        return self.pace
 
     def ask(self, requests: Sequence[Request]) -> Asks[Sequence[Outcome]]:
         return (yield requests)
 
     def _answer(self, entries: Sequence[Entry], reserve: int) -> Asks[dict[int, Answer]]:
         """Call each entry, and again after a failure, if that leaves `reserve` calls in the budget."""
-        left = (self.ledger.brief.options.max_evals or math.inf) - self.ledger.calls - reserve
+        left = (self.ledger.brief.options.max_evals or _NO_LIMIT) - self.ledger.calls - reserve
         answers: dict[int, Answer] = {}
         for attempt in range(self._block.block.retries + 1):
             if not entries:
@@ -118,6 +166,20 @@ class Searcher:
                     failed.append(entry)
             entries = failed
         return answers
+
+
+def comparable(inputs: Values) -> tuple[object, ...]:
+    """One item for each input, so that no two points can run together."""
+    return tuple(each.tobytes() if isinstance(each, np.ndarray) else each for each in inputs.values())
+
+
+def nudged(block: CompiledBlock, inputs: Values, count: int) -> Values:
+    """The inputs of a hedge: one of them differs in its last digits, so that no point is run twice."""
+    point, brief = block.point(inputs), block.brief
+    axis = next(axis for axis in range(point.size) if axis not in block.scaling.grids)
+    step = _NUDGE * count * max(abs(point[axis]), 1.0)
+    point[axis] += step if point[axis] + step <= brief.upper[axis] else -step
+    return {**inputs, **block.inputs(point)}
 
 
 def as_answer(block: CompiledBlock, point: Array, outcome: Outcome, calls: int) -> Answer:

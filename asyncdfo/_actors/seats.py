@@ -9,6 +9,29 @@ import anyio
 from anyio.lowlevel import checkpoint
 
 
+class Bell:
+    """Tells a task that hands out workers that something has changed."""
+
+    def __init__(self) -> None:
+        self._rung = anyio.Event()
+
+    def ring(self) -> None:
+        self._rung.set()
+
+    async def settled(self, within: float = math.inf) -> None:
+        """Wait for a ring, or for so many seconds, and then until all who are about to ring have."""
+        with anyio.move_on_after(within):
+            await self._rung.wait()
+        # Otherwise a worker would go to whoever happens to run first. A block that has just left its seat
+        # takes three turns to ask again for a batch.
+        quiet = 0
+        while quiet < 4:
+            if self._rung.is_set():
+                quiet, self._rung = 0, anyio.Event()
+            await checkpoint()
+            quiet += not self._rung.is_set()
+
+
 class Seats:
     """Gives a call its worker and its seats together, so that none holds one while it waits for another.
 
@@ -26,13 +49,13 @@ class Seats:
             each: [] for each in self._needs.values()
         }
         self._tickets = itertools.count()
-        self._changed = anyio.Event()
+        self._bell = Bell()
 
     async def take(self, block: str, seconds: float) -> None:
         """Wait for a seat, for a call that is expected to take this long."""
         seated = anyio.Event()
         heapq.heappush(self._queues[self._needs[block]], (-seconds, next(self._tickets), seated))
-        self._changed.set()
+        self._bell.ring()
         # Only the end of the run cancels this, and then nobody needs the seat back.
         await seated.wait()
 
@@ -40,20 +63,12 @@ class Seats:
         self._workers += 1
         for pool in self._needs[block]:
             self._free[pool] += 1
-        self._changed.set()
+        self._bell.ring()
 
     async def usher(self) -> None:
         """Hand out seats for as long as the run lasts."""
         while True:
-            await self._changed.wait()
-            # All who are about to ask must be in the queue, or a seat would go to whoever happens to run
-            # first. A block that has just left its seat takes three turns to ask again for a batch.
-            quiet = 0
-            while quiet < 4:
-                if self._changed.is_set():
-                    quiet, self._changed = 0, anyio.Event()
-                await checkpoint()
-                quiet += not self._changed.is_set()
+            await self._bell.settled()
             while self._workers and self._seat_one():
                 pass
 

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from asyncdfo._base.types import Indices, Values
-from asyncdfo.events import CallFinished, Event, Iterate
+from asyncdfo.events import CallCancelled, CallFinished, Event, Iterate
 from asyncdfo.history import History
 from asyncdfo.result import Result
 
@@ -41,8 +41,12 @@ class Tally:
             if not self._responded:
                 self._compare(call)
         if call.replayed:
-            self._taken.add(call.number)
-            self._skip_taken()
+            self.mark_taken(call.number)
+
+    def mark_taken(self, number: int) -> None:
+        """A recorded call has this number."""
+        self._taken.add(number)
+        self._skip_taken()
 
     def _compare(self, call: CallFinished) -> None:
         first = self._first = self._first or call
@@ -95,6 +99,8 @@ class Stream:
     def emit(self, event: Event) -> None:
         if type(event) is CallFinished:
             self.tallies[event.block].add(event)
+        elif type(event) is CallCancelled and event.replayed:
+            self.tallies[event.block].mark_taken(event.number)
         elif type(event) is Iterate:
             self.iterations = event.nit
         for listener in self.listeners:

@@ -37,6 +37,8 @@ MAX_LINEAR_POWER = 1.25
 # --- Slopes and curvatures ---
 
 MIN_DIFFERENCE_STEP, MAX_DIFFERENCE_STEP = 1e-6, 0.05
+RECORDED_DIFFERENCE_RANGE = 0.2, 2.0
+"""Under `priority = "time"`, a recorded call serves as a difference if it is so many steps away."""
 DIFFERENCE_STEP_NOISE_FACTOR = 4.0
 """Under noise, a difference spans this times √(noise / change over one length)."""
 RESIDUAL_STEP_DEVIATIONS = 3e3

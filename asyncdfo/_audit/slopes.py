@@ -33,6 +33,15 @@ class Differences:
         only.forward[axis] = self.forward[axis]
         return only
 
+    def take_recorded(self) -> None:
+        """Idle workers may already have made calls about one step from the base, along one input alone."""
+        shortest, longest = settings.RECORDED_DIFFERENCE_RANGE
+        for sample in self.block.samples:
+            (axes,) = np.nonzero(offsets := sample.x - self.base.x)
+            for axis in axes.tolist() if len(axes) == 1 and axes[0] in self.block.continuous else ():
+                if shortest * self.steps[axis] <= abs(offsets[axis]) <= longest * self.steps[axis]:
+                    self.forward.setdefault(axis, sample)
+
     def offset(self, axis: int) -> float:
         return float(self.forward[axis].x[axis] - self.base.x[axis])
 
@@ -54,6 +63,9 @@ def difference_step(block: BlockCalls, lengths: Array, tolerance: float) -> floa
 
 def measure(all_differences: Sequence[Differences]) -> Probing[None]:
     """One call along each input that has none yet. A step that a deck rounds away is lengthened."""
+    for each in all_differences:
+        if each.block.block.brief.options.priority == "time":
+            each.take_recorded()
     due = [
         (each, axis, 0)
         for each in all_differences

@@ -179,6 +179,11 @@ def _add_flags(commands: dict[str, _Parser]) -> None:
         command.add_argument(
             "--max-time", metavar="TIME", type=_seconds, help="stop after this long from now, such as 36h"
         )
+        command.add_argument(
+            "--priority",
+            choices=("calls", "time"),
+            help="spend the fewest calls (default), or finish soonest",
+        )
     vary.epilog = _EXIT_CODES
     vary.add_argument("--max-evals", metavar="N", type=_count, help="maximum calls per block, for each value")
     check.add_argument("--max-evals", metavar="N", type=_count, help="maximum calls per block (default: 20)")

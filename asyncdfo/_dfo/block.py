@@ -51,6 +51,10 @@ class BlockSearch:
         self._search: Search | None = None
         self._trial: Sample | None = None
 
+    @property
+    def search(self) -> Search | None:
+        return self._search
+
     def obey(self, order: LocalOrder) -> Asking[Report]:
         if isinstance(order, Start):
             return (yield from self._start(order))

@@ -77,7 +77,7 @@ class SampleSet:
             self._stretch = stretch
             self.lower, self.upper = self.brief.lower / stretch, self.brief.upper / stretch
             self._made, self._count, self._entries_read, self.rounding = {}, 0, 0, 0.0
-        self._read_ledger()
+        self.read_ledger()
 
     def centre_on(self, point: Array) -> None:
         self._centre = point
@@ -96,9 +96,9 @@ class SampleSet:
 
     def run(self, points: Sequence[Array], *, use_reserve: bool = False) -> Asking[list[Sample | None]]:
         """A sample for each point, cut to the bounds. None where the call failed or the budget is spent."""
-        inside = [np.minimum(np.maximum(point, self.lower), self.upper) * self._stretch for point in points]
+        inside = [self.for_ledger(point) for point in points]
         entries = yield from self.ledger.run(inside, reserve=0 if use_reserve else 1)
-        self._read_ledger()
+        self.read_ledger()
         found = [self._sample_of(entry) if entry else None for entry in entries]
         for sample in filter(None, found):
             if not (self._count and (self.points == sample.point).all(axis=1).any()):
@@ -108,7 +108,10 @@ class SampleSet:
     def run_one(self, point: Array, *, use_reserve: bool = False) -> Asking[Sample | None]:
         return (yield from self.run([point], use_reserve=use_reserve))[0]
 
-    def _read_ledger(self) -> None:
+    def for_ledger(self, point: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(point, self.lower), self.upper) * self._stretch)
+
+    def read_ledger(self) -> None:
         for entry in self.ledger.entries[self._entries_read :]:
             if sample := self._sample_of(entry):
                 moved = np.abs(entry.point / self._stretch - sample.point).max(initial=0.0)

@@ -80,7 +80,10 @@ class SmoothSearch(Search):
     def _first_points(self) -> list[Array]:
         """One along each axis, and as many on the other side as fill the last batch."""
         batch, size = self.brief.options.batch, len(self.centre.point)
-        count = min(-(-size // batch) * batch, 2 * size)
+        return self.axis_points(min(-(-size // batch) * batch, 2 * size))
+
+    def axis_points(self, count: int) -> list[Array]:
+        size = len(self.centre.point)
         distance = self.radius * (1.0 if self.brief.misfit is None else settings.FIRST_RESIDUAL_SPACING)
         return [axis_point(self, k % size, distance, k // size) for k in range(count)]
 
@@ -134,7 +137,7 @@ class SmoothSearch(Search):
     def _companions(self, trial: Array) -> list[Array]:
         """Points for the spare workers: those that teach most about the trial point's surroundings."""
         spare = self.brief.options.batch - 1
-        if not spare or trial in self.samples:
+        if not spare or self.samples.ledger.takes_spare or trial in self.samples:
             return []
         surrogate = self.models.update()
         distance = max(settings.COMPANION_DISTANCE * length(trial - self.centre.point), self.floor)

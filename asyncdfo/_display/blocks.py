@@ -10,7 +10,7 @@ from rich.text import Text
 
 from asyncdfo._display.cells import LABEL, bar, shorten
 from asyncdfo._display.standing import BlockProgress, Progress
-from asyncdfo._report.words import duration
+from asyncdfo._report.words import count, duration
 from asyncdfo.events import Reason
 
 _AT_THE_GATE = ("reached", "explored")
@@ -62,6 +62,8 @@ def _row(progress: Progress, name: str, now: float, name_width: int) -> Text:
     line.append(f"{'' if block.usual is None else duration(block.usual):>9}  ")
     if state == "queued" and block.queued:
         return line.append(f"○ job queued {duration(block.wait(now))}", STYLES[state])
+    if state == "spare calls":
+        return line.append(f"● {count(len(block.running), 'spare call')}", "dim")
     if state != "running":
         return line.append(f"○ {state}", STYLES.get(state, "dim" if state == "done" else "red"))
     line.append(f"● running {duration(block.age(now))}", "red" if block.slow else "green")
@@ -73,7 +75,7 @@ def _state(progress: Progress, name: str) -> str:
     if progress.status:
         return "done" if block.reason in _AT_THE_GATE else _resting_state(block.reason)
     if block.running:
-        return "running"
+        return "running" if name in progress.awaited or not block.spare else "spare calls"
     return "queued" if name in progress.awaited else _resting_state(block.reason)
 
 

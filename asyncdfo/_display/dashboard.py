@@ -110,6 +110,8 @@ def _budget(progress: Progress) -> Text:
 def _workers(progress: Progress, now: float) -> Text:
     share = progress.utilisation(now)
     at_present = "" if progress.status else f" · {progress.busy:,} of {progress.workers:,} now"
+    if progress.spare and not progress.status:
+        at_present += f", {progress.spare:,} spare"
     if progress.queued and not progress.status:
         at_present += f" · {count(progress.queued, 'job')} queued"
     return labelled("workers", bar(share, "blue"), f"{share:.0%} busy{at_present}")
@@ -119,6 +121,8 @@ def _gate(progress: Progress, now: float) -> Text:
     total = len(progress.blocks)
     holding = [] if progress.status else [block.name for block in progress.holding(now)]
     line = labelled("gate", bar(1 - len(holding) / total, "blue"))
+    if not holding and progress.spare and not progress.status:
+        return line.append("waits for spare calls, to take a better step")
     if not holding:
         return line.append("open" if progress.round else "", "dim")
     most = 2 if cell_len("".join(holding[:2])) < 21 else 1

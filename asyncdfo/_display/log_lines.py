@@ -22,6 +22,8 @@ def status_line(progress: Progress, now: float) -> str:
         parts.append(f"{count(progress.queued, 'job')} queued")
     if progress.awaited and not progress.status:
         parts.append(f"waiting for {listed([block.name for block in progress.holding(now)], 3)}")
+    elif progress.spare and not progress.status:
+        parts.append("waiting for spare calls")
     return f"{stopwatch(now)}  {'  '.join(parts)}"
 
 

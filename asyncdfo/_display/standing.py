@@ -36,6 +36,8 @@ class BlockProgress:
     """When each call in flight started, oldest first."""
     queued: dict[int, float] = field(default_factory=dict)
     """Likewise, since when each has waited in a cluster's queue. Those are not among the running."""
+    spare: set[int] = field(default_factory=set)
+    """Those of its calls in flight that only fill idle workers."""
     recent: deque[float] = field(default_factory=lambda: deque(maxlen=9))
     """How long its last good calls took."""
     pointed_out: int = 0
@@ -50,7 +52,14 @@ class BlockProgress:
         return self.pointed_out in self.running
 
     def age(self, now: float) -> float:
-        return now - next(iter(self.running.values()), now)
+        """Of its oldest needed call, or else of its oldest."""
+        return now - self.running.get(self.oldest, now)
+
+    @property
+    def oldest(self) -> int:
+        return next(
+            (number for number in self.running if number not in self.spare), next(iter(self.running), 0)
+        )
 
     def wait(self, now: float) -> float:
         return now - next(iter(self.queued.values()), now)
@@ -99,15 +108,22 @@ class Progress:
         match event:
             case events.CallStarted():
                 self.blocks[event.block].running[event.number] = event.time
+                if event.spare:
+                    self.blocks[event.block].spare.add(event.number)
                 self.busy += 1
                 self._most_busy = max(self._most_busy, self.busy)
             case events.JobChanged():
                 self._move_job(self.blocks[event.block], event)
             case events.CallFinished():
                 self._finish_call(self.blocks[event.block], event)
+            case events.CallCancelled():
+                self._take_off(self.blocks[event.block], event.number)
+                self.blocks[event.block].spare.discard(event.number)
+                self._worked += event.time - event.started
             case events.BlockArrived():
                 block = self.blocks[event.block]
                 block.radius, block.reason = event.radius, event.reason
+                block.spare.update(block.running)
                 self.awaited.pop(event.block, None)
             case events.RoundStarted():
                 self.round = event
@@ -129,7 +145,11 @@ class Progress:
         twin = copy(self)
         twin.blocks = {
             name: replace(
-                block, running=block.running.copy(), queued=block.queued.copy(), recent=block.recent.copy()
+                block,
+                spare=block.spare.copy(),
+                running=block.running.copy(),
+                queued=block.queued.copy(),
+                recent=block.recent.copy(),
             )
             for name, block in self.blocks.items()
         }
@@ -149,6 +169,11 @@ class Progress:
     def workers(self) -> int:
         """With no cap, every block has a worker, or several if it runs batches."""
         return self.start.workers or max(len(self.blocks), self._most_busy)
+
+    @property
+    def spare(self) -> int:
+        """The calls in flight that no step waits for."""
+        return sum(len(block.spare) for block in self.blocks.values())
 
     def utilisation(self, now: float) -> float:
         """The share of the workers' time that went into calls, since the run began."""
@@ -173,7 +198,7 @@ class Progress:
                     slowest = max(other.usual or 0.0 for other in self.blocks.values())
                 usual, factor = slowest, SLOW_FIRST_FACTOR
             if 0 < factor * usual <= age:
-                block.pointed_out = next(iter(block.running))
+                block.pointed_out = block.oldest
                 self.notes.append(
                     f"{block.name}: call {block.pointed_out} is slow: {duration(age)} so far, where others "
                     f"take {duration(usual)}. Only a timeout would stop it."
@@ -198,6 +223,7 @@ class Progress:
         block.calls += 1
         self.busiest = max(self.busiest, block.calls)
         self._take_off(block, call.number)
+        block.spare.discard(call.number)
         self._worked += took
         if (
             not call.replayed

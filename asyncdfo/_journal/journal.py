@@ -3,7 +3,7 @@
 import errno
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -18,8 +18,9 @@ from asyncdfo._journal import records
 from asyncdfo._journal.lock import FolderLock, open_for_writing
 from asyncdfo._journal.records import FORMAT, Outline, Record
 from asyncdfo._local.thread_pool import Threads
+from asyncdfo._messages import Pace
 from asyncdfo.errors import RunFolderError
-from asyncdfo.events import CallFinished, Event, Iterate, Notice, RoundStarted, RunStarted
+from asyncdfo.events import CallCancelled, CallFinished, Event, Iterate, Notice, RoundStarted, RunStarted
 from asyncdfo.result import Result
 from asyncdfo.simulator import Reading
 
@@ -75,6 +76,11 @@ class Journal:
             self.add(records.from_iterate(event, with_x=self._worth_writing(event.x)))
         elif type(event) is Notice:
             self.add({"type": "notice", "text": event.text})
+        elif type(event) is CallCancelled:
+            times = {"started": round(event.started, 6), "time": round(event.time, 6)}
+            self.add(
+                {"type": "cancelled", "block": self._numbers[event.block], "number": event.number, **times}
+            )
 
     def add_call(
         self, call: CallFinished, asked: Values, outcome: Reading | str, entry_id: int | None = None
@@ -83,6 +89,11 @@ class Journal:
         self._credit += _ENTRIES[1]
         record = records.from_call(self._numbers[call.block], call, asked, outcome)
         self.add(record if entry_id is None else record | {"id": entry_id})
+
+    def add_delivery(self, block: int, calls: Sequence[tuple[int, int]], paces: Mapping[int, Pace]) -> None:
+        """`calls` has the place of each in the list of those wanted, and its number."""
+        told = [(number, *pace) for number, pace in paces.items()]
+        self.add({"type": "delivery", "block": block, "calls": calls, "paces": told})
 
     def add_result(self, result: Result, time: float) -> None:
         self.add(records.from_result(result, self._outline, time))
@@ -269,6 +280,8 @@ class Reader:
                     case "call":
                         nfev[record["block"]] += 1
                         yield records.to_call(record, outline)
+                    case "cancelled":
+                        yield records.to_cancelled(record, outline)
                     case "round":
                         numbers = record.get("blocks")
                         names = outline.names if numbers is None else tuple(outline.names[n] for n in numbers)

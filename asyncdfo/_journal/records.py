@@ -13,7 +13,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from asyncdfo._base.types import Array, Value, Values
-from asyncdfo.events import CallFinished, Iterate
+from asyncdfo._messages import Pace
+from asyncdfo.events import CallCancelled, CallFinished, Iterate
 from asyncdfo.result import Comparison, Fit, Limit, Link, Optimum, Prediction, Result, Status
 from asyncdfo.simulator import Reading
 
@@ -130,6 +131,10 @@ def from_call(block: int, call: CallFinished, asked: Values, outcome: Reading | 
         record["attempt"] = call.attempt
     if call.job_seconds is not None:
         record["job_seconds"] = round(call.job_seconds, 6)
+    if call.spare:
+        record["spare"] = True
+    if call.inputs is not asked and call.inputs is not getattr(outcome, "inputs", None):
+        record["nudged"] = list(call.inputs.values())
     if isinstance(outcome, str):
         record["error"] = outcome
         return record
@@ -156,7 +161,7 @@ def to_call(record: Record, outline: Outline) -> CallFinished:
     call = CallFinished(
         block=outline.names[record["block"]],
         number=_count(record["number"]),
-        inputs=outline.inputs(record, "used" if "used" in record else "inputs"),
+        inputs=outline.inputs(record, next((key for key in ("used", "nudged") if key in record), "inputs")),
         outputs=_values(record["outputs"] | derived) if error is None else None,
         error=error,
         attempt=_count(record.get("attempt", 0)),
@@ -164,8 +169,27 @@ def to_call(record: Record, outline: Outline) -> CallFinished:
         time=float(record["time"]),
         replayed=True,
         job_seconds=float(record["job_seconds"]) if "job_seconds" in record else None,
+        spare=bool(record.get("spare")),
     )
     return lightened(call) if derived else call
+
+
+def to_cancelled(record: Record, outline: Outline) -> CallCancelled:
+    block, number = outline.names[record["block"]], _count(record["number"])
+    return CallCancelled(
+        block=block,
+        number=number,
+        started=float(record["started"]),
+        time=float(record["time"]),
+        replayed=True,
+    )
+
+
+def to_paces(record: Record) -> dict[int, Pace]:
+    """Of a delivery, by block."""
+    return {
+        block: Pace(float(time), float(usual), _count(held)) for block, time, usual, held in record["paces"]
+    }
 
 
 def to_outcome(record: Record, outline: Outline) -> Reading | str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from asyncdfo._base.types import Array, Value, Values
 from asyncdfo._links import settings
-from asyncdfo._links.calls import Made, Need, Needs, key_of, together
+from asyncdfo._links.calls import Made, Need, Needs, all_of, key_of, together
 from asyncdfo._links.loops import LoopMemory, LoopSolver
 from asyncdfo._statement.compile import Compiled
 from asyncdfo._statement.network import Feed, Stage
@@ -96,7 +96,7 @@ class Chain:
         for level in stage.levels:
             found = ((n, self._inputs(n, at)) for n in level if blocks is None or n in blocks)
             if needs := [Need(block, inputs) for block, inputs in found if inputs is not None]:
-                at.made.update(zip((need.block for need in needs), (yield needs), strict=True))
+                at.made.update(zip((need.block for need in needs), (yield from all_of(needs)), strict=True))
 
     def _inputs(self, block: int, at: Pass) -> dict[str, Any] | None:
         linked = {}

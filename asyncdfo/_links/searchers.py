@@ -10,7 +10,7 @@ from asyncdfo._base.types import Array, Values
 from asyncdfo._links.calls import Calls, Made, Needs, key_of, together
 from asyncdfo._links.lowering import Lowered
 from asyncdfo._links.passes import Chain, Pass
-from asyncdfo._messages import Answer, Entry
+from asyncdfo._messages import Answer, Entry, Pace
 from asyncdfo._statement.blocks import CompiledBlock
 from asyncdfo._statement.network import Feed
 
@@ -27,8 +27,14 @@ class LinkedSearcher(Searcher):
         self.samples: list[tuple[Array, Values]] = []
         """Its free inputs in the user's units, with its outputs."""
         self.last_failure: Pass | None = None
+        # A spare point must be one call: a pass that is given up halfway would have been run in vain.
+        self.may_offer = all(feed in lowered.ties for feed in chain.network.into[self.real])
         block = lowered.compiled.blocks[number]
         super().__init__(block, known=list(self._known(block)))
+
+    def _pace(self) -> Pace:
+        times, seconds, undelivered = zip(*map(self._calls.pace, sorted(self.needs)), strict=True)
+        return Pace(max(times), sum(seconds), max(undelivered))
 
     def pass_behind(self, outputs: Values) -> Pass:
         return self._passes[id(outputs)][1]

@@ -38,8 +38,9 @@ _METHOD = (
 )
 _GATE = (
     "Blocks work in parallel, in rounds. A block that has finished waits at the gate for the others, so "
-    "the block that waits least is the bottleneck. White gaps are the solver's own computing, or time "
-    "spent waiting for a worker or a licence."
+    "the block that waits least is the bottleneck. The dark calls decided the elapsed time: each was the "
+    "last to end before the next of them began. White gaps are the solver's own computing, or time spent "
+    "waiting for a worker or a licence."
 )
 
 

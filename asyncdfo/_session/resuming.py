@@ -43,6 +43,8 @@ def options_now(past: RecordedRun, source: Source | None, given: Mapping[str, An
         for name, default in defaults.items():
             if source.options.get(name, default) != past.file_options.get(name, default):
                 options[name] = source.options.get(name, default)
+    if past.options.get("priority") == "time" != given.get("priority", options["priority"]):
+        options["batch"] = source.options.get("batch", 1) if source else 1  # the run had chosen its own
     return build_options({**options, **given})
 
 
@@ -86,6 +88,8 @@ class Resumption:
             # Replayed, the failures that ended the run would end it again, whatever was mended since.
             self._forgive = {n for n, mark in marks.items() if mark.failures and (found or mark.broken)}
         self._restart = bool(self._discard or self._forgive) or any(each.block is None for each in found)
+        if past.options.get("priority", "calls") != self.compiled.options.priority:
+            self._restart = self._restart or not (past.best().success and self._same)
         if found:
             # An answer stands while all the calls behind it are trusted.
             self._same = self._same and past.best().success and not self._restart
@@ -127,7 +131,13 @@ class Resumption:
             return bool((now or math.inf) < (before or math.inf))
         if option == "accuracy" and now is not None and self.past.best().accuracy <= now:
             return False
+        if option in ("priority", "batch") and self.past.best().success and self._is_or_was_timed:
+            return False
         return option not in _HARMLESS
+
+    @property
+    def _is_or_was_timed(self) -> bool:
+        return "time" in (self.past.options.get("priority"), self.compiled.options.priority)
 
     @property
     def is_over(self) -> bool:
@@ -171,6 +181,8 @@ class Resumption:
         for _ in range(2):
             solver, left_over = await self._replay()
             charged = Counter(self.past.spare)
+            if left_over is None:
+                return None
             if left_over <= charged:
                 break
             if not (wound_up and _few(left_over - charged, most)):
@@ -183,7 +195,7 @@ class Resumption:
         self.record["spare"] = sorted(self.past.spare.items())
         return solver
 
-    async def _replay(self) -> tuple[Solver, Counter[int]]:
+    async def _replay(self) -> tuple[Solver, Counter[int] | None]:
         compiled, start = self.compiled, self.past.start
         if start is not None:
             compiled = compile_problem(compiled.problem, compiled.options, np.array(start, dtype=float))

@@ -12,6 +12,8 @@ from anyio.lowlevel import checkpoint
 from asyncdfo._actors.blas import one_thread
 from asyncdfo._actors.block import Actor, Shared
 from asyncdfo._actors.coordinator import Callback, Coordinator, Solver
+from asyncdfo._actors.dispatcher import Dispatcher
+from asyncdfo._actors.seats import Seats
 from asyncdfo._actors.stream import Listener, Stream
 from asyncdfo._base.types import Array
 from asyncdfo._jobs.calls import Jobs
@@ -26,8 +28,9 @@ from asyncdfo._local import calls
 from asyncdfo._local.calls import Evaluate
 from asyncdfo._local.event_loop import Interrupt, clock, first_error
 from asyncdfo._local.open_files import affordable_calls
-from asyncdfo._session import deadline
+from asyncdfo._session import deadline, workers
 from asyncdfo._session.flat_blocks import point_out_flat_blocks
+from asyncdfo._session.idle_workers import Adviser
 from asyncdfo._session.recorder import Recorder
 from asyncdfo._session.resuming import OnChange, Resumption, options_now
 from asyncdfo._session.reuse.fallbacks import solver_for
@@ -91,15 +94,19 @@ class _Session:
             self._past = RecordedRun(setup.folder)
             options = options_now(self._past, setup.source, setup.options)
         self._deadline = deadline.Deadline(options.max_seconds)
-        self._compiled = compiled = compile_problem(setup.problem, options)
+        compiled = compile_problem(setup.problem, options)
+        if self._past is None or self._past.options.get("priority") != "time":
+            compiled = workers.with_batch(compiled, setup.executor)
+        self._compiled, self._workers = compiled, options.workers
+        if is_timed := options.priority == "time":
+            self._workers = workers.available(compiled, setup.executor)
         self._simulators = [as_simulator(block.block.simulator) for block in compiled.blocks]
         in_threads = setup.executor is None or isinstance(setup.executor, ThreadPoolExecutor)
         self._turns = Turns(compiled, in_this_process=in_threads and setup.scheduler is None)
         self._affordable = None
         if setup.executor is None and setup.scheduler is None:
-            self._affordable = affordable_calls(
-                compiled.blocks, options.batch, options.workers or calls.CROWD
-            )
+            most = self._workers or calls.CROWD
+            self._affordable = affordable_calls(compiled.blocks, most if is_timed else options.batch, most)
         self._stream = Stream([block.name for block in compiled.blocks], (), clock())
         self._jobs = Jobs(compiled.blocks, interrupt, self._stream.emit, self._stream.now)
         self._files = stack.enter_context(LinkedFiles(setup.folder))
@@ -198,7 +205,7 @@ class _Session:
     def _reach_simulators(self) -> AbstractAsyncContextManager[Sequence[Evaluate]]:
         setup, compiled = self._setup, self._compiled
         if setup.executor is None and setup.scheduler is None:
-            return calls.calling(self._simulators, compiled.options.workers)
+            return calls.calling(self._simulators, self._workers)
         from asyncdfo._cluster import remote_calls
 
         return remote_calls.calling(
@@ -224,7 +231,7 @@ class _Session:
                 lower=compiled.lower,
                 upper=compiled.upper,
                 max_evals=compiled.options.max_evals,
-                workers=compiled.options.workers,
+                workers=self._workers,
                 maximize=compiled.options.maximize,
                 folder=setup.folder,
                 log=compiled.log if compiled.log.any() else None,
@@ -259,19 +266,42 @@ class _Session:
                 self._stream.listeners.append(self._jobs.hear)
             return await self._coordinate(solver, evaluators)
 
+    def _most_at_once(self) -> int | None:
+        setup, options, most = self._setup, self._compiled.options, self._workers
+        if self._affordable is not None:
+            most = self._affordable
+            text = f"At most {most} calls run at once, because of the limit on open files (`ulimit -n`)."
+            self._stream.emit(Notice(text=text))
+        elif most is None and setup.executor is None and setup.scheduler is None:
+            most = calls.crowd_limit(self._simulators, options.batch)
+        elif most is None:
+            # Calls that queued inside the executor would start in the order they came, not the slowest first.
+            most = getattr(setup.executor, "_max_workers", None)
+        elif options.workers is None and setup.executor is None:
+            text = (
+                f"Running up to {most} calls at once. Set `workers` to what the machine or cluster can take."
+            )
+            self._stream.emit(Notice(text=text))
+        return most
+
+    def _dispatcher(self, solver: Solver, most: int) -> Dispatcher:
+        on_executor, pools = self._setup.executor is not None, self._turns.pools()
+        board = workers.board_for(
+            self._compiled, self._simulators, pools, self._stream, most, on_executor=on_executor
+        )
+        dispatcher = Dispatcher(board, self._stream, self._journal)
+        while solver.undelivered:
+            dispatcher.recall(*solver.undelivered.pop(0))
+        return dispatcher
+
     async def _coordinate(self, solver: Solver, evaluators: Sequence[Evaluate]) -> Result:
         setup, compiled = self._setup, self._compiled
-        self._solver, workers = solver, compiled.options.workers
-        if self._affordable is not None:
-            workers = self._affordable
-            text = f"At most {workers} calls run at once, because of the limit on open files (`ulimit -n`)."
-            self._stream.emit(Notice(text=text))
-        elif workers is None and setup.executor is None and setup.scheduler is None:
-            workers = calls.crowd_limit(self._simulators, compiled.options.batch)
-        elif workers is None:
-            # Calls that queued inside the executor would start in the order they came, not the slowest first.
-            workers = getattr(setup.executor, "_max_workers", None)
-        seats = self._turns.seats(workers) if workers is not None or self._turns.has_pools else None
+        self._solver, most = solver, self._most_at_once()
+        seats: Seats | Dispatcher | None = None
+        if most is not None and compiled.options.priority == "time":
+            seats = self._dispatcher(solver, most)
+        elif most is not None or self._turns.has_pools:
+            seats = self._turns.seats(most)
         workspace = None if setup.folder is None else setup.folder / "calls"
         watched = setup.display is not None or setup.on_event is not None
         shared = Shared(self._stream, self._interrupt, seats, self._jobs, self._journal, workspace, watched)
@@ -285,6 +315,9 @@ class _Session:
             actor.take_over(solver.unfinished.get(number), solver.readings.get(number))
             actors.append(actor)
         self._stream.listeners += self._deadline.warnings(solver.method, self._stream)
+        self._stream.listeners.append(
+            Adviser(self._stream, compiled.options, most if self._workers else None)
+        )
         result = await Coordinator(solver, shared, setup.callback).run(actors)
         self._deadline.lift()
         if result.success:

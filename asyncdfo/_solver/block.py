@@ -10,6 +10,7 @@ from asyncdfo._base.types import Array
 from asyncdfo._dfo.block import BlockSearch
 from asyncdfo._ledger import Ledger
 from asyncdfo._messages import Answer, Asking, Order, Probe, RawCall, Report, Restate
+from asyncdfo._pacing.offers import offers_for
 from asyncdfo._search.private.block import WideBlockSearch
 from asyncdfo._statement.blocks import CompiledBlock
 
@@ -23,17 +24,23 @@ class NewStatement(Restate):
 
 
 class BlockSolver:
-    def __init__(self, block: CompiledBlock, known: Sequence[Answer]) -> None:
+    def __init__(self, block: CompiledBlock, known: Sequence[Answer], *, may_offer: bool = True) -> None:
+        self._may_offer = may_offer
         self._raw_calls: list[RawCall] = []
         """One for each entry of the ledger, by id."""
         self._inherited = len(known)
         self._begin(block, known)
 
     def _begin(self, block: CompiledBlock, known: Sequence[Answer]) -> None:
-        brief = block.brief
+        brief, options = block.brief, block.brief.options
+        is_timed = options.priority == "time" and options.preset == "default"
+        if takes_spare := is_timed and self._may_offer and not block.is_wide:
+            brief = replace(brief, options=replace(options, batch=max(len(brief.lower), 1)))
         search = WideBlockSearch(brief, block.scaling, known) if block.is_wide else BlockSearch(brief, known)
         self.block, self._obey = block, search.obey
         self.ledger: Ledger = search.ledger
+        self.ledger.takes_spare = takes_spare
+        self._offering = search if takes_spare and isinstance(search, BlockSearch) else None
 
     _obey: Callable[[Any], Asking[Report]]
 
@@ -44,7 +51,12 @@ class BlockSolver:
         if isinstance(order, Probe):
             return (yield from self._probe(order))
         try:
-            return (yield from self._obey(order))
+            if self._offering is not None:
+                if search := self._offering.search:
+                    search.samples.read_ledger()
+                self.ledger.offer(offers_for(order, self.ledger, search))
+            report = yield from self._obey(order)
+            return replace(report, pace=self.ledger.pace) if self.ledger.pace else report
         except BREAKDOWNS as error:
             return replace(self._report(), breakdown=f"{type(error).__name__}: {error}")
 

@@ -16,6 +16,7 @@ from asyncdfo._audit.calls import BlockCalls
 from asyncdfo._audit.findings import Findings
 from asyncdfo._base.types import Array
 from asyncdfo._messages import Report, Round
+from asyncdfo._pacing.steps import PacedMethod
 from asyncdfo._search.method import NO_PROOF, WideMethod
 from asyncdfo._solver import charts, probes, settings, words
 from asyncdfo._solver.block import BREAKDOWNS, NewStatement
@@ -143,10 +144,11 @@ class AuditedMethod(Method):
             )
         compiled, self._chart, self._planned_chart = self._compiled, plan.chart, plan.chart
         self._noisy = set()
+        local = PacedMethod if compiled.options.priority == "time" else Method
         self._method = (
             WideMethod(compiled)
             if compiled.is_wide
-            else Method(compiled, compiled.options, afresh=plan.afresh)
+            else local(compiled, compiled.options, afresh=plan.afresh)
         )
 
     def _drive(self, steps: Steps[Result]) -> Steps[Result | Plan]:

@@ -8,7 +8,16 @@ import numpy as np
 from scipy.optimize import LinearConstraint
 
 from asyncdfo._base.types import EPSILON, Indices
-from asyncdfo.events import BlockArrived, CallFinished, CallStarted, Iterate, RoundStarted, RunStarted, State
+from asyncdfo.events import (
+    BlockArrived,
+    CallFinished,
+    CallStarted,
+    Event,
+    Iterate,
+    RoundStarted,
+    RunStarted,
+    State,
+)
 from asyncdfo.testing._case import Case
 from asyncdfo.testing._run import Run, SystemRun
 from asyncdfo.testing._truth import consensus_x, coupled_entries, lagrangian, local, projected_gradient
@@ -96,7 +105,7 @@ def check_gate(run: Run) -> None:
     arrived: dict[str, BlockArrived] = {}
     running: Counter[str] = Counter()
     started: Counter[str] = Counter()
-    for event in run.events:
+    for event in without_spare_calls(run):
         match event:
             case RoundStarted():
                 opened, arrived, started = event, {}, Counter()
@@ -118,6 +127,18 @@ def check_gate(run: Run) -> None:
                     )
                     _check_arrival(run, event, arrived[name], opened.tolerance, started[name])
                 opened = None
+
+
+def without_spare_calls(run: Run | SystemRun) -> Iterator[Event]:
+    """Under `priority = "time"`, no gate waits for those, nor for a call whose hedge has answered first."""
+    calls = [event for event in run.events if isinstance(event, CallStarted | CallFinished)]
+    spare = {(call.block, call.number) for call in calls} if any(call.spare for call in calls) else set()
+    spare -= {
+        (call.block, call.number) for call in calls if isinstance(call, CallFinished) and not call.spare
+    }
+    for event in run.events:
+        if not (isinstance(event, CallStarted | CallFinished) and (event.block, event.number) in spare):
+            yield event
 
 
 def _with_inputs(run: Run, state: State) -> list[str]:

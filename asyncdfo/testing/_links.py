@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from asyncdfo._base.types import Array
 from asyncdfo.events import CallFinished, CallStarted, Iterate, RunStarted
-from asyncdfo.testing._invariants import point_of, require
+from asyncdfo.testing._invariants import point_of, require, without_spare_calls
 from asyncdfo.testing._run import SystemRun
 from asyncdfo.testing._system import BOUND, STEP
 
@@ -29,7 +29,7 @@ def _check_calls(run: SystemRun) -> None:
     budget = next(each for each in run.events if isinstance(each, RunStarted)).max_evals
     require(run.result.nfev.max() <= (budget or np.inf), f"The calls {run.result.calls} exceed the budget.")
     seen, running = set(), 0
-    for event in run.events:
+    for event in without_spare_calls(run):
         match event:
             case CallStarted():
                 running += 1
@@ -37,10 +37,11 @@ def _check_calls(run: SystemRun) -> None:
                 require(not running, "A sweep ended before every block was at the gate.")
             case CallFinished():
                 running -= not event.replayed
-                _check_call(run, event)
-                key = event.block, event.attempt, point_of(event)
-                require(key not in seen, f"Block {event.block!r} was called twice at {event.inputs}.")
-                seen.add(key)
+    for call in (event for event in run.events if isinstance(event, CallFinished)):
+        _check_call(run, call)
+        key = call.block, call.attempt, point_of(call)
+        require(key not in seen, f"Block {call.block!r} was called twice at {call.inputs}.")
+        seen.add(key)
 
 
 def _check_call(run: SystemRun, call: CallFinished) -> None:

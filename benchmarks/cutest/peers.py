@@ -19,7 +19,7 @@ NEARBY = 0.02
 """The share of each variable by which a gradient method may move an answer to improve on it."""
 
 
-def _descend(
+def descend(
     problem: Problem,
     x: Array,
     values: Callable[[Array], Array],
@@ -56,7 +56,7 @@ def _descend(
     return np.asarray(optimize.minimize(cost, x, **settings).x)
 
 
-def _jacobian(problem: Problem, run: Callable[[int, Array], Sums], step: float, x: Array) -> Array:
+def differences_at(problem: Problem, run: Callable[[int, Array], Sums], step: float, x: Array) -> Array:
     """Of `total`, by forward differences taken block by block."""
     jacobian = np.vstack([problem.linear, np.zeros(problem.size)])
     for block, (indices, _) in enumerate(problem.blocks):
@@ -77,17 +77,17 @@ def polished(meter: Meter, x: Array) -> float:
     problem = meter.problem
     reach = NEARBY * np.maximum(abs(x), np.minimum(1, np.where(problem.x0 != 0, abs(problem.x0), 1)))
     box = np.maximum(problem.lower, x - reach), np.minimum(problem.upper, x + reach)
-    jacobian = partial(_jacobian, problem, problem.run_at, 1e-8)
+    jacobian = partial(differences_at, problem, problem.run_at, 1e-8)
     try:
-        return meter.truth(_descend(problem, x, problem.total, jacobian, box, 60))
+        return meter.truth(descend(problem, x, problem.total, jacobian, box, 60))
     except (ArithmeticError, ValueError):
         return np.inf
 
 
 def _differences(meter: Meter) -> Any:
     problem = meter.problem
-    jacobian = partial(_jacobian, problem, meter.run_once, 1e-3 if meter.digits else 1e-7)
-    return _descend(problem, problem.x0, meter.values, jacobian, (problem.lower, problem.upper), 2000)
+    jacobian = partial(differences_at, problem, meter.run_once, 1e-3 if meter.digits else 1e-7)
+    return descend(problem, problem.x0, meter.values, jacobian, (problem.lower, problem.upper), 2000)
 
 
 def linear_constraints(problem: Problem) -> list[Any]:

@@ -13,7 +13,7 @@ import asyncdfo
 from asyncdfo.events import Iterate
 from benchmarks.cutest.meter import Meter
 from benchmarks.cutest.peers import linear_constraints, polished
-from benchmarks.cutest.problem import COST, Array
+from benchmarks.cutest.problem import COST, Array, Problem
 from benchmarks.cutest.table import Known
 from benchmarks.findings import geometric_mean
 
@@ -39,6 +39,16 @@ def _outputs(meter: Meter, block: int, inputs: Array) -> dict[str, float]:
     return {"cost" if row == COST else f"c{row}": value for row, value in meter.run(block, inputs).items()}
 
 
+def constraints_of(problem: Problem) -> list[Any]:
+    constraints = linear_constraints(problem)
+    for row in problem.nonlinear:
+        givers = [k for k, block in enumerate(problem.blocks) if any(term.row == row for term in block.terms)]
+        linear = problem.linear[row] if problem.linear[row].any() else None
+        outputs = {(k, f"c{row}"): 1.0 for k in givers}
+        constraints.append(asyncdfo.OutputConstraint(outputs, problem.low[row], problem.high[row], A=linear))
+    return constraints
+
+
 def _solve(meter: Meter) -> asyncdfo.Result:
     def callback(iterate: Iterate) -> None:
         meter.judge(iterate.x)
@@ -50,14 +60,8 @@ def _solve(meter: Meter) -> asyncdfo.Result:
     settings: dict[str, Any] = {"bounds": bounds, "callback": callback, "max_evals": meter.budget}
     if meter.known.set == "fit":
         return asyncdfo.least_squares([(meter.residuals, range(problem.size))], problem.x0, **settings)
-    constraints = linear_constraints(problem)
-    for row in problem.nonlinear:
-        givers = [k for k, block in enumerate(problem.blocks) if any(term.row == row for term in block.terms)]
-        linear = problem.linear[row] if problem.linear[row].any() else None
-        outputs = {(k, f"c{row}"): 1.0 for k in givers}
-        constraints.append(asyncdfo.OutputConstraint(outputs, problem.low[row], problem.high[row], A=linear))
     terms = [(partial(_outputs, meter, k), block.indices) for k, block in enumerate(problem.blocks)]
-    return asyncdfo.minimize(terms, problem.x0, constraints=constraints, **settings)
+    return asyncdfo.minimize(terms, problem.x0, constraints=constraints_of(problem), **settings)
 
 
 def race(known: Known, digits: int | None) -> Outcome:

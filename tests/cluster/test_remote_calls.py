@@ -101,6 +101,12 @@ def meanwhile(action):
         outcome.result()
 
 
+def test_real_processes_fill_the_workers_to_finish_soonest(cluster, tmp_path):
+    result = asyncdfo.solve(commands(tmp_path), scheduler=cluster.address, priority="time", workers=4)
+    assert result.success and result.history.timeline["spare"].any()
+    assert result.fun == pytest.approx(asyncdfo.solve(bowls(2)).fun, abs=1e-7)
+
+
 def hang_at_the_first_iterate(folder):
     return lambda iterate: iterate.nit == 1 and (folder / "hang").touch()
 

@@ -19,6 +19,8 @@ from asyncdfo._dfo.block import BlockSearch
 from asyncdfo._dfo.kinked import KinkedSearch
 from asyncdfo._dfo.smooth import SmoothSearch
 from asyncdfo._messages import SolveSubproblem, Start
+from asyncdfo._pacing.flights import Flights
+from asyncdfo._pacing.steps import PacedStepper
 from asyncdfo._statement.variables import Scaling
 
 
@@ -52,6 +54,20 @@ def _claim(search, subproblem):
 
 def a_smooth_block_accepts_worse_steps(patch):
     _rewrite(patch, SmoothSearch, r"\bratio > 0(\.0)?(?![.\d])", "ratio > -0.5")
+
+
+def a_move_of_inner_steps_is_kept_on_the_models_word(patch):
+    sound = PacedStepper._true_decrease
+
+    def trusting(stepper, step, trial, **keywords):
+        *found, decrease = sound(stepper, step, trial, **keywords)
+        return *found, decrease if stepper._stood_in is None else step.decrease
+
+    patch.setattr(PacedStepper, "_true_decrease", trusting)
+
+
+def a_point_that_is_under_way_is_called_again_when_it_is_needed(patch):
+    _rewrite(patch, Flights, r"\(flight := self._flights.get\(key\)\) is None", "True")
 
 
 def the_geometry_bound_is_a_thousand_times_looser(patch):

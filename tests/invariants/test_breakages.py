@@ -9,6 +9,7 @@ from functools import wraps
 import pytest
 
 from tests.invariants import breakages
+from tests.invariants import test_durations as durations
 from tests.invariants import test_one_block as one_block
 from tests.invariants import test_promises as promises
 from tests.invariants import test_properties as properties
@@ -67,6 +68,19 @@ CATCHERS = {
         properties.test_timing_and_workers_change_no_call,
         "differs between the runs",
     ),
+    "a_move_of_inner_steps_is_kept_on_the_models_word": (
+        durations.test_any_durations,
+        r"joint \d+: the Lagrangian went",
+    ),
+    "a_point_that_is_under_way_is_called_again_when_it_is_needed": (
+        durations.test_any_durations,
+        "called twice",
+    ),
+}
+# These must be caught under any durations too.
+HURRIED = {
+    "a_sweep_leaves_a_block_out": durations.test_any_durations,
+    "a_smooth_block_passes_the_gate_at_once": durations.test_any_durations_under_the_published_preset,
 }
 NAMES = [
     name for name, each in vars(breakages).items() if inspect.getmodule(each) is breakages and name[0] != "_"
@@ -78,9 +92,9 @@ class Caught(BaseException):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
-def test_a_property_test_catches(name, monkeypatch):
-    test, message = CATCHERS[name]
+@pytest.mark.parametrize(("name", "other"), [*((name, None) for name in NAMES), *HURRIED.items()])
+def test_a_property_test_catches(name, other, monkeypatch):
+    test, message = other or CATCHERS[name][0], CATCHERS[name][1]
     check = test.hypothesis.inner_test
 
     @wraps(check)

@@ -15,11 +15,11 @@ from asyncdfo._admm.verdicts import Halt
 from asyncdfo.result import Status
 
 
-def solve(state: RunState, starter: Starter) -> Steps[Halt]:
+def solve(state: RunState, starter: Starter, stepper_type: type[Stepper] = Stepper) -> Steps[Halt]:
     """Returns what the search claims of its last point. The audit decides whether that is so."""
     outer = Outer(state, starter.radius, starter.tolerance())
     stopping = Stopping(state, outer)
-    stepper = Stepper(state, starter, outer, stopping)
+    stepper = stepper_type(state, starter, outer, stopping)
     yield from outer.begin()
     while True:
         joint, ending = yield from stepper.run()

@@ -11,6 +11,7 @@ from asyncdfo._base.types import Values
 from asyncdfo._cli.checking.findings import expected_calls, round_seconds, used_outputs
 from asyncdfo._cli.checking.probe import NOISE_POINTS, Probe
 from asyncdfo._report.words import count, duration, entries, number
+from asyncdfo._session.idle_workers import advice
 from asyncdfo._session.probing import ChainPass
 from asyncdfo._statement.calibration.misfit import Term
 from asyncdfo._statement.compile import Compiled
@@ -182,3 +183,10 @@ def cost_lines(probes: Sequence[Probe], compiled: Compiled) -> Iterator[str]:
         yield f"  The whole budget of {count(budget, 'call')} would take {duration(budget * seconds)}."
     if len(probes) > 1:
         yield f"  The slowest block is {max(probes, key=lambda probe: probe.seconds).block.name}."
+    each = {probe.block.name: probe.seconds for probe in probes}
+    offered = seconds * (compiled.options.workers or len(probes))
+    busy = compiled.options.batch * sum(each.values()) / offered if offered else 1.0
+    if text := advice(each, busy, compiled.options):
+        yield f"  {text}"
+    elif compiled.options.priority == "time":
+        yield '  With priority = "time" there will be more calls than that, and they will take less time.'

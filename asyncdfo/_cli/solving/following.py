@@ -36,7 +36,7 @@ def exit_code_for(status: Status) -> Exit:
 
 def overrides(arguments: Namespace) -> dict[str, Any]:
     """The options that flags set, over those of the file."""
-    names = ("max_evals", "max_time", "accuracy", "workers")
+    names = ("max_evals", "max_time", "accuracy", "workers", "priority")
     return {name: value for name in names if (value := getattr(arguments, name))}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from asyncdfo._base.types import Array, Indices
 
 BLUE, RED, AMBER, GREEN, GREY = "#2563c9", "#d6332b", "#f3d9a4", "#1a7f37", "#7d8590"
-GRID, FAINT, PALE = "#e6e9ed", "#cdd3da", "#c5d7f5"
+GRID, FAINT, PALE, NAVY = "#e6e9ed", "#cdd3da", "#c5d7f5", "#0b2457"
 
 _MOST_POINTS = 800
 _MOST_DOTS = 80

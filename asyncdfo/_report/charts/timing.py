@@ -1,16 +1,17 @@
 """Where the time went: each block's calls, and its waits at the gate and in a cluster's queue.
 
-The gate of a round opens when the round's last call ends. A block waits from the end of its own last call
-in that round, or from the round's start if it made none.
+The gate of a round opens when the round's last needed call ends. A block waits from the end of its own last
+one in that round, or from the round's start if it made none. Spare calls belong to no round.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from asyncdfo._base.types import Array, Indices
+from asyncdfo._base.types import Array, Indices, Mask
 from asyncdfo._report import tables
-from asyncdfo._report.charts.chart import AMBER, BLUE, FAINT, RED, Bars, Chart, Panel, Series
+from asyncdfo._report.charts.chart import AMBER, BLUE, FAINT, NAVY, PALE, RED, Bars, Chart, Panel, Series
 from asyncdfo._report.words import duration, shorten, time_unit
 from asyncdfo.history import History
 
@@ -28,13 +29,16 @@ class Timing:
         # A job that a resumed run adopts has begun before the run asked for it.
         in_queue = np.maximum(self.finished - self.asked - calls["seconds"], 0)
         self.started: Array = self.asked + in_queue
-        rounds, self.round = np.unique(calls["round"], return_inverse=True)
+        self.needed: Mask = ~calls["spare"]
+        rounds, self.round = np.unique(calls["round"][self.needed], return_inverse=True)
         self.opened, self.closed = np.full(len(rounds), np.inf), np.full(len(rounds), -np.inf)
-        np.minimum.at(self.opened, self.round, self.asked)
-        np.maximum.at(self.closed, self.round, self.finished)
+        np.minimum.at(self.opened, self.round, self.asked[self.needed])
+        np.maximum.at(self.closed, self.round, self.finished[self.needed])
         self.span = float(self.finished.max(initial=0))
         self.busy = np.bincount(self.block, calls["seconds"], len(self.blocks))
         self.queued = np.bincount(self.block, in_queue, len(self.blocks))
+
+        self.deciding = _deciding(self.asked, self.finished, self.needed)
 
     def slowest(self) -> list[int]:
         """The blocks that spent the most time in calls, the slowest first."""
@@ -42,26 +46,28 @@ class Timing:
 
     def waits(self, block: int) -> tuple[Array, Array]:
         """When the block arrived at each gate, and when that gate opened."""
-        own, arrived = self.block == block, self.opened.copy()
-        np.maximum.at(arrived, self.round[own], self.finished[own])
+        own, arrived = self.block[self.needed] == block, self.opened.copy()
+        np.maximum.at(arrived, self.round[own], self.finished[self.needed][own])
         return arrived, self.closed
 
     def table(self) -> tables.Table:
         calls = np.bincount(self.block, minlength=len(self.blocks))
-        last = self.finished == self.closed[self.round]
+        last = self.finished[self.needed] == self.closed[self.round]
         rows, has_jobs = [], bool(self.queued.any())
         for block in self.slowest():
             if calls[block]:
                 arrived, opened = self.waits(block)
                 times = [self.busy[block] / calls[block], self.busy[block]]
-                times += [*[self.queued[block]] * has_jobs, (opened - arrived).sum()]
-                held = len(np.unique(self.round[last & (self.block == block)]))
+                deciding = (self.finished - self.asked)[self.deciding & (self.block == block)].sum()
+                times += [*[self.queued[block]] * has_jobs, deciding, (opened - arrived).sum()]
+                held = len(np.unique(self.round[last & (self.block[self.needed] == block)]))
                 rows.append([self.blocks[block], *map(duration, times), f"{held:,} of {len(opened):,}"])
         headers = [
             "Block",
             ">Time a call",
             ">In calls",
             *[">In the queue"] * has_jobs,
+            ">In deciding calls",
             ">Waiting at the gate",
             ">Rounds in which it was last",
         ]
@@ -89,7 +95,7 @@ class Timing:
         calling: list[Array] = []
         waiting: list[Array] = []
         for row, block in enumerate(shown):
-            own = self.block == block
+            own = (self.block == block) & self.needed
             calls, waits = _union(self.started[own], self.finished[own]), _union(*self.waits(block))
             if max(len(calls[0]), len(waits[0])) > _SLICES:
                 # Too many to draw: split each slice of time by the share that each took of it.
@@ -102,16 +108,35 @@ class Timing:
         rows, starts, ends = np.hstack(waiting)
         waits_drawn = Bars(rows, starts, ends, AMBER, "waiting at the gate")
         rows, starts, ends = np.hstack(calling)
-        return [waits_drawn, *self._queues(shown, unit), Bars(rows, starts, ends, BLUE, "in a call")]
+        layer = partial(self._layer, shown, unit)
+        return [
+            waits_drawn,
+            *layer(self.started > self.asked, self.asked, self.started, FAINT, "in the queue"),
+            *layer(~self.needed, self.started, self.finished, PALE, "in a spare call"),
+            Bars(rows, starts, ends, BLUE, "in a call"),
+            *layer(self.deciding, self.started, self.finished, NAVY, "in a deciding call"),
+        ]
 
-    def _queues(self, shown: list[int], unit: float) -> list[Bars]:
+    def _layer(
+        self,
+        shown: list[int],
+        unit: float,
+        chosen: Mask,
+        begins: Array,
+        finishes: Array,
+        colour: str,
+        label: str,
+    ) -> list[Bars]:
         spans = []
         for row, block in enumerate(shown):
-            own = (self.block == block) & (self.started > self.asked)
-            starts, ends = _union(self.asked[own], self.started[own])
+            own = (self.block == block) & chosen
+            starts, ends = _union(begins[own], finishes[own])
+            if len(starts) > _SLICES:
+                edges = np.linspace(0, self.span, _SLICES + 1)
+                starts, ends = edges[:-1], edges[:-1] + np.diff(_time_before(edges, starts, ends))
             spans.append([np.full(len(starts), row), starts / unit, ends / unit])
         rows, starts, ends = np.hstack(spans)
-        return [Bars(rows, starts, ends, FAINT, "in the queue")] if rows.size else []
+        return [Bars(rows, starts, ends, colour, label)] if rows.size else []
 
     def _crosses(self, shown: list[int], unit: float) -> list[Series]:
         row_of = np.full(len(self.blocks), -1)
@@ -123,6 +148,17 @@ class Timing:
         places = np.stack([rows, np.round(times / self.span * _SLICES / 2)])
         _, apart = np.unique(places, axis=1, return_index=True)
         return [Series(times[apart] / unit, rows[apart].astype(float), RED, "crosses", "failed call")]
+
+
+def _deciding(starts: Array, ends: Array, needed: Mask) -> Mask:
+    """The chain of calls that decided the elapsed time: the last needed one, and the last before each."""
+    order = np.lexsort((needed, ends))
+    deciding, ordered = np.zeros(len(ends), bool), ends[order]
+    place = int(np.flatnonzero(needed[order]).max(initial=-1))
+    while place >= 0:
+        deciding[order[place]] = True
+        place = min(int(ordered.searchsorted(starts[order[place]], "right")), place) - 1
+    return deciding
 
 
 def _union(starts: Array, ends: Array) -> tuple[Array, Array]:

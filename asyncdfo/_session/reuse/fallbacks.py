@@ -17,7 +17,7 @@ from asyncdfo._admm.method import Method
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._base.types import Array
 from asyncdfo._inference.method import WholeRun
-from asyncdfo._links.calls import Calls
+from asyncdfo._links.calls import Calls, CallsByArrival
 from asyncdfo._links.method import LinkedMethod
 from asyncdfo._messages import Answer, Confirm, Report, Round
 from asyncdfo._session.reuse.known import Informed, Lookup, Row
@@ -49,7 +49,11 @@ def solver_for(compiled: Compiled, searchers: Sequence[Informed], *, start_is_re
 
 
 def _calls_of(compiled: Compiled, searchers: Sequence[Informed]) -> Calls:
-    calls = Calls(compiled.blocks, [searcher.ask for searcher in searchers])
+    calls = (
+        CallsByArrival(compiled.blocks, searchers)
+        if compiled.options.priority == "time"
+        else Calls(compiled.blocks, [searcher.ask for searcher in searchers])
+    )
     for number, searcher in enumerate(searchers):
         calls.counts[number] = searcher.spent + searcher.known.paid
         for inputs, outcome in searcher.known.by_inputs:

@@ -27,7 +27,7 @@ from asyncdfo.result import Result
 
 _SAME_ANSWER = ("workers", "keep_folders", "max_evals", "max_time")
 """The options that have no say in a search that succeeds."""
-_OF_THE_SITTING = ("type", "number", "started", "time", "attempt", "derived", "unfit")
+_OF_THE_SITTING = ("type", "number", "started", "time", "attempt", "derived", "unfit", "spare", "nudged")
 """Keys of a call's record that say nothing of what its simulator gave."""
 
 

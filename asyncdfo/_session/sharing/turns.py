@@ -73,13 +73,18 @@ class Turns:
         """The blocks that take turns within each worker process, since each has its own copy of a model."""
         stated = tuple(block.name for block in compiled.blocks if block.block.thread_safe is False)
         models = [*(found if in_this_process else ()), Model("thread_safe = false", stated)]
-        self._models = [model for model in models if len(model.blocks) * compiled.options.batch > 1]
+        is_wide = compiled.options.batch > 1 or compiled.options.priority == "time"
+        self._models = [model for model in models if len(model.blocks) > (not is_wide)]
 
     @property
     def has_pools(self) -> bool:
         return bool(self._models) or any(block.block.pool is not None for block in self._compiled.blocks)
 
     def seats(self, workers: int | None) -> Seats:
+        return Seats(workers, *self.pools())
+
+    def pools(self) -> tuple[dict[Hashable, int], dict[str, list[Hashable]]]:
+        """The seats of each, and the pools that each block needs."""
         pools: dict[Hashable, int] = dict.fromkeys(range(len(self._models)), 1)
         pools.update(self._compiled.problem.pools.items())
         needs: dict[str, list[Hashable]] = {
@@ -89,7 +94,7 @@ class Turns:
         for number, model in enumerate(self._models):
             for name in model.blocks:
                 needs[name].append(number)
-        return Seats(workers, pools, needs)
+        return pools, needs
 
     def notices(self) -> list[str]:
         unstated = {block.name for block in self._compiled.blocks if block.block.thread_safe is None}

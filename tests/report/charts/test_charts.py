@@ -39,7 +39,8 @@ def test_a_block_waits_from_its_last_call_until_the_slowest_is_done(script):
     run.call("slow", 6, 10)
     timing = Timing(run.history)
     [chart] = timing.panel().charts
-    waiting, calling = chart.bars
+    waiting, calling, deciding = chart.bars
+    assert spans(deciding) == [(0, 0, 5), (0, 6, 10)]
     assert chart.rows == ["slow", "fast"]
     assert spans(waiting) == [(1, 2, 5), (1, 6, 10)]
     assert spans(calling) == [(0, 0, 5), (0, 6, 10), (1, 0, 1), (1, 1, 2)]
@@ -52,7 +53,7 @@ def test_a_jobs_wait_in_the_queue_is_no_time_in_a_call(script):
     run.call("queued", 0, 10, ran=2)
     run.call("adopted", 0, 1, ran=6)
     timing = Timing(run.history)
-    _, queue, calling = timing.panel().charts[0].bars
+    _, queue, calling, _ = timing.panel().charts[0].bars
     assert (spans(queue), spans(calling)) == ([(0, 0, 8)], [(0, 8, 10), (1, 0, 1)])
     assert [row[1:4] for row in timing.table().rows] == [["2 s", "2 s", "8 s"], ["6 s", "6 s", "0 ms"]]
 
@@ -63,7 +64,8 @@ def test_a_crowded_timeline_keeps_each_blocks_share_of_the_time(script):
         run.round()
         run.call("a", start, start + 0.01)
         run.call("b", start, start + 0.04)
-    waiting, calling = Timing(run.history).panel().charts[0].bars
+    waiting, calling, deciding = Timing(run.history).panel().charts[0].bars
+    assert len(deciding.rows) <= 600 and (deciding.ends - deciding.starts).sum() == pytest.approx(80)
     assert len(calling.rows) <= 600
     assert np.bincount(calling.rows.astype(int), calling.ends - calling.starts) == pytest.approx([80, 20])
     assert (waiting.ends - waiting.starts).sum() == pytest.approx(60)

@@ -1,0 +1,1 @@
+"""How a run with `priority = "time"` uses its workers. docs/method.md has the pseudocode."""
