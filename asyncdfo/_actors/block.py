@@ -130,9 +130,10 @@ class Actor:
             for request, number in due:
                 outcomes[number] = await self._call(request, number)
 
-        due = zip(requests, numbers, strict=True)
+        due, batch = zip(requests, numbers, strict=True), self._block.brief.options.batch
         async with anyio.create_task_group() as lanes:
-            for _ in range(min(len(requests), self._block.block.max_parallel or len(requests))):
+            # Along links, several blocks may each ask for a batch of this one's calls.
+            for _ in range(min(len(requests), batch, self._block.block.max_parallel or batch)):
                 lanes.start_soon(lane, due)
         return [outcomes[number] for number in numbers]
 

@@ -10,7 +10,7 @@ import asyncdfo
 from asyncdfo import Block, Problem, RunFolderError, SimulatorError, Status, Variable, evaluate, solve
 from asyncdfo._links import settings
 from asyncdfo._report.page import render
-from asyncdfo.events import CallFinished, Iterate
+from asyncdfo.events import CallFinished, CallStarted, Iterate
 from tests.links.support import SELLAR_BEST, chain, field_loop, fused, heater, mixer, plate, sellar
 from tests.support import Log, assert_no_point_twice, assert_same_run
 
@@ -330,3 +330,21 @@ def test_a_loop_with_no_steady_state_is_no_success():
     block = Block(lambda a, u: {"y": u + a, "cost": a * a}, links={"u": {"from": "unit.y", "start": 1}})
     result = solve(Problem({"a": Variable(1, 0.5, 2)}, {"unit": block}), max_evals=100)
     assert not result.success and not result.is_consistent
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+def test_a_source_runs_no_more_calls_at_once_than_the_batch(batch):
+    """The two blocks behind it sample different points of it. It may keep a model between its calls."""
+    blocks = {
+        "heater": Block(heater),
+        "mixer": Block(mixer, links={"profile": "heater.profile"}),
+        "other": Block(lambda profile, e: mixer(2 * profile, e) ** 2, links={"profile": "heater.profile"}),
+    }
+    log, running, most = Log(), 0, 0
+    solve(
+        Problem(dict.fromkeys("deab", Variable(0.5, -3, 3)), blocks), on_event=log, batch=batch, max_evals=40
+    )
+    for event in (each for each in log if getattr(each, "block", "") == "heater"):
+        running += isinstance(event, CallStarted) - isinstance(event, CallFinished)
+        most = max(most, running)
+    assert most == batch
