@@ -7,7 +7,9 @@ import anyio
 from asyncdfo._actors.stream import Listener, Stream
 from asyncdfo._admm.method import Method
 from asyncdfo._links.method import LinkedMethod
-from asyncdfo.events import CallFinished, Event
+from asyncdfo._local.calls import Evaluate
+from asyncdfo.events import CallFinished, Event, Iterate, RoundStarted
+from asyncdfo.simulator import Call, Reading
 
 MESSAGE = "Stopped at max_time, before the run converged. This is the best point so far; resume to go on."
 
@@ -15,22 +17,41 @@ MESSAGE = "Stopped at max_time, before the run converged. This is the best point
 class Deadline:
     def __init__(self, seconds: float | None) -> None:
         self._seconds = seconds or math.inf
-        self.scope = anyio.CancelScope(deadline=anyio.current_time() + self._seconds)
+        self._end = anyio.current_time() + self._seconds
+        self._running = 0
+        self.scope = anyio.CancelScope(deadline=self._end)
 
     def lift(self) -> None:
         """Once there is a result, taking the simulators down must not cost the run that result."""
-        self.scope.deadline = math.inf
+        self.scope.deadline = self._end = math.inf
 
-    def warnings(self, method: Method, stream: Stream) -> list[Listener]:
-        """What must listen to the calls, so that open links are closed while there is still time."""
-        if self._seconds == math.inf or not isinstance(method, LinkedMethod):
-            return []
+    def watching(self, evaluate: Evaluate) -> Evaluate:
+        """The timer rests from the end of the last call in flight until the next call or round.
+
+        In between, the journal is synced in a thread, and a simulated clock would jump to the deadline.
+        """
+
+        async def watched(call: Call) -> Reading:
+            self.scope.deadline, self._running = self._end, self._running + 1
+            try:
+                reading = await evaluate(call)
+            finally:
+                self._running -= 1
+            if not self._running:
+                self.scope.deadline = math.inf
+            return reading
+
+        return evaluate if self._seconds == math.inf else watched
+
+    def listeners(self, method: Method, stream: Stream) -> list[Listener]:
+        """They also see to it that open links are closed while there is still time."""
 
         def hear(event: Event) -> None:
-            if type(event) is CallFinished:
+            if isinstance(event, RoundStarted | Iterate):
+                self.scope.deadline = self._end
+            elif isinstance(event, CallFinished) and isinstance(method, LinkedMethod):
                 one_pass = sum(tally.seconds for tally in stream.tallies.values())
                 if one_pass > 0:
-                    left = self.scope.deadline - anyio.current_time()
-                    method.note_time(left / one_pass, self._seconds / one_pass)
+                    method.note_time((self._end - anyio.current_time()) / one_pass, self._seconds / one_pass)
 
-        return [hear]
+        return [] if self._seconds == math.inf else [hear]

@@ -311,10 +311,11 @@ class _Session:
                 evaluate = self._recorder.noting_side_effects(
                     self._journal, number, evaluate, self._stream.emit
                 )
-            actor = Actor(block, solver.searchers[number], self._files.carrying(block, evaluate), shared)
+            evaluate = self._deadline.watching(self._files.carrying(block, evaluate))
+            actor = Actor(block, solver.searchers[number], evaluate, shared)
             actor.take_over(solver.unfinished.get(number), solver.readings.get(number))
             actors.append(actor)
-        self._stream.listeners += self._deadline.warnings(solver.method, self._stream)
+        self._stream.listeners += self._deadline.listeners(solver.method, self._stream)
         self._stream.listeners.append(
             Adviser(self._stream, compiled.options, most if self._workers else None)
         )

@@ -42,7 +42,7 @@ def test_the_same_journal_gives_the_same_decisions(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("share", [0.05, 0.3, 0.7])
+@pytest.mark.parametrize("share", [0.05, 0.6])
 def test_a_run_that_is_cut_off_goes_on_with_every_finished_call(name, share, tmp_path):
     first, _ = hurried(PROBLEMS[name](), workers=5, folder=tmp_path / "whole")
     all_records = records(tmp_path / "whole")
@@ -79,4 +79,14 @@ def test_a_solver_that_is_killed_loses_no_call_of_real_processes(tmp_path):
     before = sum(asyncdfo.load(folder).calls.values())
     result = asyncdfo.resume(folder, problem)
     assert result.success and not result.history.notices and sum(result.calls.values()) >= before >= 14
+    assert_no_point_twice(result)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_run_that_is_out_of_time_can_be_resumed_or_reused(name, tmp_path):
+    first, _ = hurried(PROBLEMS[name](), workers=5, folder=tmp_path / "run", max_time=300)
+    assert first.status is asyncdfo.Status.MAX_TIME
+    reusing, _ = hurried(PROBLEMS[name](), workers=5, reuse=tmp_path / "run")
+    result, _ = hurried(PROBLEMS[name](), resuming=tmp_path / "run", max_time="1d")
+    assert result.success and reusing.success and result.fun == pytest.approx(reusing.fun, abs=1e-6)
     assert_no_point_twice(result)

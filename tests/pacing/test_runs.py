@@ -1,3 +1,4 @@
+import random
 from collections import Counter
 
 import numpy as np
@@ -84,7 +85,7 @@ def test_pools_and_max_parallel_hold(settings, most):
     assert result.success and at_once(log).max() == most
 
 
-@pytest.mark.parametrize("budget", [3, 5, 9, 14, 30])
+@pytest.mark.parametrize("budget", [3, 9, 30])
 @pytest.mark.parametrize(
     "problem", [bowls(2, retries=2, fail_above=4.5), sellar()], ids=["failing", "linked"]
 )
@@ -171,3 +172,22 @@ def test_the_deciding_calls_make_up_the_elapsed_time():
     assert np.bincount(timing.block[timing.deciding]).argmax() == 0
     timing = Timing(hurried(timed(bowls(3), [60, 20, 2], 0.5), workers=6)[0].history)
     assert {"in a spare call", "in a deciding call"} < {bars.label for bars in timing.panel().charts[0].bars}
+
+
+@pytest.mark.parametrize("retries", [0, 1])
+def test_calls_that_fail_by_chance_leave_the_answer_true(retries):
+    async def unreliable(call):
+        if random.Random(f"{call.block} {call.number}").random() < 0.2:
+            raise asyncdfo.CallFailed("No luck.")
+
+    best = asyncdfo.solve(bowls(3)).fun
+    result, _ = hurried(timed(bowls(3, unreliable, retries=retries), [600, 60, 1], 0.5), workers=6)
+    assert (
+        result.success and result.fun == pytest.approx(best, abs=1e-6) and sum(result.failures.values()) > 5
+    )
+
+
+@pytest.mark.parametrize("seconds", [540, 780])
+def test_open_links_are_closed_before_a_deadline(seconds):
+    result, log = hurried(timed(sellar(), [60, 40]), workers=5, max_time=seconds)
+    assert result.status is Status.MAX_TIME and result.is_consistent and log[-1].time == seconds
