@@ -124,7 +124,10 @@ class _Scattered:
 
 
 def _elapsed(priority: str, seed: int, scheduler: str | None) -> float:
-    blocks = {f"b{n}": _Scattered(n, seed, is_real=scheduler is not None) for n in range(len(_SECONDS))}
+    blocks = {
+        f"b{n}": asyncdfo.Block(_Scattered(n, seed, is_real=scheduler is not None))
+        for n in range(len(_SECONDS))
+    }
     problem = asyncdfo.Problem(
         {f"x{n}": asyncdfo.Variable(0.0, -2, 2) for n in range(len(blocks) + 1)}, blocks
     )

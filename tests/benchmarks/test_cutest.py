@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import pytest
 
+from benchmarks.cutest import clock
 from benchmarks.cutest import race as racing
 from benchmarks.cutest.peers import rerun
 from benchmarks.cutest.race import Summary, race
 from benchmarks.cutest.table import DIGITS, QUICK, read_table
+from benchmarks.findings import geometric_mean
 
 TABLE = read_table()
 
@@ -40,3 +42,9 @@ def test_a_wrong_verdict_is_noticed(status, moved, fault, monkeypatch):
 
     monkeypatch.setattr(racing, "_solve", lie)
     assert getattr(Summary.of([race(TABLE["DENSCHNA"], None)]), fault) == ["DENSCHNA"]
+
+
+@pytest.mark.slow
+def test_a_crowd_of_workers_finishes_well_before_finite_differences():
+    rows = [clock.compare(TABLE[name], clock.SCENES["crowd"]) for name in ("BT9", "HS12", "HS26", "MADSEN")]
+    assert all(row.is_right for row in rows) and geometric_mean(row.ratios[1] for row in rows) < 0.6

@@ -194,3 +194,13 @@ def test_it_suggests_a_log_scale_where_bounds_span_decades(desk, capsys, monkeyp
 def test_it_names_a_formula_without_a_value(check, desk):
     code, text = check(function(desk, "return {'p': x + y + z - 3}"), '[objective]\nminimize = "log(unit.p)"')
     assert code != 0 and "log(unit.p) needs the logarithm of -2" in " ".join(text.split())
+
+
+def test_a_block_that_is_far_slower_brings_advice_on_the_priority(desk):
+    desk.write("sim", '#!/bin/sh\nsleep $1\nawk -v a=$2 "BEGIN { print a * a }"')
+    blocks = "".join(
+        f'[blocks.{name}]\ncommand = "./sim {wait} {{a}}"\n' for name, wait in (("slow", 1), ("quick", 0))
+    )
+    file = desk.write("problem.toml", f"[variables]\na = {{ start = 1, lower = 0, upper = 2 }}\n{blocks}")
+    said = " ".join(desk("check", file, "--max-evals", 1).out.split())
+    assert "'slow' is far slower than 'quick'" in said and 'priority = "time"' in said

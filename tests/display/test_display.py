@@ -354,3 +354,19 @@ def test_the_audit_has_no_target_radius():
     audit = events.RoundStarted(kind="final", blocks=("north",), tolerance=0.0, time=1.0)
     shown = screen(started(["north"]), [audit], now=2)
     assert "checking the point" in shown and "radius" in shown and "radius /" not in shown
+
+
+def test_the_display_tells_spare_calls_from_those_that_the_run_waits_for():
+    progress = Progress(started(["flow", "beam"], workers=4))
+    progress(events.RoundStarted(kind="joint", blocks=("flow", "beam"), tolerance=1e-2, time=0))
+    for block, number, spare in (("flow", 1, True), ("flow", 2, False), ("beam", 1, True)):
+        progress(events.CallStarted(block=block, number=number, time=number, spare=spare))
+    progress(events.BlockArrived(block="beam", radius=0.1, reason="reached", time=2))
+    screen = dashboard(progress, 5, width=100, height=30).plain
+    assert all(
+        each in screen for each in ("3 of 4 now, 2 spare", "waits for flow", "running 3 s", "1 spare call")
+    )
+    progress(events.CallCancelled(block="beam", number=1, started=1, time=5))
+    progress(events.BlockArrived(block="flow", radius=0.1, reason="reached", time=5))
+    screen = dashboard(progress, 5, width=100, height=30).plain
+    assert "2 of 4 now, 2 spare" in screen and "waits for spare calls" in screen
