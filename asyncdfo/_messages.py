@@ -253,6 +253,20 @@ class Model:
     """Shape (walls, 1 + inputs): calls have failed where walls @ [1, step] > 0."""
     expand: Callable[[Array], tuple[float, Array, Array]] | None = None
     """Where the cost's model is more than a quadratic: its change, gradient and Hessian at a step."""
+    output_cuts: Array | None = None
+    """For outputs with kinks, shape (cuts, outputs, 1 + inputs): each piece's distance, then its slopes."""
+
+
+@dataclass(frozen=True, slots=True)
+class Roughness:
+    """What a block has measured beyond the noise that is stated or that its digits show."""
+
+    levels: Array
+    """The standard deviation of each value about its trend. All zero for a cliff or a narrow peak."""
+    length: float = 0.0
+    """Of the ray on which it has shown. Zero if that was too short to matter."""
+    share: float = 0.0
+    """The largest level, against its value's change over one scale."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -278,7 +292,7 @@ class Report:
     obstacle: Reason | None = None
     """What keeps the block from making another call, if anything."""
     error: str | None = None
-    has_measured_noise: bool = False
+    roughness: Roughness | None = None
     breakdown: str | None = None
     """The error, if the block's numerics could not carry out the order."""
     raw_calls: Sequence[RawCall] = ()

@@ -192,6 +192,8 @@ class Result:
     """Each linked input, by a name such as "separator.feed"."""
     noise: Mapping[str, float] = field(default_factory=dict)
     """The noise in the cost of each block that has any, stated or estimated."""
+    roughness: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """For each block that has proved rough, the standard deviation of its outputs about their trends."""
     accuracy: float = math.nan
     """After a success: a new run from the answer should gain no more than this in the objective."""
     fit: Fit | None = None

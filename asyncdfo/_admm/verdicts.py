@@ -1,7 +1,7 @@
 """Why a run ends, in words for its user."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,6 +74,21 @@ def too_noisy(names: list[str], accuracy: float) -> Halt:
         f"The noise{f' of {_blocks(names)}' if names else ''} could hide a gain of {rounded_up(accuracy)}, "
         f"which is not small beside what the run has gained. {_MORE_DIGITS}",
     )
+
+
+def is_rough(name: str) -> str:
+    return (
+        f"Block {name!r} is rough: it has kinks, jumps or scatter, as lookup tables, meshes and inner "
+        "solvers give. The search will follow its trend."
+    )
+
+
+def roughness(levels: Mapping[str, Mapping[str, float]]) -> str:
+    said = (
+        f"{name!r} ({_listed(f'{output} ±{rounded_up(level)}' for output, level in own.items())})"
+        for name, own in levels.items()
+    )
+    return f"Rough block{'s' * (len(levels) > 1)}: {_listed(said)}."
 
 
 def broke_down(error: Exception) -> Halt:

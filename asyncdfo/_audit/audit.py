@@ -5,7 +5,7 @@ choose where it looks. What it concludes rests on values that the simulators gav
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -47,27 +47,36 @@ class Audit:
         self._problem: LocalProblem | None = None
         self._shortened: Array | None = None
         """The lengths after a closer look."""
-        self._seen_gain, self._may_shorten = 0.0, True
+        self._seen_gain, self._may_shorten, self._may_borrow = 0.0, True, True
 
     def run(
-        self, maybe_noisy: Collection[int] = (), kinked: Collection[int] = (), rival: float = math.nan
+        self, hints: Mapping[int, float] | None = None, kinked: Collection[int] = (), rival: float = math.nan
     ) -> Probing[Findings]:
-        """The noise of the blocks in `maybe_noisy` is measured first, and that of others only if need be.
+        """`hints` has the blocks that a search has found rough, and over what length. They come first.
 
         An earlier audit has found kinks in the blocks in `kinked`. Theirs would pass for noise. `rival` is
         how far from the answer's objective a search by another path has ended.
         """
+        hints = hints or {}
         smooth = [block for block in self._blocks if block.number not in kinked]
         try:
-            yield from slopes.measure_noise(
-                [each for each in smooth if each.number in maybe_noisy], self._lengths
-            )
+            rays = {b: hints[b.number] for b in self._blocks if hints.get(b.number) and b.continuous.size}
+            rough = yield from slopes.measure_roughness(rays, self._lengths)
+            yield from slopes.measure_noise([b for b in smooth if hints.get(b.number) == 0], self._lengths)
             room = margins.of_values(self._linear, self._x, self._blocks)
             self._lengths, self._no_effect = yield from lengths.at_answer(self._blocks, self._lengths, room)
             findings = yield from self._examine()
+            self._may_borrow = False
+            has_borrowed = findings.problem and any(
+                each.borrowed for each in self._measured.differences.values()
+            )
+            if findings.outcome != "stands" and has_borrowed:
+                findings = yield from self._examine()
+            if findings.outcome == "too noisy" and rough:
+                findings, rough = (yield from self._examine_up_close(rough, findings)), []
             if findings.outcome == "stands":
                 findings = yield from self._reach_further(findings, room)
-            others = [block for block in smooth if block.number not in maybe_noisy]
+            others = [block for block in smooth if hints.get(block.number) != 0 and block not in rough]
             if findings.outcome == "unclear" and (yield from slopes.measure_noise(others, self._lengths)):
                 findings = yield from self._examine()
             if findings.outcome == "unclear":
@@ -79,6 +88,17 @@ class Audit:
             return findings
         except Refuted as refuted:
             return replace(self._findings("refuted"), better=refuted.better)
+
+    def _examine_up_close(self, rough: Sequence[BlockCalls], findings: Findings) -> Probing[Findings]:
+        """What is rough from afar may be ripples or a pole, and so smooth from near by."""
+        afar = [(block.measured_noise, block.residual_noise) for block in rough]
+        for block in rough:
+            block.measured_noise, block.residual_noise, block.is_rough = 0.0, 0.0, False
+        if not (yield from slopes.measure_noise(rough, self._lengths)):
+            return (yield from self._examine())
+        for block, levels in zip(rough, afar, strict=True):
+            (block.measured_noise, block.residual_noise), block.is_rough = levels, True
+        return findings
 
     def _findings(self, outcome: Outcome, blocks: Sequence[int] = (), accuracy: float = math.nan) -> Findings:
         found = self._lengths if self._shortened is None else self._shortened
@@ -101,8 +121,15 @@ class Audit:
         measured = Measurements(blocks, self._lengths, steps or self._difference_steps(), self._random)
         for each in closer:
             measured.differences[each.block.number].beside = each.beside
-        if failing := (yield from measured.take()):
+        if failing := (yield from measured.take(may_borrow=self._may_borrow)):
             return self._findings("failures", failing)
+        doubtful = [
+            each.block
+            for each in measured.differences.values()
+            if not np.any(each.block.measured_noise) and each.are_doubtful(self._lengths)
+        ]
+        if (yield from slopes.measure_noise(doubtful, self._lengths)):
+            return (yield from self._examine())
         self._problem = problem = LocalProblem(self._linear, x, self._lengths, blocks, measured.derivatives())
         gains = Gains(problem, blocks, self._gained, self._leniency)
         optimism = settings.MIN_CURVATURE_SHARE ** (1 if self._shortened is None else 2)
@@ -123,7 +150,7 @@ class Audit:
             raise Refuted(earlier)
         open_gain = yield from tries.open_gain()
         self._seen_gain = max(self._seen_gain, gain, tries.seen_gain)
-        if open_gain > gains.most_hidden():
+        if open_gain > (gains.refuting() if tries.is_blocked else gains.most_hidden()):
             return self._findings("failures" if tries.failing else "unclear", sorted(tries.failing))
         accuracy = gains.accuracy(max(open_gain, self._seen_gain))
         return self._findings(

@@ -40,7 +40,11 @@ class BlockCalls:
         self.rounding = np.zeros(self.entries.size)
         """How far the deck has moved each input."""
         self._known_noise = KnownNoise(block.brief, is_continuous=bool(self.continuous.size))
-        self._measured_noise: Array | float = 0.0
+        self.measured_noise: Array | float = 0.0
+        self.is_rough = False
+        """Whether that has shown on a ray as long as a step."""
+        self.residual_noise = 0.0
+        """For a fit, the norm of what has been measured in the residuals."""
         first_read = len(calls) - _DIGIT_CALLS
         for place, call in enumerate(calls):
             self._add(call, read_digits=place >= first_read)
@@ -73,6 +77,11 @@ class BlockCalls:
         return self.block.misfit is not None and self.cost_weight > 0
 
     @property
+    def least_deviations(self) -> float:
+        """Of its noise, for an effect to show. Few would if roughness counted as much as rounding does."""
+        return settings.MIN_ROUGH_EFFECT_DEVIATIONS if self.is_rough else settings.MIN_EFFECT_DEVIATIONS
+
+    @property
     def cost_weight(self) -> float:
         brief = self.block.brief
         return -brief.weight if brief.options.maximize else brief.weight
@@ -90,9 +99,6 @@ class BlockCalls:
         assert self.block.misfit is not None
         return self.block.misfit.residuals(sample.outputs)
 
-    def set_measured_noise(self, noise: Array) -> None:
-        self._measured_noise = noise
-
     def noise(self, sample: Sample) -> Array:
         """The standard deviation of each value: stated, shown by its digits, or measured here."""
         noise = self._known_noise.of(sample.values)
@@ -101,7 +107,7 @@ class BlockCalls:
             through_residuals = 2.0 * np.linalg.norm(each * self.residuals(sample)) + each @ each
             noise[0] = max(noise[0], abs(self.cost_weight) * through_residuals)
         least = settings.ARITHMETIC_ERROR_ULPS * EPSILON * np.abs(sample.values)
-        return np.asarray(np.maximum(np.maximum(noise, self._measured_noise), least))
+        return np.asarray(np.maximum(np.maximum(noise, self.measured_noise), least))
 
     def _residual_noise(self, sample: Sample) -> Array:
         misfit = self.block.misfit
@@ -117,7 +123,7 @@ class BlockCalls:
         return np.asarray(effect)
 
     def shows_effect(self, sample: Sample) -> bool:
-        noise = settings.MIN_EFFECT_DEVIATIONS * self.effect_noise(self.here)
+        noise = self.least_deviations * self.effect_noise(self.here)
         return bool((self.effect(self.here, sample) > noise).any())
 
     def sizes(self, sample: Sample) -> Array:
@@ -131,10 +137,8 @@ class BlockCalls:
         """The noise, in the same terms."""
         noise = self.noise(sample)
         if self.is_fit:
-            size = float(self.sizes(sample)[0])
-            measured = float(np.ravel(self._measured_noise)[0]) / self.cost_weight
-            through_cost = measured / (2.0 * size + np.sqrt(measured)) if measured else 0.0
-            noise[0] = max(float(np.linalg.norm(self._residual_noise(sample))), through_cost, EPSILON * size)
+            known, size = float(np.linalg.norm(self._residual_noise(sample))), float(self.sizes(sample)[0])
+            noise[0] = max(known, self.residual_noise, EPSILON * size)
         return noise
 
     def moved(self, axis: int, step: float, base: Sample | None = None) -> Array:

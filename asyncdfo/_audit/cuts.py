@@ -58,6 +58,17 @@ class Cuts:
             rows.append(np.append(-max(miss, 0.02 * np.abs(slope).max() * way @ way), slope))
         return np.array(rows)
 
+    def of_outputs(self) -> Array:
+        """For each plane and output: how far it misses the output at the answer, and its slopes."""
+        here, axes, rows = self.block.here, self.block.continuous, []
+        for each in self._sets:
+            slopes, way = self.slopes(each)[1:], ((here.x - each.base.x) / self._lengths)[axes]
+            misses = np.abs(here.values[1:] - each.base.values[1:] - slopes @ way)
+            rows.append(
+                np.column_stack([np.maximum(misses, 1e-6 * np.abs(slopes).max(axis=1) * (way @ way)), slopes])
+            )
+        return np.array(rows)
+
     def add(self, differences: Differences) -> None:
         if differences.is_complete:
             self._sets.append(differences)

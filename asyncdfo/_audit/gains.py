@@ -59,6 +59,16 @@ class Gains:
         tolerable, noise = self.tolerable(), self.problem.noise()
         return max(tolerable, settings.MIN_GAIN_DEVIATIONS * noise) + self.problem.leeway_cost(tolerable)
 
+    def worth_calls(self) -> float:
+        """A smaller promise gets one try, and then goes into the accuracy."""
+        problem = self.problem
+        in_noise = min(
+            settings.MIN_PURSUED_DEVIATIONS * problem.noise(),
+            settings.MAX_UNPURSUED_SHARE * abs(problem.objective),
+        )
+        is_asked = problem.statement.options.accuracy is not None
+        return max(self.refuting(), in_noise * (problem.is_feasible and not is_asked))
+
     def most_hidden(self) -> float:
         """An answer that no try has refuted stands if no larger gain is left open."""
         is_asked = self.problem.is_feasible and self.problem.statement.options.accuracy is not None
@@ -85,5 +95,7 @@ class Gains:
     def says_nothing(self, accuracy: float) -> bool:
         """Whether an accuracy is not small beside the objective, nor beside what the run has gained."""
         largest = settings.MAX_ACCURACY_SHARE * max(abs(self.problem.objective), self.span())
+        if any(block.is_rough for block in self.blocks):
+            largest = min(largest, settings.MAX_ROUGH_ACCURACY_SHARE * self.span())
         asked = self.problem.statement.options.accuracy or 0.0
         return self.problem.is_feasible and accuracy > max(largest, asked, 1e10 * settings.MIN_GAIN)

@@ -133,7 +133,7 @@ def _with_least(effects: list[_Effect], margins: Sequence[Array] = ()) -> list[_
             [
                 settings.MIN_EFFECT_SHARE * typical,
                 settings.MIN_EFFECT_VALUE_SHARE * block.sizes(block.here),
-                settings.MIN_EFFECT_DEVIATIONS * block.effect_noise(block.here),
+                block.least_deviations * block.effect_noise(block.here),
             ],
             axis=0,
         )
@@ -162,9 +162,7 @@ def _lengthen(weak: dict[int, list[_Effect]], lengths: Array, *, both_ways: bool
     while weak:
         for entry in [entry for entry in weak if not queues[entry]]:
             own = weak.pop(entry)
-            noise = [
-                settings.MIN_EFFECT_DEVIATIONS * each.block.effect_noise(each.block.here) for each in own
-            ]
+            noise = [each.block.least_deviations * each.block.effect_noise(each.block.here) for each in own]
             no_effect[entry] = all(
                 (each.effect <= level)[each.least < np.inf].all()
                 for each, level in zip(own, noise, strict=True)
@@ -210,7 +208,8 @@ def _length_between(old: Sequence[_Effect], new: Sequence[_Effect]) -> float:
     power = (
         float(np.clip(math.log(growth) / math.log(max(ratio, 2.0)), 1.0, 4.0)) if _visibility(old) else 1.0
     )
-    step *= min((settings.FAIR_EFFECT_RATIO / _visibility(new)) ** (1.0 / power), settings.LENGTH_FACTOR)
+    fair = settings.FAIR_ROUGH_EFFECT_RATIO if new[0].block.is_rough else settings.FAIR_EFFECT_RATIO
+    step *= min((fair / _visibility(new)) ** (1.0 / power), settings.LENGTH_FACTOR)
     block, axis = new[0].block, new[0].axis
     return float(min(max(step, abs(old[0].step)) / settings.LONG_STEP, block.upper[axis] - block.lower[axis]))
 

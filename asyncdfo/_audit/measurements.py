@@ -12,6 +12,7 @@ from asyncdfo._audit.slopes import Differences
 from asyncdfo._base.types import Array
 
 _CUT_ATTEMPTS = 3
+_MAX_SLOPE_GAP = 0.1
 
 
 class Measurements:
@@ -32,9 +33,16 @@ class Measurements:
             if block.number not in self.cuts or block.block.brief.outputs
         }
 
-    def take(self) -> Probing[list[int]]:
+    def take(self, *, may_borrow: bool) -> Probing[list[int]]:
         """Returns the blocks whose failures have left slopes unknown."""
+        for each in self.differences.values():
+            if may_borrow and not (
+                each.block.is_fit or each.block.has_kinks or np.any(each.block.measured_noise)
+            ):
+                each.borrow()
         yield from slopes.measure(list(self.differences.values()))
+        rough_fits = [each for each in self.differences.values() if each.block.is_rough and each.block.is_fit]
+        yield from slopes.measure_through_roughness(rough_fits, self._lengths)
         for _ in range(_CUT_ATTEMPTS):
             empty = [(each, each.block.here.x) for each in self.cuts.values() if each.is_empty]
             yield from cuts.measure(empty, self._lengths, self.random)
@@ -58,6 +66,22 @@ class Measurements:
         if block.number in self.cuts:
             for of_values in (found.gradients, found.hessians, found.covariances):
                 of_values[0] = 0.0
-            found = replace(found, cuts=self.cuts[block.number].rows(), known_hessian=None)
+            own = self.cuts[block.number]
+            found = replace(found, cuts=own.rows(), known_hessian=None)
+            if count > 1:
+                found = _with_planes(found, own.of_outputs())
         arithmetic = 1e-13 * max(abs(block.here.values[0]), np.abs(found.gradients[0]).max(initial=0.0))
         return replace(found, reported_noise=float(noise[0]) if noise[0] > arithmetic else 0.0)
+
+
+def _with_planes(found: Derivatives, planes: Array) -> Derivatives:
+    """Differences that cross a kink give the slopes of no piece. Such an output takes its nearest plane's."""
+    nearest = planes[planes[:, :, 0].argmin(axis=0), np.arange(planes.shape[1]), 1:]
+    is_kinked = np.append(
+        False,
+        np.linalg.norm(found.gradients[1:] - nearest, axis=1)
+        > _MAX_SLOPE_GAP * np.linalg.norm(nearest, axis=1),
+    )
+    found.gradients[is_kinked], found.hessians[is_kinked] = nearest[is_kinked[1:]], 0.0
+    found.covariances[is_kinked] = 0.0
+    return replace(found, output_cuts=planes)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from asyncdfo._admm.form import Form, entry_leeways
 from asyncdfo._admm.qp import convex
-from asyncdfo._admm.qp.program import Pieces, Program
+from asyncdfo._admm.qp.program import Pieces, Program, joined, walls_of_pieces
 from asyncdfo._admm.qp.symmetric import Pattern
 from asyncdfo._audit import settings
 from asyncdfo._audit.calls import BlockCalls
@@ -298,7 +298,15 @@ class LocalProblem:
             constant=0.0,
         )
 
-    def _pieces(self) -> Pieces | None:
+    def _pieces(self, form: Form, base: Array) -> Pieces | None:
+        walls = (
+            walls_of_pieces(form, base, part.inputs, part.outputs, cuts)
+            for part in self._parts
+            if (cuts := part.derivatives.output_cuts) is not None and self.is_feasible
+        )
+        return joined([self._cuts_of_costs(), *walls])
+
+    def _cuts_of_costs(self) -> Pieces | None:
         cuts = [(part.inputs, rows) for part in self._parts if (rows := part.derivatives.cuts) is not None]
         if not (cuts and self.is_feasible):
             return None
@@ -344,7 +352,7 @@ class LocalProblem:
         for part in self._parts if self.is_feasible else ():
             gradient[part.inputs] += part.derivatives.gradients[0]
         gradient[:-1] -= 0.0 if push is None else push
-        pieces, smooth = self._pieces(), gradient + form.smooth_slope(base)
+        pieces, smooth = self._pieces(form, base), gradient + form.smooth_slope(base)
         if not (
             np.isfinite(hessian).all() and np.isfinite(smooth).all() and (solve := pattern.factor(hessian))
         ):
@@ -358,7 +366,7 @@ class LocalProblem:
             return None
         move = solution.point - base
         rise = gradient @ move + _regularizer_change(form, base, solution.point)
-        if pieces is not None:
+        if (pieces := self._cuts_of_costs()) is not None:
             heights = np.full(pieces.sets.max() + 1, -np.inf)
             np.maximum.at(heights, pieces.sets, pieces.offset + pieces.matrix @ move)
             rise += heights.sum()

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from asyncdfo._audit import settings
 from asyncdfo._audit.calls import BlockCalls, Sample
@@ -33,6 +34,8 @@ class Derivatives:
     jacobian_error: Array | None = None
     cuts: Array | None = None
     """For a cost with kinks, rows (offset, slopes) of planes below it. Its gradient is then zero."""
+    output_cuts: Array | None = None
+    """The planes of such a block's outputs, as `Cuts.of_outputs` gives them."""
     reported_noise: float = 0.0
     """In the cost, unless it is only that of the arithmetic."""
 
@@ -46,40 +49,52 @@ def derivatives(differences: Differences, lengths: Array) -> Derivatives:
             np.zeros((count, 0)), np.zeros((count, 0, 0)), np.zeros((count, 0, 0)), block.noise(here)
         )
     samples = [differences.forward[axis] for axis in axes.tolist()]
-    samples += [*differences.beside, *_further_off(differences, own)]
+    is_rough = block.is_rough or bool(
+        np.any(block.measured_noise) and (differences.steps[axes] / own).min() >= settings.MIN_ROUGH_STEP
+    )
+    samples += [*differences.beside, *(_around(block, own) if is_rough else _further_off(differences, own))]
     samples = list({id(sample): sample for sample in samples}.values())
     offsets = (np.array([sample.x for sample in samples]) - here.x)[:, axes] / own
     changes = np.array([sample.values for sample in samples]) - here.values
     # The inputs are rounded too, which matters where they are counted from a far origin.
-    reach = np.abs(here.x[axes]) / own / np.abs(offsets[:size].diagonal())
+    reach = np.abs(here.x[axes]) / own / np.abs(offsets[:size]).max(axis=1)
     noise = np.maximum(block.noise(here), EPSILON * reach @ np.abs(changes[:size]))
     if block.is_fit:
         residuals, huber = block.residuals(here), block.block.misfit and block.block.misfit.huber
         moves = np.array([block.residuals(sample) for sample in samples]) - residuals
         clipped = residuals.clip(-huber, huber) if huber else residuals
         changes[:, 0] = 2.0 * block.cost_weight * moves @ clipped
-    found = _of_values(offsets, changes, noise)
+    found = _of_values(offsets, changes, noise, is_rough=is_rough)
     if not block.is_fit:
         return Derivatives(found[0], found[1], found[2], noise)
-    of_residuals = Kriging(offsets, moves, float(block.effect_noise(here)[0]))
-    jacobian = of_residuals.gradient.T
+    units, used = np.ones(size), np.ones(len(samples), bool)
+    if block.is_rough:
+        # Its steps have equal effects, so they are a better guide to the higher terms than the lengths are.
+        units = differences.steps[axes] / own / settings.LONG_STEP
+        used = np.linalg.norm(offsets / units, axis=1) <= settings.MAX_CURVATURE_DISTANCE
+        used[:size] = True
+    level = float(block.effect_noise(here)[0])
+    of_residuals = Kriging(offsets[used] / units, moves[used], level, is_rough=is_rough)
+    jacobian = of_residuals.gradient.T / units
     stiff = jacobian[clipped == residuals]
-    error = 3.0 * np.sqrt(np.abs(of_residuals.covariance.diagonal()))
+    error = 3.0 * np.sqrt(np.abs(of_residuals.covariance.diagonal())) / units
     return Derivatives(
         found[0], found[1], found[2], noise, 2.0 * block.cost_weight * stiff.T @ stiff, jacobian, error
     )
 
 
-def _of_values(offsets: Array, changes: Array, noise: Array) -> list[Array]:
+def _of_values(offsets: Array, changes: Array, noise: Array, *, is_rough: bool) -> list[Array]:
     """The gradients, Hessians and covariances. Many outputs share one fit, each in its own size."""
     separate = len(noise) if len(noise) <= settings.MAX_OUTPUTS_WITH_OWN_FITS + 1 else 1
-    fits = [Kriging(offsets, changes[:, k], noise[k]) for k in range(separate)]
+    fits = [Kriging(offsets, changes[:, k], noise[k], is_rough=is_rough) for k in range(separate)]
     found = [np.array([getattr(fit, name) for fit in fits]) for name in ("gradient", "hessian", "covariance")]
     if separate == len(noise):
         return found
     sizes = np.abs(changes[:, 1:]).max(axis=0)
     weights, root = (sizes > 0) / (sizes + 1e-300), math.sqrt(sizes.size)
-    shared = Kriging(offsets, changes[:, 1:] * weights, float(np.median(noise[1:] * weights)) * root)
+    shared = Kriging(
+        offsets, changes[:, 1:] * weights, float(np.median(noise[1:] * weights)) * root, is_rough=is_rough
+    )
     sizes = sizes[:, None, None]
     rest = shared.gradient.T * sizes[:, 0], shared.hessian * sizes, shared.covariance * (sizes / root) ** 2
     return [np.concatenate(pair) for pair in zip(found, rest, strict=True)]
@@ -90,6 +105,7 @@ def _further_off(differences: Differences, lengths: Array) -> list[Sample]:
     offsets, axes = np.array([sample.x for sample in block.samples]) - block.here.x, block.continuous
     scaled = offsets[:, axes] / lengths
     steps = np.abs([differences.offset(axis) for axis in axes.tolist()]) / lengths
+    steps = np.where(np.isin(axes, list(differences.borrowed)), differences.steps[axes] / lengths, steps)
     nearest = np.maximum(
         settings.MIN_CURVATURE_STEPS * steps, np.minimum(settings.MIN_CURVATURE_DISTANCE, 100.0 * steps)
     )
@@ -101,10 +117,32 @@ def _further_off(differences: Differences, lengths: Array) -> list[Sample]:
     return [block.samples[place] for place in places[np.argsort(distances[places], kind="stable")[:most]]]
 
 
+def _around(block: BlockCalls, lengths: Array) -> list[Sample]:
+    """Under roughness every call helps to average it out. They are taken evenly from the near to the far."""
+    offsets, axes = np.array([sample.x for sample in block.samples]) - block.here.x, block.continuous
+    distances = np.linalg.norm(offsets[:, axes] / lengths, axis=1)
+    serves = (distances > 0) & (distances <= settings.MAX_CURVATURE_DISTANCE)
+    places = np.flatnonzero(serves & ~np.delete(offsets, axes, axis=1).any(axis=1))
+    places = places[np.argsort(distances[places], kind="stable")]
+    return [block.samples[n] for n in places[:: -(-places.size // settings.MAX_CURVATURE_CALLS) or 1]]
+
+
+def _likeliest(most: float, own: Array, errors: Array, left: Array) -> float:
+    """The variance, up to `most`, under which a kernel and the errors explain the contrasts best."""
+    if not np.isfinite([own, errors]).all():
+        raise ArithmeticError("the calls' values have overflowed")
+    variances, axes = linalg.eigh(own, errors)
+    squares = ((axes.T @ left) ** 2).sum(axis=1)
+    options = most * np.logspace(-16.0, 0.0, 49)
+    expected = 1.0 + options[:, None] * variances.clip(min=0.0)
+    return float(options[(np.log(expected) + squares / expected).sum(axis=1).argmin()])
+
+
 class Kriging:
     """Kriging of one value's changes, or of a vector's. The first n offsets are the differences."""
 
-    def __init__(self, offsets: Array, changes: Array, noise: float) -> None:
+    def __init__(self, offsets: Array, changes: Array, noise: float, *, is_rough: bool = False) -> None:
+        """Where the values are rough, near calls show only that, and must not pass it off as curvature."""
         count, size = offsets.shape
         columns = changes.reshape(count, -1)
         inner, ratio = offsets @ offsets.T, settings.HIGHER_TERM_RATIO**2
@@ -123,6 +161,8 @@ class Kriging:
         sizes = np.einsum("ij,ij->i", left, left) / (own.diagonal() + 1e-300)
         slopes = float(np.abs(plane @ columns[:size]).max()) / unit
         variance = float(np.mean(sizes)) if count > size else slopes**2
+        if is_rough and count > size:
+            variance = _likeliest(variance, own, contrast @ errors @ contrast.T, left)
         covariance = variance * kernel + errors
         gain = np.zeros((count - size, count))
         if count > size:

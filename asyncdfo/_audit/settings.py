@@ -19,6 +19,8 @@ MIN_EFFECT_DEVIATIONS = 30.0
 """...and this many deviations of its noise."""
 FAIR_EFFECT_RATIO = 100.0
 """Against the least effect that shows: what a long step of a new length should have."""
+MIN_ROUGH_EFFECT_DEVIATIONS, FAIR_ROUGH_EFFECT_RATIO = 4.0, 3.0
+"""The same two in a rough block."""
 MAX_ZERO_SHARE = 1e-7
 """A value counts as zero below this share of its weakest effect, and of 1."""
 MAX_EFFECT_VALUE_RATIO = 100.0
@@ -37,19 +39,29 @@ MAX_LINEAR_POWER = 1.25
 # --- Slopes and curvatures ---
 
 MIN_DIFFERENCE_STEP, MAX_DIFFERENCE_STEP = 1e-6, 0.05
-RECORDED_DIFFERENCE_RANGE = 0.2, 2.0
-"""Under `priority = "time"`, a recorded call serves as a difference if it is so many steps away."""
+ROUGH_FIT_STEP_DEVIATIONS = 30.0
+"""Of the residuals' roughness: what a difference should change them by."""
 DIFFERENCE_STEP_NOISE_FACTOR = 4.0
 """Under noise, a difference spans this times √(noise / change over one length)."""
 RESIDUAL_STEP_DEVIATIONS = 3e3
 """It changes residuals by this many deviations of their noise, for the sake of the standard errors."""
+MIN_BORROWED_MERIT = 0.25
+"""A recorded call serves as a difference if it tells this share as much of a new direction."""
+LOST_DIFFERENCE_GROWTH, MAX_LOST_DIFFERENCES = 20.0, 3
+MAX_CHECKED_DISTANCE, MAX_CHECKED_MISS_SHARE = 0.01, 0.03
+"""A fit's slopes must predict the residuals of a call this near, to this share of their changes."""
 ARITHMETIC_ERROR_ULPS = 4.0
 """The least noise of a value, in units of its last binary place."""
 NOISE_RAY_LENGTH = 2e-5
+MAX_ROUGH_RAY_LENGTH = 0.15
+MEASURED_NOISE_MARGIN = 1.25
+"""Six calls may show less noise than there is."""
 MIN_CURVATURE_DISTANCE = 1e-3
 """Only calls this far from the answer, and..."""
 MIN_CURVATURE_STEPS = 4.0
 """...this many difference steps, prove curvature. From nearer, a kink would look like a narrow valley."""
+MIN_ROUGH_STEP = 0.02
+"""Where measured noise needs differences this long, all calls nearby are regressed through."""
 MAX_CURVATURE_DISTANCE = 0.5
 CURVATURE_CALLS_PER_INPUT = 5
 """The nearest so many, times n + 2, are used."""
@@ -111,6 +123,8 @@ MIN_GAIN_DEVIATIONS = 10.0
 """In noise, a gain must be this many deviations to refute the answer..."""
 MAX_HIDDEN_DEVIATIONS = 1e3
 """...and an answer stands if no more than this many can be hidden."""
+MIN_PURSUED_DEVIATIONS, MAX_UNPURSUED_SHARE = 100.0, 1e-4
+"""A promise below both is mostly the slopes' own error. The second is a share of the objective."""
 MIN_VIOLATION_GAIN = 5e-4
 """The share of every miss that a step must remove, to refute that no point nearby meets the limits."""
 ACCURACY_MARGIN, NOISY_ACCURACY_MARGIN = 10.0, 3.0
@@ -119,6 +133,8 @@ ACCURACY_DEVIATIONS = 6.0
 """So many deviations of the noise are added to it."""
 MAX_ACCURACY_SHARE = 0.1
 """Of the objective or of what the run has gained. A larger accuracy is no success."""
+MAX_ROUGH_ACCURACY_SHARE = 0.3
+"""Under roughness, nor is one above this share of what the run has gained, however large the objective."""
 FEASIBILITY_TOLERANCE = 1e-6
 """Of an output's change over one length."""
 OUTPUT_NOISE_DEVIATIONS = 4.0

@@ -1,13 +1,14 @@
 """The calls that measure each block's noise and slopes at the answer."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from asyncdfo._audit import settings
 from asyncdfo._audit.calls import BlockCalls, Probing, Sample, run
 from asyncdfo._base.types import Array
-from asyncdfo._noise.scatter import NOISE_RAY_PLACES, noise_along
+from asyncdfo._noise.scatter import NOISE_RAY_PLACES, ROUGH_RAY_PLACES, noise_along, roughness_along, scatter
 
 _FALLBACKS = (1.0, -1.0, 0.6, -0.6, 1.7, -1.7)
 """Multiples of a step, tried in turn while calls fail."""
@@ -20,6 +21,8 @@ class Differences:
         """`steps` has an entry for each input."""
         self.block, self.base, self.steps = block, base, steps
         self.forward: dict[int, Sample] = {}
+        self.borrowed: set[int] = set()
+        """The inputs for which a recorded call stands in, though it has moved others too."""
         self.beside: list[Sample] = []
         """Those on both sides that have measured curvature."""
 
@@ -27,20 +30,43 @@ class Differences:
     def is_complete(self) -> bool:
         return len(self.forward) == len(self.block.continuous)
 
+    def borrow(self) -> None:
+        """The search's last calls lie about a step away. Those in new directions serve as differences."""
+        block, axes = self.block, self.block.continuous
+        moves = np.array([each.x for each in block.samples]) - self.base.x
+        offsets = moves[:, axes] / self.steps[axes]
+        # A difference over d steps errs by about (d + 1/d) / 2 times what one step does.
+        merits = 2.0 * offsets / (1.0 + (offsets**2).sum(axis=1, keepdims=True))
+        merits[np.delete(moves, axes, axis=1).any(axis=1)] = 0.0
+        while not self.is_complete:
+            place, column = np.unravel_index(np.abs(merits).argmax(), merits.shape)
+            if abs(pivot := merits[place, column]) < settings.MIN_BORROWED_MERIT:
+                return
+            self.forward[int(axes[column])] = block.samples[place]
+            self.borrowed.add(int(axes[column]))
+            merits = merits - np.outer(merits[:, column] / pivot, merits[place])
+
+    def are_doubtful(self, lengths: Array) -> bool:
+        """Whether a fit's slopes miss the residuals of the nearest call, as unknown noise makes them."""
+        block, axes = self.block, list(self.forward)
+        others = [each for each in block.samples if np.count_nonzero(each.x != self.base.x) > 1]
+        if not (block.is_fit and others and axes) or block.block.scaling.grids:
+            return False
+        offsets = np.array([each.x for each in others]) - self.base.x
+        distances = np.abs(offsets / lengths[block.entries]).max(axis=1)
+        if distances[nearest := int(distances.argmin())] > settings.MAX_CHECKED_DISTANCE:
+            return False
+        base, step = block.residuals(self.base), offsets[nearest, axes]
+        slopes = np.array([(block.residuals(self.forward[a]) - base) / self.offset(a) for a in axes])
+        miss = np.linalg.norm(block.residuals(others[nearest]) - base - step @ slopes)
+        allowed = settings.MAX_CHECKED_MISS_SHARE * np.linalg.norm(slopes, axis=1) @ np.abs(step)
+        return bool(miss > allowed + settings.MIN_EFFECT_DEVIATIONS * block.effect_noise(self.base)[0])
+
     def along(self, axis: int) -> "Differences":
         """With the forward difference of this input alone."""
         only = Differences(self.block, self.base, self.steps)
         only.forward[axis] = self.forward[axis]
         return only
-
-    def take_recorded(self) -> None:
-        """Idle workers may already have made calls about one step from the base, along one input alone."""
-        shortest, longest = settings.RECORDED_DIFFERENCE_RANGE
-        for sample in self.block.samples:
-            (axes,) = np.nonzero(offsets := sample.x - self.base.x)
-            for axis in axes.tolist() if len(axes) == 1 and axes[0] in self.block.continuous else ():
-                if shortest * self.steps[axis] <= abs(offsets[axis]) <= longest * self.steps[axis]:
-                    self.forward.setdefault(axis, sample)
 
     def offset(self, axis: int) -> float:
         return float(self.forward[axis].x[axis] - self.base.x[axis])
@@ -62,10 +88,11 @@ def difference_step(block: BlockCalls, lengths: Array, tolerance: float) -> floa
 
 
 def measure(all_differences: Sequence[Differences]) -> Probing[None]:
-    """One call along each input that has none yet. A step that a deck rounds away is lengthened."""
-    for each in all_differences:
-        if each.block.block.brief.options.priority == "time":
-            each.take_recorded()
+    """One call along each input that has none yet. A step that a deck rounds away is lengthened.
+
+    So is one that moves no residual of a fit, and once more after it does: the simulator rounds that input.
+    """
+    lengthened: Counter[tuple[int, int]] = Counter()
     due = [
         (each, axis, 0)
         for each in all_differences
@@ -77,13 +104,35 @@ def measure(all_differences: Sequence[Differences]) -> Probing[None]:
         again = []
         for (each, axis, turn), sample in zip(due, (yield from run(requests)), strict=True):
             if sample is not None and sample.x[axis] != each.base.x[axis]:
-                each.forward[axis] = sample
+                each.forward[axis], key = sample, (each.block.number, axis)
+                is_lost = each.block.is_fit and not each.block.effect(each.base, sample).any()
+                if lengthened[key] < settings.MAX_LOST_DIFFERENCES and (is_lost or lengthened[key]):
+                    lengthened[key] = lengthened[key] + 1 if is_lost else settings.MAX_LOST_DIFFERENCES
+                    each.steps[axis] *= settings.LOST_DIFFERENCE_GROWTH
+                    again.append((each, axis, turn))
             elif sample is not None and each.steps[axis] < each.block.upper[axis] - each.block.lower[axis]:
                 each.steps[axis] *= 10.0
                 again.append((each, axis, turn))
             elif turn + 1 < len(_FALLBACKS):
                 again.append((each, axis, turn + 1))
         due = again
+
+
+def measure_through_roughness(all_differences: Sequence[Differences], lengths: Array) -> Probing[None]:
+    """Standard errors need good slopes. So those of a rough fit are measured further out, on both sides."""
+    for each in all_differences:
+        block = each.block
+        wanted = settings.ROUGH_FIT_STEP_DEVIATIONS * block.effect_noise(each.base)[0]
+        for axis, sample in list(each.forward.items()):
+            growth = wanted / (block.effect(each.base, sample)[0] + 1e-300)
+            longer = min(
+                growth * each.steps[axis], settings.MAX_CURVATURE_DISTANCE * lengths[block.entries[axis]]
+            )
+            if longer > 1.5 * each.steps[axis]:
+                each.steps[axis] = longer
+                del each.forward[axis]
+    yield from measure(all_differences)
+    yield from measure_curvatures(all_differences)
 
 
 def _beside(each: Differences, axis: int, multiple: float) -> Array:
@@ -141,14 +190,52 @@ def measure_noise(blocks: Sequence[BlockCalls], lengths: Array) -> Probing[bool]
                 again += [block] * (not block.rounding.any())
                 continue
             axis = int(np.argmax(way != 0))
-            noise = noise_along(
-                np.array([each.x[axis] - block.here.x[axis] for each in own]) / way[axis], changes
-            )
-            if (is_new := noise > 3.0 * block.noise(block.here)).any():
-                block.set_measured_noise(np.where(is_new, 1.5 * noise, 0.0))
-                found = True
+            places = np.array([each.x[axis] - block.here.x[axis] for each in own]) / way[axis]
+            found |= _note_noise(block, places, own, noise_along)
         blocks, ray = again, 30.0 * ray
     return found
+
+
+def measure_roughness(rays: Mapping[BlockCalls, float], lengths: Array) -> Probing[list[BlockCalls]]:
+    """On a ray of about the given length, and if that is smooth on a longer one. Returns the rough blocks.
+
+    The answer itself is left out, since it is the luckiest of many calls.
+    """
+    found: list[BlockCalls] = []
+    rays = {block: min(3.0 * ray, settings.MAX_ROUGH_RAY_LENGTH) for block, ray in rays.items()}
+    places = np.array([*ROUGH_RAY_PLACES, 0.02])
+    for _ in range(2):
+        ways = {block: _ray(block, ray * lengths[block.entries]) for block, ray in rays.items()}
+        samples = iter(
+            (yield from run([(b, b.here.x + at * way) for b, way in ways.items() for at in places]))
+        )
+        for block in ways:
+            own = [next(samples) for _ in places]
+            if _note_noise(block, places[list(map(bool, own))], list(filter(None, own)), roughness_along):
+                block.is_rough = True
+                found.append(block)
+        rays = {
+            block: min(10.0 * ray, settings.MAX_ROUGH_RAY_LENGTH)
+            for block, ray in rays.items()
+            if block not in found and ray < 0.5 * settings.MAX_ROUGH_RAY_LENGTH
+        }
+    return found
+
+
+def _note_noise(
+    block: BlockCalls, places: Array, samples: Sequence[Sample], read: Callable[[Array, Array], Array]
+) -> bool:
+    """Whether the samples on a ray show more noise than is known. That of a fit's residuals is noted too."""
+    if not samples:
+        return False
+    levels = read(places, np.array([each.values for each in samples]) - block.here.values)
+    if not (is_new := levels > 3.0 * block.noise(block.here)).any():
+        return False
+    block.measured_noise = settings.MEASURED_NOISE_MARGIN * levels * is_new
+    if block.is_fit and is_new[0]:
+        moves = np.array([block.residuals(each) for each in samples]) - block.residuals(block.here)
+        block.residual_noise = float(np.linalg.norm(scatter(places, moves, 2)))
+    return True
 
 
 def _ray(block: BlockCalls, lengths: Array) -> Array:

@@ -28,6 +28,8 @@ class Tries:
         self._least_curvature_share = least_curvature_share
         self.failing: set[int] = set()
         """The blocks in which a try has failed."""
+        self.is_blocked = False
+        """Whether the last try along the best direction has failed, so that its promise is untested."""
         self.seen_gain = 0.0
         """The largest gain that was too small to refute the answer."""
 
@@ -71,7 +73,9 @@ class Tries:
             if (best := self.solve()) is None:
                 return False
             problem.set_prices(best.prices)
-            is_little = best.gain <= (gains.refuting() if turn < settings.MAX_TRIES else gains.most_hidden())
+            is_little = best.gain <= (
+                gains.worth_calls() if turn < settings.MAX_TRIES else gains.most_hidden()
+            )
             if is_little and (turn or measured.cuts):
                 break
             if best.gain <= settings.MIN_TRIED_GAIN_SHARE * gains.tolerable():
@@ -83,7 +87,8 @@ class Tries:
             if is_little and step.length <= 1e-3 * settings.MIN_TRY_DISTANCE:
                 break  # the limits hold the point
             tried = yield from self._try(step, shape)
-            if np.isinf(tried.gain):
+            self.is_blocked = bool(np.isinf(tried.gain) and self.failing)
+            if np.isinf(tried.gain) and (self.failing or not measured.cuts):
                 problem.update(measured.derivatives())
                 reach = settings.REACH_SHRINK * step.length
             elif measured.cuts:
@@ -105,10 +110,10 @@ class Tries:
         if step.slope_gain <= max(gain, 0.0):
             return False
         share = min(0.5 * step.slope_gain / (step.slope_gain - gain), 1.0)
-        promised, refuting = 0.5 * share * step.slope_gain, self._gains.refuting()
+        promised, least = 0.5 * share * step.slope_gain, self._gains.worth_calls()
         # A run that has needed leniency has been misled before, so a small promise is checked too.
-        if promised <= refuting / self._gains.leniency**2 or share > 0.8:
-            self._see(min(promised, refuting))
+        if promised <= least / self._gains.leniency**2 or share > 0.8:
+            self._see(min(promised, least))
             return False
         base = np.append(self._problem.base, 1.0)
         shorter = replace(step, point=base + share * (step.point - base), slope_gain=share * step.slope_gain)

@@ -21,6 +21,7 @@ def result_fields(result: Result, folder: Path) -> dict[str, Any]:
         "active_bounds",
         "violations",
         "noise",
+        "roughness",
         "accuracy",
         "sensitivities",
     )

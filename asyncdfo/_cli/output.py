@@ -90,7 +90,9 @@ class Output:
         """The JSON object, if one is wanted. It has the same keys however the command ends."""
         if self._json is None:
             return
-        tables = "variables constraints prices calls failures outputs active_bounds violations noise"
+        tables = (
+            "variables constraints prices calls failures outputs active_bounds violations noise roughness"
+        )
         blank: Mapping[str, Any] = {"success": False, "objective": None} | {
             name: {} for name in tables.split()
         }

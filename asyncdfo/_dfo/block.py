@@ -158,6 +158,6 @@ class BlockSearch:
             rounding=samples.rounding,
             obstacle=search.obstacle if search else None,
             error=self.ledger.error,
-            has_measured_noise=bool(search and search.measured_noise.any()),
+            roughness=search.roughness if search else None,
             is_fit=self._brief.misfit is not None and isinstance(search, SmoothSearch),
         )

@@ -13,7 +13,7 @@ from asyncdfo._dfo.search import Search
 from asyncdfo._dfo.steps.max_linear import max_linear_decrease, max_linear_step
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._messages import Asking, EndStep, Model, TryStep
+from asyncdfo._messages import Asking, EndStep, Model, Roughness, TryStep
 from asyncdfo._noise.scatter import scatter
 from asyncdfo.events import Reason
 
@@ -80,7 +80,7 @@ class KinkedSearch(Search):
         is_noise = (noise > settings.MIN_KINKED_NOISE_SHARE * self._slopes) & (
             np.diff(values, axis=0) != 0
         ).any(axis=0)
-        self.measured_noise = np.where(is_noise, noise, 0.0)
+        self.roughness = Roughness(noise * is_noise) if is_noise.any() else None
 
     def _inward(self, point: Array, distance: float) -> Array:
         """A random step that is well away from zero in every entry, and points away from near bounds."""

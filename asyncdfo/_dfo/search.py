@@ -13,7 +13,7 @@ from asyncdfo._dfo.failures.retry_beside import NearbyRetries
 from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.steps.quadratic import length
 from asyncdfo._dfo.subproblem import Subproblem
-from asyncdfo._messages import Asking, EndStep, Model, TryStep
+from asyncdfo._messages import Asking, EndStep, Model, Roughness, TryStep
 from asyncdfo.events import Reason
 
 
@@ -27,7 +27,7 @@ class Search(ABC):
         self.radius = self.first_radius = radius
         self._retries = NearbyRetries(samples)
         self._failed: list[Array] = []
-        self.measured_noise = np.zeros(len(centre.values))
+        self.roughness: Roughness | None = None
 
     @abstractmethod
     def first_samples(self) -> Asking[None]:
@@ -63,6 +63,10 @@ class Search(ABC):
         return 0.0
 
     @property
+    def measured_noise(self) -> Array:
+        return self.roughness.levels if self.roughness else np.zeros(len(self.centre.values))
+
+    @property
     def noise(self) -> Array:
         """The standard deviation of each value at the centre."""
         return self.noise_in(self.centre.values)
@@ -84,9 +88,6 @@ class Search(ABC):
 
     def set_radius(self, radius: float) -> None:
         self.radius = radius
-
-    def set_measured_noise(self, noise: Array) -> None:
-        self.measured_noise = noise
 
     def bound_offsets(self) -> tuple[Array, Array]:
         """The bounds, as offsets from the centre."""

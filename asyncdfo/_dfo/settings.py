@@ -164,6 +164,10 @@ KINKED_NOISE_LINE_LENGTHS = (1e-3, 3e-2, 1.0)
 """Tried in turn, as shares of the first spacing."""
 CUT_LOCALITY = 0.02
 """A cut from distance d is lowered by this times slope·d², so that it cannot fake a minimum."""
+OUTPUT_CUT_LOCALITY = 1e-6
+"""Likewise for an output, times slope·d. Of the tangents on one piece, the nearest then counts."""
+MAX_OUTPUT_TURN = 0.7
+"""A gradient of an output that turns by more than this share of itself has crossed a kink."""
 SECANT_CANDIDATES = 5
 """Curvature is learnt from one of this many latest gradients..."""
 MAX_TRAPEZOID_DEFECT = 0.05
@@ -183,22 +187,32 @@ ROUNDING_FLOOR_FACTOR = 10.0
 """A deck that rounds its inputs has a floor of this many times its rounding."""
 FAILED_STEPS_BEFORE_NOISE_TEST = 3
 """In a row, in a block's own loop."""
-NOISE_TEST_RADIUS_SHRINK = 0.1
-"""After a test, the next waits until the radius has fallen to this share."""
-MAX_NOISE_PROBE_RADIUS_SHARE = 1e-3
-"""The probe's distance, against the radius."""
-MAX_NOISE_RAY_RADIUS_SHARE = 0.02
-"""The ray's length, against the radius."""
+MAX_NOISE_TEST_LENGTH = 0.12
+"""A longer step fails on smooth values too."""
+MAX_WILD_STEP, MIN_WILD_MISS_SHARE = 0.02, 0.4
+"""A step this short is tested at once, if it misses by this share of slope times length."""
+NOISE_TEST_LENGTH_SHRINK = 0.1
+"""After a test, the next waits for a step of this share of its length..."""
+FAILED_STEPS_BETWEEN_NOISE_TESTS = 8
+"""...or for so many more failures for each test so far."""
 MIN_NOISE_RAY_ROUNDINGS = 100.0
-"""Both are at least this many times what a deck rounds by."""
-NOISE_PROBE_DISTANCE = 1e-6
-"""Of the one sample that may raise a suspicion."""
-NOISE_RAY_LENGTH = 2e-5
-"""A ripple as wide as a thousandth of a scale is a parabola over this length."""
+"""The ray is at least this many times what a deck rounds by."""
 NOISE_SUSPICION_DEVIATIONS = 5.0
-"""By how much the probe must miss its prediction."""
-SLOPE_ERROR_TOLERANCE = 0.03
-"""A miss comes from a wrong slope if a farther sample predicts it to this share."""
+"""Of the known noise. A step that misses its prediction by less needs no other cause."""
+MIN_ROUGH_ERROR_SHARE = 0.02
+"""Roughness below this share of what a step has missed by is not its cause."""
+MIN_CLOSE_ERROR_SHARE = 1e-4
+"""The same in a close test, which takes more calls. One is made..."""
+CALLS_PER_INPUT_BEFORE_CLOSE_TEST = 10
+"""...once in a search that has been this long..."""
+MIN_COARSE_TOLERANCE, COARSE_TEST_TOLERANCES = 1e-3, 10.0
+"""...and from this tolerance up, once the radius is within so many of it."""
+MIN_NOISE_ULPS = 100.0
+"""Less is the arithmetic's own."""
+MAX_ROUGHNESS_SHARE = 0.05
+"""Of the upper quartile of the samples' changes. More must also show on a ray..."""
+NOISE_RAY_LENGTH = 2e-5
+"""...this short. A ripple as wide as a thousandth of a scale is a parabola over it."""
 NOISE_RAY_GROWTH = 10.0
 """For a ray along which a value does not change."""
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from asyncdfo._base.ratios import GOOD_RATIO, POOR_RATIO
 from asyncdfo._base.types import Array
-from asyncdfo._dfo import certificate, settings
+from asyncdfo._dfo import certificate, noise_test, settings
 from asyncdfo._dfo.local_models import LocalModels
-from asyncdfo._dfo.noise_test import unknown_noise
+from asyncdfo._dfo.models.surrogate import Surrogate
 from asyncdfo._dfo.sample_set import Sample, SampleSet
 from asyncdfo._dfo.search import Search, axis_point
 from asyncdfo._dfo.steps.max_linear import max_linear_step
@@ -22,7 +22,10 @@ class SmoothSearch(Search):
     def __init__(self, samples: SampleSet, centre: Sample, radius: float) -> None:
         super().__init__(samples, centre, radius)
         self.models = LocalModels(self)
-        self._noise_test_radius = np.inf
+        self._tried: tuple[Surrogate, Sample] | None = None
+        """The latest step's sample, with the models that predicted it."""
+        self._tests: list[noise_test.Test] = []
+        self._tested_length, self._untested_steps = np.inf, 0
         self._failed_steps = self._slow_steps = 0
 
     @property
@@ -42,10 +45,6 @@ class SmoothSearch(Search):
 
     def update_models(self) -> None:
         self.models.update()
-
-    def set_measured_noise(self, noise: Array) -> None:
-        super().set_measured_noise(noise)
-        self.models.start_anew()
 
     def model(self) -> Model:
         assert self.models.surrogate is not None, "the models are updated before they are read"
@@ -90,7 +89,7 @@ class SmoothSearch(Search):
     def try_step(self, order: TryStep) -> Asking[Sample | None]:
         """Run the trial point. A large fit also counts the steps in a row that gain little."""
         self.models.set_weights(np.concatenate([[1.0], order.weights]))
-        sample = yield from self.run_near(order.point, self._companions(order.point))
+        sample = yield from self._run_step(order.point)
         is_large_fit = (
             self.brief.misfit is not None and len(order.point) > settings.MAX_INPUTS_FOR_SECANT_JACOBIAN
         )
@@ -105,9 +104,16 @@ class SmoothSearch(Search):
         if self._slow_steps >= settings.MAX_SLOW_FIT_STEPS:
             self._slow_steps = 0
             yield from self._measure_slopes(self.brief.options.tolerance or settings.JACOBIAN_REFRESH_RADIUS)
-        elif order.test_noise:
-            self.models.update()
-            yield from self._test_for_noise(max(self.radius, self.floor))
+        elif (tolerance := self.brief.options.tolerance or 0.0) >= settings.MIN_COARSE_TOLERANCE:
+            # The steps will end before many can fail, but the user should still learn of roughness.
+            if order.test_noise or order.radius <= settings.COARSE_TEST_TOLERANCES * tolerance:
+                yield from self._test_for_roughness(noise_test.CLOSELY)
+        elif order.test_noise or (self._tried and noise_test.is_wild(*self._tried, self.models.weights)):
+            most = settings.CALLS_PER_INPUT_BEFORE_CLOSE_TEST * (len(self.centre.point) + 1)
+            is_long = self.samples.ledger.calls > most and noise_test.CLOSELY not in self._tests
+            yield from self._test_for_roughness(
+                noise_test.CLOSELY if is_long else noise_test.AFTER_FAILED_STEPS
+            )
 
     def _measure_slopes(self, radius: float) -> Asking[None]:
         """Sample until the model is fully linear on this radius, or on the noise floor."""
@@ -118,21 +124,31 @@ class SmoothSearch(Search):
             if not (yield from models.sample_at(models.vertices(distance, error))):
                 break
 
-    def _test_for_noise(self, radius: float) -> Asking[None]:
-        """After failed steps. The test is repeated only at a much smaller radius."""
-        if radius >= self._noise_test_radius:
-            return
-        self._noise_test_radius = settings.NOISE_TEST_RADIUS_SHRINK * radius
-        least = settings.MIN_NOISE_RAY_ROUNDINGS * self.samples.input_precision(self.centre.point)
-        distance = min(settings.NOISE_PROBE_DISTANCE, settings.MAX_NOISE_PROBE_RADIUS_SHARE * radius)
-        ray = min(settings.NOISE_RAY_LENGTH, settings.MAX_NOISE_RAY_RADIUS_SHARE * radius)
+    def _run_step(self, point: Array) -> Asking[Sample | None]:
         surrogate = self.models.update()
-        points = surrogate.most_informative(1, max(distance, least), self.centre.point, self.models.weights)
-        probe = next(filter(None, (yield from self.samples.run(points))), None)
-        if probe is not None and probe is not self.centre:
-            noise = yield from unknown_noise(self.samples, surrogate, probe, max(ray, least))
-            if noise.any():
-                self.set_measured_noise(np.maximum(self.measured_noise, noise))
+        sample = yield from self.run_near(point, self._companions(point))
+        self._tried = (surrogate, sample) if sample and sample is not self.centre else None
+        return sample
+
+    def _test_for_roughness(self, test: noise_test.Test) -> Asking[None]:
+        """After failed steps. The test is repeated on a much shorter step, or after many more have failed."""
+        if self._tried is None or not noise_test.unexplained(*self._tried).any():
+            return
+        (surrogate, trial), self._untested_steps = self._tried, self._untested_steps + 1
+        distance = length(trial.point - surrogate.geometry.centre.point)
+        is_due = distance < settings.NOISE_TEST_LENGTH_SHRINK * self._tested_length
+        if distance > settings.MAX_NOISE_TEST_LENGTH or not (
+            is_due or self._untested_steps > settings.FAILED_STEPS_BETWEEN_NOISE_TESTS * len(self._tests)
+        ):
+            return
+        self._tested_length, self._untested_steps = distance, 0
+        self._tests.append(test)
+        if found := (yield from noise_test.roughness(self.samples, surrogate, trial, test)):
+            known = self.roughness or found
+            levels, largest = np.maximum(found.levels, known.levels), max(found.share, known.share)
+            self.roughness = replace(found, levels=levels, share=largest)
+            if found.levels.any():
+                self.models.start_anew()
 
     def _companions(self, trial: Array) -> list[Array]:
         """Points for the spare workers: those that teach most about the trial point's surroundings."""
@@ -232,7 +248,7 @@ class SmoothSearch(Search):
     ) -> Asking[bool]:
         """Steps 3 to 5 of Algorithm 1. Returns whether the step failed with no smaller radius left to try."""
         trial = self.destination(step)
-        sample = yield from self.run_near(trial, self._companions(trial))
+        sample = yield from self._run_step(trial)
         ratio = -1.0 if sample is None else subproblem.decrease(self.centre, sample) / predicted
         if sample is not None and ratio > 0.0:
             self.move(sample)
@@ -244,7 +260,7 @@ class SmoothSearch(Search):
         else:
             self.radius, self._failed_steps = max(0.5 * distance, resolution), self._failed_steps + 1
             if self._failed_steps >= settings.FAILED_STEPS_BEFORE_NOISE_TEST:
-                yield from self._test_for_noise(self.radius)
+                yield from self._test_for_roughness(noise_test.FOR_SCATTER_ONLY)
             return was_smallest
         self._failed_steps = 0
         return False

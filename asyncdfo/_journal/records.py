@@ -220,7 +220,7 @@ def to_iterate(record: Record, x: Array, nfev: Sequence[int]) -> Iterate:
     return Iterate(**fields, x=x, nfev=np.array(nfev, dtype=np.intp), time=float(record["time"]))
 
 
-_RESULT = ("status", "message", "prices", "active_bounds", "violations", "noise")
+_RESULT = ("status", "message", "prices", "active_bounds", "violations", "noise", "roughness")
 _LIMIT = ("value", "lower", "upper", "margin")
 
 
@@ -319,6 +319,7 @@ def to_result(record: Record, outline: Outline) -> Result:
         violations=_values(record.get("violations", {})),
         links={label: _link(link) for label, link in record.get("links", {}).items()},
         noise=record.get("noise", {}),
+        roughness=record.get("roughness", {}),
         accuracy=float(record.get("accuracy", math.nan)),
         fit=_fit(record["fit"]) if "fit" in record else None,
         predictions={name: _prediction(each) for name, each in record.get("predictions", {}).items()},

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from asyncdfo._audit import margins
 from asyncdfo._audit.calls import BlockCalls
 from asyncdfo._base.types import Array, Mask
 from asyncdfo._messages import Report
@@ -107,18 +108,11 @@ class OutputRanges:
     def _own_limits(self, blocks: Sequence[BlockCalls]) -> dict[int, Array]:
         """For each output, a positive limit on it alone. Zero if it has none, or if anything else uses it."""
         if self._limits is None:
-            outputs = [block.here.outputs for block in blocks]
-            scales = [np.ones(block.here.values.size - 1) for block in blocks]
-            form = self._compiled.with_outputs(outputs, scales).form
-            rows = form.matrix.tocoo()
-            sides = np.array([form.low[rows.row], form.high[rows.row]]) / rows.data
-            least = np.where(np.isfinite(sides), sides, np.inf).min(axis=0)
-            limits = np.full(form.start.size, np.inf)
-            np.minimum.at(limits, rows.col, np.where(np.diff(form.matrix.indptr)[rows.row] == 1, least, 0.0))
-            limits[np.isinf(limits) | (form.linear != 0) | (form.ridge != 0)] = 0.0
-            for formula in form.formulas:
-                limits[formula.inputs] = 0.0
-            floors = rows.col[np.isfinite(np.where(rows.data > 0, sides[0], sides[1]))]
-            self._has_no_floor = {n: ~np.isin(each.outputs, floors) for n, each in enumerate(form.layout)}
+            form = margins.with_plain_outputs(self._compiled, blocks)
+            lower, upper = margins.own_limits(form)
+            limits = np.where(np.isfinite(lower), np.minimum(lower, upper), upper)
+            is_in_sums = abs(form.matrix).T @ (np.diff(form.matrix.indptr) > 1) > 0
+            limits[np.isinf(limits) | is_in_sums | margins.is_in_formulas(form)] = 0.0
+            self._has_no_floor = {n: np.isinf(lower[each.outputs]) for n, each in enumerate(form.layout)}
             self._limits = {n: limits[each.outputs] for n, each in enumerate(form.layout)}
         return self._limits

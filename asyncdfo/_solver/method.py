@@ -15,15 +15,18 @@ from asyncdfo._audit.audit import Audit
 from asyncdfo._audit.calls import BlockCalls
 from asyncdfo._audit.findings import Findings
 from asyncdfo._base.types import Array
-from asyncdfo._messages import Report, Round
+from asyncdfo._messages import Probe, Report, Round
 from asyncdfo._pacing.steps import PacedMethod
+from asyncdfo._rough.method import RoughMethod
+from asyncdfo._rough.settings import MAX_VARIABLES_TO_TAKE_OVER
 from asyncdfo._search.method import NO_PROOF, WideMethod
 from asyncdfo._solver import charts, probes, settings, words
 from asyncdfo._solver.block import BREAKDOWNS, NewStatement
+from asyncdfo._solver.signs import Signs
 from asyncdfo._solver.turns import Plan, Turns
 from asyncdfo._statement.compile import Compiled, compile_problem
 from asyncdfo.events import Iterate, Notice
-from asyncdfo.result import Result, Status
+from asyncdfo.result import Optimum, Result, Status
 
 _CLAIMS = (Status.CONVERGED, Status.NOISE_FLOOR, Status.STALLED, Status.INFEASIBLE)
 """The endings of a search that the audit judges."""
@@ -48,11 +51,20 @@ class AuditedMethod(Method):
         self._best: Result | None = None
         """Of the searches that have ended."""
         self._at_start: Sequence[BlockCalls] = ()
-        self._noisy: set[int] = set()
-        self._kinked: set[int] = set()
+        self._signs = Signs()
+        self._rough_searches = 0
+        self._may_hand_over = True
+        """Whether a smooth search gives way at the first sign of roughness."""
+        self._named: set[int] = set()
+        """The rough blocks that a notice has told of."""
         self.last_audit: tuple[Array, Sequence[BlockCalls], Findings] | None = None
         """Its point, the calls about that, and what it found."""
         self._outer, self._best_objective = 0, math.inf
+
+    @property
+    def _wants_all(self) -> bool:
+        """Whether the user has left open how much is enough."""
+        return self._stated.options.accuracy is None and self._stated.options.tolerance is None
 
     def stop(self) -> None:
         assert self._method is not None
@@ -62,20 +74,59 @@ class AuditedMethod(Method):
         now = self._method.result(status, message) if self._method else None
         if (best := self._turns.better(self._best, now)) is None:
             return None
-        return self._unaudited(best, status, words.without_misses(now) if now else message)
+        return self._with_roughness(
+            self._unaudited(best, status, words.without_misses(now) if now else message)
+        )
 
     def run(self) -> Steps[Result]:
-        if self._stated.options.penalty is not None:
+        options = self._stated.options
+        if options.penalty is not None:
             yield Notice(text=verdicts.PENALTY_UNUSED)
+        if options.search == "global" and not self._stated.table.grids:
+            result = yield from self._near_then_far()
+        else:
+            result = yield from self._take_turns(Plan(None, self._chart, search=options.search))
+        return self._with_roughness(result)
+
+    def _near_then_far(self) -> Steps[Result]:
+        """A global search begins as a local one, so that it is never the worse for a small budget."""
+        near = yield from self._take_turns(Plan(None, self._chart))
+        if near.status not in _CLAIMS:
+            return near
+        first, self._turns, self._signs = self._turns.first, Turns(self._stated), Signs()
+        self._turns.first, self._best, audit = first, near, self.last_audit
+        far = yield from self._take_turns(Plan(near.x, charts.chart_of(self._stated), search="global"))
+        is_as_good = near.success and (far.violations or self._sign * (near.fun - far.fun) <= near.accuracy)
+        if far.success or not (is_as_good and far.status in (*_CLAIMS, Status.MAX_EVALS)):
+            return far
+        self.last_audit, own = audit, Optimum(x=near.x, fun=near.fun, variables=near.variables)
+        counts = {name: getattr(far, name) for name in ("nfev", "calls", "failures")}
+        return replace(near, optima=(own, *far.optima[1:]), **counts)
+
+    def _with_roughness(self, result: Result) -> Result:
+        levels = {number: self._signs.measured[number].levels for number in sorted(self._signs.rough)}
+        return words.with_roughness(self._stated, self._chart, result, levels)
+
+    def _name_rough_blocks(self) -> Steps[None]:
+        for number in sorted(self._signs.rough - self._named):
+            self._named.add(number)
+            yield Notice(text=verdicts.is_rough(self._stated.blocks[number].name))
+
+    def _take_turns(self, first: Plan) -> Steps[Result]:
         turns = self._turns
-        plan: Plan | None = Plan(None, self._chart)
+        plan: Plan | RoughMethod | None = first
         for _ in range(settings.MAX_SEARCHES):
             if plan is None:
                 break
             claim = yield from self._search(plan)
             if claim.status not in _CLAIMS:
                 return self._unaudited(self._keep(claim), claim.status, words.without_misses(claim))
-            claim, self._chart = turns.to_examine(claim, self._chart)
+            was_rough = isinstance(self._method, RoughMethod)
+            # Where the user has said what is enough, the audit may well find that it has been reached.
+            is_due = self._wants_all and self._signs.rough and not was_rough
+            if is_due and (plan := (yield from self._rough_search(claim))):
+                continue
+            claim, self._chart = turns.to_examine(claim, self._chart, is_strict=was_rough)
             self._best = claim = self._with_optima(claim)
             try:
                 findings = yield from self._audit(claim, turns.leniency)
@@ -85,8 +136,14 @@ class AuditedMethod(Method):
             if verdict.success:
                 return self._last_word(verdict)
             plan = turns.after(verdict, findings)
+            if was_rough and self._signs.rough and findings.outcome != "refuted":
+                plan = None
+            elif not was_rough and (plan is None or findings.outcome in ("kinked", "failures")):
+                plan = (yield from self._rough_search(verdict)) or plan
         assert turns.record is not None
-        return self._last_word(turns.record)
+        # With no verdict, the noise that an audit has allowed the limits is in doubt too.
+        record = turns.record
+        return self._last_word(self._unaudited(record, record.status, words.without_misses(record)))
 
     def _keep(self, result: Result) -> Result:
         self._best = self._turns.better(self._best, result) or result
@@ -111,10 +168,15 @@ class AuditedMethod(Method):
 
     # --- One search ---
 
-    def _search(self, plan: Plan) -> Steps[Result]:
-        """To the search's end. It begins again whenever its chart proves to be far off."""
+    def _search(self, plan: Plan | RoughMethod) -> Steps[Result]:
+        """To the search's end. Another takes its place when its chart proves far off, or a block rough."""
         while True:
-            yield from self._begin(plan)
+            self._signs.are_fresh = False
+            if isinstance(plan, RoughMethod):
+                self._method, self._best, self._may_hand_over = plan, None, False
+                self._rough_searches += 1
+            else:
+                yield from self._begin(plan)
             assert self._method is not None
             try:
                 ending = yield from self._drive(self._method.run())
@@ -133,17 +195,16 @@ class AuditedMethod(Method):
             plan = ending
 
     def _begin(self, plan: Plan) -> Steps[None]:
-        if self._method is not None:
-            options = self._stated.options
+        options = self._stated.options
+        if self._method is not None or plan.search != options.search:
             radius = options.radius if plan.radius is None else max(plan.radius, options.tolerance or 0.0)
-            options = replace(options, search="local", radius=radius)
+            options = replace(options, search=plan.search, radius=radius)
             x = self._stated.x(self._stated.form.start) if plan.x is None else plan.x
             self._compiled = compile_problem(self._stated.problem, options, x, chart=plan.chart)
             yield from probes.exchange(
                 "start", {n: NewStatement(b) for n, b in enumerate(self._compiled.blocks)}
             )
         compiled, self._chart, self._planned_chart = self._compiled, plan.chart, plan.chart
-        self._noisy = set()
         local = PacedMethod if compiled.options.priority == "time" else Method
         self._method = (
             WideMethod(compiled)
@@ -151,7 +212,42 @@ class AuditedMethod(Method):
             else local(compiled, compiled.options, afresh=plan.afresh)
         )
 
-    def _drive(self, steps: Steps[Result]) -> Steps[Result | Plan]:
+    def _rough_search(self, start: Result) -> Steps[RoughMethod | None]:
+        """One from this point, if some block is suspect, and such a search can serve the problem."""
+        stated, suspects = self._stated, self._signs.suspects
+        if not suspects or self._rough_searches == settings.MAX_ROUGH_SEARCHES:
+            return None
+        reports = yield from probes.exchange("start", dict.fromkeys(range(len(stated.blocks)), Probe(())))
+        options = replace(stated.options, search="local")
+        compiled = compile_problem(stated.problem, options, start.x, chart=self._chart)
+        first = (self._turns.first or start).fun
+        may_roam = self._wants_all and stated.options.search != "global"  # which looks further afield itself
+        method = RoughMethod(
+            compiled,
+            [*reports.values()],
+            [*start.outputs.values()],
+            suspects,
+            first,
+            may_roam=may_roam,
+            is_rough=bool(self._signs.rough),
+        )
+        return method if method.ground.is_searchable else None
+
+    def _hand_over(self) -> Steps[RoughMethod | None]:
+        """At the first sign of roughness, if the problem is so small that all of it can move."""
+        assert self._method is not None
+        stated, self._may_hand_over = self._stated, False
+        has_choices = any(grid.texts for grid in stated.table.grids.values())
+        if (
+            stated.free.size > MAX_VARIABLES_TO_TAKE_OVER
+            or has_choices
+            or self._compiled.options.search == "global"
+        ):
+            return None
+        so_far = self._turns.better(self._best, self._method.result(Status.UNFINISHED, ""))
+        return (yield from self._rough_search(so_far)) if so_far else None
+
+    def _drive(self, steps: Steps[Result]) -> Steps[Result | Plan | RoughMethod]:
         """Pass a search's rounds and events on. Returns its result, or the plan of one to take its place."""
         reports: Mapping[int, Report] | None = None
         while True:
@@ -169,19 +265,30 @@ class AuditedMethod(Method):
                 if breakdown := next(filter(None, (each.breakdown for each in reports.values())), None):
                     raise ArithmeticError(breakdown)
                 self._ranges.note_reports(reports)
-                self._noisy.update(number for number, each in reports.items() if each.has_measured_noise)
+                self._signs.note_reports(reports)
+                yield from self._name_rough_blocks()
             elif isinstance(step, Iterate):
                 yield self._noted(step)
+                if (
+                    self._signs.are_fresh
+                    and self._may_hand_over
+                    and (rough := (yield from self._hand_over()))
+                ):
+                    return rough
+                if isinstance(self._method, RoughMethod):
+                    continue
                 chart = self._ranges.chart(self._chart, self._at_start) if self._at_start else self._chart
                 if chart is not self._chart:
                     return Plan(step.x, chart)
-            elif step.text != verdicts.MOVED_START or self._compiled is self._stated:
+            elif step.text != verdicts.MOVED_START or not (self._at_start or self._turns.first):
                 yield step
 
     def _noted(self, iterate: Iterate) -> Iterate:
         """The iterate, counted over all searches. It also tells of the search's present scales."""
         assert self._method is not None and iterate.state is not None
         self._turns.first = self._turns.first or self._method.result(Status.UNFINISHED, "")
+        if iterate.kind == "joint":
+            self._turns.note_objective(iterate.fun)
         self._outer += iterate.kind == "outer"
         self._best_objective = float(np.fmin(self._best_objective, self._sign * iterate.best))
         free, scale = iterate.state.free, self._chart.scale.copy()
@@ -227,9 +334,10 @@ class AuditedMethod(Method):
         try:
             audit = Audit(self._stated, claim.x, blocks, guessed, self._turns.gained(claim), leniency)
             findings = yield from probes.answered(
-                self._stated, audit.run(self._noisy, self._kinked, self._turns.rival), "final"
+                self._stated, audit.run(self._signs.hints, self._signs.kinked, self._turns.rival), "final"
             )
-            self._kinked.update(findings.blocks if findings.outcome == "kinked" else ())
+            self._signs.note_audit(blocks, findings)
+            yield from self._name_rough_blocks()
             self.last_audit = claim.x, blocks, findings
             return findings
         except BREAKDOWNS:

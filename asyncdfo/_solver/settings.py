@@ -28,3 +28,13 @@ MIN_PLUNGE_RATIO = 1e9
 """A run that stalls after its objective has fallen by this many times its first size is at a pole."""
 MAX_UNAUDITED_MISS = 1e-3
 """Where a run is cut short, a limit that is missed by this share of its size is never called met."""
+
+MIN_ROUGH_SHARE = 1e-5
+"""Of a value's change over one scale. With more roughness, the search for rough blocks takes over."""
+MIN_FAILURES = 2
+"""It also does after so many failed calls of a block, if a retry has not mended one."""
+MIN_CLIFFS = 2
+"""And after so many steps across cliffs."""
+MAX_ROUGH_SEARCHES = 3
+KINK_SPACING = 0.05
+"""Where an audit has found one kink, the next looks for more over this length."""

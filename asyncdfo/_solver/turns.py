@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Plan:
     radius: float | None = None
     afresh: bool = False
     """Whether its models begin with no earlier call."""
+    search: Literal["local", "global"] = "local"
 
 
 def _misses(result: Result) -> float:
@@ -41,10 +43,12 @@ class Turns:
         self._examined: tuple[Result, Chart] | None = None
         self._idle = 0
         """Searches in a row without progress."""
+        self._disputes = 0
         self.rival = math.nan
         """If the latest search began anew from the start: how far its objective is from the record's."""
         self._is_from_the_start = False
         self._latest_misses = 0.0
+        self._early_objectives: list[float] = []
         self._misses_before_tries: list[float] = []
         """One for each further try from the start."""
 
@@ -58,20 +62,29 @@ class Turns:
     def has_plunged(self, result: Result) -> bool:
         """Whether the objective has fallen so far that it may be nearing a pole."""
         first = (self.first or result).fun
-        return self._sign * (first - result.fun) > settings.MIN_PLUNGE_RATIO * abs(first) > 0
+        size = max(map(abs, [first, *self._early_objectives]))
+        return self._sign * (first - result.fun) > settings.MIN_PLUNGE_RATIO * size > 0
+
+    def note_objective(self, objective: float) -> None:
+        """The first that differs from the start's gives the objective a size, should it start near zero."""
+        if not self._early_objectives and self.first and objective != self.first.fun:
+            self._early_objectives.append(objective)
 
     @property
     def leniency(self) -> float:
         return float(min(settings.LENIENCY_GROWTH**self._idle, settings.MAX_LENIENCY))
 
-    def to_examine(self, claim: Result, chart: Chart) -> tuple[Result, Chart]:
-        """A search's answer, or the one before it if this search has lost its way."""
+    def to_examine(self, claim: Result, chart: Chart, *, is_strict: bool) -> tuple[Result, Chart]:
+        """A search's answer, or the one before it if this search has lost its way.
+
+        A search that `is_strict` has given the limits no leeway for noise, so its answer may look worse.
+        """
         self._idle = 0 if self.record is None or self._has_progressed(self.record, claim) else self._idle + 1
         self._latest_misses, self.rival = _misses(claim), math.nan
         if self._is_from_the_start and self.record and not (self.record.violations or claim.violations):
             self.rival = abs(claim.fun - self.record.fun)
         self._is_from_the_start = False
-        if self._examined is None or not self._has_progressed(claim, self._examined[0]):
+        if self._examined is None or is_strict or not self._has_progressed(claim, self._examined[0]):
             self._examined = claim, chart
         return self._examined
 
@@ -79,6 +92,13 @@ class Turns:
         """The next search, once an audit has not let the answer stand."""
         assert self._examined is not None
         (claim, chart), idle = self._examined, self._idle
+        if (
+            self.record
+            and verdict.violations
+            and not (claim.violations or self._has_progressed(self.record, verdict))
+        ):
+            # The search has only seemed to gain, by a limit that it calls met and the audit does not.
+            idle = self._idle = self._disputes = self._disputes + 1
         self.record = self.better(self.record, verdict)
         measured = charts.with_lengths(chart, claim.x, findings.lengths)
         if findings.better is not None and idle < settings.MAX_REFUTATIONS_WITHOUT_PROGRESS:

@@ -9,9 +9,10 @@ import numpy as np
 from asyncdfo._admm import verdicts
 from asyncdfo._audit.findings import Findings
 from asyncdfo._base.checks import listed
-from asyncdfo._base.types import Value
+from asyncdfo._base.types import Array, Value
 from asyncdfo._solver import settings
 from asyncdfo._statement.compile import Compiled
+from asyncdfo._statement.compiled import Chart
 from asyncdfo.result import Result, Status
 
 
@@ -24,6 +25,26 @@ def with_verdict(result: Result, status: Status, message: str) -> Result:
 
 def without_misses(result: Result) -> str:
     return result.message.removeprefix(f"{verdicts.misses(result.violations)} ")
+
+
+def with_roughness(compiled: Compiled, chart: Chart, result: Result, levels: Mapping[int, Array]) -> Result:
+    """`levels` has the roughness of the rough blocks' values. A vector is as rough as its worst entry."""
+    found = {}
+    for number, own in levels.items():
+        block = compiled.blocks[number]
+        outputs = [np.ravel(result.outputs[block.name][name]) for name in block.brief.outputs]
+        rates, logs = np.ones(own.size), np.array(chart.log_outputs.get(number, ()), np.intp)
+        rates[0], rates[logs + 1] = (
+            1.0 / (abs(block.brief.weight) or 1.0),
+            np.concatenate([[], *outputs])[logs],
+        )
+        parts = np.split(own * rates, np.cumsum([1, *map(len, outputs)])[:-1])
+        named = zip(("cost", *block.brief.outputs), parts, strict=True)
+        found[block.name] = {name: float(part.max()) for name, part in named if part.any()}
+    if not found:
+        return result
+    message = result.message and f"{result.message} {verdicts.roughness(found)}"
+    return replace(result, roughness=found, message=message)
 
 
 def _true_misses(compiled: Compiled, result: Result, missed: Mapping[str, Value]) -> dict[str, Value]:

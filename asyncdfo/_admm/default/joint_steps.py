@@ -53,7 +53,7 @@ class Stepper:
         self._radii = np.full(self._state.wiring.blocks, radius)
         # With these shifts, the step on a linear model without constraints is as long as the radius.
         self._shifts = self._state.models.sizes()[0] * self._state.wiring.simulated / self._radii
-        self._failure_score = 0.0
+        self._failure_score = self._output_error = 0.0
         self._merit: SlackCost | None = None
         self._monitor = ScaleMonitor(self._state, self._radii)
 
@@ -139,6 +139,7 @@ class Stepper:
             violation=violation,
             min_decrease=settings.NOISY_STEP_DEVIATIONS * noise,
             noise=state.models.row_noise,
+            output_error=self._output_error,
         )
         joint = choose_step(problem, coupling, self._shifts, self._merit or coupling.slack_cost, context)
         self._merit, self._shifts = joint.merit, joint.shifts
@@ -170,6 +171,8 @@ class Stepper:
         state, coupling, wiring = self._state, self._state.coupling, self._state.wiring
         multipliers = coupling.slack_cost.multiplier_estimate(step.prediction.slack)
         trial, failed = yield from self._run_trial(step.prediction.point, moving, multipliers)
+        missed = coupling.gap(trial, step.prediction.point) - step.prediction.slack
+        self._output_error = float(np.abs(missed[wiring.row_is_output]).max(initial=0.0))
         point, trial, errors, decrease = self._true_decrease(step, trial, relax=not failed)
         errors[failed] = np.inf
         accepted = decrease > 0 and not failed

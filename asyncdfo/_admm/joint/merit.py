@@ -40,6 +40,8 @@ class StepContext:
     """A step that lowers the violation is made to lower Φ by this much, so that it shows above the noise."""
     noise: Array
     """By row."""
+    output_error: float = 0.0
+    """The most by which an output has missed its prediction in the last step."""
 
 
 def choose_step(
@@ -59,16 +61,25 @@ def choose_step(
     slope = max(context.max_slope, float(np.abs(last.multiplier[is_output]).max()))
     length = settings.STEP_PENALTY_VIOLATION_RATIO * (context.violation or np.inf)
     length = float(np.clip(length, settings.MIN_STEP_PENALTY_RADIUS_SHARE * problem.unit, problem.unit))
-    step_cost = _on_outputs(coupling, last.multiplier, settings.STEP_PENALTY_RATIO * slope / length)
-    if not (tried := problem.passes(step_cost, shifts)):
-        return JointStep(problem.best(tried, own), problem, step_cost, own, 0.0 * shifts)
-
-    multiplier = np.where(is_output, tried[-1].multipliers, 0.0)
-    is_out_of_reach = bool(np.abs(multiplier).max() > settings.MAX_REACHABLE_MULTIPLIER_RATIO * slope)
-    slack = coupling.gap(coupling.blocks, coupling.consensus) * is_output
-    slack_after = np.linalg.norm(tried[-1].prediction.slack)
-    is_far = slack_after > settings.RESTORATION_VIOLATION_SHARE * np.linalg.norm(slack)
+    is_trusted = context.output_error <= settings.MAX_TRUSTED_OUTPUT_ERROR * context.violation
+    slack = np.linalg.norm(coupling.gap(coupling.blocks, coupling.consensus) * is_output)
+    multiplier, first_slope = last.multiplier, slope
+    pull = slope if is_trusted else max(context.max_slope, settings.STEP_PENALTY_MULTIPLIER_SHARE * slope)
+    for _ in range(settings.MAX_STEP_PENALTIES):
+        step_cost = _on_outputs(coupling, multiplier, settings.STEP_PENALTY_RATIO * pull / length)
+        if not (tried := problem.passes(step_cost, shifts)):
+            return JointStep(problem.best(tried, own), problem, step_cost, own, 0.0 * shifts)
+        tried = _sound(problem, tried, step_cost)
+        multiplier = np.where(is_output, tried[-1].multipliers, 0.0)
+        largest = float(np.abs(multiplier).max())
+        is_far = np.linalg.norm(tried[-1].prediction.slack) > settings.RESTORATION_VIOLATION_SHARE * slack
+        reachable = settings.MAX_REACHABLE_MULTIPLIER_RATIO * (first_slope if is_far and slack else slope)
+        is_out_of_reach = largest > reachable
+        if is_out_of_reach or not is_far or largest <= settings.MAX_MULTIPLIER_JUMP * slope:
+            break
+        pull = slope = largest
     if is_out_of_reach and is_far and not context.is_feasible:
+        slope = first_slope
         problem = problem.damped(settings.RESTORATION_DAMPING * slope / problem.unit)
         ratio = settings.RESTORATION_PENALTY_RATIO * settings.STEP_PENALTY_RATIO
         step_cost = _on_outputs(coupling, 0.0, ratio * slope / length)
@@ -83,6 +94,17 @@ def choose_step(
     merit = _on_outputs(coupling, multiplier, penalty)
     step = problem.best(tried, merit)
     return JointStep(step, problem, step_cost, merit, step.shifts * (not is_out_of_reach))
+
+
+def _sound(problem: JointProblem, tried: list[Proposal], step_cost: SlackCost) -> list[Proposal]:
+    """The passes that have nearly solved the step's own problem.
+
+    The merit has a far smaller β. Among all passes it would pick one that buys its gain with violation, and
+    the next step would have to pay that back.
+    """
+    decreases = [problem.with_decrease(each, step_cost).decrease for each in tried]
+    least = min(settings.MIN_PASS_DECREASE_SHARE * max(decreases), max(decreases))
+    return [each for each, decrease in zip(tried, decreases, strict=True) if not decrease < least]
 
 
 def _on_outputs(coupling: Coupling, multiplier: Array | float, penalty: Array | float) -> SlackCost:

@@ -5,7 +5,7 @@ for less what its model predicts. A formula is its own model.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,7 +14,7 @@ from asyncdfo._admm.coupling import Coupling, Wiring
 from asyncdfo._admm.form import Form
 from asyncdfo._admm.formula_blocks import reports_at
 from asyncdfo._admm.joint.active import Constraints
-from asyncdfo._admm.qp.program import Pieces
+from asyncdfo._admm.qp.program import Pieces, joined, walls_of_pieces
 from asyncdfo._admm.qp.symmetric import Pattern, summed
 from asyncdfo._base.types import Array, Indices, Mask
 from asyncdfo._messages import Report
@@ -96,6 +96,7 @@ class Models:
         }
         self._cuts: dict[int, Array] = {}
         self._walls: dict[int, Array] = {}
+        self._output_cuts: dict[int, Array] = {}
         self._expansions: dict[int, Callable[[Array], tuple[float, Array, Array]]] = {}
         self.floors = np.zeros(wiring.blocks)
         self.certified_radius = np.zeros(wiring.blocks)
@@ -129,7 +130,8 @@ class Models:
             self._expansions.pop(number, None)
             if model.expand is not None:
                 self._expansions[number] = model.expand
-            for store, rows in ((self._cuts, model.cuts), (self._walls, model.walls)):
+            stores = self._cuts, self._walls, self._output_cuts
+            for store, rows in zip(stores, (model.cuts, model.walls, model.output_cuts), strict=True):
                 if rows is None:
                     store.pop(number, None)
                 else:
@@ -292,8 +294,23 @@ class Models:
         cuts = [(number, place, rows) for place, (number, rows) in enumerate(self._cuts.items())]
         return cuts + [(number, -1, rows) for number, rows in self._walls.items()]
 
-    def pieces(self, prediction: Prediction) -> Pieces | None:
+    def pieces(self, prediction: Prediction, coupling: Coupling, radii: Array) -> Pieces | None:
         """The cuts and the walls, as functions of a further step from the predicted point."""
+        parts, wiring = [self._of_costs_and_failures(prediction)], self._wiring
+        for number, cuts in self._output_cuts.items():
+            block, origin, rows = (
+                self._form.layout[number],
+                coupling.consensus.copy(),
+                wiring.output_rows[number],
+            )
+            origin[block.inputs] = coupling.blocks.points[wiring.slots[number]]
+            origin[block.outputs] = coupling.blocks.exposed[rows]
+            reach = radii[number] / block.inputs.size**0.5
+            walls = walls_of_pieces(self._form, origin, block.inputs, block.outputs, cuts, reach)
+            parts.append(replace(walls, offset=walls.offset + walls.matrix @ (prediction.point - origin)))
+        return joined(parts)
+
+    def _of_costs_and_failures(self, prediction: Prediction) -> Pieces | None:
         wiring, offsets, slopes, columns, widths, sets = self._wiring, [], [], [], [], []
         for number, place, rows in self._piecewise():
             slots = wiring.slots[number]

@@ -175,7 +175,11 @@ class JointProblem:
         gradient = models.gradient(base, slack_cost.multiplier_estimate(base.slack))
         gradient += form.smooth_slope(base.point)
         gradient += self._spread(hessian.shifts) * (base.point - origin)
-        matrix, solve, pieces = hessian.matrix, hessian.solve, models.pieces(base)
+        matrix, solve, pieces = (
+            hessian.matrix,
+            hessian.solve,
+            models.pieces(base, self._coupling, self._radii),
+        )
         program = Program(
             form, models.pattern, matrix, solve, base.point, gradient, self.unit, pinned, pieces
         )

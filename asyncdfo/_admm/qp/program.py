@@ -1,9 +1,10 @@
 """A convex quadratic plus g: what the x̄ update and the joint step both come down to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from asyncdfo._admm import settings
 from asyncdfo._admm.form import Form
@@ -18,6 +19,39 @@ class Pieces:
     matrix: csr_array
     offset: Array
     sets: Indices
+
+
+def joined(parts: Sequence[Pieces | None]) -> Pieces | None:
+    found = [each for each in parts if each is not None and len(each.sets)]
+    if len(found) < 2:
+        return next(iter(found), None)
+    offsets, sets = (np.concatenate([getattr(each, name) for each in found]) for name in ("offset", "sets"))
+    return Pieces(csr_array(vstack([each.matrix for each in found])), offsets, sets)
+
+
+def walls_of_pieces(
+    form: Form, point: Array, inputs: Indices, outputs: Indices, cuts: Array, reach: float = 0.0
+) -> Pieces:
+    """Each limit on an output with kinks holds for all its pieces, and not only for the one at `point`.
+
+    `cuts` has, by piece and output, the piece's distance from the output at that point and its slopes.
+    A piece is taken to lie that far on the safe side of a limit, as those of a maximum do below an upper one.
+    One that misses the limit must come as much nearer as a move of `reach` in each input can bring it.
+    """
+    entries, rows = form.matrix[:, outputs].tocoo(), form.matrix @ point
+    matrices, offsets = [csr_array((0, point.size))], [np.zeros(0)]
+    for row, output, factor in zip(entries.row, entries.col, entries.data, strict=True):
+        own = cuts[:, output] / form.scale[outputs[output]]
+        slopes = np.tile(form.matrix[[row]].toarray(), (len(own), 1))
+        slopes[:, outputs[output]] = 0.0
+        slopes[:, inputs] += factor * own[:, 1:]
+        for sign, limit in ((1.0, form.high[row]), (-1.0, form.low[row])):
+            if np.isfinite(limit) and form.low[row] < form.high[row]:
+                matrices.append(csr_array(sign * slopes))
+                misses = sign * (rows[row] - limit) - abs(factor) * own[:, 0]
+                offsets.append(np.minimum(misses, reach * np.linalg.norm(slopes, axis=1)))
+    offset = np.concatenate(offsets)
+    return Pieces(csr_array(vstack(matrices)), offset, np.full(offset.size, -1))
 
 
 @dataclass(frozen=True, slots=True)

@@ -28,7 +28,7 @@ class NearbyRetries:
             max(settings.RETRY_DISTANCE_ROUNDED, 4.0 * least),
             max(1e-3 * distance, 3.0 * settings.RETRY_DISTANCE_ROUNDED, 8.0 * least),
         ]
-        for offset in offsets if recovered or not self._useless else offsets[2:3]:
+        for offset in offsets if recovered else offsets[2:3] if self._useless else offsets[::2]:
             if sample := (yield from samples.run_one(point + min(offset / distance, 0.5) * back)):
                 near = offset <= 2.0 * least
                 self._near, self._far = self._near + near, self._far + (not near)

@@ -44,7 +44,7 @@ class Bundle:
         """max_j (g_j·s − α_j) + ½ s·H·s, with α_j the linearization error of cut j at the centre.
 
         α_j is |f(centre) − f_j − g_j·d|, at least CUT_LOCALITY · slope · ‖d‖², plus the noise of g_j times
-        ‖d‖, as in Kiwiel's bundle methods for nonconvex costs. Outputs take the nearest gradient.
+        ‖d‖, as in Kiwiel's bundle methods for nonconvex costs. An output takes its nearest piece.
         """
         gradient = np.zeros(self._hessian.shape[:2])
         if not self.tangents:
@@ -57,9 +57,24 @@ class Bundle:
         # Where the cost is not convex a plane may pass above it. It is lowered by as much again.
         gaps = np.maximum(np.abs(gaps), settings.CUT_LOCALITY * self.slope * squares)
         gaps += np.array([tangent.error for tangent in self.tangents]) * np.sqrt(squares)
-        nearest = int(squares.argmin())
-        gradient[1:] = self.tangents[nearest].gradients[1:] + self._hessian[1:] @ ways[nearest]
-        return Model(gradient, self._hessian.copy(), cuts=np.column_stack([gaps.min() - gaps, slopes]))
+        cuts = np.column_stack([gaps.min() - gaps, slopes])
+        if len(gradient) == 1:
+            return Model(gradient, self._hessian.copy(), cuts)
+        pieces = self._pieces_of_outputs(centre, ways)
+        own = np.arange(pieces.shape[1])
+        gradient[1:] = pieces[pieces[:, :, 0].argmin(axis=0), own, 1:]
+        pieces[:, :, 0] -= pieces[:, :, 0].min(axis=0)
+        return Model(gradient, self._hessian.copy(), cuts, output_cuts=pieces)
+
+    def _pieces_of_outputs(self, centre: Sample, ways: Array) -> Array:
+        """As `Model.output_cuts`. Each tangent is carried to the centre along the pieces' curvature."""
+        slopes = np.array([tangent.gradients[1:] for tangent in self.tangents])
+        values = np.array([tangent.sample.values[1:] for tangent in self.tangents])
+        turns = np.einsum("kij,tj->tki", self._hessian[1:], ways)
+        gaps = np.abs(centre.values[1:] - values - np.einsum("tki,ti->tk", slopes + 0.5 * turns, ways))
+        sizes, distances = np.linalg.norm(slopes, axis=2), np.linalg.norm(ways, axis=1, keepdims=True)
+        gaps += settings.OUTPUT_CUT_LOCALITY * sizes * distances
+        return np.concatenate([gaps[..., None], slopes + turns], axis=2)
 
     def _learn_curvature(self, new: Tangent) -> None:
         """A secant update from the earlier tangent that most looks as if it lay on the same smooth piece."""
@@ -80,7 +95,11 @@ class Bundle:
         if defect <= settings.MAX_TRAPEZOID_DEFECT * length(turn[0]) * length(step) and bend(old) <= limit:
             self._hessian[0] = _damped_bfgs(self._hessian[0], step, turn[0])
         for k in range(1, len(turn)):
-            self._hessian[k] = _least_change(self._hessian[k], step, turn[k])
+            middle = 0.5 * (new.gradients[k] + old.gradients[k]) @ step
+            defect = abs(new.sample.values[k] - old.sample.values[k] - middle)
+            is_gradual = length(turn[k]) <= settings.MAX_OUTPUT_TURN * length(new.gradients[k])
+            if is_gradual and defect <= settings.MAX_TRAPEZOID_DEFECT * length(turn[k]) * length(step):
+                self._hessian[k] = _least_change(self._hessian[k], step, turn[k])
 
 
 def _damped_bfgs(hessian: Array, step: Array, turn: Array) -> Array:

@@ -50,6 +50,11 @@ class Evaluator:
             self.statement = compiled.with_outputs(outputs, list(map(_output_scales, reports)), at)
         self.form = self.statement.form
         self.sign = -1.0 if compiled.options.maximize else 1.0
+        self._leeways = np.zeros(len(self.form.low))
+
+    def allow(self, leeways: Array) -> None:
+        """From now on, each row may be missed by so much more than its rounding."""
+        self._leeways = leeways
 
     def values(self, outputs: Sequence[Values]) -> list[Array]:
         return [
@@ -68,25 +73,37 @@ class Evaluator:
     def extended(self, at: Array, values: Sequence[Array]) -> Array:
         return np.asarray(self._extended(at[None], [own[None] for own in values])[0][0])
 
-    def misses(self, points: Array) -> Array:
+    def _excess(self, points: Array) -> Array:
         rows = (self.form.matrix @ points.T).T
-        excess = np.maximum(self.form.low - rows, rows - self.form.high)
-        return np.where(excess > settings.ROW_ROUNDING * (1.0 + np.abs(rows)), excess, 0.0)
+        return np.asarray(np.maximum(self.form.low - rows, rows - self.form.high))
 
-    def objectives_and_violations(self, points: Array, values: Sequence[Array]) -> tuple[Array, Array]:
-        """The objective and the violation for each row. Both are infinite where a formula has no value."""
+    def _beyond_leeways(self, excess: Array) -> Array:
+        sides = np.abs([self.form.low, self.form.high]).min(axis=0)
+        return np.where(excess > self._leeways + settings.ROW_ROUNDING * (1.0 + sides), excess, 0.0)
+
+    def misses(self, points: Array) -> Array:
+        return self._beyond_leeways(self._excess(points))
+
+    def objectives_and_excess(self, points: Array, values: Sequence[Array]) -> tuple[Array, Array]:
+        """For each point, the objective and how far each row is beyond its limits, which may be negative.
+
+        The objective is infinite where a formula has no value.
+        """
         form = self.form
         with np.errstate(all="ignore"):
             points, objectives = self._extended(points, values)
             objectives = objectives + sum(own[:, 0] for own in values) + form.constant
-            objectives += (
-                form.linear * points + form.l1 * np.abs(points) + 0.5 * form.ridge * points**2
-            ).sum(axis=1)
+            ridge = 0.5 * form.ridge * (points - form.ridge_centre) ** 2
+            objectives += (form.linear * points + form.l1 * np.abs(points) + ridge).sum(axis=1)
             for term in form.terms:
                 objectives += [term.value((form.scale * point)[term.index]) for point in points]
             has_value = np.isfinite(objectives) & np.isfinite(points).all(axis=1)
-            violations = self.misses(points).sum(axis=1)
-        return np.where(has_value, objectives, np.inf), np.where(has_value, violations, np.inf)
+            return np.where(has_value, objectives, np.inf), self._excess(points)
+
+    def objectives_and_violations(self, points: Array, values: Sequence[Array]) -> tuple[Array, Array]:
+        """The objective and the violation for each point. Both are infinite where a formula has no value."""
+        objectives, excess = self.objectives_and_excess(points, values)
+        return objectives, np.where(objectives < np.inf, self._beyond_leeways(excess).sum(axis=1), np.inf)
 
     def point(self, at: Array, values: Sequence[Array], outputs: Sequence[Values] = ()) -> Point | None:
         (objective,), (violation,) = self.objectives_and_violations(at[None], [own[None] for own in values])

@@ -1,0 +1,1 @@
+"""The search for simulators with kinks, jumps, scatter or failures. docs/rough.md has the method."""
