@@ -2,6 +2,7 @@
 
 import math
 
+from asyncdfo._base.checks import listed
 from asyncdfo._report.limits import Standing, ranked
 from asyncdfo._report.words import entries, number
 from asyncdfo.result import Result, Status
@@ -14,11 +15,17 @@ def advice(result: Result) -> list[str]:
     found = [*_violations(limits), *_gains(limits, result.history.maximize), *_bounds(result)]
     if not found and result.success:
         found.append("No bound or constraint is active at this point.")
-    if result.noise and result.status is Status.NOISE_FLOOR:
-        block = max(result.noise, key=result.noise.__getitem__)
+    block = max(result.noise, key=result.noise.__getitem__, default="")
+    if block and block not in result.roughness and result.status is Status.NOISE_FLOOR:
         found.append(
             f"Noise or rounding hides smaller improvements. The noise is largest in “{block}”, at about "
             f"{number(result.noise[block], 2)}."
+        )
+    if result.roughness:
+        names = listed([f"“{block}”" for block in result.roughness], _MOST)
+        found.append(
+            f"Kinks, jumps or scatter in {names} make small gains a matter of luck. Finer tables, a fixed "
+            "mesh or tighter inner tolerances would give a sharper answer."
         )
     if not result.success:
         found.append("The run did not converge, so a better point may exist and any prices are rough.")

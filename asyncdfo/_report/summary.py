@@ -59,6 +59,9 @@ def _of_result(result: Result, rows: int, details: bool) -> Summary:
     bounds = dict(zip(history.labels, zip(history.lower, history.upper, strict=True), strict=True))
     fit, labels = result.fit, [label for label, _ in entries(result.variables)] if result.fit else []
     errors = fit_tables.errors(fit, labels)
+    noise = {
+        name: level for name, level in result.noise.items() if "cost" not in result.roughness.get(name, ())
+    }
     made = [
         tables.variables(result.variables, bounds, result.active_bounds, rows, errors, fit_tables.basis(fit)),
         fit_tables.predictions(result.predictions, rows),
@@ -68,7 +71,8 @@ def _of_result(result: Result, rows: int, details: bool) -> Summary:
         tables.links(result.links, rows),
         tables.optima(result, rows // 2),
         tables.outputs(tables.unlinked(fit_tables.unobserved(result.outputs, fit), result.links), rows),
-        tables.blocks(result, result.noise, history.maximize, rows),
+        tables.blocks(result, noise, history.maximize, rows),
+        tables.roughness(result.roughness, rows),
         *([tables.method(result)] if details else []),
     ]
     return Summary(

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from asyncdfo._base.checks import listed
+from asyncdfo._base.figures import rounded_up
 from asyncdfo._base.types import Values
 from asyncdfo._report.limits import Standing, foremost_entries
 from asyncdfo._report.words import entries, number, visible
@@ -181,6 +182,17 @@ def blocks(result: Result | Evaluation, noises: Mapping[str, float], maximize: b
     share = ">Profit" if maximize else ">Cost"
     headers = ["Block", share, ">Calls", ">Failed", ">Noise"]
     return table("Blocks", headers, rows, _rest(len(result.calls), limit, "calls"))
+
+
+def roughness(levels: Mapping[str, Mapping[str, float]], limit: int) -> Table:
+    rows = [
+        [f"{block}.{name}", f"±{rounded_up(level)}"]
+        for block, own in levels.items()
+        for name, level in own.items()
+    ]
+    meaning = "Roughness: the standard deviation of an output about its trend, in its own units."
+    note = "\n".join(filter(None, (_rest(len(rows), limit, "roughness"), meaning)))
+    return table("Roughness", ["Rough output", ">Roughness"], rows[:limit], note)
 
 
 def method(result: Result) -> Table:

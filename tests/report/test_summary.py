@@ -144,3 +144,18 @@ def test_a_result_that_is_unpickled_in_a_fresh_process_shows_and_exports_itself(
     printed = subprocess.run(command, input=pickle.dumps(small_run), capture_output=True, check=True).stdout
     assert printed.decode() == f"{small_run} {small_run._repr_html_()}\n"
     assert (tmp_path / "iterates.csv").read_text().startswith("kind,")
+
+
+def test_a_rough_block_is_shown_with_its_outputs_roughness(script):
+    run = script(["north", "south"])
+    run.call("north")
+    result = run.result(
+        status=Status.NOISE_FLOOR,
+        noise={"north": 0.0041},
+        roughness={"north": {"cost": 0.0041, "steam": 28.0}},
+    )
+    lines = [" ".join(line.split()) for line in str(result).splitlines()]
+    assert "north.cost ±0.005" in lines and "north.steam ±30" in lines
+    assert "scatter in “north” make" in render(result, "run") and "±30" in render(result, "run")
+    assert "0.0041" not in render(result, "run")  # not again as noise
+    assert "ough" not in str(run.result()) and "scatter" not in render(run.result(), "run")
