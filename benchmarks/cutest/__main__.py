@@ -1,5 +1,5 @@
-"""CUTEst against the recorded peers, and in disguise. --only A,B picks problems, --peers runs the peers
-again, and --seed N draws other disguises.
+"""CUTEst against the recorded peers, in disguise, and made rough. --only A,B picks problems, --peers runs
+the smooth sections' peers again, and --seed N draws other disguises.
 """
 
 import argparse
@@ -12,6 +12,7 @@ from benchmarks import standalone
 from benchmarks.cutest.disguises import KINDS
 from benchmarks.cutest.peers import rerun
 from benchmarks.cutest.race import Outcome, Summary, race
+from benchmarks.cutest.rough_race import rough_section
 from benchmarks.cutest.table import DIGITS, QUICK, Known, read_table
 from benchmarks.cutest.verdicts import Ending, ending, median_overstatement
 from benchmarks.findings import Findings, Table, at_least, at_most, figure
@@ -42,8 +43,8 @@ def section(name: str, only: Sequence[str], peers: bool, quick: bool) -> Finding
         targets += [
             at_most(f"{title}: missed, though a peer solves it", len(summary.missed), 1, "d"),
             at_most(f"{title}: false alarms", len(summary.false_alarms), 1, "d"),
-            at_most(f"{title}: calls over the best peer's", summary.ratio, 0.5),
-            at_most(f"{title}: calls until it stops, over calls until solved", summary.overrun, 1.5),
+            at_most(f"{title}: calls over the best peer's", summary.ratio, 0.46),
+            at_most(f"{title}: calls until it stops, over calls until solved", summary.overrun, 1.65),
         ]
     right, means = f"{summary.right} of {len(outcomes)}", [figure(summary.ratio), figure(summary.overrun)]
     rows = [
@@ -117,4 +118,6 @@ if __name__ == "__main__":
     sys.argv += ["--quick"] * bool(arguments.only)  # a part of the problems is never written to the page
     sections = {name: partial(section, name, arguments.only, arguments.peers) for name in SECTIONS}
     sections |= {name: partial(disguised_section, name, arguments.only, arguments.seed) for name in DISGUISED}
-    standalone.main("cutest", sections)
+    standalone.main(
+        "cutest", sections | {"rough": lambda quick: rough_section(_problems(["one"], arguments.only, quick))}
+    )

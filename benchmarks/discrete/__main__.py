@@ -5,6 +5,8 @@ from functools import partial
 from benchmarks import standalone
 from benchmarks.discrete.coco import TARGETS, race
 from benchmarks.discrete.designs import designs
+from benchmarks.discrete.small_budgets import small_budgets
 
 if __name__ == "__main__":
-    standalone.main("discrete", {name: partial(race, name) for name in TARGETS} | {"designs": designs})
+    races = {name: partial(race, name) for name in TARGETS}
+    standalone.main("discrete", {**races, "budgets": small_budgets, "designs": designs})
