@@ -96,6 +96,6 @@ class Gains:
         """Whether an accuracy is not small beside the objective, nor beside what the run has gained."""
         largest = settings.MAX_ACCURACY_SHARE * max(abs(self.problem.objective), self.span())
         if any(block.is_rough for block in self.blocks):
-            largest = min(largest, settings.MAX_ROUGH_ACCURACY_SHARE * self.span())
+            largest = min(largest, settings.MAX_ROUGH_ACCURACY_SHARE * self.gained)
         asked = self.problem.statement.options.accuracy or 0.0
         return self.problem.is_feasible and accuracy > max(largest, asked, 1e10 * settings.MIN_GAIN)

@@ -40,7 +40,7 @@ class Passes:
         self._radius = settings.FIRST_RADIUS
         self._least_radius = self._last_radius = max(settings.MIN_RADIUS, self._options.tolerance or 0.0)
         self._failed_steps, self._caution = 0.0, 1.0
-        self._idle, self._record = 0, self.best
+        self._idle, self._record, self._calls = 0.0, self.best, 0
         self._distances = cycle(settings.DETOUR_DISTANCES)
         self._patience: int | None = None if may_roam else 0
         self._shape = np.ones(ground.space.size)
@@ -135,6 +135,7 @@ class Passes:
             self._caution = min(
                 max(self._caution * math.exp(settings.CAUTION_RATE * shortfall), 1.0), settings.MAX_CAUTION
             )
+        self._calls += len(found)
         new = min(filter(None, found), key=lambda each: each.rank, default=None)
         if new and self._beats(new, centre, settings.MIN_STEP_GAIN, settings.MIN_STEP_RELIEF):
             self._failed_steps = 0
@@ -144,7 +145,8 @@ class Passes:
             ):
                 self._radius *= 2.0
         else:
-            self._detour_calls -= len(found)
+            is_lost = not (new or self._is_in_box(centre))
+            self._detour_calls -= len(found) * (settings.LOST_CALL_WEIGHT if is_lost else 1.0)
             self._failed_steps += sum(1.0 if each else settings.FAILED_CALL_WEIGHT for each in found)
         if self._failed_steps >= settings.FAILED_STEPS + settings.FAILED_STEPS_PER_VARIABLE * self._size:
             self._radius, self._failed_steps = 0.5 * self._radius, 0
@@ -166,7 +168,8 @@ class Passes:
         if is_first or self._beats(best, self._record, settings.MIN_PASS_GAIN, settings.MIN_PASS_RELIEF):
             self._idle, self._record = 0, best
         else:
-            self._idle += 1
+            self._idle += float(np.clip(self._calls / (self._size + 1), settings.MIN_PASS_WEIGHT, 1.0))
+        self._calls = 0
         if self._idle >= (self._patience or 0):
             return False
         distance = next(self._distances)

@@ -93,7 +93,11 @@ MAX_DETOUR_ROOM_SHARE, MIN_DETOUR_DISTANCE = 0.6, 0.05
 MISS_PRICE = 1.0
 """In choosing its side, a typical miss counts as this many typical changes of the objective."""
 DETOUR_CALLS_PER_VARIABLE = 3
-"""Those that gain nothing."""
+"""Those that gain nothing..."""
+LOST_CALL_WEIGHT = 5.0
+"""...where a failure counts this much while none has worked."""
+MIN_PASS_WEIGHT = 0.25
+"""A pass of fewer than n + 1 calls counts for less against the patience, down to this."""
 DETOUR_RADIUS_RANGE = 5.0
 """A detour ends when its radius has fallen by this factor..."""
 MIN_DETOUR_PROMISE = 0.003

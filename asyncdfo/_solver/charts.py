@@ -25,6 +25,13 @@ def lengths_at(chart: Chart, x: Array) -> Array:
     return np.asarray(np.where(chart.log, x * np.minimum(chart.scale, settings.MAX_LOG_LENGTH), chart.scale))
 
 
+def for_rough_ground(chart: Chart, stated: Chart) -> Chart:
+    """A first sample beyond a cliff makes a scale shrink without cause, so scales go back as stated."""
+    restored = np.minimum(stated.scale, settings.MAX_RESTORED_SCALE_RATIO * chart.scale)
+    scale = np.where(chart.log == stated.log, np.maximum(chart.scale, restored), chart.scale)
+    return Chart(scale, chart.log, chart.log_outputs)
+
+
 def with_lengths(chart: Chart, x: Array, lengths: Array) -> Chart:
     """Scales follow the lengths that are far off.
 

@@ -219,7 +219,8 @@ class AuditedMethod(Method):
             return None
         reports = yield from probes.exchange("start", dict.fromkeys(range(len(stated.blocks)), Probe(())))
         options = replace(stated.options, search="local")
-        compiled = compile_problem(stated.problem, options, start.x, chart=self._chart)
+        chart = charts.for_rough_ground(self._chart, charts.chart_of(stated))
+        compiled = compile_problem(stated.problem, options, start.x, chart=chart)
         first = (self._turns.first or start).fun
         may_roam = self._wants_all and stated.options.search != "global"  # which looks further afield itself
         method = RoughMethod(

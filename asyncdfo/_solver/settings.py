@@ -35,6 +35,8 @@ MIN_FAILURES = 2
 """It also does after so many failed calls of a block, if a retry has not mended one."""
 MIN_CLIFFS = 2
 """And after so many steps across cliffs."""
+MAX_RESTORED_SCALE_RATIO = 100.0
+"""It takes back this much of a scale's shrinking. More than that is no accident."""
 MAX_ROUGH_SEARCHES = 3
 KINK_SPACING = 0.05
 """Where an audit has found one kink, the next looks for more over this length."""
