@@ -107,8 +107,6 @@ MIN_STEP_RADIUS_RATIO = 0.8
 """...and how far short of it, if its Hessian is shifted."""
 PASS_TOLERANCE = 1e-2
 """The passes have converged when one more moves the point by this share of the step."""
-MIN_PASS_DECREASE_SHARE = 0.0
-"""Of the best pass's decrease, under the step's own β. A pass with less is not a step."""
 CORRECTION_DAMPING = 1e-2
 """The shift of a second-order correction, as a share of β."""
 MAX_CORRECTION_SHARE = 0.2
@@ -120,8 +118,6 @@ MIN_STEP_FRACTION = 1e-9
 """A step that must be cut further, for a formula to have a value, is given up."""
 ACTIVE_CONSTRAINT_STIFFNESS = 1e3
 """σ of `active.py`, against the negative curvature that it must outweigh."""
-SLIGHT_SHIFT_SHARES = (3e-4, 2e-3, 1e-2)
-"""Of a block's concavity. With stiffened constraints, these shifts are tried first."""
 ACTIVE_ROW_MARGIN = 1e-8
 """As a share of the radius."""
 SHIFT_GROWTH_AFTER_QP_FAILURE = 4.0
@@ -193,8 +189,8 @@ MIN_SMOOTH_DECREASE = 0.2
 """A step must promise this times curvature times resolution²..."""
 MIN_KINK_DECREASE = 0.1
 """...or at kinks, this times slope times resolution."""
-MIN_DECREASE_DEVIATIONS = 10.0
-"""Of the noise in one value. The audit asks as much of a better point."""
+MIN_DECREASE_DEVIATIONS = 6.0
+"""Of the noise in one value: four deviations of a difference of two."""
 OBJECTIVE_TOLERANCE_FACTOR = 100.0
 """The objective's tolerance is this times tolerance² times its size."""
 MAX_NEGLIGIBLE_STEPS = 2

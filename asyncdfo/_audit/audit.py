@@ -109,7 +109,10 @@ class Audit:
     def _difference_steps(self) -> list[Array]:
         tolerance = self._compiled.options.tolerance or settings.DEFAULT_TOLERANCE
         return [
-            slopes.difference_step(block, self._lengths, tolerance) * self._lengths[block.entries]
+            np.maximum(
+                slopes.difference_step(block, self._lengths, tolerance) * self._lengths[block.entries],
+                settings.MIN_ROUNDINGS_PER_DIFFERENCE * block.rounding,
+            )
             for block in self._blocks
         ]
 

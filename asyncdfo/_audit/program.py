@@ -16,7 +16,7 @@ from asyncdfo._admm.qp import convex
 from asyncdfo._admm.qp.program import Pieces, Program, joined, walls_of_pieces
 from asyncdfo._admm.qp.symmetric import Pattern
 from asyncdfo._audit import settings
-from asyncdfo._audit.calls import BlockCalls
+from asyncdfo._audit.calls import BlockCalls, Sample
 from asyncdfo._audit.regression import Derivatives
 from asyncdfo._base.types import Array, Indices
 from asyncdfo._statement.compile import Compiled
@@ -193,6 +193,15 @@ class LocalProblem:
         rows = (self.stated.matrix @ points.T).T
         excess = np.maximum(self.stated.low - rows, rows - self.stated.high) - np.maximum(self._excess, 0.0)
         return np.asarray(np.maximum(excess, 0.0) @ np.abs(self.prices[: self.leeways.size]))
+
+    def gain_by_rounding(self, x: Array, samples: Sequence[Sample]) -> float:
+        """What a try at x has gained only because a deck has not followed the other blocks all the way."""
+        gain = 0.0
+        for block, sample, part in zip(self._blocks, samples, self._parts, strict=False):
+            lag = (x[block.entries] - sample.x) - (self._x[block.entries] - block.here.x)
+            lag = (lag * (block.rounding > 0))[block.continuous] / self.stated.scale[part.inputs]
+            gain += float(part.derivatives.gradients[0] @ lag)
+        return max(gain, 0.0)
 
     def true_gain(self, step: Step, point: Array, objective: float) -> float:
         """What a try has gained, with the price of each row's departure from the program's prediction."""

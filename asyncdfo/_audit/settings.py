@@ -39,6 +39,8 @@ MAX_LINEAR_POWER = 1.25
 # --- Slopes and curvatures ---
 
 MIN_DIFFERENCE_STEP, MAX_DIFFERENCE_STEP = 1e-6, 0.05
+MIN_ROUNDINGS_PER_DIFFERENCE = 3.0
+"""Against the most that a deck has moved the input. A shorter step may be rounded away."""
 ROUGH_FIT_STEP_DEVIATIONS = 30.0
 """Of the residuals' roughness: what a difference should change them by."""
 DIFFERENCE_STEP_NOISE_FACTOR = 4.0

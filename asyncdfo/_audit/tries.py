@@ -165,7 +165,8 @@ class Tries:
                 return None
             samples[block.number] = sample
         points, objectives = problem.evaluate(point[None], [sample.values[None] for sample in samples])
-        return (x, points[0], float(objectives[0])) if np.isfinite(objectives[0]) else None
+        objective = float(objectives[0]) + problem.gain_by_rounding(x, samples)
+        return (x, points[0], objective) if np.isfinite(objective) else None
 
     def _see(self, gain: float) -> None:
         self.seen_gain = max(self.seen_gain, gain)

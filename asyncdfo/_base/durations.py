@@ -1,11 +1,11 @@
-"""Spans of time as users write them."""
+"""Spans of time as users write them. The command line reads them before NumPy is loaded."""
 
 import datetime
 import math
 import re
+import reprlib
 from numbers import Real
 
-from asyncdfo._base.checks import show
 from asyncdfo.errors import ProblemError
 
 _UNITS = {
@@ -36,7 +36,7 @@ def seconds(value: object, what: str) -> float:
     if not 0 < found < math.inf:
         raise ProblemError(
             f'{what} must be a number of seconds above 0, or text such as "90min", "36h", "2d" or '
-            f'"10:30:00", not {show(value)}.'
+            f'"10:30:00", not {reprlib.repr(value)}.'
         )
     return found
 

@@ -16,9 +16,10 @@ FIRST_STEP = 5
 
 def advice(seconds: Mapping[str, float], busy: float, options: Options) -> str | None:
     """`seconds` has each block's usual call, and `busy` the share of the workers' time spent in calls."""
-    slowest, quickest = max(seconds, key=seconds.__getitem__), min(seconds, key=seconds.__getitem__)
-    if options.priority == "time" or seconds[slowest] < MIN_SECONDS or options.preset == "published":
+    is_quick = max(seconds.values(), default=0.0) < MIN_SECONDS
+    if is_quick or options.priority == "time" or options.preset == "published":
         return None
+    slowest, quickest = max(seconds, key=seconds.__getitem__), min(seconds, key=seconds.__getitem__)
     if seconds[slowest] >= MIN_COST_RATIO * seconds[quickest]:
         cause = f"Block {slowest!r} is far slower than {quickest!r}, and every step waits for it."
     elif busy <= MAX_BUSY_SHARE:

@@ -191,6 +191,7 @@ def test_every_setting_of_a_block_and_every_option_has_a_key(load):
     options = {
         "max_evals": 9, "tolerance": 1e-3, "radius": 0.3, "maximize": True, "preset": "published",
         "penalty": 5, "batch": 2, "workers": 3, "seed": 4, "keep_folders": True, "search": "global",
+        "max_time": 90,
     }  # fmt: skip
 
     def toml(table):
@@ -205,7 +206,9 @@ def test_every_setting_of_a_block_and_every_option_has_a_key(load):
         "prior_weight": 1,
         "target_misfit": None,
         "accuracy": None,
+        "priority": "calls",
     }
+    assert load(CLEAN.replace("max_evals = 500", 'priority = "time"')).options.priority == "time"
     assert load(CLEAN.replace("max_evals = 500", "accuracy = 0.5")).options.accuracy == 0.5
     assert compiled.problem.pools == {"seats": 2}
 

@@ -32,9 +32,9 @@ def test_the_public_names():
     OutputConstraint Pest Prediction Problem ProblemError Prox Reading Result Ridge RunFolderError Simulator
     SimulatorError Status Variable Worker evaluate least_squares load minimize resume resume_async
     scipy_method solve solve_async vary"""
-    for_tests = """Case Run Term cases check_calls check_descent check_gate check_gradient_bound
-    check_infeasible check_invariants check_limits check_multipliers check_readings check_repeatable
-    check_restart check_success delays record"""
+    for_tests = """Case Run System SystemRun Term Unit cases check_calls check_descent check_gate
+    check_gradient_bound check_infeasible check_invariants check_limits check_links check_multipliers
+    check_readings check_repeatable check_restart check_success delays record record_system systems"""
     assert (sorted(asyncdfo.__all__), sorted(testing.__all__)) == (top.split(), for_tests.split())
     for module in (asyncdfo, testing):
         assert all(getattr(module, name).__doc__ for name in module.__all__)

@@ -33,8 +33,6 @@ class Constraints:
         self.rows: Indices = np.concatenate([every, matrix.indices[first]])
         self.columns: Indices = np.concatenate([every, matrix.indices[second]])
         self._owners = np.concatenate([every, *owners])
-        self.equalities: Mask = np.concatenate([np.zeros(size, bool), form.low == form.high])
-        """As `active`, for those that hold every step."""
         self._products = np.concatenate([np.ones(size), matrix.data[first] * matrix.data[second]])
 
     def active(self, point: Array, margin: float) -> Mask:

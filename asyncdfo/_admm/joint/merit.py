@@ -97,13 +97,13 @@ def choose_step(
 
 
 def _sound(problem: JointProblem, tried: list[Proposal], step_cost: SlackCost) -> list[Proposal]:
-    """The passes that have nearly solved the step's own problem.
+    """The passes that lower Φ under the step's own β, or else the best one.
 
     The merit has a far smaller β. Among all passes it would pick one that buys its gain with violation, and
     the next step would have to pay that back.
     """
     decreases = [problem.with_decrease(each, step_cost).decrease for each in tried]
-    least = min(settings.MIN_PASS_DECREASE_SHARE * max(decreases), max(decreases))
+    least = min(max(decreases), 0.0)
     return [each for each, decrease in zip(tried, decreases, strict=True) if not decrease < least]
 
 
