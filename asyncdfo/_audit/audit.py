@@ -47,6 +47,7 @@ class Audit:
         self._problem: LocalProblem | None = None
         self._shortened: Array | None = None
         """The lengths after a closer look."""
+        self._kinked: Collection[int] = ()
         self._seen_gain, self._may_shorten, self._may_borrow = 0.0, True, True
 
     def run(
@@ -57,7 +58,7 @@ class Audit:
         An earlier audit has found kinks in the blocks in `kinked`. Theirs would pass for noise. `rival` is
         how far from the answer's objective a search by another path has ended.
         """
-        hints = hints or {}
+        hints, self._kinked = hints or {}, kinked
         smooth = [block for block in self._blocks if block.number not in kinked]
         try:
             rays = {b: hints[b.number] for b in self._blocks if hints.get(b.number) and b.continuous.size}
@@ -134,7 +135,7 @@ class Audit:
         if (yield from slopes.measure_noise(doubtful, self._lengths)):
             return (yield from self._examine())
         self._problem = problem = LocalProblem(self._linear, x, self._lengths, blocks, measured.derivatives())
-        gains = Gains(problem, blocks, self._gained, self._leniency)
+        gains = Gains(problem, blocks, self._gained, self._leniency, self._kinked)
         optimism = settings.MIN_CURVATURE_SHARE ** (1 if self._shortened is None else 2)
         tries = Tries(measured, gains, optimism)
         self._measured, self._gains, self._tries = measured, gains, tries

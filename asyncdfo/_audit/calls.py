@@ -43,6 +43,8 @@ class BlockCalls:
         self.measured_noise: Array | float = 0.0
         self.is_rough = False
         """Whether that has shown on a ray as long as a step."""
+        self.is_finely_curved = False
+        """Whether it only seems so from afar."""
         self.residual_noise = 0.0
         """For a fit, the norm of what has been measured in the residuals."""
         first_read = len(calls) - _DIGIT_CALLS
@@ -99,7 +101,7 @@ class BlockCalls:
         assert self.block.misfit is not None
         return self.block.misfit.residuals(sample.outputs)
 
-    def noise(self, sample: Sample) -> Array:
+    def noise(self, sample: Sample, *, measured: bool = True) -> Array:
         """The standard deviation of each value: stated, shown by its digits, or measured here."""
         noise = self._known_noise.of(sample.values)
         if self.block.misfit is not None:
@@ -107,7 +109,7 @@ class BlockCalls:
             through_residuals = 2.0 * np.linalg.norm(each * self.residuals(sample)) + each @ each
             noise[0] = max(noise[0], abs(self.cost_weight) * through_residuals)
         least = settings.ARITHMETIC_ERROR_ULPS * EPSILON * np.abs(sample.values)
-        return np.asarray(np.maximum(np.maximum(noise, self.measured_noise), least))
+        return np.asarray(np.maximum(np.maximum(noise, measured * self.measured_noise), least))
 
     def _residual_noise(self, sample: Sample) -> Array:
         misfit = self.block.misfit

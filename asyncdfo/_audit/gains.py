@@ -1,6 +1,6 @@
 """Which gains matter. They are in the objective's units, or shares of the misses where limits are missed."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +20,8 @@ class Gains:
     """How much the objective has changed since the start."""
     leniency: float
     """Multiplies the gain that may be left. The accuracy that is reported grows with it."""
+    kinked: Collection[int] = ()
+    """The blocks in which an earlier audit has found a kink that the user has not declared."""
 
     @cached_property
     def _spread(self) -> float:
@@ -83,7 +85,14 @@ class Gains:
         is_noisy = settings.MAX_HIDDEN_DEVIATIONS * noise > tolerable
         margin = settings.NOISY_ACCURACY_MARGIN if is_noisy else settings.ACCURACY_MARGIN
         in_noise = settings.ACCURACY_DEVIATIONS * (noise + EPSILON * min(self.span(), 1.0))
-        return margin * left_open + in_noise + self.problem.leeway_cost(tolerable)
+        return margin * left_open + in_noise + self.problem.leeway_cost(tolerable) + self._beside_kinks()
+
+    def _beside_kinks(self) -> float:
+        """Differences step over a kink that lies nearer than they are long, and over the gain up to it."""
+        problem = self.problem
+        pairs = ((problem.weights()[n], problem.derivatives[n].gradients) for n in self.kinked)
+        slope = sum(float(np.abs(weights @ gradients).max(initial=0.0)) for weights, gradients in pairs)
+        return settings.KINK_GAIN_FACTOR * settings.DEFAULT_TOLERANCE * slope
 
     def accuracy_by_agreement(self, rival: float) -> float | None:
         """Slopes prove nothing at a kink. But two paths that are stuck on a ridge hardly end at one value."""

@@ -421,6 +421,9 @@ def _regularizer_change(form: Form, base: Array, point: Array) -> float:
 
 def _output_scales(block: BlockCalls, found: Derivatives) -> Array:
     slopes = np.linalg.norm(found.gradients[1:], axis=1)
-    changes = np.maximum(slopes, 0.25 * np.abs(found.hessians[1:]).max(axis=(1, 2), initial=0.0))
+    bends = 0.25 * np.abs(found.hessians[1:]).max(axis=(1, 2), initial=0.0)
     sizes = np.abs(block.here.values[1:])
+    # A slope that is tiny against its scale would be lost in the program's rounding.
+    most = np.maximum(settings.MAX_SCALE_SLOPE_RATIO * slopes, np.maximum(sizes, 1.0))
+    changes = np.maximum(slopes, np.minimum(bends, most))
     return np.where(changes > 1e-9 * sizes + 1e-200, changes, np.where(sizes > 1e-200, sizes, 1.0))

@@ -56,6 +56,12 @@ ARITHMETIC_ERROR_ULPS = 4.0
 """The least noise of a value, in units of its last binary place."""
 NOISE_RAY_LENGTH = 2e-5
 MAX_ROUGH_RAY_LENGTH = 0.15
+CLOSE_RAY_SHARES = 1e-2, 3e-4
+"""Of a ray that has shown roughness. On one of these, ripples are smooth..."""
+MAX_SMOOTH_SCATTER_SHARE = 0.03
+"""...so that a parabola leaves no more than this share of what a line does..."""
+MIN_FINE_CURVATURE_RATIO = 10.0
+"""...and they curve this many times as much as the long ray."""
 MEASURED_NOISE_MARGIN = 1.25
 """Six calls may show less noise than there is."""
 MIN_CURVATURE_DISTANCE = 1e-3
@@ -92,9 +98,13 @@ MAX_CURVATURE_GROWTH = 300.0
 REACH_SHRINK = 0.3
 """After a try that fails or loses much, the next is this share of it."""
 MAX_CORRECTIONS = 4
-"""Calls that bring a promising point back to the limits."""
+"""Calls that bring a promising point back to the limits..."""
+MAX_CORRECTED_SHARE = 0.7
+"""...while each leaves no more than this share of the miss."""
 MAX_ROW_DISTANCE = 100.0
 """In the scaled rows. No step within one length reaches a limit that is farther off."""
+MAX_SCALE_SLOPE_RATIO = 1e3
+"""An output's scale is its change over a length, but its curvature counts for no more than this."""
 MAX_QP_RESIDUAL = 1e-5
 """In hundredths of the reach. Where more limits bind than there are variables, the solver gets no closer."""
 SLOPE_DRAWS = 3

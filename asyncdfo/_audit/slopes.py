@@ -211,15 +211,46 @@ def measure_roughness(rays: Mapping[BlockCalls, float], lengths: Array) -> Probi
         )
         for block in ways:
             own = [next(samples) for _ in places]
-            if _note_noise(block, places[list(map(bool, own))], list(filter(None, own)), roughness_along):
-                block.is_rough = True
+            afar = places[list(map(bool, own))], list(filter(None, own))
+            if _note_noise(block, *afar, roughness_along):
                 found.append(block)
+                block.is_rough = not (yield from _is_finely_curved(block, ways[block], _bends(*afar)))
+                if not block.is_rough:
+                    block.measured_noise, block.residual_noise, block.is_finely_curved = 0.0, 0.0, True
         rays = {
             block: min(10.0 * ray, settings.MAX_ROUGH_RAY_LENGTH)
             for block, ray in rays.items()
             if block not in found and ray < 0.5 * settings.MAX_ROUGH_RAY_LENGTH
         }
-    return found
+    return [block for block in found if block.is_rough]
+
+
+def _bends(places: Array, samples: Sequence[Sample]) -> Array:
+    """The size of each value's second-order term along a ray."""
+    changes = np.array([each.values for each in samples]) - samples[0].values
+    return np.asarray(np.abs(np.polyfit(places, changes, 2)[0]))
+
+
+def _is_finely_curved(block: BlockCalls, way: Array, bends_from_afar: Array) -> Probing[bool]:
+    """Whether what is rough on this ray is ripples or a narrow peak: smooth and far more curved from near by.
+
+    From there a table is straight, and the cell of a mesh curves as the trend does.
+    """
+    is_rough = np.asarray(block.measured_noise) > 0
+    known = block.noise(block.here, measured=False)[is_rough]
+    for share in settings.CLOSE_RAY_SHARES:
+        places = share * np.array([0.0, *ROUGH_RAY_PLACES[:4]])
+        found = yield from run([(block, block.here.x + at * way) for at in places[1:]])
+        if len(samples := [block.here, *filter(None, found)]) < len(places):
+            return False
+        changes = (np.array([each.values for each in samples]) - block.here.values)[:, is_rough]
+        line, parabola = (scatter(places / share, changes, degree) for degree in (1, 2))
+        if (line <= settings.MIN_GAIN_DEVIATIONS * known).any():
+            return False
+        if (parabola <= settings.MAX_SMOOTH_SCATTER_SHARE * line).all():
+            ratios = _bends(places, samples)[is_rough] / (bends_from_afar[is_rough] + 1e-300)
+            return bool((ratios >= settings.MIN_FINE_CURVATURE_RATIO).all())
+    return False
 
 
 def _note_noise(

@@ -133,7 +133,7 @@ class Tries:
 
     def _try(self, step: Step, shape: StepShape) -> Probing[_Try]:
         """The true gain of a step. One that matters is corrected back to the limits, and then refutes."""
-        problem, first_excess, first = self._problem, np.inf, None
+        problem, first_excess, last_excess, first = self._problem, np.inf, np.inf, None
         for _ in range(settings.MAX_CORRECTIONS + 1):
             if (found := (yield from self._run(step.point))) is None:
                 return first or _Try(-np.inf, problem.x(step.point))
@@ -148,9 +148,9 @@ class Tries:
                 raise Refuted(x)
             first_excess = excess if np.isinf(first_excess) else first_excess
             corrected = self.solve(replace(shape, link_errors=problem.link_errors(point)))
-            if corrected is None or excess > first_excess:
+            if corrected is None or excess > settings.MAX_CORRECTED_SHARE * last_excess:
                 break
-            step = corrected
+            step, last_excess = corrected, excess
         return _Try(-np.inf, x)
 
     def _run(self, point: Array) -> Probing[tuple[Array, Array, float] | None]:

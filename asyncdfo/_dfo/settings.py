@@ -187,6 +187,8 @@ ROUNDING_FLOOR_FACTOR = 10.0
 """A deck that rounds its inputs has a floor of this many times its rounding."""
 FAILED_STEPS_BEFORE_NOISE_TEST = 3
 """In a row, in a block's own loop."""
+MIN_CALLS_BEFORE_NOISE_TEST = 12
+"""A test takes up to six calls, in which a small smooth problem would be half solved."""
 MAX_NOISE_TEST_LENGTH = 0.12
 """A longer step fails on smooth values too."""
 MAX_WILD_STEP, MIN_WILD_MISS_SHARE = 0.02, 0.4

@@ -132,7 +132,8 @@ class SmoothSearch(Search):
 
     def _test_for_roughness(self, test: noise_test.Test) -> Asking[None]:
         """After failed steps. The test is repeated on a much shorter step, or after many more have failed."""
-        if self._tried is None or not noise_test.unexplained(*self._tried).any():
+        is_early = self.samples.ledger.calls < settings.MIN_CALLS_BEFORE_NOISE_TEST
+        if is_early or self._tried is None or not noise_test.unexplained(*self._tried).any():
             return
         (surrogate, trial), self._untested_steps = self._tried, self._untested_steps + 1
         distance = length(trial.point - surrogate.geometry.centre.point)

@@ -39,6 +39,14 @@ def method_for(compiled: Compiled) -> Method:
     return WideMethod(compiled) if compiled.is_wide else Method(compiled, compiled.options)
 
 
+def _calls_before_going_far(stated: Compiled) -> float:
+    """Where the budget has room for several local searches, the first must leave some for the others."""
+    widest = max(block.entries.size for block in stated.blocks)
+    share = settings.NEAR_BUDGET_SHARE * (stated.options.max_evals or math.inf)
+    coefficients = (widest + 1) * (widest + 2) / 2
+    return share if share >= settings.MIN_NEAR_CALLS_PER_COEFFICIENT * coefficients else math.inf
+
+
 class AuditedMethod(Method):
     def __init__(self, compiled: Compiled) -> None:
         self._stated = self._compiled = compiled
@@ -60,6 +68,8 @@ class AuditedMethod(Method):
         self.last_audit: tuple[Array, Sequence[BlockCalls], Findings] | None = None
         """Its point, the calls about that, and what it found."""
         self._outer, self._best_objective = 0, math.inf
+        self._near_calls, self._is_stopping = math.inf, False
+        """When a local search makes way for the global one, and whether the user has asked for a stop."""
 
     @property
     def _wants_all(self) -> bool:
@@ -68,6 +78,7 @@ class AuditedMethod(Method):
 
     def stop(self) -> None:
         assert self._method is not None
+        self._is_stopping = True
         self._method.stop()
 
     def result(self, status: Status, message: str) -> Result | None:
@@ -90,8 +101,10 @@ class AuditedMethod(Method):
 
     def _near_then_far(self) -> Steps[Result]:
         """A global search begins as a local one, so that it is never the worse for a small budget."""
+        self._near_calls = _calls_before_going_far(self._stated)
         near = yield from self._take_turns(Plan(None, self._chart))
-        if near.status not in _CLAIMS:
+        is_paused, self._near_calls = near.status is Status.STOPPED and not self._is_stopping, math.inf
+        if not (is_paused or near.status in _CLAIMS):
             return near
         first, self._turns, self._signs = self._turns.first, Turns(self._stated), Signs()
         self._turns.first, self._best, audit = first, near, self.last_audit
@@ -136,9 +149,13 @@ class AuditedMethod(Method):
             if verdict.success:
                 return self._last_word(verdict)
             plan = turns.after(verdict, findings)
+            # From outside the limits, another start is a likelier way in than a search among kinks.
+            is_stuck = findings.outcome == "failures" or (
+                findings.outcome == "kinked" and not verdict.violations
+            )
             if was_rough and self._signs.rough and findings.outcome != "refuted":
                 plan = None
-            elif not was_rough and (plan is None or findings.outcome in ("kinked", "failures")):
+            elif not was_rough and (plan is None or is_stuck):
                 plan = (yield from self._rough_search(verdict)) or plan
         assert turns.record is not None
         # With no verdict, the noise that an audit has allowed the limits is in doubt too.
@@ -265,6 +282,8 @@ class AuditedMethod(Method):
                     return plan
                 if breakdown := next(filter(None, (each.breakdown for each in reports.values())), None):
                     raise ArithmeticError(breakdown)
+                if self._method and any(each.calls >= self._near_calls for each in reports.values()):
+                    self._method.stop()
                 self._ranges.note_reports(reports)
                 self._signs.note_reports(reports)
                 yield from self._name_rough_blocks()

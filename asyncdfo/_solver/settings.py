@@ -24,6 +24,8 @@ RESUMED_RADIUS_RATIO = 3.0
 """The first radius after a refutation, against the distance to the better point..."""
 MIN_RESUMED_RADIUS = 1e-3
 """...but no less than this, in scales."""
+NEAR_BUDGET_SHARE, MIN_NEAR_CALLS_PER_COEFFICIENT = 0.3, 5.0
+"""A global search's first local one gets this share, if that is so many for each term of a quadratic."""
 MIN_PLUNGE_RATIO = 1e9
 """A run that stalls after its objective has fallen by this many times its first size is at a pole."""
 MAX_UNAUDITED_MISS = 1e-3

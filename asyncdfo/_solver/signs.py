@@ -22,6 +22,8 @@ class Signs:
         """The blocks that have failed, have shown a cliff or a peak, or have kept an audit from a verdict."""
         self._cliffs: defaultdict[int, set[float]] = defaultdict(set)
         """By block, the lengths of the steps that have crossed a cliff or a peak."""
+        self._finely_curved: set[int] = set()
+        """The blocks that an audit has found smooth from near by. A search may say otherwise in vain."""
         self.are_fresh = False
         """Whether the present search has given a sign."""
 
@@ -43,20 +45,22 @@ class Signs:
 
     def note_reports(self, reports: Mapping[int, Report]) -> None:
         for number, report in reports.items():
-            if report.roughness is not None and not report.roughness.levels.any():
+            roughness = None if number in self._finely_curved else report.roughness
+            if roughness is not None and not roughness.levels.any():
                 # A narrow peak shows once, and is then resolved. Cliffs show again and again.
-                self._cliffs[number].add(report.roughness.length)
+                self._cliffs[number].add(roughness.length)
                 self._troubled.add(number)
                 self.are_fresh |= len(self._cliffs[number]) >= settings.MIN_CLIFFS
-            elif report.roughness is not None:
-                self.measured[number] = report.roughness
-                self.are_fresh |= report.roughness.share >= settings.MIN_ROUGH_SHARE
+            elif roughness is not None:
+                self.measured[number] = roughness
+                self.are_fresh |= roughness.share >= settings.MIN_ROUGH_SHARE
             if report.model is not None and report.model.walls is not None:
                 self._troubled.add(number)
                 self.are_fresh |= report.failures >= settings.MIN_FAILURES
 
     def note_audit(self, blocks: Sequence[BlockCalls], findings: Findings) -> None:
         """The audit has measured at the answer, so its word replaces that of the searches."""
+        self._finely_curved.update(block.number for block in blocks if block.is_finely_curved)
         for block in blocks:
             levels = block.measured_noise + np.zeros(block.here.values.size)
             if levels.any():
