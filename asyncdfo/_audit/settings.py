@@ -60,8 +60,8 @@ CLOSE_RAY_SHARES = 1e-2, 3e-4
 """Of a ray that has shown roughness. On one of these, ripples are smooth..."""
 MAX_SMOOTH_SCATTER_SHARE = 0.03
 """...so that a parabola leaves no more than this share of what a line does..."""
-MIN_FINE_CURVATURE_RATIO = 10.0
-"""...and they curve this many times as much as the long ray."""
+MIN_FINE_CURVATURE_RATIO, CHANCE_BEND_DEVIATIONS = 2.0, 15.0
+"""...and they curve this many times as much as the long ray, beyond what its roughness may have hidden."""
 MEASURED_NOISE_MARGIN = 1.25
 """Six calls may show less noise than there is."""
 MIN_CURVATURE_DISTANCE = 1e-3

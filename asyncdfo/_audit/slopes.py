@@ -248,8 +248,9 @@ def _is_finely_curved(block: BlockCalls, way: Array, bends_from_afar: Array) -> 
         if (line <= settings.MIN_GAIN_DEVIATIONS * known).any():
             return False
         if (parabola <= settings.MAX_SMOOTH_SCATTER_SHARE * line).all():
-            ratios = _bends(places, samples)[is_rough] / (bends_from_afar[is_rough] + 1e-300)
-            return bool((ratios >= settings.MIN_FINE_CURVATURE_RATIO).all())
+            by_chance = settings.CHANCE_BEND_DEVIATIONS * block.measured_noise
+            least = settings.MIN_FINE_CURVATURE_RATIO * bends_from_afar + by_chance
+            return bool((_bends(places, samples) >= least)[is_rough].all())
     return False
 
 

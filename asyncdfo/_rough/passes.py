@@ -137,7 +137,9 @@ class Passes:
             )
         self._calls += len(found)
         new = min(filter(None, found), key=lambda each: each.rank, default=None)
-        if new and self._beats(new, centre, settings.MIN_STEP_GAIN, settings.MIN_STEP_RELIEF):
+        # Its way onto the linear constraints may have taken a point out of a detour's box.
+        has_moved = new is self.centre()
+        if new and has_moved and self._beats(new, centre, settings.MIN_STEP_GAIN, settings.MIN_STEP_RELIEF):
             self._failed_steps = 0
             if (
                 np.abs((new.point.at - centre.point.at) / self._shape).max()
