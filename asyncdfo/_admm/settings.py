@@ -25,24 +25,6 @@ START_VARIABLE_WEIGHT = 1e3
 
 # --- Scales ---
 
-MAX_RESCALINGS = 12
-"""In a row, at one point."""
-MAX_DOUBTFUL_SCALE = 0.1
-"""A smaller scale that came from a start may be far too small..."""
-MIN_UNINFORMATIVE_RANGE = 100.0
-"""...unless the bounds are fewer than this many scales apart."""
-WEAK_EFFECT_SHARE = 3e-2
-"""Such a scale grows while its variable's effect is below this share of the typical one..."""
-MAX_SCALE_GROWTH = 16.0
-"""...by this factor at most each time, since a difference can be small by chance."""
-STRONG_EFFECT_RATIO = 300.0
-"""A first effect this many times the typical one may mean that a scale is too large."""
-SCALE_SHRINK = 0.125
-"""The scale is then multiplied by this."""
-STRONG_CURVATURE_RATIO = 10.0
-"""It shrinks again while its curvature is this many times the typical effect."""
-MAX_LINEAR_CURVATURE_SHARE = 0.3
-"""It goes back if the curvature is below this share of the slope."""
 MAX_RADIUS_BEFORE_RESCALING = 100.0
 """New scales cost fresh samples, and the models bear a lesser mismatch well."""
 MAX_MOVE_BEFORE_RESCALING = 8.0
@@ -193,8 +175,6 @@ MIN_DECREASE_DEVIATIONS = 6.0
 """Of the noise in one value: four deviations of a difference of two."""
 OBJECTIVE_TOLERANCE_FACTOR = 100.0
 """The objective's tolerance is this times tolerance² times its size."""
-MAX_NEGLIGIBLE_STEPS = 2
-"""After so many in a row below that, the objective has converged."""
 MIN_VIOLATION_DECREASE = 0.1
 """A step must lower the violation by this share of it, times the resolution."""
 ENOUGH_ACCURACY_SHARE = 0.02

@@ -24,18 +24,14 @@ class Starter:
         self._reports: list[Report] = []
 
     def begin(self) -> Steps[RunState]:
-        """Project the start on the linear constraints, take the first samples, and correct the scales."""
+        """Project the start on the linear constraints, and take the first samples there."""
         form = self._statement.form
         self._point = _projected_start(self._statement)
         if np.abs(self._point - form.start).max(initial=0.0) > settings.MIN_REPORTED_START_MOVE:
             yield Notice(text=verdicts.MOVED_START)
-        if self._options.preset == "published":
-            yield from self._sample()
-        else:
-            if not (yield from self._rescale(scales.for_moved_start(form, self._point))):
-                yield from self._sample()
-            yield from self._grow_weak_scales()
-            yield from self._shrink_strong_scales()
+        if self._options.preset == "default":
+            self._rescale(scales.for_moved_start(form, self._point))
+        yield from self._sample()
         statement, point = yield from self._with_outputs(None)
         return RunState(statement, self._options, self._reports, point)
 
@@ -43,8 +39,8 @@ class Starter:
         """Multiply the variables' scales by `factors`. `outputs` has the outputs' new ones, by row."""
         self._point = state.anchor[: len(factors)]
         self._reports = state.coupling.blocks.reports[: len(self._reports)]
-        if (yield from self._rescale(factors)):
-            yield from self._grow_weak_scales()
+        if self._rescale(factors):
+            yield from self._sample()
         rows = state.wiring.output_rows[: len(self._reports)]
         by_block = None if outputs is None else [outputs[each] for each in rows]
         statement, point = yield from self._with_outputs(by_block)
@@ -72,27 +68,13 @@ class Starter:
             if report.values is None:
                 raise verdicts.no_start(block.name, report.calls, report.error)
 
-    def _rescale(self, factors: Array) -> Steps[bool]:
+    def _rescale(self, factors: Array) -> bool:
         """Returns whether any scale has changed."""
         if (factors == 1.0).all():
             return False
         self._statement = self._statement.stretched(factors)
         self._point, self._stretch = self._point / factors, self._stretch * factors
-        yield from self._sample()
         return True
-
-    def _grow_weak_scales(self) -> Steps[None]:
-        for _ in range(settings.MAX_RESCALINGS):
-            if not (yield from self._rescale(scales.for_weak(self._statement.form, self._reports))):
-                break
-
-    def _shrink_strong_scales(self) -> Steps[None]:
-        shrunk = np.ones(len(self._point))
-        for _ in range(settings.MAX_RESCALINGS):
-            factors = scales.for_strong(self._statement.form, self._reports, self.radius, shrunk)
-            shrunk *= factors
-            if not (yield from self._rescale(factors)) or (shrunk == 1.0).all():
-                break
 
     def _with_outputs(self, units: list[Array] | None) -> Steps[tuple[Statement, Array]]:
         """The statement with outputs and formulas in x̄, and the nearest x̄ that meets all its rows."""

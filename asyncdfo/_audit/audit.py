@@ -239,9 +239,10 @@ class Audit:
             number for number, share in shares.items() if share < settings.MIN_LONG_CURVATURE_SHARE
         ]:
             return self._findings("kinked", kinked)
-        self._shortened = shortened
+        self._shortened, noisy = shortened, self._noisy()
         doubt = settings.MAX_CURVATURE_DOUBT
         proved = [each for each in smooth if abs(shares.get(each.block.number, 1.0) - 1.0) <= doubt]
+        yield from slopes.measure_across([each for each in proved if each.block.number not in noisy])
         return (yield from self._examine(steps, proved))
 
 

@@ -348,6 +348,15 @@ class LocalProblem:
         pattern = Pattern(size, np.concatenate(rows), np.concatenate(columns))
         return pattern, pattern.assemble(np.concatenate(entries))
 
+    def concave_slope(self, move: Array) -> Array:
+        """The downhill slope after this move that comes from negative curvature, which the program drops."""
+        slope = np.zeros(self.base.size)
+        for part, hessian in zip(self._parts, self._hessians(), strict=True):
+            if part.derivatives.known_hessian is None:
+                curvatures, axes = np.linalg.eigh(hessian)
+                slope[part.inputs] -= (axes * curvatures.clip(max=0.0)) @ (move[part.inputs] @ axes)
+        return slope
+
     def solve(self, floor: float, least: float, shape: StepShape) -> Step | None:
         """The best step, if every variable has a curvature of `least` or more. None if the solver fails."""
         push, softness, reach = shape.push, shape.softness, shape.reach

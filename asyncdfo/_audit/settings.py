@@ -82,6 +82,8 @@ KINK_TEST_LENGTH_RATIO = 8.0
 MIN_LONG_CURVATURE_SHARE = 0.3
 MAX_CURVATURE_DOUBT = 0.15
 """A curvature is proved from so near only if the two agree to this share. A kink may lie just beside."""
+MAX_INPUTS_FOR_PAIRS = 15
+"""In a larger block, a call for each pair would cost more than the whole search."""
 
 # --- Tries ---
 
@@ -91,6 +93,8 @@ MIN_TRIED_GAIN_SHARE = 0.01
 """Of a gain that matters. A step that promises less is not tried, and its promise is divided by this."""
 MIN_TRY_DISTANCE = 0.01
 FLAT_TRY_DISTANCE = 0.1
+CONCAVE_SOLVES = 3
+"""To find the step that gains most from negative curvature."""
 MAX_TRIES = 4
 """Along the best direction, with the curvature fitted anew after each."""
 MAX_CURVATURE_GROWTH = 300.0

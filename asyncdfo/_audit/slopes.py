@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
 
@@ -169,6 +170,21 @@ def measure_curvatures(all_differences: Sequence[Differences], ratio: float = 1.
             slopes = (one.values - base.values) / far - (other.values - base.values) / near
             found[number][axis] = 2.0 * slopes / (far - near)
     return found
+
+
+def measure_across(all_differences: Sequence[Differences]) -> Probing[None]:
+    """One call for each pair of inputs. Curvature along the axes says nothing of a valley between them.
+
+    A fit's Jacobian already tells of those, and noise would hide them.
+    """
+    due = [
+        (each, each.forward[one].x + each.forward[other].x - each.base.x)
+        for each in all_differences
+        if not each.block.is_fit and len(each.forward) <= settings.MAX_INPUTS_FOR_PAIRS
+        for one, other in combinations(each.forward, 2)
+    ]
+    for (each, _), sample in zip(due, (yield from run([(each.block, x) for each, x in due])), strict=True):
+        each.beside += [sample] if sample else []
 
 
 def measure_noise(blocks: Sequence[BlockCalls], lengths: Array) -> Probing[bool]:

@@ -61,6 +61,7 @@ class Tries:
             for diagonal in (way, way * (-1.0) ** np.arange(way.size)):
                 yield from self._try_flattest(diagonal, 1.0 / self._least_curvature_share)
         yield from self._try_flattest(way)
+        yield from self._try_downhill_bend(way)
         errors = [self._problem.slope_errors(self._measured.random) for _ in range(settings.SLOPE_DRAWS)]
         steps = [self.solve(StepShape(push=push)) for push in (None, *errors)]
         gains = [np.inf if step is None else step.gain for step in steps]
@@ -115,9 +116,7 @@ class Tries:
         if promised <= least / self._gains.leniency**2 or share > 0.8:
             self._see(min(promised, least))
             return False
-        base = np.append(self._problem.base, 1.0)
-        shorter = replace(step, point=base + share * (step.point - base), slope_gain=share * step.slope_gain)
-        tried = yield from self._try(shorter, StepShape(reach=share * step.length))
+        tried = yield from self._try_share(step, share)
         noise = settings.MAX_HIDDEN_DEVIATIONS * self._problem.noise()
         is_flat = max(abs(gain), abs(tried.gain)) < 0.1 * promised
         return (is_flat or -np.inf < tried.gain < -0.5 * promised) and promised > noise
@@ -130,6 +129,30 @@ class Tries:
             slope_gain = step.slope_gain - float(push @ (step.point[:-1] - problem.base))
             yield from self._try(replace(step, slope_gain=slope_gain), shape)
             problem.update(self._measured.derivatives())
+
+    def _try_downhill_bend(self, way: Array) -> Probing[None]:
+        """Beyond a slight rise, negative curvature may lead down. Each solve follows it further."""
+        problem, move, reach = self._problem, way, settings.FLAT_TRY_DISTANCE
+        for _ in range(settings.CONCAVE_SOLVES):
+            push = problem.concave_slope(
+                reach * move / (np.abs(move[: problem.count]).max(initial=0.0) + 1e-300)
+            )
+            if not push.any() or (step := self.solve(StepShape(push, reach=reach))) is None:
+                return
+            move = step.point[:-1] - problem.base
+        slope_gain, least = step.slope_gain - float(push @ move), self._gains.worth_calls()
+        bend_gain = step.gain - step.slope_gain + 0.5 * float(problem.concave_slope(move) @ move)
+        if bend_gain <= 0 or slope_gain + bend_gain <= least:
+            return
+        # Higher terms may spoil a step that is longer than it takes to show the gain.
+        share = min(max(-3.0 * slope_gain / bend_gain, (10.0 * least / bend_gain) ** 0.5), 1.0)
+        yield from self._try_share(replace(step, slope_gain=slope_gain), share, push)
+        problem.update(self._measured.derivatives())
+
+    def _try_share(self, step: Step, share: float, push: Array | None = None) -> Probing[_Try]:
+        base = np.append(self._problem.base, 1.0)
+        shorter = replace(step, point=base + share * (step.point - base), slope_gain=share * step.slope_gain)
+        return (yield from self._try(shorter, StepShape(push, reach=share * step.length)))
 
     def _try(self, step: Step, shape: StepShape) -> Probing[_Try]:
         """The true gain of a step. One that matters is corrected back to the limits, and then refutes."""
