@@ -175,6 +175,8 @@ MIN_DECREASE_DEVIATIONS = 6.0
 """Of the noise in one value: four deviations of a difference of two."""
 OBJECTIVE_TOLERANCE_FACTOR = 100.0
 """The objective's tolerance is this times tolerance² times its size."""
+MAX_NEW_VIOLATION_SHARE = 0.9
+"""Of an earlier point's. With more, and no gain on that point, a step may be part of a cycle."""
 MIN_VIOLATION_DECREASE = 0.1
 """A step must lower the violation by this share of it, times the resolution."""
 ENOUGH_ACCURACY_SHARE = 0.02

@@ -10,6 +10,7 @@ import numpy as np
 
 from asyncdfo._admm import formula_blocks, settings
 from asyncdfo._admm.coupling import Blocks, Coupling, SlackCost
+from asyncdfo._admm.default.cycling import Filter
 from asyncdfo._admm.default.outer import Outer
 from asyncdfo._admm.default.stopping import Stopping
 from asyncdfo._admm.joint import radii
@@ -59,7 +60,7 @@ class Stepper:
     def run(self) -> Steps[tuple[JointStep, Ending]]:
         """Step while that helps at this resolution. Returns the first step not taken, and the reason."""
         state, failed_steps, stuck, increase = self._state, 0, False, 0.0
-        has_succeeded = False
+        has_succeeded, seen = False, Filter()
         while True:
             joint = yield from self._propose()
             state.set_prices(joint.proposal.solution.prices)
@@ -84,6 +85,10 @@ class Stepper:
             failed_steps = 0 if tried.succeeded and state.calls > calls else failed_steps + 1
             increase, stuck = -tried.decrease, not (tried.succeeded or tried.has_changed_models)
             has_succeeded = tried.succeeded
+            if has_succeeded and state.wiring.has_outputs:
+                violation = float(np.linalg.norm(self._outer.violations()))
+                seen.add(state.coupling.objective(), violation, self._stopping.resolution_of_objective())
+                stuck = seen.stale_steps >= self._patience
             yield from self._review_scales()
 
     def _is_worth_a_call(self, joint: JointStep) -> bool:
