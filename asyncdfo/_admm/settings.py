@@ -175,8 +175,9 @@ MIN_DECREASE_DEVIATIONS = 6.0
 """Of the noise in one value: four deviations of a difference of two."""
 OBJECTIVE_TOLERANCE_FACTOR = 100.0
 """The objective's tolerance is this times tolerance² times its size."""
-MAX_NEW_VIOLATION_SHARE = 0.9
-"""Of an earlier point's. With more, and no gain on that point, a step may be part of a cycle."""
+MIN_NEW_GAIN_SHARE, CYCLE_STEPS = 0.1, 5
+"""A step may be part of a cycle unless it gains this share of the violation, or of the objective's largest
+rise in so many steps."""
 MIN_VIOLATION_DECREASE = 0.1
 """A step must lower the violation by this share of it, times the resolution."""
 ENOUGH_ACCURACY_SHARE = 0.02

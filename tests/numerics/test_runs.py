@@ -9,6 +9,7 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse import eye_array, hstack
 
 from asyncdfo import Problem, Status, Variable, minimize, solve
+from asyncdfo._admm.default.cycling import Filter
 from asyncdfo.events import Iterate
 
 
@@ -214,3 +215,12 @@ def test_the_tolerance_on_the_slack_follows_a_rescaling():
     last = [event for event in events if isinstance(event, Iterate)][-1]
     assert last.tolerances["coupling"] < 1e-5
     assert last.tolerances["slack"] <= 0.01 * last.tolerances["coupling"]
+
+
+def test_steps_that_go_round_in_a_circle_are_stale_and_a_slow_descent_is_not():
+    circle, descent = Filter(), Filter()
+    for turn in range(10):
+        for objective, violation in ((8.999, 2e-6), (8.9999, 2e-7), (9.0, 3e-8)):
+            circle.add(objective - 1e-6 * turn, violation, 1e-7)
+        descent.add(9.0 - 1e-6 * turn, 0.0, 1e-7)
+    assert (circle.stale_steps, descent.stale_steps) == (27, 0)

@@ -10,21 +10,21 @@ from asyncdfo._messages import RawCall
 from asyncdfo._statement.compile import compile_problem
 
 
-def audit(function, answer, lengths=(1.0, 1.0), **limits):
-    def call(x):
-        return RawCall(x, function(*x), False)
-
-    answer = np.array(answer, float)
-    problem = Problem({"x": Variable(answer[0]), "y": Variable(answer[1])}, {"f": function}, limits)
-    compiled, here = compile_problem(problem, Options()), call(answer)
-    blocks = [BlockCalls(compiled.blocks[0], [here], here)]
-    probing = Audit(compiled, answer, blocks, np.array(lengths), gained=1.0).run()
+def answered(probing, function):
     try:
         wanted = next(probing)
         while True:
-            wanted = probing.send({0: [call(x) for x in wanted[0]]})
+            wanted = probing.send({0: [RawCall(x, function(*x), False) for x in wanted[0]]})
     except StopIteration as end:
         return end.value
+
+
+def audit(function, answer, lengths=(1.0, 1.0), **limits):
+    answer = np.array(answer, float)
+    problem = Problem({"x": Variable(answer[0]), "y": Variable(answer[1])}, {"f": function}, limits)
+    compiled, here = compile_problem(problem, Options()), RawCall(answer, function(*answer), False)
+    blocks = [BlockCalls(compiled.blocks[0], [here], here)]
+    return answered(Audit(compiled, answer, blocks, np.array(lengths), gained=1.0).run(), function)
 
 
 def bowl(x, y):
@@ -75,3 +75,18 @@ def test_a_limit_is_judged_in_its_own_units_whatever_the_lengths():
 def test_a_variable_with_no_effect_is_named():
     findings = audit(lambda x, y: {"cost": 1 + (x - 1) ** 2}, [1, 1])
     assert findings.outcome == "stands" and findings.no_effect.tolist() == [False, True]
+
+
+def test_a_saddle_behind_a_slight_rise_is_refuted():
+    """The calls show the negative curvature, but both slopes hold the point against its limits."""
+
+    def corner(x, y):
+        return {"cost": 1 + 0.02 * (x + y) + x * x + y * y - 3 * x * y}
+
+    points = 0.01 * np.array([[0, 0], [3, 0], [0, 3], [6, 0], [0, 6], [6, 2], [2, 6], [3, 1], [1, 3]])
+    calls = [RawCall(x, corner(*x), False) for x in points]
+    variables = {name: Variable(0.0, 0.0, 1.0) for name in "xy"}
+    compiled = compile_problem(Problem(variables, {"f": corner}), Options())
+    blocks = [BlockCalls(compiled.blocks[0], calls, calls[0])]
+    findings = answered(Audit(compiled, np.zeros(2), blocks, np.ones(2), gained=1.0).run(), corner)
+    assert findings.outcome == "refuted" and corner(*findings.better)["cost"] < 1 - 1e-6

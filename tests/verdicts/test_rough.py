@@ -87,6 +87,13 @@ def test_linear_constraints_and_whole_numbers_hold_on_rough_ground():
     assert result.fun < 0.5 + 0.005
 
 
+@pytest.mark.parametrize("slope", [0.7, 1.3])
+def test_a_detour_along_a_linear_equality_ends(slope):
+    line = optimize.LinearConstraint([1, slope], 1, 1)
+    result = minimize([(lambda x: bowl(scattered(x)), [0, 1])], [1, 0], constraints=line, max_evals=300)
+    assert result.success and result.nfev.max() < 200
+
+
 def test_only_the_rough_block_of_several_is_named(tmp_path):
     def unit(number):
         return lambda u: bowl((scattered(u) if number == 0 else u) - [number, number])
