@@ -305,6 +305,8 @@ class Report:
     """Under `priority = "time"`."""
     left: float = math.inf
     """The calls that it may still make. This and all that follow are for a wide search."""
+    calls_per_point: float = 1.0
+    """More than one where a loop of links is converged at each point, or calls are retried."""
     has_more: bool = False
     """After Explore: whether some neighbouring values are still to be tried."""
     samples: tuple[Array, Array] | None = None

@@ -1,9 +1,14 @@
-"""The solver of one loop, on its own."""
+"""Loops that are converged at every point."""
+
+import math
 
 import numpy as np
+import pytest
 
+from asyncdfo import Block, Problem, Variable
 from asyncdfo._links import settings
 from asyncdfo._links.loops import LoopMemory, LoopSolver
+from tests.pacing.support import hurried, timed
 
 ALONG = np.linspace(0, 1, 30)
 
@@ -28,3 +33,33 @@ def test_the_mismatch_of_a_rough_point_is_no_jump_between_it_and_its_neighbours(
     assert np.abs(here - exact[0]).max() > 1e-5
     assert np.abs(solved(memory, 2.0 + 1e-6) - here - (exact[1] - exact[0])).max() < 1e-8
     assert np.abs(solved(memory, 2.0, is_rough=False) - exact[0]).max() < 10 * settings.LOOP_TOLERANCE
+
+
+@pytest.mark.slow
+def test_batches_and_loops_do_not_cut_short_the_search_at_a_better_discrete_neighbour():
+    def reactor(volume, heat, back):
+        flow = 10 + back
+        left = flow * math.exp(-volume * math.exp(heat) / flow)
+        return {"outlet": [left, flow - left], "cost": 0.6 * volume + 3 * heat**2 + 0.1 * flow}
+
+    def column(reflux, feed):
+        a, b = feed
+        lost = a * math.exp(-reflux)
+        return {"top": a - lost, "purity": b / (b + lost), "cost": 0.08 * reflux * (a + b) + 2 * lost}
+
+    problem = Problem(
+        {
+            "volume": Variable(5, 1, 30),
+            "heat": Variable(0.2, 0, 2),
+            "reflux": Variable(2, 1, 8, integer=True),
+        },
+        {
+            "reactor": Block(reactor, links={"back": {"from": "column.top", "start": 2, "lower": 0}}),
+            "column": Block(column, links={"feed": "reactor.outlet"}),
+        },
+        {"purity": "column.purity >= 0.98"},
+    )
+    result, _ = hurried(timed(problem, [1, 1], 0.3), workers=6)
+    assert (
+        result.success and result.variables["reflux"] == 2 and result.fun == pytest.approx(11.3517, abs=1e-3)
+    )

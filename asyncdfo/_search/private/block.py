@@ -76,5 +76,6 @@ class WideBlockSearch:
             else None,
             error=ledger.error,
             left=ledger.left,
+            calls_per_point=max(ledger.calls / max(len(ledger.entries), 1), 1.0),
             samples=ledger.samples,
         )

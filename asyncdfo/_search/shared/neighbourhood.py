@@ -103,8 +103,13 @@ class Neighbourhood:
 
     def _is_behind(self, incumbent: Point) -> GiveUp:
         """Gives up a local run that is unlikely to get below the incumbent, or takes too long."""
-        sign, bar = self._state.evaluator.sign, math.inf if incumbent.violation else incumbent.objective
-        heights = [math.inf]
+        state, heights = self._state, [math.inf]
+        sign, bar = state.evaluator.sign, math.inf if incumbent.violation else incumbent.objective
+        # Batches and loops spend more calls on the same number of steps.
+        cost = state.compiled.options.batch * max(
+            each.calls_per_point for each in state.with_samples.values()
+        )
+        allowed = settings.TRIAL_CALLS_PER_INPUT * (self._widest + 1) * cost
 
         def is_behind(iterate: Iterate, calls: int) -> bool:
             if sign * iterate.best < bar:
@@ -113,9 +118,7 @@ class Neighbourhood:
             is_slow = height - 2.0 * abs(heights[-1] - height) > bar
             heights.append(height)
             is_settled = iterate.tolerances["radius"] <= settings.SETTLED_RESOLUTION
-            return (is_slow and is_settled) or calls > settings.TRIAL_CALLS_PER_INPUT * (self._widest + 1) * (
-                1 + (not is_slow)
-            )
+            return (is_slow and is_settled) or calls > allowed * (1 if is_slow else 2)
 
         return is_behind
 
