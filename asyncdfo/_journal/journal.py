@@ -29,6 +29,16 @@ LOCK = "journal.lock"
 _CALL = b'{"type":"call"'
 # An iterate may hold this many entries of x, plus as many for each call since x was last written.
 _ENTRIES = 16, 8
+_OF_ONE_SITTING = (
+    'To finish sooner, set priority = "time"',
+    "calls at once. Set `workers`",
+    "because of the limit on open files",
+    "gives no locks",
+    "Waiting for some to join",
+    "Waiting for one to join",
+    "To end the run's jobs",
+)
+"""Phrases of the notices that no longer hold once the run is resumed."""
 
 
 def taken(folder: Path) -> RunFolderError:
@@ -271,11 +281,14 @@ class Reader:
                 "Restore the file, or delete that line: the run can go on without it."
             ) from None
 
-    def events(self) -> Iterator[Event]:
+    def events(self, *, resuming: bool = False) -> Iterator[Event]:
+        """Without the notices about sittings that another has followed, or is about to if `resuming`."""
         outline, started = self.outline, False
         nfev, x = [0] * len(outline.names), np.empty(0)
         with self.guarded():
+            sittings_to_come = resuming + len(self._beginnings())
             for record in self.records():
+                sittings_to_come -= record["type"] == "begin"
                 match record["type"]:
                     case "call":
                         nfev[record["block"]] += 1
@@ -295,15 +308,21 @@ class Reader:
                         x = np.array(record["x"], dtype=float) if "x" in record else x
                         yield records.to_iterate(record, x, nfev)
                     case "notice":
-                        yield Notice(text=record["text"])
+                        if sittings_to_come <= 0 or not any(
+                            each in record["text"] for each in _OF_ONE_SITTING
+                        ):
+                            yield Notice(text=record["text"])
                     case "begin" if not started:
                         started = True
                         yield self._started()
 
+    def _beginnings(self) -> list[Record]:
+        return list(Reader(self.folder).records(lambda line: line.startswith(b'{"type":"begin"')))
+
     def _started(self) -> RunStarted:
         """With the bounds and options that the run has now."""
         problem: Record = {}
-        for record in Reader(self.folder).records(lambda line: line.startswith(b'{"type":"begin"')):
+        for record in self._beginnings():
             problem, options = record.get("problem", problem), record["options"]
         return RunStarted(
             blocks=self.outline.names,

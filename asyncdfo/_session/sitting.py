@@ -239,8 +239,10 @@ class _Session:
         )
         if self._past is not None:
             time = 0.0
-            for count, event in enumerate(self._past.reader.events()):
-                if not isinstance(event, RunStarted):
+            for count, event in enumerate(self._past.reader.events(resuming=True)):
+                if isinstance(event, Notice):
+                    stream.history(event)  # The user has been told already.
+                elif not isinstance(event, RunStarted):
                     time = max(time, getattr(event, "time", 0.0))
                     stream.emit(event)
                 if count % 1000 == 999:

@@ -1,5 +1,6 @@
 import random
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -191,3 +192,16 @@ def test_calls_that_fail_by_chance_leave_the_answer_true(retries):
 def test_open_links_are_closed_before_a_deadline(seconds):
     result, log = hurried(timed(sellar(), [60, 40]), workers=5, max_time=seconds)
     assert result.status is Status.MAX_TIME and result.is_consistent and log[-1].time == seconds
+
+
+def test_a_resumed_run_repeats_no_notice_and_drops_those_that_no_longer_hold(tmp_path):
+    problem = lopsided()
+    problem = replace(problem, variables={**problem.variables, "unused": Variable(1)})
+    first, _ = hurried(problem, priority="calls", max_evals=30, folder=tmp_path)
+    lasting, advice = first.history.notices
+    assert "unused" in lasting and 'priority = "time"' in advice
+    assert asyncdfo.load(tmp_path).history.notices == [lasting, advice]
+    result, log = hurried(problem, resuming=tmp_path, workers=2, max_evals=35)
+    news = [each.text for each in log.of(Notice)]
+    assert lasting not in news and advice not in news
+    assert result.history.notices == asyncdfo.load(tmp_path).history.notices == [lasting, *news]
