@@ -86,6 +86,8 @@ class Pace(NamedTuple):
     """How long the block's calls take. Zero until one has."""
     undelivered: int = 0
     """Its calls that count against the budget but are not in its ledger: running, cancelled or unused."""
+    warnings: int = 0
+    """How often the run has been told that its time is nearly up. The journal has these as notices."""
 
 
 T = TypeVar("T")

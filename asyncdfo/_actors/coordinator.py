@@ -56,6 +56,8 @@ class Solver:
     """A recorded reading of each block."""
     undelivered: list[tuple[int, Request, Arrival]] = field(default_factory=list)
     """By block, the recorded calls that it has not been given yet."""
+    warnings: int = 0
+    """Those that the replay has passed, of time being nearly up."""
     is_abandoned: bool = False
     """Whether the method was broken off in the midst of a step. Its state is then not to be trusted."""
     _last_best: Result | None = None

@@ -51,6 +51,7 @@ class Dispatcher:
     board: Board
     stream: Stream
     journal: Journal | None
+    warnings: int = 0
     _by_key: dict[_Key, _Wanted] = field(default_factory=dict)
     _by_wish: dict[Wish, _Wanted] = field(default_factory=dict)
     _listed: dict[int, list[_Wanted]] = field(default_factory=dict)
@@ -130,7 +131,10 @@ class Dispatcher:
                 self._forget(wanted)
         lanes = {wanted.key[0]: wanted.wish.lane for wanted in listed}
         now = self.stream.now()
-        paces = {block: Pace(now, lane.durations.usual, lane.undelivered) for block, lane in lanes.items()}
+        paces = {
+            block: Pace(now, lane.durations.usual, lane.undelivered, self.warnings)
+            for block, lane in lanes.items()
+        }
         if self.journal is not None:
             self.journal.add_delivery(owner, arrived, paces)
         for block, pace in paces.items():

@@ -34,6 +34,7 @@ _OF_ONE_SITTING = (
     "calls at once. Set `workers`",
     "because of the limit on open files",
     "gives no locks",
+    "Time is nearly up",
     "Waiting for some to join",
     "Waiting for one to join",
     "To end the run's jobs",
@@ -102,7 +103,7 @@ class Journal:
 
     def add_delivery(self, block: int, calls: Sequence[tuple[int, int]], paces: Mapping[int, Pace]) -> None:
         """`calls` has the place of each in the list of those wanted, and its number."""
-        told = [(number, *pace) for number, pace in paces.items()]
+        told = [(number, pace.time, pace.seconds, pace.undelivered) for number, pace in paces.items()]
         self.add({"type": "delivery", "block": block, "calls": calls, "paces": told})
 
     def add_result(self, result: Result, time: float) -> None:

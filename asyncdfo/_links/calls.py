@@ -85,6 +85,8 @@ class Calls:
         self.failures = [0] * len(blocks)
         self.limit = math.inf
         """Of each block's count."""
+        self.heeded = math.inf
+        """A block that has had more warnings of the deadline than this begins no call."""
 
     def of(self, block: int) -> list[Made]:
         return list(self._made[block].values())
@@ -96,6 +98,10 @@ class Calls:
 
     def pace(self, block: int) -> Pace:
         return Pace()
+
+    @property
+    def warnings(self) -> int:
+        return max(self.pace(block).warnings for block in range(len(self._blocks)))
 
     def serve(self, needs: Needs[T]) -> Asks[T]:
         """Turns needs into requests. It yields no request, and waits, while one would exceed the limit."""
@@ -188,7 +194,11 @@ class CallsByArrival(Calls):
         for (block, key), need in unique.items():
             request = self._pending.get((block, key))
             if need.urgency <= Urgency.SOON and (request is None or request.urgency > Urgency.SOON):
-                if self.counts[block] + self.pace(block).undelivered + planned[block] >= self.limit:
+                pace = self.pace(block)
+                if (
+                    pace.warnings > self.heeded
+                    or self.counts[block] + pace.undelivered + planned[block] >= self.limit
+                ):
                     continue
                 planned[block] += 1
             if request is None:

@@ -83,11 +83,17 @@ class LinkedMethod(Method):
         assert self._method is not None
         self._method.stop()
 
-    def note_time(self, left: float, whole: float) -> None:
-        """Both are in passes down the chain. Near the end, the search pauses for a closing."""
+    def note_time(self, left: float, whole: float) -> bool:
+        """Both are in passes down the chain. True once, when the search is due to pause for a closing."""
         # One pass more, for the calls that are under way.
         if self._may_hurry and self._closing_calls and left <= min(self._closing_calls, whole / 2) + 1:
-            self._calls.limit, self._may_hurry = 0, False
+            self._may_hurry = False
+            return True
+        return False
+
+    def pause(self) -> None:
+        """In lock-step. Under `priority = "time"`, the deliveries carry a warning instead."""
+        self._calls.limit = 0
 
     def result(self, status: Status, message: str) -> Result | None:
         found = self._method.result(status, "") if self._method else None
@@ -240,6 +246,7 @@ class LinkedMethod(Method):
         steps, groups = self._method.run(), _groups(self._lowered.needs)
         reports: Mapping[int, Report] | None = None
         self._calls.limit, self._may_hurry = self._budget - self._closing_calls, True
+        self._calls.heeded = self._calls.warnings
         while True:
             try:
                 step, reports = steps.send(reports), None
@@ -269,15 +276,24 @@ class LinkedMethod(Method):
                 real = {block for number in numbers for block in self._searchers[number].needs}
                 tasks.append(_Task(sorted(real), self._calls.serve(together(map(obey, numbers)))))
         while tasks := (yield from self._carry_out(tasks, work.kind, work.tolerance)):
-            if self._calls.limit == self._budget:
+            if self._calls.warnings > self._calls.heeded:
+                yield from self._close_in_time()
+            elif self._calls.limit == self._budget:
                 raise _OutOfCalls
-            yield from self._close(None)
+            else:
+                yield from self._close(None)
         return {number: reports[number] for number in work.orders}
+
+    def _close_in_time(self) -> Steps[None]:
+        """A resumed run goes on from here, and may need to close again."""
+        before = self._calls.limit, self._may_hurry
+        yield from self._close(None)
+        (self._calls.limit, self._may_hurry), self._calls.heeded = before, self._calls.warnings
 
     def _close(self, x: Array | None) -> Steps[None]:
         """Make a consistent design from x, or from the latest iterate unless the search has one as good."""
         low, iterate, self._calls.limit = self._lowered, self._iterate, self._budget
-        self._may_hurry = False
+        self._may_hurry, self._calls.heeded = False, math.inf
         assert low is not None
         best = self.result(Status.UNFINISHED, "")
         so_far = self._sign * best.fun if best and best.is_consistent and not best.violations else math.inf

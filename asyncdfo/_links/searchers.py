@@ -33,7 +33,7 @@ class LinkedSearcher(Searcher):
         super().__init__(block, known=list(self._known(block)))
 
     def _pace(self) -> Pace:
-        times, seconds, undelivered = zip(*map(self._calls.pace, sorted(self.needs)), strict=True)
+        times, seconds, undelivered, _ = zip(*map(self._calls.pace, sorted(self.needs)), strict=True)
         return Pace(max(times), sum(seconds), max(undelivered))
 
     def pass_behind(self, outputs: Values) -> Pass:

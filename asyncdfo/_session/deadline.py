@@ -4,14 +4,18 @@ import math
 
 import anyio
 
+from asyncdfo._actors.dispatcher import Dispatcher
 from asyncdfo._actors.stream import Listener, Stream
 from asyncdfo._admm.method import Method
 from asyncdfo._links.method import LinkedMethod
 from asyncdfo._local.calls import Evaluate
-from asyncdfo.events import CallFinished, Event, Iterate, RoundStarted
+from asyncdfo.events import CallFinished, Event, Iterate, Notice, RoundStarted
 from asyncdfo.simulator import Call, Reading
 
 MESSAGE = "Stopped at max_time, before the run converged. This is the best point so far; resume to go on."
+TOO_EARLY = "Stopped at max_time, before the first samples were in. Resume to go on."
+WARNING = "Time is nearly up, so the search pauses to find a consistent design."
+"""A replay knows from this notice in the journal where the search paused. So its text must not change."""
 
 
 class Deadline:
@@ -43,7 +47,7 @@ class Deadline:
 
         return evaluate if self._seconds == math.inf else watched
 
-    def listeners(self, method: Method, stream: Stream) -> list[Listener]:
+    def listeners(self, method: Method, stream: Stream, dispatcher: Dispatcher | None) -> list[Listener]:
         """They also see to it that open links are closed while there is still time."""
 
         def hear(event: Event) -> None:
@@ -51,7 +55,12 @@ class Deadline:
                 self.scope.deadline = self._end
             elif isinstance(event, CallFinished) and isinstance(method, LinkedMethod):
                 one_pass = sum(tally.seconds for tally in stream.tallies.values())
-                if one_pass > 0:
-                    method.note_time((self._end - anyio.current_time()) / one_pass, self._seconds / one_pass)
+                left = self._end - anyio.current_time()
+                if one_pass > 0 and method.note_time(left / one_pass, self._seconds / one_pass):
+                    stream.emit(Notice(text=WARNING))
+                    if dispatcher is None:
+                        method.pause()
+                    else:
+                        dispatcher.warnings += 1
 
         return [] if self._seconds == math.inf else [hear]

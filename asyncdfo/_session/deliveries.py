@@ -16,7 +16,7 @@ class Deliveries(Recording):
         self._deliveries: dict[int, deque[Record]] = defaultdict(deque)
 
     def _note_delivery(self, record: Record) -> None:
-        self._deliveries[record["block"]].append(record)
+        self._deliveries[record["block"]].append({**record, "warnings": self.warnings})
 
     def _read_on(self) -> bool:
         if (call := next(self._unread, None)) is not None:
@@ -43,9 +43,10 @@ class Deliveries(Recording):
             pass
         if not due or (outcomes := self._outcomes(owner, requests, due[0])) is None:
             return (yield requests)
+        delivery = due.popleft()
         with self._reader.guarded():
-            for block, pace in records.to_paces(due.popleft()).items():
-                searchers[block].pace = pace
+            for block, pace in records.to_paces(delivery).items():
+                searchers[block].pace = pace._replace(warnings=delivery["warnings"])
         return outcomes
 
     def _outcomes(

@@ -15,6 +15,7 @@ from asyncdfo._journal import records
 from asyncdfo._journal.journal import Reader
 from asyncdfo._journal.recorded_run import RecordedRun
 from asyncdfo._journal.records import Record
+from asyncdfo._session import deadline
 from asyncdfo._session.reuse.known import known_from, point_within
 from asyncdfo._statement.compile import Compiled
 from asyncdfo.simulator import Reading
@@ -45,7 +46,7 @@ class Recording:
         self.void: Counter[int] = Counter()
         """For each block, the calls before the restart that it cannot use."""
         self.readings: dict[int, Reading] = {}
-        self.taken = 0
+        self.taken = self.warnings = 0
         self.iterates_after = 0
         """How many iterates follow the last call."""
         self._read_on()
@@ -104,6 +105,8 @@ class Recording:
                 if reader.line > past.lines:
                     return
                 self.iterates_after += record["type"] == "iterate"
+                if record["type"] == "notice" and reader.line > past.restart_line:
+                    self.warnings += record["text"] == deadline.WARNING
                 if record["type"] == "delivery" and reader.line > past.restart_line:
                     self._note_delivery(record)
                 if record["type"] != "call":

@@ -68,7 +68,7 @@ async def replay(past: RecordedRun, compiled: Compiled) -> tuple[Solver, Counter
             break
     if isinstance(recording, Deliveries):
         left_over = None if recording.has_strayed() else Counter[int]()
-        solver.undelivered = recording.undelivered()
+        solver.undelivered, solver.warnings = recording.undelivered(), recording.warnings
     else:
         left_over = recording.left_over()
     # Iterates that followed the last call may have been cut off before they were written.

@@ -1,5 +1,6 @@
 """One sitting of a run: sets up the folder, the simulators and the actors, and takes them down again."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, AsyncExitStack, suppress
@@ -24,6 +25,7 @@ from asyncdfo._journal.journal import Journal, Reader, taken
 from asyncdfo._journal.linked_files import LinkedFiles
 from asyncdfo._journal.recorded_run import RecordedRun, no_value
 from asyncdfo._journal.records import Record
+from asyncdfo._links.results import announced, rank
 from asyncdfo._local import calls
 from asyncdfo._local.calls import Evaluate
 from asyncdfo._local.event_loop import Interrupt, clock, first_error
@@ -83,6 +85,8 @@ class _Session:
         self._journal: Journal | None = None
         self._past: RecordedRun | None = None
         self._solver: Solver | None = None
+        self._earlier: Result | None = None
+        """Of a resumed run with links. A replay may skip the closing that found this design."""
         self._begun = False
         if setup.folder is not None and curve_log.holds_curve(setup.folder):
             raise taken(setup.folder) if setup.on_change is None else curve_log.not_a_run(setup.folder)
@@ -135,6 +139,8 @@ class _Session:
             raise
         if result is None and not self._interrupt.requested:
             result = self._best(Status.MAX_TIME, deadline.MESSAGE)
+            if math.isnan(result.fun):
+                result = replace(result, message=deadline.TOO_EARLY)
         return self._finish(result or self._best(Status.INTERRUPTED, "The run was interrupted."))
 
     async def _solve(self) -> Result:
@@ -195,6 +201,8 @@ class _Session:
                 self._begin(resumption.record)
                 self._notify(*resumption.notices)
             return past.best()
+        if self._compiled.network.feeds and "problem" not in resumption.record:
+            self._earlier = past.best()
         solver = await resumption.catch_up(self._stream)
         disown(past.reader.folder, [past.outline.names[number] for number in resumption.altered])
         self._begin(resumption.record)
@@ -291,7 +299,7 @@ class _Session:
         board = workers.board_for(
             self._compiled, self._simulators, pools, self._stream, most, on_executor=on_executor
         )
-        dispatcher = Dispatcher(board, self._stream, self._journal)
+        dispatcher = Dispatcher(board, self._stream, self._journal, solver.warnings)
         while solver.undelivered:
             dispatcher.recall(*solver.undelivered.pop(0))
         return dispatcher
@@ -317,7 +325,8 @@ class _Session:
             actor = Actor(block, solver.searchers[number], evaluate, shared)
             actor.take_over(solver.unfinished.get(number), solver.readings.get(number))
             actors.append(actor)
-        self._stream.listeners += self._deadline.listeners(solver.method, self._stream)
+        dispatcher = seats if isinstance(seats, Dispatcher) else None
+        self._stream.listeners += self._deadline.listeners(solver.method, self._stream, dispatcher)
         self._stream.listeners.append(
             Adviser(self._stream, compiled.options, most if self._workers else None)
         )
@@ -329,6 +338,9 @@ class _Session:
 
     def _best(self, status: Status, message: str) -> Result:
         if self._solver is not None and (best := self._solver.best(status, message)) is not None:
+            sign, earlier = -1.0 if self._compiled.options.maximize else 1.0, self._earlier
+            if earlier is not None and rank(earlier, sign) < rank(best, sign):
+                return announced(earlier, status, message)
             return best
         if self._past is not None:
             best = self._past.best()

@@ -8,6 +8,7 @@ import pytest
 import asyncdfo
 from asyncdfo import Block, Problem, Status, Variable
 from asyncdfo._report.charts.timing import Timing
+from asyncdfo._session import deadline
 from asyncdfo.events import CallCancelled, CallFinished, CallStarted, Notice
 from tests.links.support import chain, field_loop, sellar
 from tests.pacing.support import hurried, timed
@@ -205,3 +206,18 @@ def test_a_resumed_run_repeats_no_notice_and_drops_those_that_no_longer_hold(tmp
     news = [each.text for each in log.of(Notice)]
     assert lasting not in news and advice not in news
     assert result.history.notices == asyncdfo.load(tmp_path).history.notices == [lasting, *news]
+
+
+def test_a_run_that_has_closed_its_links_for_a_deadline_resumes_where_it_was(tmp_path):
+    problem = timed(sellar(), [60, 40], 0.3)
+    results = [hurried(problem, workers=5, max_time=450, folder=tmp_path)]
+    results += [hurried(problem, resuming=tmp_path, max_time=each) for each in (300, "1d")]
+    notices = [[each.text for each in log.of(Notice)] for _, log in results]
+    assert notices == [[deadline.WARNING], [deadline.WARNING], []] and results[-1][0].success
+
+
+def test_a_resumed_run_that_is_cut_short_keeps_the_consistent_design_that_it_had(tmp_path):
+    problem = timed(sellar(), [60, 40])
+    first, _ = hurried(problem, priority="calls", max_time=780, folder=tmp_path)
+    result, _ = hurried(problem, priority="calls", resuming=tmp_path, max_time=1)
+    assert result.status is Status.MAX_TIME and result.is_consistent and result.fun == first.fun

@@ -52,6 +52,11 @@ def test_a_run_ends_on_time_in_the_midst_of_a_call_with_a_point_that_was_run():
     assert result.fun < sum(cost(0, 0, 1 + n / 2) for n in range(3))
 
 
+def test_a_run_that_ends_with_no_point_does_not_call_it_the_best():
+    result, _ = on_virtual_clock(bowls(3, an_hour), max_time="0.5h")
+    assert result.status is Status.MAX_TIME and "before the first samples" in result.message
+
+
 def test_each_resume_gets_the_time_again_and_the_calls_are_those_of_one_run(tmp_path):
     problem, pause = functions(2, before=lambda: time.sleep(pause)), 0.02
     results = [asyncdfo.solve(problem, folder=tmp_path, max_time=0.1)]
