@@ -48,6 +48,8 @@ class Ledger:
         """The diagnosis of the first failure since the last success."""
         self.pace: Pace | None = None
         """None in lock-step. Otherwise all the points that a search waits for are submitted at once."""
+        self.withheld = 0
+        """In a local run of a wide search: what hedges have taken of its budget in the block's own ledger."""
         self.takes_spare = False
         """Whether it is offered spare points, so that a search need not fill batches."""
         self._offers: Sequence[Offer] = ()
@@ -69,6 +71,7 @@ class Ledger:
             - self.calls
             - len(self._pending)
             - self.undelivered
+            - self.withheld
         )
 
     @property

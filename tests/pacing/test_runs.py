@@ -221,3 +221,12 @@ def test_a_resumed_run_that_is_cut_short_keeps_the_consistent_design_that_it_had
     first, _ = hurried(problem, priority="calls", max_time=780, folder=tmp_path)
     result, _ = hurried(problem, priority="calls", resuming=tmp_path, max_time=1)
     assert result.status is Status.MAX_TIME and result.is_consistent and result.fun == first.fun
+
+
+def test_a_budget_that_hedges_have_spent_is_not_taken_for_failing_calls():
+    def rough(n, x):
+        return (n - 5.2) ** 2 + (x - 0.3 * n) ** 2 + 0.01 * random.Random(repr((n, x))).gauss(0, 1)
+
+    problem = Problem({"n": Variable(3, 0, 9, integer=True), "x": Variable(1, -3, 3)}, {"b": rough})
+    result, _ = hurried(timed(problem, [60], 0.5), workers=6, max_evals=80)
+    assert result.status is not Status.FAILED

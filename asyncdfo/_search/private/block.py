@@ -22,6 +22,8 @@ class WideBlockSearch:
         self.ledger = WideLedger(brief, known)
         self._explorer = Explorer(self.ledger, Space(scaling, whole=brief.options.search == "global"))
         self._local: tuple[BlockSearch, BeginLocalRun] | None = None
+        self._undelivered = 0
+        """When that local run was given its budget."""
 
     def obey(self, order: LocalOrder | Visit | Explore | BeginLocalRun) -> Asking[Report]:
         ledger = self.ledger
@@ -36,7 +38,7 @@ class WideBlockSearch:
                 budget = None if np.isinf(ledger.left) else max(int(ledger.left), 1)
                 brief = replace(order.brief, options=replace(order.brief.options, max_evals=budget))
                 known = ledger.on_slice(embedded(order.point, order.moving, order.start.point), order.moving)
-                self._local = BlockSearch(brief, known), order
+                self._local, self._undelivered = (BlockSearch(brief, known), order), ledger.undelivered
                 return (yield from self._pass_on(order.start))
             case _:
                 return (yield from self._pass_on(order))
@@ -45,12 +47,14 @@ class WideBlockSearch:
         """To the search of the local run, which sees only the inputs that move in it."""
         assert self._local is not None
         (search, narrow), ledger = self._local, self.ledger
+        search.ledger.withheld = ledger.undelivered - self._undelivered
         asking = search.obey(order)
         try:
             entries = next(asking)
             while True:
                 points = [embedded(narrow.point, narrow.moving, entry.point) for entry in entries]
                 answers = yield from ledger.answers(points)
+                search.ledger.withheld = ledger.undelivered - self._undelivered
                 entries = asking.send(
                     {
                         entry.id: replace(answer, point=answer.point[narrow.moving])
