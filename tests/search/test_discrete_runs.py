@@ -156,3 +156,11 @@ def test_a_calibration_with_a_whole_parameter():
     result = asyncdfo.least_squares(lambda x: x[0] * t ** x[1] - measured, [1, 1], integrality=[0, 1])
     assert result.success and result.x == pytest.approx([2.5, 3], abs=0.01)
     assert np.isnan(result.stderr[1])
+
+
+def test_accuracy_may_be_set_where_a_block_searches_its_own_discrete_variables():
+    variables = {"n": Variable(0, 0, 5, integer=True), "x": Variable(0.3, -3, 3)}
+    result = asyncdfo.solve(
+        Problem(variables, {"one": lambda n, x: (x - n) ** 2 + (n - 2.2) ** 2}), accuracy=0.01
+    )
+    assert result.success and result.fun == pytest.approx(0.04, abs=0.01)

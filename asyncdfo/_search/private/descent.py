@@ -25,8 +25,9 @@ def descend(
         return None if np.isinf(cost) else start
     unit, brief = float(space.width[axes].min()), ledger.brief
     # The paper's test waits for a short step. The default's would pass far from the floor of a flat valley.
+    preset = "published" if brief.smooth else "default"
     options = replace(
-        brief.options, max_evals=None, batch=1, preset="published" if brief.smooth else "default"
+        brief.options, max_evals=None, accuracy=None, target_misfit=None, batch=1, preset=preset
     )
     brief = replace(brief, lower=brief.lower[axes], upper=brief.upper[axes], options=options)
     search = BlockSearch(brief, ledger.on_slice(start, axes, space.distances(ledger.points, start) <= radius))
