@@ -64,6 +64,9 @@ class Driver(OpenMDAODriver):  # type: ignore[misc]
         for notice in statement.notices:
             om.issue_warning(notice, category=om.DriverWarning)
         keywords = dict(self._keywords)
+        if keywords.get("priority") == "time":
+            # The model has one thread, in which spare calls would hold up the needed ones.
+            keywords["workers"] = 1
         folder, callback = keywords.pop("folder", None), keywords.pop("callback", None)
 
         async def on_iterate(iterate: Iterate) -> None:

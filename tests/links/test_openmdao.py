@@ -11,6 +11,7 @@ from openmdao.test_suite.components.sellar_feature import SellarMDA
 from asyncdfo import ProblemError, Status
 from asyncdfo.openmdao import Driver
 from benchmarks.problems.openmdao_models import MODELS, objective, optimized, slsqp
+from tests.support import Log
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
@@ -234,3 +235,9 @@ def test_bad_options_and_models_are_refused():
     model.add_objective("z")
     with pytest.raises(ProblemError, match="one objective, of one number"):
         run(model, Driver(debug_print=[]))
+
+
+def test_spare_calls_do_not_queue_for_the_one_thread():
+    log = Log()
+    problem, _ = optimized("Paraboloid", Driver(priority="time", workers=8, on_event=log))
+    assert problem.driver.result.success and log[0].workers == 1
