@@ -33,6 +33,7 @@ def reminder(result: Result) -> Text:
     return Text.assemble(
         (f"{lead.rstrip('.')}.", _STYLES[tone]),
         f" {summary.objective_name}: {summary.objective}{summary.within}.",
+        "" if result.is_consistent else " Its links disagree.",
     )
 
 

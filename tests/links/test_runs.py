@@ -10,6 +10,7 @@ import asyncdfo
 from asyncdfo import Block, Problem, RunFolderError, SimulatorError, Status, Variable, evaluate, solve
 from asyncdfo._links import settings
 from asyncdfo._report.page import render
+from asyncdfo._report.terminal import reminder
 from asyncdfo.events import CallFinished, CallStarted, Iterate
 from tests.links.support import SELLAR_BEST, chain, field_loop, fused, heater, mixer, plate, sellar
 from tests.support import Log, assert_no_point_twice, assert_same_run
@@ -348,3 +349,8 @@ def test_a_source_runs_no_more_calls_at_once_than_the_batch(batch):
         running += isinstance(event, CallStarted) - isinstance(event, CallFinished)
         most = max(most, running)
     assert most == batch
+
+
+def test_the_last_line_and_the_chart_of_progress_tell_links_from_limits():
+    assert reminder(solve(sellar(), max_evals=2)).plain.endswith("Its links disagree.")
+    assert "whose links agree came after" in render(solve(sellar()), "run")

@@ -55,7 +55,8 @@ def objective(result: Result) -> Panel:
         values, caption = steps["objective"], "At each step, whether or not it met the limits."
     met = np.isfinite(values)
     if met.any() and not met[0]:
-        caption += f" They were first met after {count(int(calls[met][0]), 'call')}."
+        first = "The first such point whose links agree came" if result.links else "They were first met"
+        caption += f" {first} after {count(int(calls[met][0]), 'call')}."
     low, high = values[met].min(initial=np.inf), values[met].max(initial=-np.inf)
     log = bool(low > 0 and result.fun > 0 and high / _DECADES > low)
     blank = "No point has met the limits" if broken else None
