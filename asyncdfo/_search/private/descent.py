@@ -25,10 +25,8 @@ def descend(
         return None if np.isinf(cost) else start
     unit, brief = float(space.width[axes].min()), ledger.brief
     # The paper's test waits for a short step. The default's would pass far from the floor of a flat valley.
-    preset = "published" if brief.smooth else "default"
-    options = replace(
-        brief.options, max_evals=None, accuracy=None, target_misfit=None, batch=1, preset=preset
-    )
+    options = replace(brief.options, max_evals=None, accuracy=None, target_misfit=None, batch=1)
+    options = replace(options, preset="published" if brief.smooth else "default")
     brief = replace(brief, lower=brief.lower[axes], upper=brief.upper[axes], options=options)
     search = BlockSearch(brief, ledger.on_slice(start, axes, space.distances(ledger.points, start) <= radius))
     yield from _obey(subspace, search, Start(start[axes], radius * unit, np.ones(axes.sum())), start)
