@@ -105,6 +105,9 @@ class Gains:
         """Whether an accuracy is not small beside the objective, nor beside what the run has gained."""
         largest = settings.MAX_ACCURACY_SHARE * max(abs(self.problem.objective), self.span())
         if any(block.is_rough for block in self.blocks):
-            largest = min(largest, settings.MAX_ROUGH_ACCURACY_SHARE * self.gained)
+            # A run that reuses another begins at an answer, and has that one's gain to show.
+            is_reused = any(each.is_inherited for block in self.blocks for each in block.samples)
+            gained = max(self.gained, self._spread * is_reused)
+            largest = min(largest, settings.MAX_ROUGH_ACCURACY_SHARE * gained)
         asked = self.problem.statement.options.accuracy or 0.0
         return self.problem.is_feasible and accuracy > max(largest, asked, 1e10 * settings.MIN_GAIN)

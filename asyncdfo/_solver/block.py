@@ -23,6 +23,12 @@ class NewStatement(Restate):
     block: CompiledBlock
 
 
+def _restated(block: CompiledBlock, old: Array, x: Array) -> Array:
+    """Where a scale has stayed, so does the last bit, or the ledger would not know the point again."""
+    point = np.where(block.scaling.unscale(old) == x, old, block.scaling.scaled(x))
+    return point.clip(block.brief.lower, block.brief.upper)
+
+
 class BlockSolver:
     def __init__(self, block: CompiledBlock, known: Sequence[Answer], *, may_offer: bool = True) -> None:
         self._may_offer = may_offer
@@ -64,9 +70,7 @@ class BlockSolver:
         """The ledger's entries keep their ids, and get their points in the new scales."""
         options = replace(block.brief.options, max_evals=self.ledger.brief.options.max_evals)
         known = [
-            replace(
-                entry.answer, point=block.scaling.scaled(call.x).clip(block.brief.lower, block.brief.upper)
-            )
+            replace(entry.answer, point=_restated(block, entry.answer.point, call.x))
             for entry, call in zip(self.ledger.entries, self._calls(), strict=True)
             if entry.answer is not None
         ]
