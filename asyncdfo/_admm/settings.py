@@ -175,6 +175,8 @@ MIN_DECREASE_DEVIATIONS = 6.0
 """Of the noise in one value: four deviations of a difference of two."""
 OBJECTIVE_TOLERANCE_FACTOR = 100.0
 """The objective's tolerance is this times tolerance² times its size."""
+MAX_NEGLIGIBLE_STEPS = 1
+"""Long steps that gain less are taken so many times in a row. They settle the variables' last digits."""
 MIN_NEW_GAIN_SHARE, CYCLE_STEPS = 0.1, 5
 """A step may be part of a cycle unless it gains this share of the violation, or of the objective's largest
 rise in so many steps."""

@@ -132,14 +132,14 @@ class Tries:
 
     def _try_downhill_bend(self, way: Array) -> Probing[None]:
         """Beyond a slight rise, negative curvature may lead down. Each solve follows it further."""
-        problem, move, reach = self._problem, way, settings.FLAT_TRY_DISTANCE
+        problem, move, reach, step = self._problem, way, settings.FLAT_TRY_DISTANCE, None
         for _ in range(settings.CONCAVE_SOLVES):
-            push = problem.concave_slope(
-                reach * move / (np.abs(move[: problem.count]).max(initial=0.0) + 1e-300)
-            )
+            length = np.abs(move[: problem.count]).max(initial=0.0) + 1e-300
+            push = problem.concave_slope(reach * move / length)
             if not push.any() or (step := self.solve(StepShape(push, reach=reach))) is None:
                 return
             move = step.point[:-1] - problem.base
+        assert step is not None
         slope_gain, least = step.slope_gain - float(push @ move), self._gains.worth_calls()
         bend_gain = step.gain - step.slope_gain + 0.5 * float(problem.concave_slope(move) @ move)
         if bend_gain <= 0 or slope_gain + bend_gain <= least:

@@ -268,6 +268,7 @@ class AuditedMethod(Method):
     def _drive(self, steps: Steps[Result]) -> Steps[Result | Plan | RoughMethod]:
         """Pass a search's rounds and events on. Returns its result, or the plan of one to take its place."""
         reports: Mapping[int, Report] | None = None
+        calls = 0
         while True:
             try:
                 step, reports = steps.send(reports), None
@@ -282,13 +283,14 @@ class AuditedMethod(Method):
                     return plan
                 if breakdown := next(filter(None, (each.breakdown for each in reports.values())), None):
                     raise ArithmeticError(breakdown)
-                if self._method and any(each.calls >= self._near_calls for each in reports.values()):
-                    self._method.stop()
+                calls = max([calls, *(each.calls for each in reports.values())])
                 self._ranges.note_reports(reports)
                 self._signs.note_reports(reports)
                 yield from self._name_rough_blocks()
             elif isinstance(step, Iterate):
                 yield self._noted(step)
+                if self._method and calls >= self._near_calls:
+                    self._method.stop()
                 if (
                     self._signs.are_fresh
                     and self._may_hand_over

@@ -45,6 +45,7 @@ class Stepper:
         self._state, self._starter, self._outer, self._stopping = state, starter, outer, stopping
         self._patience = settings.MAX_FAILED_STEPS + settings.MAX_FAILED_STEPS_PER_INPUT * state.wiring.widest
         is_fit = np.array([report.is_fit for report in state.latest])
+        self._negligible_steps = 0
         self.no_value: str | None = None
         """Why a formula has turned a step down, if one has since the last long step that succeeded."""
         self._reset(np.where(is_fit, 1.0, settings.FIRST_STEP_RADIUS_RATIO) * outer.resolution)
@@ -92,7 +93,15 @@ class Stepper:
             yield from self._review_scales()
 
     def _is_worth_a_call(self, joint: JointStep) -> bool:
-        return self._stopping.is_worth_a_call(joint)
+        """At the last resolution, a long step of negligible decrease is still taken."""
+        worth = self._stopping.worth(joint)
+        if worth in ("negligible", "negligible and short"):
+            self._negligible_steps += 1
+        elif worth == "decrease":
+            self._negligible_steps = 0
+        if worth == "negligible":
+            return self._negligible_steps <= settings.MAX_NEGLIGIBLE_STEPS
+        return worth in ("decrease", "progress")
 
     def _review_scales(self) -> Steps[None]:
         """Rescale the variables that have outgrown their scales, or else the outputs that have drifted."""

@@ -1,5 +1,7 @@
 """When a step is no longer worth a call."""
 
+from typing import Literal, TypeAlias
+
 import numpy as np
 
 from asyncdfo._admm import settings
@@ -8,6 +10,10 @@ from asyncdfo._admm.joint.merit import JointStep
 from asyncdfo._admm.joint.proposal import Proposal
 from asyncdfo._admm.run_state import RunState
 from asyncdfo._base.types import EPSILON, Mask
+
+Worth: TypeAlias = Literal["progress", "decrease", "negligible", "negligible and short", "nothing"]
+"""A step makes "progress" towards the limits, a fit's answer or the next resolution. At the last resolution,
+it otherwise promises a "decrease" above the objective's tolerance, or a "negligible" one."""
 
 
 class Stopping:
@@ -66,8 +72,8 @@ class Stopping:
         is_lost = np.abs(proposal.prediction.steps) <= least[wiring.slot_block]
         return bool(rounding.any() and is_lost[wiring.simulated[wiring.slot_block]].all())
 
-    def is_worth_a_call(self, joint: JointStep) -> bool:
-        """Whether the step gains, or nears the limits, by enough to count at this resolution."""
+    def worth(self, joint: JointStep) -> Worth:
+        """What the models still offer at this resolution."""
         outer, models, proposal = self._outer, self._state.models, joint.proposal
         resolution, decrease = outer.resolution, proposal.decrease
         is_long = proposal.lengths >= settings.SHORT_STEP_SHARE * np.maximum(models.floors, resolution)
@@ -80,21 +86,23 @@ class Stopping:
         is_hidden = decrease <= max(in_noise, at_kinks)
         is_negligible = decrease <= self.objective_tolerance
         if joint.restoring and not self.lowers_violation(proposal):
-            return False  # whatever the objective gains by it is of no use
+            return "nothing"  # whatever the objective gains by it is of no use
         if not outer.is_last:
-            return not (is_short or is_hidden or is_negligible)
+            return "nothing" if is_short or is_hidden or is_negligible else "progress"
         if self._is_rounded_away(proposal):
-            return False
+            return "nothing"
         if self.lowers_violation(proposal):
-            return True
+            return "progress"
         if is_hidden or (models.kink_slopes().any() and not is_long.any()):
-            return False
+            return "nothing"
         if any(report.is_fit for report in self._state.latest):
             # A fit's flattest direction matters too, and its model can be trusted there.
             is_fine = decrease <= self._outer.tolerance**2 * abs(self._state.coupling.objective())
             is_short = proposal.lengths.max() < settings.SHORT_FIT_STEP_SHARE * resolution
-            return not (is_fine or (is_negligible and is_short))
-        return not is_negligible
+            return "nothing" if is_fine or (is_negligible and is_short) else "progress"
+        if not is_negligible:
+            return "decrease"
+        return "negligible and short" if is_short else "negligible"
 
     def is_enough(self, joint: JointStep) -> bool:
         """Whether the limits are met, and the models' own minimum is within a small share of `accuracy`."""
