@@ -167,7 +167,9 @@ TRIAL_RADIUS = 0.05
 TRIAL_CALLS_PER_INPUT = 8
 """By then such a run must be ahead."""
 SETTLED_RESOLUTION = 0.01
-"""A local run whose resolution is this fine has little left to gain."""
+"""A local run whose resolution is this fine has little left to gain..."""
+MIN_SETTLED_SHARE = 0.25
+"""...once it has made this share of its calls. Its first steps may fail only for want of samples."""
 SWEEP_CALLS_PER_INPUT = 4
 """After so many the blocks report, so that the user sees what they have gained."""
 MAX_SHARED_TRIALS = 24

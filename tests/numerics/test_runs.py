@@ -224,3 +224,16 @@ def test_steps_that_go_round_in_a_circle_are_stale_and_a_slow_descent_is_not():
             circle.add(objective - 1e-6 * turn, violation, 1e-7)
         descent.add(9.0 - 1e-6 * turn, 0.0, 1e-7)
     assert (circle.stale_steps, descent.stale_steps) == (27, 0)
+
+
+def test_no_point_is_run_again_after_a_change_of_scale():
+    seen = []
+
+    def slow(x, t):
+        seen.append((x, t))
+        return {"cost": (x - 1) ** 2 + (t - 2) ** 2 + 0.1 * x**4, "g": x * x + t}
+
+    variables = {name: Variable(start, -3, 3) for name, start in zip("xyt", (0.3, 0.2, 0.5), strict=True)}
+    blocks = {"slow": slow, "quick": lambda y, t: 10 * (y - t * t) ** 2 + (1 - t) ** 2}
+    assert solve(Problem(variables, blocks, {"limit": "slow.g <= 1.5"})).success
+    assert len(set(seen)) == len(seen)

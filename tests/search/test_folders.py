@@ -71,7 +71,9 @@ def test_another_list_is_a_change_and_its_calls_stay_true(tmp_path):
     problem = replace(PROBLEM, variables={**PROBLEM.variables, "metal": turned})
     with pytest.raises(RunFolderError, match="the grid of 'metal' changed"):
         asyncdfo.resume(tmp_path / "a", problem)
-    again = asyncdfo.solve(problem, reuse=tmp_path / "a")
+    events = []
+    again = asyncdfo.solve(problem, reuse=tmp_path / "a", on_event=events.append)
+    assert any("Starting at the best point" in getattr(each, "text", "") for each in events)
     assert again.variables == pytest.approx(first.variables, abs=1e-4)
     assert not set(calls(again)) & set(calls(first)) and again.nfev.max() < first.nfev.max()
 

@@ -219,3 +219,10 @@ def test_a_global_search_on_a_small_budget_is_no_worse_than_a_local_one():
         for search in ("local", "global")
     )
     assert far.fun <= near.fun
+
+
+def test_a_rough_run_that_reuses_a_success_succeeds(tmp_path):
+    terms = [(lambda x: 10 + bowl(scattered(x)), [0, 1])]
+    first = minimize(terms, [-1, 2], max_evals=150, folder=tmp_path / "first")
+    again = minimize(terms, [-1, 2], max_evals=150, seed=1, reuse=first)
+    assert first.success and again.success, again.message

@@ -118,6 +118,7 @@ class Neighbourhood:
             is_slow = height - 2.0 * abs(heights[-1] - height) > bar
             heights.append(height)
             is_settled = iterate.tolerances["radius"] <= settings.SETTLED_RESOLUTION
+            is_settled &= calls > settings.MIN_SETTLED_SHARE * allowed
             return (is_slow and is_settled) or calls > allowed * (1 if is_slow else 2)
 
         return is_behind
@@ -192,7 +193,7 @@ class Neighbourhood:
                     point.objective,
                 )
             )
-            if found and found[0].beats(here):
+            if found and found[0].clearly_beats(here):
                 return found[0]
             for point in [each for each in found if self._key(each.at) not in self._tried][:most]:
                 if better := (yield from self._trial(point.at, here, sweep=axes is self._jumping)):

@@ -1,5 +1,6 @@
 """Where a run that knows earlier calls should start."""
 
+import ast
 import json
 import math
 from collections import defaultdict
@@ -39,6 +40,12 @@ def earlier_answer(
         return None
     source = _sources(past, matches, compiled)
     start, lower, upper = (np.array(past.problem[key], float)[source] for key in ("start", "lower", "upper"))
+    answer = result.x[source]
+    for entry, places in _places_of_choices(past, source, compiled).items():
+        start[entry], answer[entry] = (
+            places.get(each[entry], compiled.scaling.start[entry]) for each in (start, answer)
+        )
+        lower[entry], upper[entry] = compiled.lower[entry], compiled.upper[entry]
     mapped = (source >= 0) & (compiled.lower < compiled.upper)
     if not mapped.any():
         return None
@@ -48,8 +55,19 @@ def earlier_answer(
     if moved.any() or past.options["maximize"] != compiled.options.maximize:
         what = f"the start of {compiled.labels[moved.argmax()]}" if moved.any() else "maximize"
         return Start(None, f"Starting at the stated start, since {what} has changed since {name}.")
-    x = np.where(mapped & (lower < upper), result.x[source], compiled.scaling.start)
+    x = np.where(mapped & (lower < upper), answer, compiled.scaling.start)
     return Start(x, f"Starting at the best point of {name}.")
+
+
+def _places_of_choices(past: RecordedRun, source: Indices, compiled: Compiled) -> dict[int, dict[float, int]]:
+    """In x, a choice is its place in a list. By entry: the present place of each earlier one that is left."""
+    found = {}
+    for entry, grid in compiled.table.grids.items():
+        before = past.problem.get("grids", {}).get(past.outline.labels[source[entry]], "")
+        if grid.texts and source[entry] >= 0 and before.startswith("one of "):
+            texts = enumerate(ast.literal_eval(before.removeprefix("one of ")))
+            found[entry] = {float(old): grid.texts.index(text) for old, text in texts if text in grid.texts}
+    return found
 
 
 def _sources(past: RecordedRun, matches: Sequence[Match], compiled: Compiled) -> Indices:
