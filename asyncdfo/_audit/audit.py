@@ -48,7 +48,7 @@ class Audit:
         self._shortened: Array | None = None
         """The lengths after a closer look."""
         self._kinked: Collection[int] = ()
-        self._seen_gain, self._may_shorten, self._may_borrow = 0.0, True, True
+        self._seen_gain, self._shortenings, self._may_borrow = 0.0, 0, True
 
     def run(
         self, hints: Mapping[int, float] | None = None, kinked: Collection[int] = (), rival: float = math.nan
@@ -139,7 +139,7 @@ class Audit:
         optimism = settings.MIN_CURVATURE_SHARE ** (1 if self._shortened is None else 2)
         tries = Tries(measured, gains, optimism)
         self._measured, self._gains, self._tries = measured, gains, tries
-        if self._may_shorten and self._shorten_huge_lengths():
+        if self._shortenings < settings.MAX_SHORTENINGS and self._shorten_huge_lengths():
             return (yield from self._examine())
         tries.find_prices()
         if problem.refuse_dear_misses(settings.MAX_OPEN_GAIN_RATIO * gains.tolerable()):
@@ -171,15 +171,22 @@ class Audit:
         ]
 
     def _shorten_huge_lengths(self) -> bool:
-        """A length over which a cost's slope dwarfs the objective spoils differences. True if any shrinks."""
+        """A length over which a cost's slope dwarfs the objective spoils differences. True if any shrinks.
+
+        One wild value spoils every fitted slope, and tells nothing of far shorter steps than its own.
+        """
         problem, factors = self._gains.problem, np.ones(self._x.size)
         size = max(abs(problem.objective), self._gains.span()) + settings.MIN_GAIN
-        for block, found in zip(self._blocks, problem.derivatives, strict=True):
-            ratios = np.abs(found.gradients[0]) / size
-            is_huge = problem.is_feasible & (ratios > settings.MAX_SLOPE_RATIO)
-            entries = block.entries[block.continuous[is_huge]]
-            factors[entries] = np.minimum(factors[entries], 1.0 / settings.LONG_STEP / ratios[is_huge])
-        self._lengths, self._may_shorten = self._lengths * factors, False
+        for each in self._measured.differences.values() if problem.is_feasible else ():
+            block = each.block
+            fitted = dict(zip(block.continuous, problem.derivatives[block.number].gradients[0], strict=True))
+            for axis, sample in each.forward.items():
+                step = np.abs((sample.x - each.base.x) / self._lengths[block.entries]).max()
+                ratio = min(abs(fitted[axis]), abs(sample.values[0] - each.base.values[0]) / step) / size
+                if ratio > settings.MAX_SLOPE_RATIO:
+                    wanted = max(1.0 / settings.LONG_STEP / ratio, step / settings.LENGTH_FACTOR)
+                    factors[block.entries[axis]] = min(factors[block.entries[axis]], wanted)
+        self._lengths, self._shortenings = self._lengths * factors, self._shortenings + 1
         return bool((factors < 1.0).any())
 
     def _reach_further(self, findings: Findings, room: Sequence[Array]) -> Probing[Findings]:

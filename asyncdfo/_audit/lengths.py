@@ -191,11 +191,13 @@ def _lengthen(weak: dict[int, list[_Effect]], lengths: Array, *, both_ways: bool
 def _longer_steps(first: _Effect, *, both_ways: bool) -> list[float]:
     block, axis, steps = first.block, first.axis, []
     rooms = [block.upper[axis] - block.here.x[axis], block.lower[axis] - block.here.x[axis]]
+    scaling = block.block.scaling
+    is_log = scaling.origin is not None and scaling.origin[axis] > 0
+    stated = max(abs(block.here.x[axis]), abs(scaling.start[axis]), 0.0 if is_log else scaling.scale[axis])
+    farthest = max(abs(first.step) * settings.LENGTH_FACTOR ** (settings.MAX_LENGTH_CHANGES - 0.5), stated)
     for room in sorted(rooms, key=abs, reverse=True)[: 1 + both_ways]:
         step = abs(first.step)
-        for _ in range(settings.MAX_LENGTH_CHANGES):
-            if abs(room) < 2.0 * step:
-                break
+        while 0.0 < 2.0 * step <= abs(room) and step < farthest:
             step = min(settings.LENGTH_FACTOR * step, abs(room))
             steps.append(math.copysign(step, room))
     return sorted(steps, key=abs)

@@ -28,9 +28,11 @@ MAX_EFFECT_VALUE_RATIO = 100.0
 LENGTH_FACTOR = 30.0
 """A step grows or shrinks by this factor each time..."""
 MAX_LENGTH_CHANGES = 6
-"""...up to this many times."""
+"""...up to this many times. It grows further while it is short of the stated scale."""
 MAX_SLOPE_RATIO = 300.0
 """Against the objective, or what the run has gained. With a larger slope, a length is far too large."""
+MAX_SHORTENINGS = 2
+"""So many examinations of one audit may shorten such lengths."""
 MAX_INTEGER_DECADES = 12
 """Of the longest step of a discrete variable."""
 MAX_LINEAR_POWER = 1.25

@@ -90,3 +90,15 @@ def test_a_saddle_behind_a_slight_rise_is_refuted():
     blocks = [BlockCalls(compiled.blocks[0], calls, calls[0])]
     findings = answered(Audit(compiled, np.zeros(2), blocks, np.ones(2), gained=1.0).run(), corner)
     assert findings.outcome == "refuted" and corner(*findings.better)["cost"] < 1 - 1e-6
+
+
+def test_a_guess_of_the_lengths_that_is_absurdly_short_hides_no_gain():
+    assert audit(bowl, [1.5, 2], lengths=(1e-18, 1e-18)).outcome == "refuted"
+
+
+def test_one_wild_difference_shortens_only_its_own_length():
+    def walled(x, y):
+        return {"cost": float(f"{1 + (y - 2) ** 2 + np.exp(min(3e4 * (x - 1), 60)) - 3e4 * x:.6g}")}
+
+    findings = audit(walled, [1, 2.5])
+    assert findings.lengths[1] >= 1 and findings.lengths[0] > 1e-7
