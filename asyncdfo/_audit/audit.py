@@ -103,9 +103,7 @@ class Audit:
 
     def _findings(self, outcome: Outcome, blocks: Sequence[int] = (), accuracy: float = math.nan) -> Findings:
         found = self._lengths if self._shortened is None else self._shortened
-        problem = self._problem
-        derivatives = problem.derivatives if problem else ()
-        return Findings(outcome, found, self._no_effect, problem, derivatives, None, accuracy, blocks)
+        return Findings(outcome, found, self._no_effect, self._problem, None, accuracy, blocks)
 
     def _difference_steps(self) -> list[Array]:
         tolerance = self._compiled.options.tolerance or settings.DEFAULT_TOLERANCE

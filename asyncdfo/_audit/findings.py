@@ -20,11 +20,14 @@ class Findings:
     no_effect: Mask
     problem: LocalProblem | None = None
     """With the limits that the point misses, their prices, and the statement that those belong to."""
-    derivatives: Sequence[Derivatives] = ()
     better: Array | None = None
     accuracy: float = math.nan
     blocks: Sequence[int] = ()
     """Those that have kinks or fail. If the answer stands, those whose noise limits its accuracy."""
+
+    @property
+    def derivatives(self) -> Sequence[Derivatives]:
+        return self.problem.derivatives if self.problem else ()
 
 
 class Refuted(Exception):
