@@ -175,14 +175,19 @@ class Audit:
         """
         problem, factors = self._gains.problem, np.ones(self._x.size)
         size = max(abs(problem.objective), self._gains.span()) + settings.MIN_GAIN
+        # What a bad start has let the run gain is no measure for a single difference.
+        all_slopes = np.abs(np.concatenate([each.gradients[0] for each in problem.derivatives]))
+        usual = float(np.median(all_slopes[all_slopes > 0])) if all_slopes.any() else size
+        nearby = min(size, max(abs(problem.objective), problem.curvature(), usual))
         for each in self._measured.differences.values() if problem.is_feasible else ():
             block = each.block
             fitted = dict(zip(block.continuous, problem.derivatives[block.number].gradients[0], strict=True))
             for axis, sample in each.forward.items():
                 step = np.abs((sample.x - each.base.x) / self._lengths[block.entries]).max()
-                ratio = min(abs(fitted[axis]), abs(sample.values[0] - each.base.values[0]) / step) / size
-                if ratio > settings.MAX_SLOPE_RATIO:
-                    wanted = max(1.0 / settings.LONG_STEP / ratio, step / settings.LENGTH_FACTOR)
+                slope = min(abs(fitted[axis]), abs(sample.values[0] - each.base.values[0]) / step)
+                if slope > settings.MAX_SLOPE_RATIO * size or slope * step > nearby:
+                    fair = nearby if slope * step > nearby else size
+                    wanted = max(fair / settings.LONG_STEP / slope, step / settings.LENGTH_FACTOR)
                     factors[block.entries[axis]] = min(factors[block.entries[axis]], wanted)
         self._lengths, self._shortenings = self._lengths * factors, self._shortenings + 1
         return bool((factors < 1.0).any())
