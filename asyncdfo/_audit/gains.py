@@ -84,6 +84,8 @@ class Gains:
         tolerable, noise = self.tolerable(), self.problem.noise()
         is_noisy = settings.MAX_HIDDEN_DEVIATIONS * noise > tolerable
         margin = settings.NOISY_ACCURACY_MARGIN if is_noisy else settings.ACCURACY_MARGIN
+        # Where searches have stopped short before, tries that end at the tolerable gain prove no less.
+        left_open = max(left_open, tolerable * (self.leniency > 1.0))
         in_noise = settings.ACCURACY_DEVIATIONS * (noise + EPSILON * min(self.span(), 1.0))
         return margin * left_open + in_noise + self.problem.leeway_cost(tolerable) + self._beside_kinks()
 
