@@ -178,15 +178,17 @@ class Audit:
         # What a bad start has let the run gain is no measure for a single difference.
         all_slopes = np.abs(np.concatenate([each.gradients[0] for each in problem.derivatives]))
         usual = float(np.median(all_slopes[all_slopes > 0])) if all_slopes.any() else size
-        nearby = min(size, max(abs(problem.objective), problem.curvature(), usual))
+        is_near_zero = abs(problem.objective) < settings.MIN_OBJECTIVE_SHARE * size
+        nearby = size if is_near_zero else min(size, max(abs(problem.objective), problem.curvature(), usual))
         for each in self._measured.differences.values() if problem.is_feasible else ():
             block = each.block
             fitted = dict(zip(block.continuous, problem.derivatives[block.number].gradients[0], strict=True))
             for axis, sample in each.forward.items():
                 step = np.abs((sample.x - each.base.x) / self._lengths[block.entries]).max()
                 slope = min(abs(fitted[axis]), abs(sample.values[0] - each.base.values[0]) / step)
-                if slope > settings.MAX_SLOPE_RATIO * size or slope * step > nearby:
-                    fair = nearby if slope * step > nearby else size
+                is_wild = step > settings.MIN_CURVATURE_DISTANCE and slope * step > nearby
+                if is_wild or slope > settings.MAX_SLOPE_RATIO * size:
+                    fair = nearby if is_wild else size
                     wanted = max(fair / settings.LONG_STEP / slope, step / settings.LENGTH_FACTOR)
                     factors[block.entries[axis]] = min(factors[block.entries[axis]], wanted)
         self._lengths, self._shortenings = self._lengths * factors, self._shortenings + 1

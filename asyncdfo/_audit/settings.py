@@ -31,6 +31,8 @@ MAX_LENGTH_CHANGES = 6
 """...up to this many times. It grows further while it is short of the stated scale."""
 MAX_SLOPE_RATIO = 300.0
 """Against the objective, or what the run has gained. With a larger slope, a length is far too large."""
+MIN_OBJECTIVE_SHARE = 1e-5
+"""Of what the run has gained. A smaller objective is near zero, and so no measure of a difference."""
 MAX_SHORTENINGS = 2
 """So many examinations of one audit may shorten such lengths."""
 MAX_INTEGER_DECADES = 12

@@ -123,3 +123,12 @@ def test_ripples_down_to_a_thousandth_of_the_range_are_not_noise(width):
     steps = np.linspace(-0.1, 0.1, 2001) * width
     bottom = sum(min(map(cost, entry + steps[:, None])) for entry in result.x)
     assert result.fun <= bottom + result.accuracy
+
+
+def test_a_linear_objective_that_ends_at_zero_keeps_its_length():
+    def above(u):
+        return {"cost": u[2], "left": u[2] - u[0] - u[1] ** 2, "right": u[2] + u[0] - u[1] ** 4}
+
+    held = [OutputConstraint({(0, name): 1}, 0, np.inf) for name in ("left", "right")]
+    result = minimize([(above, [0, 1, 2])], [3.0, 1.0, 7.5], constraints=held)
+    assert result.success and abs(result.fun) < 1e-5 and result.nfev.max() < 60
