@@ -3,6 +3,8 @@
 Factors are powers of two, so that every point already run keeps its exact value.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from asyncdfo._admm import settings
@@ -14,6 +16,49 @@ from asyncdfo._messages import Report
 
 def _powers_of_two(factors: Array) -> Array:
     return np.asarray(2.0 ** np.round(np.log2(factors)))
+
+
+def _effects(form: Form, reports: Sequence[Report]) -> tuple[Array, Array]:
+    """Each variable's largest effect on a cost, and on an output against that output's other inputs."""
+    on_costs, on_outputs = np.zeros((2, len(form.start)))
+    for block, report in zip(form.layout, reports, strict=True):
+        assert report.model is not None
+        slopes = np.abs(report.model.gradient)
+        if report.model.cuts is not None:
+            slopes[0] = np.abs(report.model.cuts[:, 1:]).max(axis=0)
+        on_costs[block.inputs] = np.maximum(on_costs[block.inputs], slopes[0])
+        if len(slopes) > 1 and slopes.size:
+            shares = slopes[1:] / (slopes[1:].max(axis=1, keepdims=True) + 1e-300)
+            on_outputs[block.inputs] = np.maximum(on_outputs[block.inputs], shares.max(axis=0))
+    return on_costs, on_outputs
+
+
+def for_strong(form: Form, reports: Sequence[Report], radius: float, shrunk: Array) -> Array:
+    """Factors that reduce the scales whose first samples changed the cost far more than the others did.
+
+    One sample on an axis cannot tell a steep slope from an overshoot. The sample after a first reduction can:
+    the scale goes back if it was a slope, and shrinks further while curvature outweighs slope. `shrunk` is
+    the product of the factors so far.
+    """
+    (slopes, on_outputs), curvatures = _effects(form, reports), np.zeros(len(form.start))
+    for block, report in zip(form.layout, reports, strict=True):
+        assert report.model is not None
+        curvatures[block.inputs] = np.maximum(
+            curvatures[block.inputs], radius * report.model.hessian[0].diagonal()
+        )
+    effects = np.maximum(slopes, curvatures)
+    peers = effects[(effects > 0) & (on_outputs < settings.WEAK_EFFECT_SHARE)]
+    if not len(peers):
+        return np.ones(len(effects))
+    typical = np.quantile(peers, 0.25, method="lower")
+    if (shrunk == 1.0).all():
+        return np.where(effects > settings.STRONG_EFFECT_RATIO * typical, settings.SCALE_SHRINK, 1.0)
+    further = (shrunk < 1.0) & (curvatures > np.maximum(slopes, settings.STRONG_CURVATURE_RATIO * typical))
+    return np.where(
+        (shrunk == settings.SCALE_SHRINK) & (curvatures < settings.MAX_LINEAR_CURVATURE_SHARE * slopes),
+        1.0 / settings.SCALE_SHRINK,
+        np.where(further, settings.SCALE_SHRINK, 1.0),
+    )
 
 
 def for_moved_start(form: Form, point: Array) -> Array:

@@ -25,6 +25,18 @@ START_VARIABLE_WEIGHT = 1e3
 
 # --- Scales ---
 
+MAX_RESCALINGS = 12
+"""In a row, at one point."""
+WEAK_EFFECT_SHARE = 3e-2
+"""A variable hardly moves an output if its slope is below this share of the largest."""
+STRONG_EFFECT_RATIO = 300.0
+"""A first effect this many times the typical one may mean that a scale is too large."""
+SCALE_SHRINK = 0.125
+"""The scale is then multiplied by this."""
+STRONG_CURVATURE_RATIO = 10.0
+"""It shrinks again while its curvature is this many times the typical effect."""
+MAX_LINEAR_CURVATURE_SHARE = 0.3
+"""It goes back if the curvature is below this share of the slope."""
 MAX_RADIUS_BEFORE_RESCALING = 100.0
 """New scales cost fresh samples, and the models bear a lesser mismatch well."""
 MAX_MOVE_BEFORE_RESCALING = 8.0

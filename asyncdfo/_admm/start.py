@@ -32,6 +32,9 @@ class Starter:
         if self._options.preset == "default":
             self._rescale(scales.for_moved_start(form, self._point))
         yield from self._sample()
+        # The lengths of a fit are not measured at the start, as those of other blocks are.
+        if self._options.preset == "default" and any(report.is_fit for report in self._reports):
+            yield from self._shrink_strong_scales()
         statement, point = yield from self._with_outputs(None)
         return RunState(statement, self._options, self._reports, point)
 
@@ -75,6 +78,17 @@ class Starter:
         self._statement = self._statement.stretched(factors)
         self._point, self._stretch = self._point / factors, self._stretch * factors
         return True
+
+    def _shrink_strong_scales(self) -> Steps[None]:
+        shrunk = np.ones(len(self._point))
+        for _ in range(settings.MAX_RESCALINGS):
+            factors = scales.for_strong(self._statement.form, self._reports, self.radius, shrunk)
+            shrunk *= factors
+            if not self._rescale(factors):
+                break
+            yield from self._sample()
+            if (shrunk == 1.0).all():
+                break
 
     def _with_outputs(self, units: list[Array] | None) -> Steps[tuple[Statement, Array]]:
         """The statement with outputs and formulas in x̄, and the nearest x̄ that meets all its rows."""
