@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import null_space, qr
 
 from asyncdfo._base.ratios import GOOD_RATIO, POOR_RATIO
 from asyncdfo._base.types import Array
@@ -52,9 +53,13 @@ class SmoothSearch(Search):
 
     def first_samples(self) -> Asking[None]:
         """Sample until the geometry error is at most MAX_FIRST_MODEL_ERROR radii: n calls if none fails."""
-        if self._is_covered():
-            return
         models = self.models
+        if self.samples.ledger.inherited:
+            # Earlier samples may all lie by one point. They certify nothing, but give a gradient.
+            unseen, points = self._unseen_axes(), self._first_points()
+            is_covered_in_part = len(unseen) < len(self.centre.point)
+            if is_covered_in_part and all((yield from self.samples.run([points[k] for k in unseen]))):
+                return
         if models.error > self.radius:
             yield from self.samples.run(self._first_points())
         # Only where some of those have failed is there more to do.
@@ -66,15 +71,14 @@ class SmoothSearch(Search):
             if not (yield from models.sample_at(models.vertices(self.radius, error))):
                 self.radius *= settings.CRITICALITY_SHRINK
 
-    def _is_covered(self) -> bool:
-        """Whether an earlier run's samples within the radius span the space.
-
-        They may all lie by its answer, some way off. Then they certify nothing here, but give a gradient.
-        """
-        if not self.samples.ledger.inherited:
-            return False
+    def _unseen_axes(self) -> list[int]:
+        """Those that complete the span of the samples within the radius."""
         offsets = self.models.geometry.offsets
-        return certificate.best_simplex(offsets[np.abs(offsets).max(axis=1) <= self.radius], 0.0) is not None
+        offsets = offsets[np.abs(offsets).max(axis=1, initial=0.0) <= (1 + 1e-9) * self.radius]
+        if not len(offsets):
+            return list(range(len(self.centre.point)))
+        unseen = null_space(offsets / np.linalg.norm(offsets, axis=1, keepdims=True), rcond=1e-7)
+        return sorted(qr(unseen.T, pivoting=True)[2][: unseen.shape[1]].tolist()) if unseen.size else []
 
     def _first_points(self) -> list[Array]:
         """One along each axis, and as many on the other side as fill the last batch."""

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from asyncdfo._base.types import Array, Mask, Values
+from asyncdfo._base.types import Array, Mask, Value, Values
 from asyncdfo._links import settings
 from asyncdfo._links.calls import Needs
 from asyncdfo._links.lowering import Lowered
@@ -54,22 +54,34 @@ class Closing:
         self._free = np.flatnonzero((scaling.lower < scaling.upper) & ~self._compiled.penalties.in_terms)
         self._is_tie = self._free >= len(chain.compiled.labels)
         self._radius, self._missed = settings.CLOSING_RADIUS, np.inf
+        self._produced: dict[str, Value] = {}
+        """For each wide tie, what its source gave in the last pass."""
 
-    def next_pass(self) -> Needs[tuple[Array, Pass] | None]:
-        """The user's x with its pass, or None if a block gave no value."""
-        x, ties = self._stepped(), self._lowered.ties
+    def next_pass(self, *, meets_limits: bool) -> Needs[tuple[Array, Pass] | None]:
+        """The user's x with its pass, or None if a block gave no value.
+
+        A wide loop gets the remainder of the last pass too. If that pass `meets_limits`, it is converged.
+        """
+        x, low, ties = self._stepped(), self._lowered, self._lowered.ties
         values, columns = self._compiled.table.named(x), self._compiled.table.columns
-        held = {feed: values[ties[feed]] for feed in self._chain.network.tears if feed in ties}
-        at = yield from self._chain.run(Pass(values, held, ties), self._chain.searched)
+        guesses = {feed: low.held(values, feed) for feed in self._chain.network.tears if feed in ties}
+        for feed, name in ties.items():
+            if name in self._produced:
+                guesses[feed] = low.modes[name].whole(values[name], self._produced[name])
+        held = {
+            feed: each for feed, each in guesses.items() if not (meets_limits and ties[feed] in low.modes)
+        }
+        at = yield from self._chain.run(Pass(values, held, ties, guesses), self._chain.searched)
         outputs = self._chain.outputs(at)
         if len(outputs) < len(self._chain.searched):
             self._radius /= 4
             return None
         for feed, name in ties.items():
-            x[columns[name]] = at.given(feed)
-        for block, samples in zip(self._compiled.blocks, self._samples, strict=True):
+            x[columns[name]] = low.tied(feed, at.given(feed))
+        self._produced = {name: self._chain.source_value(each.feed, at) for name, each in low.modes.items()}
+        for block, real, samples in zip(self._compiled.blocks, low.numbers, self._samples, strict=True):
             if block.brief.outputs:
-                samples.append((x[block.entries], outputs[block.name]))
+                samples.append((x[block.entries], low.outputs(self._chain, at, real)))
         self._x = x
         return x[: len(self._chain.compiled.labels)], at
 

@@ -26,16 +26,6 @@ class Secant(NamedTuple):
     output: Array
 
 
-class Error(NamedTuple):
-    """Of the pass at which a loop was left."""
-
-    guess: Array
-    """Its guess less the solution."""
-    residual: Array
-    reach: Array
-    """A loop whose solution is nearer than this, in each entry, would see that error as a jump."""
-
-
 class Solved(NamedTuple):
     """A point at which a loop has converged."""
 
@@ -43,7 +33,6 @@ class Solved(NamedTuple):
     solution: Array
     secants: Sequence[Secant]
     """The newest first."""
-    error: Error
 
 
 class LoopMemory:
@@ -64,17 +53,11 @@ class LoopMemory:
 class LoopSolver:
     """At one point. All the loop's guesses are one vector."""
 
-    def __init__(self, memory: LoopMemory, inputs: Array, start: Array, *, is_rough: bool) -> None:
+    def __init__(self, memory: LoopMemory, inputs: Array, start: Array) -> None:
         self._memory, self._inputs = memory, inputs
         self.guess, earlier = memory.predicted(inputs) or (start, [])
         self._nearest = earlier[0].solution if earlier else start
         self._borrowed = [each.secants for each in earlier if each.secants][: settings.MAX_LENDING_POINTS]
-        self._is_rough = is_rough and bool(earlier)
-        self._inherited = Error(0.0 * start, 0.0 * start, 0.0 * start)
-        if self._is_rough and (np.abs(self.guess - self._nearest) < earlier[0].error.reach).all():
-            # A search would take that jump for noise, so this point is given the same error.
-            self._inherited = earlier[0].error
-            self.guess, self._nearest = (each + self._inherited.guess for each in (self.guess, self._nearest))
         self.has_converged = False
         self._last: tuple[Array, Array] | None = None
         """The guess and the output of the last pass that gave one."""
@@ -106,7 +89,6 @@ class LoopSolver:
         # Where something builds up without end, its gain in a pass is soon small beside the amount.
         self._first_size = self._first_size or float(np.abs([given, output]).max())
         sizes = sizes.clip(max=settings.MAX_SIZE_GROWTH * self._first_size or 1.0)
-        output = output - self._inherited.residual
         residual = output - given
         if self._last is not None:
             secant = Secant(residual - (self._last[1] - self._last[0]), output - self._last[1])
@@ -117,21 +99,13 @@ class LoopSolver:
         self._idle_passes = 0 if mismatch < self._least / 2 else self._idle_passes + 1
         is_best, self._least = mismatch < self._least, min(mismatch, self._least)
         self.guess = self._next_guess(output, residual, sizes)
-        self.has_converged = self._least <= self._tolerance(sizes)
+        self.has_converged = self._least <= (settings.AGREEMENT if self.is_idle else settings.LOOP_TOLERANCE)
         if self.has_converged:
             # A loop that has stopped short of its tolerance has noise, and its last secants show only that.
             noise = settings.MIN_SECANT_FLOORS * max(mismatch, self._least) if self.is_idle else 0.0
             kept = [each for each in self._secants if np.abs(each.residual / sizes).max() > noise]
-            solution, inherited = (self.guess if is_best else output) - self._inherited.guess, self._inherited
-            reach = np.maximum(settings.ERROR_REACH * self._least * sizes, inherited.reach)
-            error = Error(given - solution, residual + inherited.residual, reach)
-            self._memory.points.append(Solved(self._inputs, solution, kept, error))
+            self._memory.points.append(Solved(self._inputs, self.guess if is_best else output, kept))
         return is_best
-
-    def _tolerance(self, sizes: Array) -> float:
-        moved = min(float((np.abs(self.guess - self._nearest) / sizes).max()), 1.0) if self._is_rough else 0.0
-        exact = settings.AGREEMENT if self.is_idle else settings.LOOP_TOLERANCE
-        return max(exact, settings.ROUGH_MISMATCH_SHARE * moved)
 
     def _next_guess(self, output: Array, residual: Array, sizes: Array) -> Array:
         guess, left = output.copy(), residual / sizes

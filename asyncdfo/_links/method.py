@@ -14,15 +14,14 @@ from asyncdfo._admm.method import Method
 from asyncdfo._admm.qp import convex
 from asyncdfo._admm.run_state import Steps
 from asyncdfo._base.types import Array
-from asyncdfo._inference.method import WholeRun
 from asyncdfo._journal.description import outline_of
 from asyncdfo._journal.recorded_run import no_value
 from asyncdfo._links import results, settings
 from asyncdfo._links.calls import Calls, Needs, together
+from asyncdfo._links.choice import TieChoice
 from asyncdfo._links.closing import Closing
-from asyncdfo._links.lowering import Lowered, TieChoice, lowered, made_exact
 from asyncdfo._links.passes import Chain, Pass
-from asyncdfo._links.searchers import LinkedSearcher
+from asyncdfo._links.searches import LoweredSearch
 from asyncdfo._messages import Report, Round
 from asyncdfo._solver.words import without_misses
 from asyncdfo._statement.blocks import check_cost
@@ -65,11 +64,7 @@ class LinkedMethod(Method):
     def __init__(self, compiled: Compiled, calls: Calls) -> None:
         self._stated, self._calls, self._chain = compiled, calls, Chain(compiled)
         self._sign = -1.0 if compiled.options.maximize else 1.0
-        self._lowered: Lowered | None = None
-        self._searchers: list[LinkedSearcher] = []
-        self._method: Method | None = None
-        self._iterate: Iterate | None = None
-        """The latest, with its ties."""
+        self._current: LoweredSearch | None = None
         self._best_pass: Result | None = None
         self._reports: dict[int, Report] = {}
         """The latest of each real block, for the display."""
@@ -78,10 +73,16 @@ class LinkedMethod(Method):
         """Of each block. None are needed where every point is consistent."""
         self._may_hurry = False
         """Whether a search is under way that has not yet been paused for want of time."""
+        self._is_stopping = False
+
+    @property
+    def _search(self) -> LoweredSearch:
+        assert self._current is not None
+        return self._current
 
     def stop(self) -> None:
-        assert self._method is not None
-        self._method.stop()
+        self._is_stopping = True
+        self._search.method.stop()
 
     def note_time(self, left: float, whole: float) -> bool:
         """Both are in passes down the chain. True once, when the search is due to pause for a closing."""
@@ -96,26 +97,24 @@ class LinkedMethod(Method):
         self._calls.limit = 0
 
     def result(self, status: Status, message: str) -> Result | None:
-        found = self._method.result(status, "") if self._method else None
-        best = self._better(found and self._translated(found), self._best_pass)
+        found = self._search.method.result(status, "") if self._current else None
+        best = self._better(found and self._search.translated(found), self._best_pass)
         return best and results.announced(best, status, message)
 
     def run(self) -> Steps[Result]:
         try:
             yield from self._begin()
-            found = yield from self._search()
-            if self._lowered and self._lowered.is_rough and self._is_in_doubt(found):
-                self._best_pass = self._better(self._translated(found), self._best_pass)
-                self._take_up(made_exact(self._lowered, found.x))
-                found = yield from self._search()
+            found = None
+            while found is None or self._is_replaced(self._search.after_end(found)):
+                found = yield from self._run_search()
         except _OutOfCalls:
             return self._out_of_calls()
-        result = self._translated(found)
+        result = self._search.translated(found)
         if result.success:
             return result
         status, message = (
             found.status,
-            results.with_blame(without_misses(found), self._chain, self._searchers),
+            results.with_blame(without_misses(found), self._chain, self._search.searchers),
         )
         if status is Status.MAX_EVALS:
             return self._out_of_calls(result)
@@ -126,17 +125,12 @@ class LinkedMethod(Method):
             status, message = Status.STALLED, verdicts.not_converged().message
         return results.announced(best, status, message)
 
-    def _is_in_doubt(self, found: Result) -> bool:
-        """Whether the loops' mismatches may be what has kept a search from a clean answer."""
-        if found.status in (Status.MAX_EVALS, Status.STOPPED, Status.FAILED, Status.UNBOUNDED):
+    def _is_replaced(self, successor: LoweredSearch | None) -> bool:
+        if successor is None or self._is_stopping:
             return False
-        is_noisy = any(block.brief.noise for block in self._stated.blocks) or any(
-            not isinstance(made.judged, str) and made.judged.digits
-            for number in self._chain.searched
-            for made in self._calls.of(number)[:1]
-        )
-        is_clean = found.status is Status.CONVERGED or (found.success and is_noisy)
-        return not (is_clean and self._translated(found).is_consistent)
+        self._best_pass = self.result(Status.UNFINISHED, "") or self._best_pass
+        self._take_up(successor)
+        return True
 
     def _out_of_calls(self, found: Result | None = None) -> Result:
         counts, blocks = self._calls.counts, self._stated.blocks
@@ -146,15 +140,11 @@ class LinkedMethod(Method):
         best = best or no_value(outline_of(self._stated), self._stated.x(self._stated.form.start))
         return results.announced(best, halt.status, halt.message)
 
-    def _translated(self, found: Result) -> Result:
-        assert self._lowered is not None
-        return results.of_search(found, self._lowered, self._chain, self._searchers)
-
     def _better(self, one: Result | None, other: Result | None) -> Result | None:
         return min(filter(None, (one, other)), key=lambda each: results.rank(each, self._sign), default=None)
 
     def _keep(self, x: Array, at: Pass) -> Result:
-        result = results.of_pass(x, at, self._chain, self._lowered)
+        result = results.of_pass(x, at, self._chain, self._current.lowered if self._current else None)
         # Of two passes whose loops are still open, the later is the nearer to closing them.
         is_open = self._best_pass is not None and not self._best_pass.is_consistent
         self._best_pass = result if is_open else self._better(self._best_pass, result)
@@ -191,7 +181,8 @@ class LinkedMethod(Method):
             yield from self._on_all_blocks(chain.run(at, chain.searched), "start")
             if not (at.failures or at.faults):
                 choice = TieChoice(chain, at)
-                held = {tear: guess for tear, guess in chain.guesses.items() if tear in choice.ties}
+                narrow = (feed for feed, name in choice.ties.items() if name not in choice.wide)
+                held = {feed: chain.guesses[feed] for feed in narrow if feed in chain.guesses}
                 self._keep(x, at)
                 at = Pass(at.variables, held, choice.ties)
                 yield from self._on_all_blocks(chain.run(at, chain.searched), "start")
@@ -206,17 +197,16 @@ class LinkedMethod(Method):
         for block in stated.blocks:
             check_cost(block, chain.outputs(at, [block.brief.number]).get(block.name, {}))
         self._best_pass = None
-        self._take_up(lowered(chain, choice, at, x))
+        self._take_up(LoweredSearch.first(chain, self._calls, choice, at, x))
         self._keep(x, at)
 
-    def _take_up(self, low: Lowered) -> None:
-        self._searchers = [LinkedSearcher(low, n, self._chain, self._calls) for n in range(len(low.numbers))]
-        self._lowered, self._method, self._iterate = low, WholeRun(low.compiled), None
-        has_open_loop = any(tear not in low.ties for tear in self._chain.network.tears)
+    def _take_up(self, search: LoweredSearch) -> None:
+        self._current, low = search, search.lowered
+        has_open_loop = low.modes or any(tear not in low.ties for tear in self._chain.network.tears)
         most = settings.MAX_CLOSING_PASSES * (settings.CALLS_PER_CLOSED_LOOP if has_open_loop else 1)
         least = min(settings.MIN_CLOSING_PASSES, self._budget / 2)
         wanted = min(max(settings.CLOSING_BUDGET_SHARE * self._budget, least), most)
-        self._closing_calls = int(wanted) if low.ties or low.is_rough else 0
+        self._closing_calls = int(wanted) if low.ties else 0
 
     def _take_known_guesses(self, x: Array) -> None:
         """A loop that earlier calls have been through begins with the guess of the last one nearest to x."""
@@ -240,11 +230,15 @@ class LinkedMethod(Method):
 
     # --- The search ---
 
-    def _search(self) -> Steps[Result]:
-        """Pass the search's rounds and events on, in terms of the real blocks and the user's variables."""
-        assert self._method is not None and self._lowered is not None
-        steps, groups = self._method.run(), _groups(self._lowered.needs)
+    def _run_search(self) -> Steps[Result | None]:
+        """Pass the search's rounds and events on, in terms of the real blocks and the user's variables.
+
+        None if another search has taken its place.
+        """
+        search = self._search
+        steps, groups = search.method.run(), _groups(search.lowered.needs)
         reports: Mapping[int, Report] | None = None
+        is_searching = True
         self._calls.limit, self._may_hurry = self._budget - self._closing_calls, True
         self._calls.heeded = self._calls.warnings
         while True:
@@ -254,10 +248,15 @@ class LinkedMethod(Method):
                 found: Result = end.value
                 return found
             if isinstance(step, Round):
+                is_audit_due, is_searching = is_searching and step.kind == "final", step.kind != "final"
+                if is_audit_due and self._is_replaced(search.before_audit()):
+                    return None
                 reports = yield from self._round(step, groups)
             elif isinstance(step, Iterate):
-                self._iterate = step
+                search.note(step)
                 yield replace(step, x=step.x[: len(self._stated.labels)], state=None)
+                if self._is_replaced(search.after_step()):
+                    return None
             else:
                 yield step
 
@@ -266,14 +265,14 @@ class LinkedMethod(Method):
         reports: dict[int, Report] = {}
 
         def obey(number: int) -> Needs[None]:
-            searcher = self._searchers[number]
+            searcher = self._search.searchers[number]
             doing: Any = searcher.obey(work.orders[number])
             reports[number] = self._reports[searcher.real] = yield from doing
 
         tasks = []
         for group in groups:
             if numbers := [number for number in group if number in work.orders]:
-                real = {block for number in numbers for block in self._searchers[number].needs}
+                real = {block for number in numbers for block in self._search.searchers[number].needs}
                 tasks.append(_Task(sorted(real), self._calls.serve(together(map(obey, numbers)))))
         while tasks := (yield from self._carry_out(tasks, work.kind, work.tolerance)):
             if self._calls.warnings > self._calls.heeded:
@@ -292,9 +291,8 @@ class LinkedMethod(Method):
 
     def _close(self, x: Array | None) -> Steps[None]:
         """Make a consistent design from x, or from the latest iterate unless the search has one as good."""
-        low, iterate, self._calls.limit = self._lowered, self._iterate, self._budget
+        low, iterate, self._calls.limit = self._search.lowered, self._search.iterate, self._budget
         self._may_hurry, self._calls.heeded = False, math.inf
-        assert low is not None
         best = self.result(Status.UNFINISHED, "")
         so_far = self._sign * best.fun if best and best.is_consistent and not best.violations else math.inf
         if (
@@ -306,15 +304,16 @@ class LinkedMethod(Method):
         if x is None:
             x = iterate.x if iterate else low.compiled.x(low.compiled.form.start)
         self._chain.forget_unfinished()
-        samples = [each.samples for each in self._searchers]
+        samples = [each.samples for each in self._search.searchers]
         if any(
             block.brief.outputs and not own for block, own in zip(low.compiled.blocks, samples, strict=True)
         ):
             return
-        closing = Closing(low, self._chain, samples, x)
-        for _ in range(min(self._closing_calls, settings.MAX_CLOSING_PASSES)):
+        closing, result = Closing(low, self._chain, samples, x), None
+        for _ in range(self._closing_calls):
             try:
-                found = yield from self._on_all_blocks(closing.next_pass(), "final")
+                passing = closing.next_pass(meets_limits=result is not None and not result.violations)
+                found = yield from self._on_all_blocks(passing, "final")
             except _OutOfCalls:
                 break
             if found and (result := self._keep(*found)).is_consistent and not result.violations:

@@ -12,6 +12,7 @@ from asyncdfo._base.types import Array, Value, Values
 from asyncdfo._links import settings
 from asyncdfo._links.calls import Made, Need, Needs, all_of, key_of, together
 from asyncdfo._links.loops import LoopMemory, LoopSolver
+from asyncdfo._noise.digits import SharedDigits
 from asyncdfo._statement.compile import Compiled
 from asyncdfo._statement.network import Feed, Stage
 from asyncdfo.result import Link
@@ -27,8 +28,8 @@ class Pass:
     """The links that are given these values, whatever their sources give."""
     clipped: Collection[Feed] = ()
     """The links that are moved within their bounds. Any other keeps its block from being called."""
-    is_rough: bool = False
-    """Whether a loop need only be converged as far as a search's present steps can tell."""
+    guesses: Mapping[Feed, Value] = field(default_factory=dict)
+    """For loops that are converged, in place of what earlier points predict."""
     made: dict[int, Made] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)
     """Why a block has no value, where a link or a loop is the cause."""
@@ -123,9 +124,7 @@ class Chain:
         inputs = self._loop_inputs(stage, at)
         if inputs is None:
             return
-        key = (stage, False, *key_of(inputs))
-        if at.is_rough and self._converged.get(key) is None:
-            key = (stage, True, *key[2:])
+        key = (stage, *key_of(inputs))
         while key in self._converged and self._converged[key] is None:
             yield ()
         if (found := self._converged.get(key)) is None:
@@ -160,7 +159,9 @@ class Chain:
 
     def _iterate(self, stage: Stage, at: Pass, inputs: Array) -> Needs[Pass]:
         first = _joined(self.guesses[tear] for tear in stage.tears)
-        solver, best = LoopSolver(self._memories[stage], inputs, first, is_rough=at.is_rough), None
+        solver, best = LoopSolver(self._memories[stage], inputs, first), None
+        if all(tear in at.guesses for tear in stage.tears):
+            solver.guess = _joined(at.guesses[tear] for tear in stage.tears)
         for _ in range(settings.MAX_PASSES):
             trial = yield from self._trial(stage, at, solver.guess)
             if (output := self._loop_output(stage, trial)) is None:
@@ -169,7 +170,7 @@ class Chain:
                 return trial
             given = [trial.held[tear] for tear in stage.tears]
             sizes = _joined(entry_sizes(trial.held[t], self.source_value(t, trial)) for t in stage.tears)
-            floors = _joined(self._floor(tear, trial) + 0.0 * trial.held[tear] for tear in stage.tears)
+            floors = _joined(self.floor(tear, trial) for tear in stage.tears)
             if solver.advance(_joined(given), output, sizes, floors) or best is None:
                 best = trial
             if solver.has_converged:
@@ -228,19 +229,38 @@ class Chain:
 
     # --- Agreement ---
 
-    def _floor(self, feed: Feed, at: Pass) -> Value:
-        """The mismatch that noise and printed digits make unavoidable."""
-        floor: Value = 0.0
+    def loop_floor(self, tear: Feed, at: Pass) -> Array:
+        """`floor`, with that of the loop's other links, which is taken to keep its share of the value."""
+        stage = next(each for each in self.network.stages if tear in each.tears)
+        shares = [
+            float(np.median(self.floor(feed, at) / entry_sizes(self.source_value(feed, at))))
+            for block in stage.blocks
+            for feed in self.network.into[block]
+            if feed.spec.file is None
+            and set(feed.sources) & set(stage.blocks)
+            and all(map(at.reading, feed.sources))
+        ]
+        share = min(max(shares), settings.MAX_SHOWN_ROUNDING)
+        return np.asarray(
+            np.maximum(self.floor(tear, at), share * np.abs(self.source_value(tear, at)).ravel())
+        )
+
+    def floor(self, feed: Feed, at: Pass) -> Array:
+        """The mismatch in each entry that noise and printed digits make unavoidable."""
+        outputs = self.outputs(at, feed.sources)
+        value = np.ravel(feed.value(at.variables, outputs))
+        floor = np.zeros(value.size)
         for name in feed.outputs:
             source = next(n for n in feed.sources if self.compiled.blocks[n].name == name.block)
             reading = at.reading(source)
             assert reading is not None
             noise = self.compiled.blocks[source].brief.noise.get(name.name, 0.0)
-            if blur := settings.NOISE_DEVIATIONS * max(noise, reading.digits.get(name.name, 0.0) / 2):
-                outputs = self.outputs(at, feed.sources)
-                moved = {**reading.outputs, name.name: reading.outputs[name.name] + blur}
+            output = reading.outputs[name.name]
+            rounding = reading.digits[name.name] / 2 if name.name in reading.digits else _rounding(output)
+            if np.any(blur := settings.NOISE_DEVIATIONS * np.maximum(noise, rounding)):
+                moved = {**reading.outputs, name.name: output + blur}
                 blurred = feed.value(at.variables, outputs | {str(name.block): moved})
-                floor = floor + np.nan_to_num(np.abs(blurred - feed.value(at.variables, outputs)))
+                floor += np.nan_to_num(np.abs(np.ravel(blurred) - value))
         return floor
 
     def link(self, feed: Feed, at: Pass, *, tied: bool = False) -> Link:
@@ -249,7 +269,7 @@ class Chain:
         if feed.spec.file is None:
             value, wanted = at.given(feed), self.source_value(feed, at)
             apart = np.abs(np.ravel(value - wanted))
-            allowed = settings.AGREEMENT * entry_sizes(value, wanted) + np.ravel(self._floor(feed, at))
+            allowed = settings.AGREEMENT * entry_sizes(value, wanted) + self.floor(feed, at)
             mismatch, agrees = float(apart.max()), bool((apart <= allowed).all())
         return Link(
             block=feed.block,
@@ -268,6 +288,14 @@ class Chain:
             for feed in self.network.feeds
             if all(at.reading(block) for block in (feed.taker, *feed.sources))
         }
+
+
+def _rounding(output: Value) -> Value:
+    """As the digits of an array show it. Round numbers, such as those of a first pass, show no format."""
+    digits = SharedDigits()
+    digits.see(np.ravel(output))
+    noise = digits.noise(np.asarray(output))
+    return noise if noise.max() <= settings.MAX_SHOWN_ROUNDING * np.abs(output).max() else 0.0
 
 
 def _fault(feed: Feed, value: Value) -> str | None:

@@ -34,6 +34,8 @@ def of_search(found: Result, lowered: Lowered, chain: Chain, searchers: Sequence
         if feed in lowered.ties:
             # The search knows the noise that it has measured, so its verdict on a tie holds.
             agrees = lowered.ties[feed] not in found.violations
+            if modes := lowered.modes.get(lowered.ties[feed]):
+                agrees &= modes.covers(chain.source_value(feed, at), chain.loop_floor(feed, at))
             links[feed.label] = replace(chain.link(feed, at, tied=True), agrees=agrees)
         else:
             own = next(each for each in passes.values() if each.made.get(feed.taker) is at.made[feed.taker])

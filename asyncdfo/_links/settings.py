@@ -20,6 +20,29 @@ MIN_ENTRY_SHARE = 1e-3
 """An entry of a link is measured by its own size, but by no less than this share of the largest entry."""
 NOISE_DEVIATIONS = 5.0
 """A mismatch within this many times the stated noise, or half the last printed digit, cannot be removed."""
+MAX_SHOWN_ROUNDING = 1e-4
+"""Of an array's largest entry. Coarser numbers are taken to be exact, unless a simulator prints them so."""
+
+# --- The modes of a wide loop ---
+
+SPARE_MODES = 8
+"""A loop may have this many modes beyond MAX_TIED_PER_LOOP_INPUT, since a second search costs calls too."""
+FIRST_STEP = 0.2
+"""In scales. It stands for the last step until there has been one."""
+MAX_REMAINDER_PER_STEP = 0.3
+"""Modes are added when the remainder, as a share, exceeds this many times the last step, in scales..."""
+MAX_TILT = AGREEMENT**0.5
+"""...and at the answer, when its slopes exceed this share. The objective is off by their square."""
+WIDENING_MARGIN = 0.3
+"""Modes are then added until this share of the limit is left."""
+TILT_PER_STEP = 1.5
+"""Before the answer, the remainder may keep slopes of this many times the last step."""
+MIN_NOISE_SHARE = 1e-12
+"""Of a link's value: the least noise that its slopes allow for."""
+MAX_MODE_SAMPLES = 150
+"""The nearest calls, from which the slopes are found."""
+CONVERGED_SEARCH_RADIUS = 1e-2
+"""The first radius of a search with converged loops, where it follows another search."""
 
 # --- Trends of earlier calls ---
 
@@ -31,15 +54,6 @@ HIGHER_ORDER_SHARE = 1e-3
 
 LOOP_TOLERANCE = 1e-9
 """The mismatch, as a share, at which a loop has converged. It is what the search then sees as noise."""
-ROUGH_MISMATCH_SHARE = 1e-3
-"""During a search, a mismatch may be this share of the loop's change from the nearest earlier point.
-
-At 1e-2, the search of the wing took the mismatches for noise from three starts in five.
-"""
-ERROR_REACH = 100.0
-"""A point keeps the mismatch of the nearest earlier one, if the loop changes by less than this times that."""
-EXACT_SEARCH_RADIUS = 1e-2
-"""The first radius of the search that follows, with exact loops, where that has not led to a clean answer."""
 MAX_PASSES = 60
 MAX_IDLE_PASSES = 3
 """A loop that agrees ends after this many passes that do not halve its mismatch."""

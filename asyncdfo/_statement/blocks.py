@@ -61,6 +61,8 @@ class StatedBlock:
     observations: Observations
     weight: float | None = None
     """Of its case."""
+    added_outputs: tuple[str, ...] = ()
+    """Those that are worked out for it, and that its simulator knows nothing of."""
 
     @property
     def misfit(self) -> Measurements | None:

@@ -39,6 +39,7 @@ class Scope:
         for each in blocks:
             if each.weight is not None:
                 self.weights.setdefault(each.family, {})[each.case] = each.weight
+        self._added = {Name(output, each.name) for each in self.stated for output in each.added_outputs}
 
     def members(self, name: Name) -> dict[str, Name]:
         """The output in each case that the name speaks of."""
@@ -66,7 +67,7 @@ class Scope:
         outputs = tuple(member for name in names for member in self.members(name).values())
         for name in outputs:
             known = output_names(self.blocks[str(name.block)])
-            if known is not None and name.name not in known:
+            if known is not None and name.name not in known and replace(name, index=None) not in self._added:
                 raise _missing_output(name, known)
         return outputs
 

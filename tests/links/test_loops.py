@@ -17,22 +17,20 @@ def field(a, u):
     return a * (1 + ALONG) - 0.6 * a * np.cumsum(np.tanh(u)) / u.size + 0.3 * np.sin(a * u.mean())
 
 
-def solved(memory, a, *, is_rough=True):
-    """The last guess that was run."""
-    solver = LoopSolver(memory, np.array([a]), np.zeros(ALONG.size), is_rough=is_rough)
+def solved(memory, a):
+    """The last guess that was run, and the number of passes."""
+    solver, passes = LoopSolver(memory, np.array([a]), np.zeros(ALONG.size)), 0
     while not solver.has_converged:
-        given = solver.guess
+        given, passes = solver.guess, passes + 1
         solver.advance(given, field(a, given), np.ones(given.size), np.zeros(given.size))
-    return given
+    return given, passes
 
 
-def test_the_mismatch_of_a_rough_point_is_no_jump_between_it_and_its_neighbours():
+def test_earlier_points_save_passes_and_leave_the_solution_as_it_is():
     memory = LoopMemory()
-    here = [solved(memory, a) for a in (1.0, 2.0)][-1]
-    exact = [solved(LoopMemory(), a, is_rough=False) for a in (2.0, 2.0 + 1e-6)]
-    assert np.abs(here - exact[0]).max() > 1e-5
-    assert np.abs(solved(memory, 2.0 + 1e-6) - here - (exact[1] - exact[0])).max() < 1e-8
-    assert np.abs(solved(memory, 2.0, is_rough=False) - exact[0]).max() < 10 * settings.LOOP_TOLERANCE
+    taught, few = [solved(memory, a) for a in (1.9, 1.95, 1.999, 2.0)][-1]
+    alone, many = solved(LoopMemory(), 2.0)
+    assert np.abs(taught - alone).max() < 10 * settings.LOOP_TOLERANCE and few <= many / 2
 
 
 @pytest.mark.slow

@@ -8,7 +8,6 @@ from scipy.optimize import minimize
 
 import asyncdfo
 from asyncdfo import Block, Problem, RunFolderError, SimulatorError, Status, Variable, evaluate, solve
-from asyncdfo._links import settings
 from asyncdfo._report.page import render
 from asyncdfo._report.terminal import reminder
 from asyncdfo.events import CallFinished, CallStarted, Iterate
@@ -295,24 +294,6 @@ def test_a_block_that_only_a_prediction_uses_runs_after_the_search():
     assert result.sensitivities["later"]["x"] == pytest.approx(2 * result.sensitivities["low"]["x"], rel=1e-2)
     first = next(place for place, each in enumerate(log) if getattr(each, "block", "") == "future")
     assert not any(isinstance(each, Iterate) for each in log[first:])
-
-
-def test_rough_loops_never_decide_an_answer(monkeypatch):
-    """The answer is on both bounds, so a long step reaches it and leaves its loop far from converged."""
-    problem = replace(field_loop(), variables={"a": Variable(1, 0.1, 1.3), "t": Variable(2, 1.8, 4)})
-    monkeypatch.setattr(settings, "ROUGH_MISMATCH_SHARE", 10.0)
-    result = solve(replace(problem, objective="load.cost + plate.cost + plate.tip"))
-    assert result.success and result.is_consistent and result.x.tolist() == [1.3, 1.8]
-    assert result.outputs["plate"]["tip"] == pytest.approx(
-        evaluate(problem, result.variables).outputs["plate"]["tip"]
-    )
-
-
-def test_a_wide_loop_is_closed_when_the_calls_run_out():
-    result = solve(field_loop(), max_evals=36)
-    truth = evaluate(field_loop(), result.variables)
-    assert result.status is Status.MAX_EVALS and result.is_consistent and not result.violations
-    assert truth.constraints["tip"].margin > -1e-5 and result.fun < 0.8 * evaluate(field_loop()).fun
 
 
 def test_a_wide_loop_with_stated_noise_still_leads_to_the_answer():
