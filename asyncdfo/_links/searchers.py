@@ -74,24 +74,17 @@ class LinkedSearcher(Searcher):
 
     def widened(self, name: str, x: Array, miss: float, tilt: float) -> Modes:
         """The modes of a tie whose source this is, for what its calls near x show. See `Modes.widened`."""
-        modes, block, passes = (
-            self._lowered.modes[name],
-            self._lowered.compiled.blocks[self._number],
-            self.passes,
-        )
-        points = block.scaling.scaled(np.array([point for point, _ in self.samples]))
+        modes, block = self._lowered.modes[name], self._lowered.compiled.blocks[self._number]
+        points, passes = block.scaling.scaled(np.array([point for point, _ in self.samples])), self.passes
         distances = np.linalg.norm(points - block.scaling.scaled(x[block.entries]), axis=1)
-        nearest, *others = np.argsort(distances, kind="stable")[: settings.MAX_MODE_SAMPLES].tolist()
-        values = np.array(
-            [np.ravel(self._chain.source_value(modes.feed, passes[n])) for n in (nearest, *others)]
-        )
-        floor = self._chain.loop_floor(modes.feed, passes[nearest])
-        near = Slopes.of(points[others] - points[nearest], values[1:] - values[0], values[0], floor)
+        order = np.argsort(distances, kind="stable")[: settings.MAX_MODE_SAMPLES].tolist()
+        values = np.array([np.ravel(self._chain.source_value(modes.feed, passes[n])) for n in order])
+        floor = self._chain.loop_floor(modes.feed, passes[order[0]])
+        near = Slopes.of(points[order[1:]] - points[order[0]], values[1:] - values[0], values[0], floor)
         x, columns = x.copy(), self._lowered.compiled.table.columns[name]
-        x[block.entries] = self.samples[nearest][0]
-        return modes.widened(
-            near, x[columns], (columns[:, None] == block.entries) * block.scaling.scale, miss, tilt
-        )
+        x[block.entries] = self.samples[order[0]][0]
+        slopes_of_tie = (columns[:, None] == block.entries) * block.scaling.scale
+        return modes.widened(near, x[columns], slopes_of_tie, miss, tilt)
 
     def _answer(self, entries: Sequence[Entry], reserve: int) -> Any:
         passes = yield from together(self._run(self._block.inputs(entry.point)) for entry in entries)
