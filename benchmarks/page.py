@@ -39,9 +39,12 @@ def markdown(table: Table) -> str:
 
 def with_figures(page: str, name: str, cells: Sequence[str]) -> str:
     """Replace the last cells of the row that opens with this name. Its other cells are prose, and stay."""
-    row = re.search(rf"^\| {re.escape(name)} \|.*$", page, re.MULTILINE)
-    if row is None:
+    rows = list(re.finditer(rf"^\| {re.escape(name)} \|.*$", page, re.MULTILINE))
+    if not rows:
         return f"{page}| {' | '.join([name, *cells])} |\n"
+    if len(rows) > 1:
+        raise ValueError(f"Several rows of the page open with {name!r}. Rename all but the one with figures.")
+    (row,) = rows
     kept = [cell.strip() for cell in row[0].strip(" |").split("|")][: -len(cells)]
     return f"{page[: row.start()]}| {' | '.join([*kept, *cells])} |{page[row.end() :]}"
 

@@ -37,10 +37,11 @@ class Audit:
         guessed_lengths: Array,
         gained: float,
         leniency: float = 1.0,
+        doubts_lengths: bool = False,
     ) -> None:
-        """`Gains` explains the last two."""
+        """`Gains` explains `gained` and `leniency`. If it `doubts_lengths`, long differences are checked."""
         self._compiled, self._x, self._blocks = compiled, x, blocks
-        self._gained, self._leniency = gained, leniency
+        self._gained, self._leniency, self._doubts_lengths = gained, leniency, doubts_lengths
         self._lengths, self._no_effect = guessed_lengths, np.zeros(x.size, bool)
         self._random = np.random.default_rng([compiled.options.seed, sum(len(b.samples) for b in blocks)])
         self._linear = _in_linear_steps(compiled, x, blocks, guessed_lengths)
@@ -81,7 +82,8 @@ class Audit:
             others = [block for block in smooth if hints.get(block.number) != 0 and block not in rough]
             if findings.outcome == "unclear" and (yield from slopes.measure_noise(others, self._lengths)):
                 findings = yield from self._examine()
-            if findings.outcome == "unclear":
+            is_doubted = findings.outcome == "stands" and self._doubts_lengths and self._noisy()
+            if findings.outcome == "unclear" or is_doubted:
                 findings = yield from self._look_closer()
             if findings.outcome == "kinked" and (accuracy := self._gains.accuracy_by_agreement(rival)):
                 findings = self._findings("stands", self._noisy(), accuracy)
@@ -225,7 +227,7 @@ class Audit:
         return bool((self._lengths > settings.LENGTH_FACTOR**0.5 * before).any())
 
     def _look_closer(self) -> Probing[Findings]:
-        """The slopes have promised what no try gave. The differences were too long, or there is a kink."""
+        """The slopes are in doubt. The differences may have been too long, or there may be a kink."""
         problem, measured = self._gains.problem, self._measured
         smooth = [each for number, each in measured.differences.items() if number not in measured.cuts]
         all_curvatures = yield from slopes.measure_curvatures(smooth)

@@ -105,6 +105,9 @@ CONCAVE_SOLVES = 3
 """To find the step that gains most from negative curvature."""
 MAX_TRIES = 4
 """Along the best direction, with the curvature fitted anew after each."""
+MIN_FOLLOWED_SLOPE_SHARE, MIN_FOLLOWED_GAIN_SHARE = 0.6, 0.2
+"""A try is followed by a longer one if it gains these shares of its slope's promise, and of what matters."""
+FURTHER_TRY_FACTOR = 4.0
 MAX_CURVATURE_GROWTH = 300.0
 """For one try. A long one may have met higher terms, which say little about the curvature at the answer."""
 REACH_SHRINK = 0.3

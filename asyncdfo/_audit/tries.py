@@ -98,6 +98,7 @@ class Tries:
             elif (yield from self._contradicts(step, tried.gain)):
                 return False
             else:
+                yield from self._try_further(step, shape, tried.gain)
                 problem.update(measured.derivatives())
                 problem.add_curvature(step, tried.gain, self.floor())
                 if tried.gain < -10.0 * step.slope_gain:
@@ -105,6 +106,15 @@ class Tries:
                 elif tried.gain > 0.5 * step.slope_gain:
                     reach = min(reach / settings.REACH_SHRINK, 1.0)
         return True
+
+    def _try_further(self, step: Step, shape: StepShape, gain: float) -> Probing[None]:
+        """A try that beats the program's promise shows that its curvature is too high, and may hide more."""
+        least = settings.MIN_FOLLOWED_GAIN_SHARE * self._gains.refuting()
+        while gain > max(settings.MIN_FOLLOWED_SLOPE_SHARE * step.slope_gain, least):
+            shape = replace(shape, softness=settings.FURTHER_TRY_FACTOR * shape.softness)
+            if (longer := self.solve(shape)) is None or not 0 < 2.0 * step.slope_gain < longer.slope_gain:
+                return
+            step, gain = longer, (yield from self._try(longer, shape)).gain
 
     def _contradicts(self, step: Step, gain: float) -> Probing[bool]:
         """Whether the parabola through a try promises much, and its lowest point loses, or all is flat."""

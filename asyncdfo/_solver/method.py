@@ -142,7 +142,7 @@ class AuditedMethod(Method):
             claim, self._chart = turns.to_examine(claim, self._chart, is_strict=was_rough)
             self._best = claim = self._with_optima(claim)
             try:
-                findings = yield from self._audit(claim, turns.leniency)
+                findings = yield from self._audit(claim, turns.leniency, turns.doubts_lengths)
             except Halt as halt:
                 return self._unaudited(claim, halt.status, halt.message)
             self._best = verdict = words.audited(self._stated, claim, findings)
@@ -345,7 +345,7 @@ class AuditedMethod(Method):
 
     # --- The audit ---
 
-    def _audit(self, claim: Result, leniency: float) -> Steps[Findings]:
+    def _audit(self, claim: Result, leniency: float, doubts_lengths: bool) -> Steps[Findings]:
         blocks = yield from probes.calls_so_far(self._stated, self._chart, [*claim.outputs.values()], "final")
         # The search may have grown a scale without cause. The audit lengthens what is too short.
         moved = np.abs(claim.x - (self._turns.first or claim).x)
@@ -354,7 +354,9 @@ class AuditedMethod(Method):
             np.maximum(charts.lengths_at(self._planned_chart, claim.x), moved),
         )
         try:
-            audit = Audit(self._stated, claim.x, blocks, guessed, self._turns.gained(claim), leniency)
+            audit = Audit(
+                self._stated, claim.x, blocks, guessed, self._turns.gained(claim), leniency, doubts_lengths
+            )
             findings = yield from probes.answered(
                 self._stated, audit.run(self._signs.hints, self._signs.kinked, self._turns.rival), "final"
             )

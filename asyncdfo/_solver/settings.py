@@ -11,6 +11,8 @@ MIN_UNDERFLOW_RANGE = 1e20
 MAX_SEARCHES = 30
 MIN_RESTART_PROGRESS = 0.003
 """A search has made progress if it gains this share of the objective, or of all that has been gained."""
+REFUTATIONS_TO_DOUBT_LENGTHS = 2
+"""Lengths that are far too long mislead a search again and again, and the audit's differences too."""
 MAX_REFUTATIONS_WITHOUT_PROGRESS = 4
 LENIENCY_GROWTH, MAX_LENIENCY = 5.0, 25.0
 """After each such search, the audit lets this many times more be left, and reports it in the accuracy."""
@@ -31,6 +33,8 @@ MIN_PLUNGE_RATIO = 1e9
 MAX_UNAUDITED_MISS = 1e-3
 """Where a run is cut short, a limit that is missed by this share of its size is never called met."""
 
+MAX_ARITHMETIC_SHARE = 1e-14
+"""Of a block's largest value. Less noise comes from floating point, even beside a kink."""
 MIN_ROUGH_SHARE = 1e-5
 """Of a value's change over one scale. With more roughness, the search for rough blocks takes over."""
 MIN_FAILURES = 2

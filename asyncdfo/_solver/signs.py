@@ -63,7 +63,8 @@ class Signs:
         self._finely_curved.update(block.number for block in blocks if block.is_finely_curved)
         for block in blocks:
             levels = block.measured_noise + np.zeros(block.here.values.size)
-            if levels.any():
+            largest = max(np.abs(each.values).max() for each in block.samples[-block.entries.size - 2 :])
+            if levels.max() > settings.MAX_ARITHMETIC_SHARE * largest:
                 at_kinks = Roughness(levels, settings.KINK_SPACING, float(block.number in self.kinked))
                 self.measured[block.number] = replace(
                     self.measured.get(block.number, at_kinks), levels=levels

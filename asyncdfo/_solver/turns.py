@@ -43,7 +43,7 @@ class Turns:
         self._examined: tuple[Result, Chart] | None = None
         self._idle = 0
         """Searches in a row without progress."""
-        self._disputes = 0
+        self._disputes = self._refutations = 0
         self.rival = math.nan
         """If the latest search began anew from the start: how far its objective is from the record's."""
         self._is_from_the_start = False
@@ -74,6 +74,10 @@ class Turns:
     def leniency(self) -> float:
         return float(min(settings.LENIENCY_GROWTH**self._idle, settings.MAX_LENIENCY))
 
+    @property
+    def doubts_lengths(self) -> bool:
+        return self._refutations >= settings.REFUTATIONS_TO_DOUBT_LENGTHS
+
     def to_examine(self, claim: Result, chart: Chart, *, is_strict: bool) -> tuple[Result, Chart]:
         """A search's answer, or the one before it if this search has lost its way.
 
@@ -92,6 +96,7 @@ class Turns:
         """The next search, once an audit has not let the answer stand."""
         assert self._examined is not None
         (claim, chart), idle = self._examined, self._idle
+        self._refutations += findings.outcome == "refuted"
         if (
             self.record
             and verdict.violations

@@ -90,3 +90,8 @@ def test_memory_is_measured_apart_from_this_process():
     footprint = cost.in_fresh_process(2, Limits(calls=1))
     assert footprint.run.cut_off
     assert 0 <= footprint.growth < footprint.peak < 300
+
+
+def test_figures_never_replace_another_row_of_the_same_name():
+    with pytest.raises(ValueError, match="Several rows"):
+        page.with_figures("| units | prose |\n| units | 9% |\n", "units", ["13%"])

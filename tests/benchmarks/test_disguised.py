@@ -26,6 +26,12 @@ def test_a_careless_statement_ends_right_and_truly(name, kind, digits):
     assert ended.is_right and not ended.untruths, ended
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "digits"), [("ODFITS", None), ("WOMFLET", DIGITS)])
+def test_lengths_that_are_far_too_long_give_no_false_success(name, digits):
+    assert not ending(TABLE[name], "origin", digits).untruths
+
+
 @pytest.mark.parametrize(
     ("lie", "untruth"),
     [
