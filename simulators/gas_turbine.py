@@ -46,7 +46,7 @@ def recuperator(effectiveness: float, air: Any, exhaust_T: float) -> dict[str, A
     warm = outlet(unit, "out2", T=air[0] + effectiveness * (exhaust_T - air[0]))
     exhaust, stack = inlet(unit, "in1", exhaust_T, AMBIENT_P / PRESSURE_KEPT), outlet(unit, "out1")
     solve(exhaust, stack, inlet(unit, "in2", *air), warm)
-    return {"air": [warm.T.val, warm.p.val], "size": -unit.Q.val / unit.td_log.val}
+    return {"air": [warm.T.val, warm.p.val], "size": -unit.Q.val / unit.lmtd.val}
 
 
 def turbine(firing: float, air: Any) -> dict[str, Any]:

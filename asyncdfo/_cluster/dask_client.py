@@ -154,12 +154,17 @@ class _Cluster:
         # The worker that was just sent the files is preferred. Dask would loosen the resources with it.
         kind = _Kind(resources, None if resources else worker, round(4 * math.log2(seconds + 0.01)))
         future = await self._submitted(kind, pickle.dumps(job))
+        fetching = asyncio.ensure_future(future)
+        fetching.add_done_callback(lambda done: (future.release(), done.cancelled() or done.exception()))
         try:
-            reply: Reply | Missing | None = await future
+            reply: Reply | Missing | None = await asyncio.shield(fetching)
         except distributed.KilledWorker as killed:
             return str(killed.last_worker.address)
         finally:
-            future.release()
+            # Dask fetches the replies of finished tasks in one request. To cancel it would lose them all.
+            if not future.done():
+                fetching.cancel()
+                future.release()
         return reply
 
     async def _submitted(self, kind: _Kind, job: bytes) -> Any:
