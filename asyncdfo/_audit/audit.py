@@ -45,7 +45,6 @@ class Audit:
         self._lengths, self._no_effect = guessed_lengths, np.zeros(x.size, bool)
         self._random = np.random.default_rng([compiled.options.seed, sum(len(b.samples) for b in blocks)])
         self._linear = _in_linear_steps(compiled, x, blocks, guessed_lengths)
-        self._room_inside = margins.of_values(self._linear, x, blocks, inside=True)
         self._problem: LocalProblem | None = None
         self._shortened: Array | None = None
         """The lengths after a closer look."""
@@ -112,10 +111,10 @@ class Audit:
         tolerance = self._compiled.options.tolerance or settings.DEFAULT_TOLERANCE
         return [
             np.maximum(
-                slopes.difference_step(block, self._lengths, tolerance, room) * self._lengths[block.entries],
+                slopes.difference_step(block, self._lengths, tolerance) * self._lengths[block.entries],
                 settings.MIN_ROUNDINGS_PER_DIFFERENCE * block.rounding,
             )
-            for block, room in zip(self._blocks, self._room_inside, strict=True)
+            for block in self._blocks
         ]
 
     def _examine(

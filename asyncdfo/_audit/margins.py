@@ -10,15 +10,13 @@ from asyncdfo._base.types import Array, Mask
 from asyncdfo._statement.compile import Compiled
 
 
-def of_values(
-    compiled: Compiled, x: Array, blocks: Sequence[BlockCalls], *, inside: bool = False
-) -> list[Array]:
+def of_values(compiled: Compiled, x: Array, blocks: Sequence[BlockCalls]) -> list[Array]:
     """`in_form`, at the point that the blocks' calls are about."""
     if not any(block.block.brief.outputs for block in blocks):
         return [np.zeros(1) for _ in blocks]
     point = compiled.scaling.scaled(x)[compiled.free]
     form = with_plain_outputs(compiled, blocks, point)
-    return in_form(form, np.append(point, form.start[point.size :]), inside=inside)
+    return in_form(form, np.append(point, form.start[point.size :]))
 
 
 def with_plain_outputs(compiled: Compiled, blocks: Sequence[BlockCalls], point: Array | None = None) -> Form:
@@ -27,16 +25,13 @@ def with_plain_outputs(compiled: Compiled, blocks: Sequence[BlockCalls], point: 
     return compiled.with_outputs([block.here.outputs for block in blocks], units, point).form
 
 
-def in_form(form: Form, point: Array, *, inside: bool = False) -> list[Array]:
+def in_form(form: Form, point: Array) -> list[Array]:
     """For each block's values: the least change from this x̄ that would bring one of its rows to a limit.
 
-    It is zero for the cost, and for an output that the objective or a formula uses. With `inside`, it is
-    also zero for one that misses a limit.
+    It is zero for the cost, and for an output that the objective or a formula uses.
     """
     values, entries = form.matrix @ point, form.matrix.tocoo()
     distances = np.minimum(np.abs(values - form.low), np.abs(values - form.high))
-    if inside:
-        distances[(values < form.low) | (values > form.high)] = 0.0
     margins = np.full(form.start.size, np.inf)
     np.minimum.at(margins, entries.col, distances[entries.row] / (np.abs(entries.data) + 1e-300))
     margins[np.isinf(margins) | is_in_formulas(form)] = 0.0

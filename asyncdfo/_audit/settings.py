@@ -49,10 +49,6 @@ ROUGH_FIT_STEP_DEVIATIONS = 30.0
 """Of the residuals' roughness: what a difference should change them by."""
 DIFFERENCE_STEP_NOISE_FACTOR = 4.0
 """Under noise, a difference spans this times √(noise / change over one length)."""
-WILD_RATE_SHARE = 0.1
-"""That change is the largest that the calls show, once this share of them is left out."""
-ROOM_STEP_DEVIATIONS = 30.0
-"""For an output inside its limits, it is enough to span this times (noise / room)."""
 RESIDUAL_STEP_DEVIATIONS = 3e3
 """It changes residuals by this many deviations of their noise, for the sake of the standard errors."""
 MIN_BORROWED_MERIT = 0.25

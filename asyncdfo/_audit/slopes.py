@@ -73,35 +73,19 @@ class Differences:
         return float(self.forward[axis].x[axis] - self.base.x[axis])
 
 
-def difference_step(block: BlockCalls, lengths: Array, tolerance: float, room: Array | float = 0.0) -> float:
-    """In lengths: the tolerance, or 4·√(noise / change) for the noisiest value that changes at all.
-
-    An output that has `room` inside its limits needs only slopes that are good beside that room.
-    """
+def difference_step(block: BlockCalls, lengths: Array, tolerance: float) -> float:
+    """In lengths: the tolerance, or 4·√(noise / change) for the noisiest value that changes at all."""
     offsets = np.abs(np.array([sample.x for sample in block.samples]) - block.here.x) / lengths[block.entries]
     distances = offsets.max(axis=1, initial=0.0)
-    count, noise = block.entries.size + 2, block.effect_noise(block.here)
-    nearest = np.argsort(np.abs(np.log(distances / settings.LONG_STEP + 1e-300)))[: 4 * count]
+    nearest = np.argsort(np.abs(np.log(distances / settings.LONG_STEP + 1e-300)))[: block.entries.size + 2]
     rates = [block.effect(block.here, block.samples[n]) / distances[n] for n in nearest if distances[n]]
-    changes = _high_rates(np.array(rates), count) if rates else block.sizes(block.here)
-    shares = np.where(changes > 0, noise / (changes + 1e-300), 0.0)
+    changes = np.median(rates, axis=0) if rates else block.sizes(block.here)
+    shares = np.where(changes > 0, block.effect_noise(block.here) / (changes + 1e-300), 0.0)
     steps = settings.DIFFERENCE_STEP_NOISE_FACTOR * np.sqrt(shares)
-    steps = np.minimum(steps, settings.ROOM_STEP_DEVIATIONS * noise / (room + 1e-300))
     if block.is_fit:
         steps[0] = min(steps[0], settings.RESIDUAL_STEP_DEVIATIONS * shares[0])
     least = max(tolerance, settings.MIN_DIFFERENCE_STEP) * (0.1 if block.is_fit else 1.0)
     return float(np.clip(steps.max(), min(least, settings.MAX_DIFFERENCE_STEP), settings.MAX_DIFFERENCE_STEP))
-
-
-def _high_rates(rates: Array, count: int) -> Array:
-    """For each column, nearly the largest of the first so many rates that are not zero.
-
-    A value may ignore most of the inputs, and the largest rate may be wild.
-    """
-    rates = np.where(np.cumsum(rates > 0, axis=0) <= count, rates, 0.0)
-    counts = np.count_nonzero(rates, axis=0)
-    skipped = np.maximum(settings.WILD_RATE_SHARE * counts, counts > 2).astype(np.intp)
-    return np.asarray(np.sort(rates, axis=0)[-1 - skipped, np.arange(counts.size)])
 
 
 def measure(all_differences: Sequence[Differences]) -> Probing[None]:

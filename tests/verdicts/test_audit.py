@@ -6,7 +6,6 @@ import pytest
 from asyncdfo import Options, Problem, Variable
 from asyncdfo._audit.audit import Audit
 from asyncdfo._audit.calls import BlockCalls
-from asyncdfo._audit.slopes import difference_step
 from asyncdfo._messages import RawCall
 from asyncdfo._statement.compile import compile_problem
 
@@ -103,17 +102,3 @@ def test_one_wild_difference_shortens_only_its_own_length():
 
     findings = audit(walled, [1, 2.5])
     assert findings.lengths[1] >= 1 and findings.lengths[0] > 1e-7
-
-
-def test_differences_suit_the_digits_of_an_output_that_ignores_most_inputs():
-    def rounded(x):
-        return {"cost": x @ x + np.pi, "level": float(f"{np.e + np.sin(x[0]):.6g}")}
-
-    answer = np.full(6, 1 / 3)
-    problem = Problem({"x": Variable(answer)}, {"f": rounded}, {"level": "f.level <= 3.04548"})
-    moves = [np.zeros(6), *(row / share for share in (-90, -70, -50, 50, 70, 90) for row in np.eye(6))]
-    calls = [RawCall(answer + move, rounded(answer + move), False) for move in moves]
-    block = BlockCalls(compile_problem(problem, Options()).blocks[0], calls, calls[0])
-    at_limit = difference_step(block, np.ones(6), 1e-5)
-    assert 1e-3 < at_limit < 3e-2
-    assert difference_step(block, np.ones(6), 1e-5, room=np.array([0.0, 1.0])) < at_limit / 10
