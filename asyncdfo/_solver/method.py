@@ -153,7 +153,7 @@ class AuditedMethod(Method):
             is_stuck = findings.outcome == "failures" or (
                 findings.outcome == "kinked" and not verdict.violations
             )
-            if was_rough and self._signs.rough and findings.outcome != "refuted":
+            if was_rough and self._signs.rough and findings.outcome not in ("refuted", "kinked"):
                 plan = None
             elif not was_rough and (plan is None or is_stuck):
                 plan = (yield from self._rough_search(verdict)) or plan
