@@ -47,6 +47,8 @@ class Turns:
         self.rival = math.nan
         """If the latest search began anew from the start: how far its objective is from the record's."""
         self._is_from_the_start = False
+        self._way_in: Result | None = None
+        """The latest refuted answer within the limits. A search from there stays in the record's valley."""
         self._latest_misses = 0.0
         self._early_objectives: list[float] = []
         self._misses_before_tries: list[float] = []
@@ -97,6 +99,8 @@ class Turns:
         assert self._examined is not None
         (claim, chart), idle = self._examined, self._idle
         self._refutations += findings.outcome == "refuted"
+        if findings.outcome == "refuted" and not verdict.violations and not idle:
+            self._way_in = claim
         if (
             self.record
             and verdict.violations
@@ -118,9 +122,9 @@ class Turns:
             self._restart_radius *= settings.RESTART_RADIUS_SHRINK
             return Plan(claim.x, measured, self._restart_radius, afresh=True)
         valley_is_sound = findings.outcome == "unclear" and claim.success and not verdict.violations
-        return None if valley_is_sound else self._from_the_start(chart)
+        return None if valley_is_sound else self._from_the_start(chart, findings.outcome == "kinked")
 
-    def _from_the_start(self, chart: Chart) -> Plan | None:
+    def _from_the_start(self, chart: Chart, is_kinked: bool) -> Plan | None:
         """From outside the limits, the first long steps choose the valley. Others may choose a better one."""
         assert self.first is not None and self.record is not None
         earlier = self._misses_before_tries
@@ -132,7 +136,10 @@ class Turns:
         radius = self._first_radius * settings.RADII_FROM_OUTSIDE[len(earlier)]
         earlier.append(_misses(self.record))
         self._is_from_the_start = True
-        return Plan(self.first.x, chart, radius, afresh=True)
+        # At a kink, the try is to confirm the record by another path.
+        way_in = self._way_in if is_kinked else None
+        is_far = way_in is not None and self._has_progressed(way_in, self.record)
+        return Plan(way_in.x if way_in and is_far else self.first.x, chart, radius, afresh=True)
 
     def _has_progressed(self, before: Result, now: Result) -> bool:
         if before.violations or now.violations:
