@@ -60,6 +60,8 @@ class Chain:
         searched = (n for n, block in enumerate(compiled.blocks) if block.name not in compiled.deferred)
         self.searched = self.network.upstream(searched, lambda feed: True)
         """The blocks that are needed before the answer is known."""
+        self.once_tied: set[Feed] = set()
+        """By a search that another has replaced. Their blocks have had values that no source gave."""
         self._memories: dict[Stage, LoopMemory] = defaultdict(LoopMemory)
         self._converged: dict[tuple[object, ...], Pass | None] = {}
         """By loop and inputs. None while its passes are under way."""
@@ -279,7 +281,7 @@ class Chain:
             value=value,
             mismatch=mismatch,
             agrees=agrees,
-            tied=tied,
+            tied=tied or feed in self.once_tied,
         )
 
     def links(self, at: Pass, tied: Collection[Feed] = ()) -> dict[str, Link]:

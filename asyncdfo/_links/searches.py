@@ -107,6 +107,7 @@ class LoweredSearch:
         earlier, radius = None, None
         if modes is None:
             choice, radius = TieChoice(chain, self._first, with_modes=False), settings.CONVERGED_SEARCH_RADIUS
+            chain.once_tied.update(old.ties)
             chain.guesses |= {tear: held[tear] for tear in chain.guesses if tear in held}
         else:
             earlier = [each.passes for each in self.searchers]

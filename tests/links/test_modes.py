@@ -87,7 +87,7 @@ def test_a_loop_that_needs_many_modes_is_converged_instead():
     system = Coupled(is_random=True)
     result = solve(system.problem())
     system.assert_solved_in(result)
-    assert not result.links["load.u"].tied
+    assert result.links["load.u"].tied and result.links["load.u"].mismatch < 1e-8
 
 
 def test_a_loop_that_two_blocks_feed_is_converged():
