@@ -67,8 +67,7 @@ class TieChoice:
 
     def _can_have_modes(self, feed: Feed) -> bool:
         """Its remainder is then a function of one block's inputs."""
-        is_array = np.ndim(self._first.given(feed)) > 0
-        return self._with_modes and is_array and len(feed.sources) == 1 and not feed.variables
+        return self._with_modes and len(feed.sources) == 1 and not feed.variables
 
     def _tie(self, feed: Feed) -> None:
         given, spec = self._first.given(feed), feed.spec
