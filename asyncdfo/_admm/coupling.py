@@ -45,6 +45,9 @@ class Wiring:
             self.row_is_output[rows] = True
         self.row_unit = np.where(self.row_is_output, form.scale[self.row_entry], 1.0)
         """Blocks give outputs in the user's units, and inputs scaled."""
+        self.row_visible = np.where(self.row_is_output, form.shares_of_rows()[self.row_entry], 1.0)
+        self.row_visible /= self.row_unit
+        """An output's size, scaled, below which its miss is judged against this and not against itself."""
         self.has_outputs = bool(self.row_is_output.any())
 
     def lengths(self, by_slot: Array) -> Array:

@@ -67,6 +67,15 @@ class Form:
         """The gradient of the linear part and the ridge."""
         return np.asarray(self.linear + self.ridge * (point - self.ridge_centre))
 
+    def shares_of_rows(self) -> Array:
+        """For each entry of x̄, one over the most outputs that a row sums with it. Their leeways add up."""
+        is_output, entries, counts = np.zeros(self.start.size), self.matrix.tocoo(), np.ones(self.start.size)
+        for block in self.layout:
+            is_output[block.outputs] = 1.0
+        by_row = np.bincount(entries.row, is_output[entries.col], self.matrix.shape[0])
+        np.maximum.at(counts, entries.col, by_row[entries.row])
+        return np.asarray(1.0 / counts)
+
 
 def entry_leeways(form: Form, variables: int, own: Array, formula_slopes: Sequence[Array]) -> Array:
     """How far each entry of x̄ may be off: its `own` leeway, plus what a formula or a maximum inherits."""

@@ -79,9 +79,7 @@ class RunState:
         )
         sizes = np.abs(self.coupling.blocks.exposed)
         # However steep an output is, a miss that shows in its own units is a miss.
-        shows = np.clip(
-            np.maximum(sizes, 1.0 / self.wiring.row_unit), settings.MIN_STEEP_TOLERANCE_SHARE, 1.0
-        )
+        shows = np.clip(np.maximum(sizes, self.wiring.row_visible), settings.MIN_STEEP_TOLERANCE_SHARE, 1.0)
         return np.asarray(np.maximum(unavoidable + settings.OUTPUT_ROUNDING_SHARE * sizes, tolerance * shows))
 
     def leeway(self) -> Array:

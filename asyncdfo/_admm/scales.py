@@ -85,6 +85,8 @@ def for_first_outputs(report: Report) -> Array:
     """How much each of a block's coupled outputs changes over one scale of its inputs."""
     assert report.model is not None and report.values is not None
     slope = np.linalg.norm(report.model.gradient[1:], axis=1)
+    # The squares of a steep output's slopes may overflow.
+    slope = np.where(np.isinf(slope), np.abs(report.model.gradient[1:]).max(axis=1, initial=0.0), slope)
     curvature = np.abs(report.model.hessian[1:]).max(axis=(1, 2), initial=0.0)
     size, change = np.abs(report.values[1:]), np.maximum(slope, settings.OUTPUT_SCALE_LENGTH * curvature)
     return np.where(change > settings.MIN_OUTPUT_CHANGE_SHARE * size, change, np.where(size > 0, size, 1.0))

@@ -10,14 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncdfo._audit import earlier_calls, integers, lengths, margins, settings, slopes
+from asyncdfo._audit import doubts, lengths, margins, settings, slopes
 from asyncdfo._audit.calls import BlockCalls, Probing
 from asyncdfo._audit.findings import Findings, Outcome, Refuted
 from asyncdfo._audit.gains import Gains
 from asyncdfo._audit.measurements import Measurements
 from asyncdfo._audit.program import LocalProblem
 from asyncdfo._audit.slopes import Differences
-from asyncdfo._audit.tries import Tries
+from asyncdfo._audit.trying import earlier_calls, integers
+from asyncdfo._audit.trying.tries import Tries
+from asyncdfo._audit.trying.valley import Valley
 from asyncdfo._base.types import Array
 from asyncdfo._statement.compile import Compiled, compile_problem
 from asyncdfo._statement.compiled import Chart
@@ -37,18 +39,22 @@ class Audit:
         guessed_lengths: Array,
         gained: float,
         leniency: float = 1.0,
-        doubts_lengths: bool = False,
+        refutations: int = 0,
     ) -> None:
-        """`Gains` explains `gained` and `leniency`. If it `doubts_lengths`, long differences are checked."""
+        """`Gains` explains `gained` and `leniency`. `refutations` counts the run's earlier ones."""
         self._compiled, self._x, self._blocks = compiled, x, blocks
-        self._gained, self._leniency, self._doubts_lengths = gained, leniency, doubts_lengths
+        self._gained, self._leniency, self._refutations = gained, leniency, refutations
         self._lengths, self._no_effect = guessed_lengths, np.zeros(x.size, bool)
+        self._guessed, self._allowance = guessed_lengths, 1.0
         self._random = np.random.default_rng([compiled.options.seed, sum(len(b.samples) for b in blocks)])
         self._linear = _in_linear_steps(compiled, x, blocks, guessed_lengths)
         self._problem: LocalProblem | None = None
         self._shortened: Array | None = None
         """The lengths after a closer look."""
         self._kinked: Collection[int] = ()
+        self._has_looked_closer = False
+        self.first_findings: Findings | None = None
+        """If the answer has stood, and a second look has begun. They hold if the budget cuts that short."""
         self._seen_gain, self._shortenings, self._may_borrow = 0.0, 0, True
 
     def run(
@@ -59,38 +65,62 @@ class Audit:
         An earlier audit has found kinks in the blocks in `kinked`. Theirs would pass for noise. `rival` is
         how far from the answer's objective a search by another path has ended.
         """
-        hints, self._kinked = hints or {}, kinked
-        smooth = [block for block in self._blocks if block.number not in kinked]
+        self._kinked = kinked
         try:
-            rays = {b: hints[b.number] for b in self._blocks if hints.get(b.number) and b.continuous.size}
-            rough = yield from slopes.measure_roughness(rays, self._lengths)
-            yield from slopes.measure_noise([b for b in smooth if hints.get(b.number) == 0], self._lengths)
-            room = margins.of_values(self._linear, self._x, self._blocks)
-            self._lengths, self._no_effect = yield from lengths.at_answer(self._blocks, self._lengths, room)
-            findings = yield from self._examine()
-            self._may_borrow = False
-            has_borrowed = findings.problem and any(
-                each.borrowed for each in self._measured.differences.values()
-            )
-            if findings.outcome != "stands" and has_borrowed:
-                findings = yield from self._examine()
-            if findings.outcome == "too noisy" and rough:
-                findings, rough = (yield from self._examine_up_close(rough, findings)), []
-            if findings.outcome == "stands":
-                findings = yield from self._reach_further(findings, room)
-            others = [block for block in smooth if hints.get(block.number) != 0 and block not in rough]
-            if findings.outcome == "unclear" and (yield from slopes.measure_noise(others, self._lengths)):
-                findings = yield from self._examine()
-            is_doubted = findings.outcome == "stands" and self._doubts_lengths and self._noisy()
-            if findings.outcome == "unclear" or is_doubted:
-                findings = yield from self._look_closer()
-            if findings.outcome == "kinked" and (accuracy := self._gains.accuracy_by_agreement(rival)):
-                findings = self._findings("stands", self._noisy(), accuracy)
-            if findings.outcome == "stands" and self._gains.problem.is_feasible:
-                yield from integers.refute(self._compiled, self._x, self._blocks, self._gains.refuting())
-            return findings
+            findings = yield from self._first_look(hints or {}, rival)
+            if not (findings.outcome == "stands" and findings.problem and findings.problem.is_feasible):
+                return findings
+            yield from integers.refute(self._compiled, self._x, self._blocks, self._gains.refuting())
+            return (yield from self._second_look(findings)) if self._has_doubts() else findings
         except Refuted as refuted:
             return replace(self._findings("refuted"), better=refuted.better)
+
+    def _first_look(self, hints: Mapping[int, float], rival: float) -> Probing[Findings]:
+        blocks, kinked = self._blocks, self._kinked
+        smooth = [block for block in blocks if block.number not in kinked]
+        rays = {b: hints[b.number] for b in blocks if hints.get(b.number) and b.continuous.size}
+        rough = yield from slopes.measure_roughness(rays, self._lengths)
+        yield from slopes.measure_noise([b for b in smooth if hints.get(b.number) == 0], self._lengths)
+        room, log = margins.of_values(self._linear, self._x, blocks), self._compiled.log
+        self._lengths, self._no_effect = yield from lengths.at_answer(blocks, self._lengths, log, room)
+        findings = yield from self._examine()
+        self._may_borrow = False
+        has_borrowed = findings.problem and any(each.borrowed for each in self._measured.differences.values())
+        if findings.outcome != "stands" and has_borrowed:
+            findings = yield from self._examine()
+        if findings.outcome == "too noisy" and rough:
+            findings, rough = (yield from self._examine_up_close(rough, findings)), []
+        others = [block for block in smooth if hints.get(block.number) != 0 and block not in rough]
+        if findings.outcome == "unclear" and (yield from slopes.measure_noise(others, self._lengths)):
+            findings = yield from self._examine()
+        if findings.outcome == "unclear":
+            findings = yield from self._look_closer()
+        if findings.outcome == "stands":
+            return (yield from self._reach_further(findings, room))
+        if findings.outcome == "unclear" and kinked:
+            findings = self._findings("kinked", sorted(kinked))
+        if findings.outcome == "kinked" and (accuracy := self._gains.accuracy_by_agreement(rival)):
+            return self._findings("stands", self._noisy(), accuracy)
+        return findings
+
+    def _has_doubts(self) -> bool:
+        lengthening = self._lengths / self._guessed
+        return not self._has_looked_closer and doubts.has_any(
+            self._measured, self._gains, lengthening, self._refutations
+        )
+
+    def _second_look(self, findings: Findings) -> Probing[Findings]:
+        """At an answer that has stood. After an easy run, a misfit may be only unknown noise."""
+        self.first_findings = findings
+        self._allowance = min(2.0 ** max(self._refutations - 1, 0), settings.MAX_ALLOWANCE)
+        suspects = (
+            [] if doubts.has_been_hard(self._gains, self._refutations) else doubts.misfitted(self._gains)
+        )
+        if (yield from slopes.measure_noise(suspects, self._lengths)):
+            findings = yield from self._examine()
+            if findings.outcome != "unclear" and not (findings.outcome == "stands" and self._has_doubts()):
+                return findings
+        return (yield from self._look_closer())
 
     def _examine_up_close(self, rough: Sequence[BlockCalls], findings: Findings) -> Probing[Findings]:
         """What is rough from afar may be ripples or a pole, and so smooth from near by."""
@@ -118,13 +148,17 @@ class Audit:
         ]
 
     def _examine(
-        self, steps: Sequence[Array] | None = None, closer: Sequence[Differences] = ()
+        self,
+        steps: Sequence[Array] | None = None,
+        closer: Sequence[Differences] = (),
+        follows_valley: bool = False,
     ) -> Probing[Findings]:
         """Measure the slopes, and try what they promise. The calls of `closer` also prove curvature."""
         x, blocks = self._x, self._blocks
         measured = Measurements(blocks, self._lengths, steps or self._difference_steps(), self._random)
         for each in closer:
-            measured.differences[each.block.number].beside = each.beside
+            own = measured.differences[each.block.number]
+            own.beside, own.has_pairs = each.beside, each.has_pairs
         if failing := (yield from measured.take(may_borrow=self._may_borrow)):
             return self._findings("failures", failing)
         doubtful = [
@@ -135,7 +169,7 @@ class Audit:
         if (yield from slopes.measure_noise(doubtful, self._lengths)):
             return (yield from self._examine())
         self._problem = problem = LocalProblem(self._linear, x, self._lengths, blocks, measured.derivatives())
-        gains = Gains(problem, blocks, self._gained, self._leniency, self._kinked)
+        gains = Gains(problem, blocks, self._gained, self._leniency, self._kinked, self._allowance)
         optimism = settings.MIN_CURVATURE_SHARE ** (1 if self._shortened is None else 2)
         tries = Tries(measured, gains, optimism)
         self._measured, self._gains, self._tries = measured, gains, tries
@@ -153,6 +187,11 @@ class Audit:
         if gain > gains.refuting():
             raise Refuted(earlier)
         open_gain = yield from tries.open_gain()
+        is_plain = problem.is_feasible and not (measured.cuts or any(block.is_fit for block in blocks))
+        if follows_valley and is_plain and open_gain <= gains.most_hidden():
+            valley = Valley(measured, gains)
+            yield from valley.follow()
+            gain = max(gain, valley.seen_gain)
         self._seen_gain = max(self._seen_gain, gain, tries.seen_gain)
         if open_gain > (gains.refuting() if tries.is_blocked else gains.most_hidden()):
             return self._findings("failures" if tries.failing else "unclear", sorted(tries.failing))
@@ -204,8 +243,9 @@ class Audit:
                 break
             if (yield from self._examine()).outcome != "stands":
                 break
-        self._lengths = first
-        return findings
+        # A search has moved a log variable only in proportion to itself. The next should look further.
+        is_longer = self._compiled.log & (self._lengths > first)
+        return replace(findings, lengths=np.where(is_longer, self._lengths, findings.lengths))
 
     def _lengthen_towards_limits(self, room: Sequence[Array]) -> Probing[bool]:
         """Where limits are missed, only an effect on the misses counts. True if a length has grown."""
@@ -213,7 +253,7 @@ class Audit:
         if problem.is_feasible or (step := self._tries.solve()) is None:
             return False
         room = [np.where(weights, own, np.inf) for own, weights in zip(room, problem.weights(), strict=False)]
-        self._lengths = (yield from lengths.at_answer(self._blocks, before, room)).lengths
+        self._lengths = (yield from lengths.at_answer(self._blocks, before, self._compiled.log, room)).lengths
         # A variable may lower the misses steadily but too little, as through a formula. With no curvature
         # proved, the floor alone has then kept its step short.
         rates = self._tries.floor() * np.abs(step.point[:-1] - problem.base)[: problem.count]
@@ -227,7 +267,7 @@ class Audit:
 
     def _look_closer(self) -> Probing[Findings]:
         """The slopes are in doubt. The differences may have been too long, or there may be a kink."""
-        problem, measured = self._gains.problem, self._measured
+        problem, measured, self._has_looked_closer = self._gains.problem, self._measured, True
         smooth = [each for number, each in measured.differences.items() if number not in measured.cuts]
         all_curvatures = yield from slopes.measure_curvatures(smooth)
         level = max(1e-2 * self._gains.tolerable(), settings.MIN_EFFECT_DEVIATIONS * problem.noise())
@@ -257,7 +297,9 @@ class Audit:
         doubt = settings.MAX_CURVATURE_DOUBT
         proved = [each for each in smooth if abs(shares.get(each.block.number, 1.0) - 1.0) <= doubt]
         yield from slopes.measure_across([each for each in proved if each.block.number not in noisy])
-        return (yield from self._examine(steps, proved))
+        return (
+            yield from self._examine(steps, proved, doubts.suggest_a_valley(self._gains, self._refutations))
+        )
 
 
 def _in_linear_steps(compiled: Compiled, x: Array, blocks: Sequence[BlockCalls], scale: Array) -> Compiled:

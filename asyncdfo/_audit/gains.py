@@ -1,7 +1,7 @@
 """Which gains matter. They are in the objective's units, or shares of the misses where limits are missed."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,8 @@ class Gains:
     """Multiplies the gain that may be left. The accuracy that is reported grows with it."""
     kinked: Collection[int] = ()
     """The blocks in which an earlier audit has found a kink that the user has not declared."""
+    allowance: float = 1.0
+    """Also multiplies the gain that may be left, but the accuracy grows only by what is really found."""
 
     @cached_property
     def _spread(self) -> float:
@@ -54,7 +56,7 @@ class Gains:
         )
         coarse = tolerance**2 * curvature * (tolerance > settings.MAX_TOLERANCE)
         at_kinks = settings.KINK_GAIN_FACTOR * tolerance * problem.kink_slope()
-        return self.leniency * max(relative, near_zero, coarse, at_kinks, settings.MIN_GAIN)
+        return self.leniency * self.allowance * max(relative, near_zero, coarse, at_kinks, settings.MIN_GAIN)
 
     def refuting(self) -> float:
         """A larger gain refutes the answer."""
@@ -81,7 +83,7 @@ class Gains:
         )
 
     def accuracy(self, left_open: float) -> float:
-        tolerable, noise = self.tolerable(), self.problem.noise()
+        tolerable, noise = replace(self, allowance=1.0).tolerable(), self.problem.noise()
         is_noisy = settings.MAX_HIDDEN_DEVIATIONS * noise > tolerable
         margin = settings.NOISY_ACCURACY_MARGIN if is_noisy else settings.ACCURACY_MARGIN
         # Where searches have stopped short before, tries that end at the tolerable gain prove no less.
@@ -101,7 +103,8 @@ class Gains:
         most = settings.MAX_DISAGREEMENT * min(abs(self.problem.objective), self.span())
         if not (self.problem.is_feasible and rival <= most):
             return None
-        return settings.ACCURACY_MARGIN * most + self.accuracy(0.0)
+        accuracy = settings.ACCURACY_MARGIN * max(rival, 0.1 * most) + self.accuracy(0.0)
+        return None if self.says_nothing(accuracy) else accuracy
 
     def says_nothing(self, accuracy: float) -> bool:
         """Whether an accuracy is not small beside the objective, nor beside what the run has gained."""

@@ -42,21 +42,26 @@ class _Effect:
         return int(self.block.entries[self.axis])
 
     @property
+    def is_pinned(self) -> bool:
+        """Whether the input, a log variable, lies on its lower bound, and so stands for zero."""
+        return bool(self.block.here.x[self.axis] <= settings.PINNED_RATIO * self.block.lower[self.axis])
+
+    @property
     def visibility(self) -> float:
         """1 or more if the effect shows."""
         return float((self.effect / self.least).max())
 
 
-def at_answer(blocks: Sequence[BlockCalls], lengths: Array, margins: Sequence[Array]) -> Probing[Lengths]:
+def at_answer(
+    blocks: Sequence[BlockCalls], lengths: Array, log: Mask, margins: Sequence[Array]
+) -> Probing[Lengths]:
     """Lengthen the steps of the variables that have shown no effect, up to their bounds.
 
     `margins` has, by block, how far each value is from its limits. Infinity leaves a value out.
     """
     effects = _recorded(blocks, lengths)
     known = {(each.block.number, each.axis) for each in effects}
-    shown = {
-        entry for entry, own in _by_entry(_with_least(effects, margins)).items() if _visibility(own) >= 1
-    }
+    shown = _shown(_anchored(_with_least(effects, margins), log, margins))
     missing = [
         (block, axis, block.with_room(axis, settings.LONG_STEP * lengths[block.entries[axis]]))
         for block in blocks
@@ -64,10 +69,9 @@ def at_answer(blocks: Sequence[BlockCalls], lengths: Array, margins: Sequence[Ar
         if (block.number, axis) not in known and block.entries[axis] not in shown
     ]
     effects += filter(None, (yield from _measure(missing)))
-    weak = {
-        entry: own for entry, own in _by_entry(_with_least(effects, margins)).items() if _visibility(own) < 1
-    }
-    return (yield from _lengthen(weak, lengths, both_ways=True))
+    by_entry = _by_entry(_anchored(_with_least(effects, margins), log, margins))
+    weak = {entry: own for entry, own in by_entry.items() if _visibility(own) < 1}
+    return (yield from _lengthen(weak, lengths, log, both_ways=True))
 
 
 def at_start(
@@ -89,10 +93,10 @@ def at_start(
             each.least = np.maximum(each.least, settings.MIN_EFFECT_SHARE * each.block.sizes(each.base))
     weak = {
         entry: own
-        for entry, own in _by_entry(effects).items()
+        for entry, own in _by_entry(_anchored(effects, log, margins)).items()
         if _visibility(own) < 1 and (log[entry] or _visibility(own) > 0)
     }
-    return (yield from _lengthen(weak, lengths, both_ways=False)).lengths
+    return (yield from _lengthen(weak, lengths, log, both_ways=False)).lengths
 
 
 def _recorded(blocks: Sequence[BlockCalls], lengths: Array) -> list[_Effect]:
@@ -121,17 +125,10 @@ def _measure(steps: Sequence[tuple[BlockCalls, int, float]]) -> Probing[list[_Ef
 
 def _with_least(effects: list[_Effect], margins: Sequence[Array] = ()) -> list[_Effect]:
     """Set the least effect that shows, from the block's other inputs, the values and their noise."""
-    by_block = defaultdict(list)
-    for each in effects:
-        by_block[each.block].append(each)
-    for block, own in by_block.items():
-        ordered = np.sort([each.effect for each in own], axis=0)
-        zeros, values = (ordered == 0).sum(axis=0), np.arange(ordered.shape[1])
-        middles = np.minimum([(zeros + len(own) - 1) // 2, (zeros + len(own)) // 2], len(own) - 1)
-        typical = ordered[middles, values].mean(axis=0)  # the median of the effects that are not zero
+    for block, own in _by_block(effects).items():
         least = np.max(
             [
-                settings.MIN_EFFECT_SHARE * typical,
+                settings.MIN_EFFECT_SHARE * _typical(own),
                 settings.MIN_EFFECT_VALUE_SHARE * block.sizes(block.here),
                 block.least_deviations * block.effect_noise(block.here),
             ],
@@ -142,6 +139,57 @@ def _with_least(effects: list[_Effect], margins: Sequence[Array] = ()) -> list[_
         for each in own:
             each.least = least + 1e-300
     return effects
+
+
+def _typical(effects: Sequence[_Effect]) -> Array:
+    """For each value, the median of the effects that are not zero."""
+    ordered = np.sort([each.effect for each in effects], axis=0)
+    zeros, count = (ordered == 0).sum(axis=0), len(effects)
+    middles = np.minimum([(zeros + count - 1) // 2, (zeros + count) // 2], count - 1)
+    return np.asarray(ordered[middles, np.arange(ordered.shape[1])].mean(axis=0))
+
+
+def _anchored(effects: list[_Effect], log: Mask, margins: Sequence[Array]) -> list[_Effect]:
+    """A log variable's length is guessed from its own value, so it needs another witness than itself.
+
+    An output whose limit is zero has no size of its own: it is tiny wherever its variables are. An effect on
+    it shows only against that of a variable whose length is trusted: a linear one, or one that has shown.
+    """
+    trusted, by_block = {each.entry for each in effects if not log[each.entry]}, _by_block(effects)
+    doubtful = [(each, each.least) for each in effects if log[each.entry] and _may_show(each, margins)]
+    while doubtful:
+        for each, least in doubtful:
+            witnesses = [other.effect for other in by_block[each.block] if other.entry in trusted]
+            largest = np.max(witnesses, axis=0) if witnesses and not each.is_pinned else 0.0
+            against = np.where(largest > 0, settings.MIN_EFFECT_SHARE * largest, np.inf)
+            each.least = np.where(_has_size(each.block, margins), least, np.maximum(least, against))
+        if not (shown := _shown([each for each, _ in doubtful])):
+            break
+        trusted |= shown
+        doubtful = [(each, least) for each, least in doubtful if each.entry not in shown]
+    return effects
+
+
+def _may_show(each: _Effect, margins: Sequence[Array]) -> bool:
+    """Whether longer steps can tell more. They cannot if the block has no cost, and no output with a size."""
+    return each.is_pinned or bool(each.block.here.values[_has_size(each.block, margins)].any())
+
+
+def _has_size(block: BlockCalls, margins: Sequence[Array]) -> Mask:
+    """For each value. An output that is as far from its limit as from zero has none."""
+    sizes, own = block.sizes(block.here)[1:], margins[block.number][1:]
+    return np.append(True, ~np.isclose(sizes, own, rtol=1e-6, atol=0.0))
+
+
+def _shown(effects: Sequence[_Effect]) -> set[int]:
+    return {each.entry for each in effects if each.visibility >= 1}
+
+
+def _by_block(effects: Sequence[_Effect]) -> dict[BlockCalls, list[_Effect]]:
+    by_block = defaultdict(list)
+    for each in effects:
+        by_block[each.block].append(each)
+    return by_block
 
 
 def _by_entry(effects: Sequence[_Effect]) -> dict[int, list[_Effect]]:
@@ -155,7 +203,9 @@ def _visibility(effects: Sequence[_Effect]) -> float:
     return max(each.visibility for each in effects)
 
 
-def _lengthen(weak: dict[int, list[_Effect]], lengths: Array, *, both_ways: bool) -> Probing[Lengths]:
+def _lengthen(
+    weak: dict[int, list[_Effect]], lengths: Array, log: Mask, *, both_ways: bool
+) -> Probing[Lengths]:
     """Each variable's step grows until its effect shows, a call fails, or it has reached its bounds."""
     lengths, no_effect = lengths.copy(), np.zeros(lengths.size, bool)
     queues = {entry: _longer_steps(own[0], both_ways=both_ways) for entry, own in weak.items()}
@@ -163,11 +213,10 @@ def _lengthen(weak: dict[int, list[_Effect]], lengths: Array, *, both_ways: bool
         for entry in [entry for entry in weak if not queues[entry]]:
             own = weak.pop(entry)
             noise = [each.block.least_deviations * each.block.effect_noise(each.block.here) for each in own]
-            no_effect[entry] = all(
-                (each.effect <= level)[each.least < np.inf].all()
-                for each, level in zip(own, noise, strict=True)
-            )
-            if both_ways and not no_effect[entry]:
+            acts = np.concatenate([each.effect > level for each, level in zip(own, noise, strict=True)])
+            counts = np.concatenate([each.least < np.inf for each in own])
+            no_effect[entry] = not acts.any()
+            if both_ways and (acts & (counts | (log[entry] and own[0].is_pinned))).any():
                 lengths[entry] = max(lengths[entry], abs(own[0].step))
         steps = {entry: queues[entry].pop(0) for entry in weak}
         found = iter(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncdfo._audit import cuts, slopes
-from asyncdfo._audit.calls import BlockCalls, Probing
+from asyncdfo._audit.calls import BlockCalls, Probing, run
 from asyncdfo._audit.regression import Derivatives, derivatives
 from asyncdfo._audit.slopes import Differences
 from asyncdfo._base.types import Array
@@ -52,6 +52,27 @@ class Measurements:
     def add_cuts(self, x: Array) -> Probing[None]:
         wanted = [(each, x[each.block.entries]) for each in self.cuts.values()]
         yield from cuts.measure(wanted, self._lengths, self.random)
+
+    def slope_changes(self, x: Array, at_answer: Sequence[Derivatives]) -> Probing[list[Array] | None]:
+        """For each block, how the slopes at x differ from those at the answer. None if a call fails."""
+        bases = yield from run([(block, x[block.entries]) for block in self.blocks])
+        there = [
+            Differences(b, base, self.differences[b.number].steps.copy())
+            for b, base in zip(self.blocks, bases, strict=True)
+            if base
+        ]
+        yield from slopes.measure(there)
+        if len(there) < len(bases) or not all(each.is_complete for each in there):
+            return None
+        changes = []
+        for each, known in zip(there, at_answer, strict=False):
+            change = np.zeros_like(known.gradients)
+            for column, axis in enumerate(each.block.continuous.tolist()):
+                step = each.offset(axis) / self._lengths[each.block.entries[axis]]
+                slope = (each.forward[axis].values - each.base.values) / step
+                change[:, column] = slope - 0.5 * step * known.hessians[:, column, column]
+            changes.append(change - known.gradients)
+        return changes
 
     def derivatives(self) -> list[Derivatives]:
         return [self._fitted(block) for block in self.blocks]

@@ -129,6 +129,7 @@ class LocalProblem:
         """How far each entry may be off: by its noise alone, and by 1e-6 of its change, but never visibly."""
         form, options = self.stated, self.statement.options
         tolerance = max(settings.FEASIBILITY_TOLERANCE, options.tolerance or 0.0)
+        unseen = form.shares_of_rows()
         noisy, own, moves = np.zeros((3, self.base.size))
         for block, layout in zip(self._blocks, form.layout, strict=False):
             rounding = block.rounding[block.continuous] / form.scale[layout.inputs]
@@ -138,13 +139,16 @@ class LocalProblem:
             noise = settings.OUTPUT_NOISE_DEVIATIONS * part.derivatives.noise[1:]
             noise = (noise + 2.0 * np.abs(part.derivatives.gradients[1:]) @ moves[part.inputs]) / scale
             slopes = np.linalg.norm(part.derivatives.gradients[1:], axis=1)
-            visible = np.minimum(np.maximum(sizes, np.maximum(1e-5 * slopes, 1.0) / scale), 1.0)
+            visible = np.minimum(
+                np.maximum(sizes, np.maximum(1e-5 * slopes, unseen[part.outputs]) / scale), 1.0
+            )
             noisy[part.outputs] = noise + 1e-14 * sizes
             own[part.outputs] = np.maximum(noisy[part.outputs], tolerance * visible)
         of_formulas = [part.derivatives.gradients[-1] for part in self._parts if part.is_exact]
         noisy, own = (entry_leeways(form, self.count, each, of_formulas) for each in (noisy, own))
         noisy[: self.count] = (2.0 * moves + 1e-14 * np.abs(self.base))[: self.count]
-        own[: self.count] = (noisy + 1e-9 * np.abs(self.base) + tolerance)[: self.count]
+        visible = np.minimum(np.maximum(np.abs(self.base), 1.0 / form.scale), 1.0)
+        own[: self.count] = (noisy + 1e-9 * np.abs(self.base) + tolerance * visible)[: self.count]
         return noisy, own
 
     def refuse_dear_misses(self, most: float) -> bool:
@@ -220,6 +224,13 @@ class LocalProblem:
             own, prices = prices[: part.outputs.size], prices[part.outputs.size :]
             found.append(np.append(float(self.is_feasible), own / self.stated.scale[part.outputs]))
         return found
+
+    def weighted(self, slopes: Sequence[Array]) -> Array:
+        """What these slopes of each block's values add up to in the Lagrangian's gradient."""
+        total = np.zeros(self.base.size)
+        for weights, part, own in zip(self.weights(), self._parts, slopes, strict=False):
+            total[part.inputs] += weights @ own
+        return total
 
     def _hessians(self) -> list[Array]:
         return [

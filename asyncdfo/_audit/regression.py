@@ -38,6 +38,8 @@ class Derivatives:
     """The planes of such a block's outputs, as `Cuts.of_outputs` gives them."""
     reported_noise: float = 0.0
     """In the cost, unless it is only that of the arithmetic."""
+    misfits: Array | float = 0.0
+    """For each value, as `Kriging` has it."""
 
 
 def derivatives(differences: Differences, lengths: Array) -> Derivatives:
@@ -52,7 +54,9 @@ def derivatives(differences: Differences, lengths: Array) -> Derivatives:
     is_rough = block.is_rough or bool(
         np.any(block.measured_noise) and (differences.steps[axes] / own).min() >= settings.MIN_ROUGH_STEP
     )
-    samples += [*differences.beside, *(_around(block, own) if is_rough else _further_off(differences, own))]
+    samples += differences.beside
+    if not differences.has_pairs:
+        samples += _around(block, own) if is_rough else _further_off(differences, own)
     samples = list({id(sample): sample for sample in samples}.values())
     offsets = (np.array([sample.x for sample in samples]) - here.x)[:, axes] / own
     changes = np.array([sample.values for sample in samples]) - here.values
@@ -66,7 +70,7 @@ def derivatives(differences: Differences, lengths: Array) -> Derivatives:
         changes[:, 0] = 2.0 * block.cost_weight * moves @ clipped
     found = _of_values(offsets, changes, noise, is_rough=is_rough)
     if not block.is_fit:
-        return Derivatives(found[0], found[1], found[2], noise)
+        return Derivatives(found[0], found[1], found[2], noise, misfits=found[3])
     units, used = np.ones(size), np.ones(len(samples), bool)
     if block.is_rough:
         # Its steps have equal effects, so they are a better guide to the higher terms than the lengths are.
@@ -84,20 +88,36 @@ def derivatives(differences: Differences, lengths: Array) -> Derivatives:
 
 
 def _of_values(offsets: Array, changes: Array, noise: Array, *, is_rough: bool) -> list[Array]:
-    """The gradients, Hessians and covariances. Many outputs share one fit, each in its own size."""
+    """The gradients, Hessians, covariances and misfits. Many outputs share one fit, each in its own size."""
     separate = len(noise) if len(noise) <= settings.MAX_OUTPUTS_WITH_OWN_FITS + 1 else 1
-    fits = [Kriging(offsets, changes[:, k], noise[k], is_rough=is_rough) for k in range(separate)]
-    found = [np.array([getattr(fit, name) for fit in fits]) for name in ("gradient", "hessian", "covariance")]
+    fits = [_smooth_fit(offsets, changes[:, k], noise[k], is_rough) for k in range(separate)]
+    names = "gradient", "hessian", "covariance", "misfit"
+    found = [np.array([getattr(fit, name) for fit in fits]) for name in names]
     if separate == len(noise):
         return found
     sizes = np.abs(changes[:, 1:]).max(axis=0)
     weights, root = (sizes > 0) / (sizes + 1e-300), math.sqrt(sizes.size)
-    shared = Kriging(
-        offsets, changes[:, 1:] * weights, float(np.median(noise[1:] * weights)) * root, is_rough=is_rough
+    shared = _smooth_fit(
+        offsets, changes[:, 1:] * weights, float(np.median(noise[1:] * weights)) * root, is_rough
     )
     sizes = sizes[:, None, None]
     rest = shared.gradient.T * sizes[:, 0], shared.hessian * sizes, shared.covariance * (sizes / root) ** 2
-    return [np.concatenate(pair) for pair in zip(found, rest, strict=True)]
+    misfits = np.full(len(sizes), shared.misfit)
+    return [np.concatenate(pair) for pair in zip(found, (*rest, misfits), strict=True)]
+
+
+def _smooth_fit(offsets: Array, changes: Array, noise: float, is_rough: bool) -> "Kriging":
+    """One call beyond a jump or a pole spoils all curvatures and slopes, so farther calls may be left out.
+
+    The fit keeps the misfit of all calls.
+    """
+    fit = first = Kriging(offsets, changes, noise, is_rough=is_rough)
+    count, size = offsets.shape
+    while fit.misfit > settings.MAX_MISFIT and not is_rough:
+        count = (count + size) // 2
+        fit = Kriging(offsets[:count], changes[:count], noise)
+    fit.misfit = first.misfit
+    return fit
 
 
 def _further_off(differences: Differences, lengths: Array) -> list[Sample]:
@@ -174,6 +194,8 @@ class Kriging:
         estimator = plane @ (np.eye(size, count) - covariance[:size] @ precision)
         self.gradient: Array = (estimator @ columns).reshape(size, *changes.shape[1:])
         self.covariance: Array = unit**2 * estimator @ covariance @ estimator.T
+        self.misfit = float(np.sum(left * (gain @ columns))) / unit / max(count - size, 1)
+        """The calls' mean squared departure from a smooth function, in deviations of what is expected."""
         self._offsets, self._changes, self._weights = offsets, changes, variance * precision
 
     @cached_property

@@ -21,6 +21,8 @@ FAIR_EFFECT_RATIO = 100.0
 """Against the least effect that shows: what a long step of a new length should have."""
 MIN_ROUGH_EFFECT_DEVIATIONS, FAIR_ROUGH_EFFECT_RATIO = 4.0, 3.0
 """The same two in a rough block."""
+PINNED_RATIO = 3.0
+"""A log variable that is within this factor of its lower bound lies on it."""
 MAX_ZERO_SHARE = 1e-7
 """A value counts as zero below this share of its weakest effect, and of 1."""
 MAX_EFFECT_VALUE_RATIO = 100.0
@@ -81,6 +83,8 @@ MAX_CURVATURE_CALLS = 150
 MAX_OUTPUTS_WITH_OWN_FITS = 40
 HIGHER_TERM_RATIO = 3.0
 """Each order of a Taylor series is expected to be this many times the one before."""
+MAX_MISFIT = 1e3
+"""The calls fit a smooth function if their squared departures are within this many times what is expected."""
 KINK_TEST_LENGTH_RATIO = 8.0
 """A true curvature is the same over two steps in this ratio. That of a kink falls to an eighth."""
 MIN_LONG_CURVATURE_SHARE = 0.3
@@ -104,6 +108,10 @@ MAX_TRIES = 4
 MIN_FOLLOWED_SLOPE_SHARE, MIN_FOLLOWED_GAIN_SHARE = 0.6, 0.2
 """A try is followed by a longer one if it gains these shares of its slope's promise, and of what matters."""
 FURTHER_TRY_FACTOR = 4.0
+MIN_PARABOLA_SHARE = 0.1
+"""The lowest point of a try's parabola must gain this share of its promise, or the slope is wrong."""
+MAX_VALLEY_LOSS_SHARE = 0.1
+"""Steps lead down a valley's wall while each leaves no more than this share of the loss."""
 MAX_CURVATURE_GROWTH = 300.0
 """For one try. A long one may have met higher terms, which say little about the curvature at the answer."""
 REACH_SHRINK = 0.3
@@ -123,6 +131,15 @@ SLOPE_DRAWS = 3
 MAX_EARLIER_ENTRIES = 2_000_000
 """Earlier calls times entries of x̄: the most that are compared with the answer."""
 
+# --- A closer look at an answer that has stood ---
+
+HARD_RUN_LOOKS = 7.0
+"""A run gets one if its calls would pay for so many. Each refutation, and leniency, counts them once more."""
+MAX_DIFFERENCE_BEND = 60.0
+"""So does one whose objective bends by this many gains that matter, over one difference."""
+MAX_ALLOWANCE = 500.0
+"""From the second refutation, each doubles the gain by which it refutes, up to this factor."""
+
 # --- The verdict ---
 
 DEFAULT_TOLERANCE = 1e-5
@@ -138,7 +155,7 @@ MIN_TOLERANCE, MAX_TOLERANCE = 1e-6, 1e-3
 """The range of the tolerance in the first of those."""
 KINK_GAIN_FACTOR = 10.0
 """At declared kinks, this times the tolerance times the slope."""
-MAX_DISAGREEMENT = 1e-5
+MAX_DISAGREEMENT = 1e-4
 """Of the objective's size, between two searches whose agreement is to stand in for slopes."""
 MAX_OPEN_GAIN_RATIO = 20.0
 """An answer that no try has refuted stands if the program promises no more than this many such gains."""

@@ -26,6 +26,8 @@ class Differences:
         """The inputs for which a recorded call stands in, though it has moved others too."""
         self.beside: list[Sample] = []
         """Those on both sides that have measured curvature."""
+        self.has_pairs = False
+        """Whether those have moved each pair of inputs too, and so tell the whole Hessian."""
 
     @property
     def is_complete(self) -> bool:
@@ -185,6 +187,8 @@ def measure_across(all_differences: Sequence[Differences]) -> Probing[None]:
     ]
     for (each, _), sample in zip(due, (yield from run([(each.block, x) for each, x in due])), strict=True):
         each.beside += [sample] if sample else []
+        size = len(each.forward)
+        each.has_pairs = len(each.beside) >= size * (size + 3) // 2
 
 
 def measure_noise(blocks: Sequence[BlockCalls], lengths: Array) -> Probing[bool]:

@@ -142,7 +142,7 @@ class AuditedMethod(Method):
             claim, self._chart = turns.to_examine(claim, self._chart, is_strict=was_rough)
             self._best = claim = self._with_optima(claim)
             try:
-                findings = yield from self._audit(claim, turns.leniency, turns.doubts_lengths)
+                findings = yield from self._audit(claim)
             except Halt as halt:
                 return self._unaudited(claim, halt.status, halt.message)
             self._best = verdict = words.audited(self._stated, claim, findings)
@@ -156,7 +156,10 @@ class AuditedMethod(Method):
             if was_rough and self._signs.rough and findings.outcome not in ("refuted", "kinked"):
                 plan = None
             elif not was_rough and (plan is None or is_stuck):
-                plan = (yield from self._rough_search(verdict)) or plan
+                rough = yield from self._rough_search(verdict)
+                if rough:
+                    plan = rough
+                    turns.put_off()
         assert turns.record is not None
         # With no verdict, the noise that an audit has allowed the limits is in doubt too.
         record = turns.record
@@ -201,6 +204,7 @@ class AuditedMethod(Method):
                 so_far = (
                     self._turns.better(self._best, self._method.result(Status.STALLED, ""))
                     or self._turns.first
+                    or (yield from self._first_calls())
                 )
                 if so_far is None or self._stated.form.terms:  # a prox is the user's own code
                     raise
@@ -210,6 +214,13 @@ class AuditedMethod(Method):
             if so_far := self._method.result(Status.UNFINISHED, ""):
                 self._keep(so_far)
             plan = ending
+
+    def _first_calls(self) -> Steps[Result | None]:
+        """The start, for a search that has broken down before it had a point of its own."""
+        if blocks := self._at_start:
+            reports = yield from probes.exchange("start", dict.fromkeys(range(len(blocks)), Probe(())))
+            self._turns.first = words.of_calls(self._stated, blocks, [*reports.values()])
+        return self._turns.first
 
     def _begin(self, plan: Plan) -> Steps[None]:
         options = self._stated.options
@@ -345,21 +356,26 @@ class AuditedMethod(Method):
 
     # --- The audit ---
 
-    def _audit(self, claim: Result, leniency: float, doubts_lengths: bool) -> Steps[Findings]:
+    def _audit(self, claim: Result) -> Steps[Findings]:
         blocks = yield from probes.calls_so_far(self._stated, self._chart, [*claim.outputs.values()], "final")
         # The search may have grown a scale without cause. The audit lengthens what is too short.
-        moved = np.abs(claim.x - (self._turns.first or claim).x)
+        turns = self._turns
+        moved = np.abs(claim.x - (turns.first or claim).x)
         guessed = np.minimum(
             charts.lengths_at(self._chart, claim.x),
             np.maximum(charts.lengths_at(self._planned_chart, claim.x), moved),
         )
         try:
             audit = Audit(
-                self._stated, claim.x, blocks, guessed, self._turns.gained(claim), leniency, doubts_lengths
+                self._stated, claim.x, blocks, guessed, turns.gained(claim), turns.leniency, turns.refutations
             )
-            findings = yield from probes.answered(
-                self._stated, audit.run(self._signs.hints, self._signs.kinked, self._turns.rival), "final"
-            )
+            probing = audit.run(self._signs.hints, self._signs.kinked, turns.rival(claim))
+            try:
+                findings = yield from probes.answered(self._stated, probing, "final")
+            except Halt:
+                if audit.first_findings is None:
+                    raise
+                findings = audit.first_findings
             self._signs.note_audit(blocks, findings)
             yield from self._name_rough_blocks()
             self.last_audit = claim.x, blocks, findings

@@ -11,8 +11,6 @@ MIN_UNDERFLOW_RANGE = 1e20
 MAX_SEARCHES = 30
 MIN_RESTART_PROGRESS = 0.003
 """A search has made progress if it gains this share of the objective, or of all that has been gained."""
-REFUTATIONS_TO_DOUBT_LENGTHS = 2
-"""Lengths that are far too long mislead a search again and again, and the audit's differences too."""
 MAX_REFUTATIONS_WITHOUT_PROGRESS = 4
 LENIENCY_GROWTH, MAX_LENIENCY = 5.0, 25.0
 """After each such search, the audit lets this many times more be left, and reports it in the accuracy."""

@@ -43,10 +43,11 @@ class Turns:
         self._examined: tuple[Result, Chart] | None = None
         self._idle = 0
         """Searches in a row without progress."""
-        self._disputes = self._refutations = 0
-        self.rival = math.nan
-        """If the latest search began anew from the start: how far its objective is from the record's."""
-        self._is_from_the_start = False
+        self._disputes = self.refutations = 0
+        self._paths: list[float] = []
+        """The objectives of the record and of a try by another path, if both have met the limits."""
+        self._is_another_path = False
+        """Whether the present search is such a try."""
         self._way_in: Result | None = None
         """The latest refuted answer within the limits. A search from there stays in the record's valley."""
         self._latest_misses = 0.0
@@ -76,9 +77,9 @@ class Turns:
     def leniency(self) -> float:
         return float(min(settings.LENIENCY_GROWTH**self._idle, settings.MAX_LENIENCY))
 
-    @property
-    def doubts_lengths(self) -> bool:
-        return self._refutations >= settings.REFUTATIONS_TO_DOUBT_LENGTHS
+    def rival(self, claim: Result) -> float:
+        """How far from this objective two searches by different paths have ended. NaN if there are none."""
+        return max((abs(claim.fun - each) for each in self._paths), default=math.nan)
 
     def to_examine(self, claim: Result, chart: Chart, *, is_strict: bool) -> tuple[Result, Chart]:
         """A search's answer, or the one before it if this search has lost its way.
@@ -86,10 +87,12 @@ class Turns:
         A search that `is_strict` has given the limits no leeway for noise, so its answer may look worse.
         """
         self._idle = 0 if self.record is None or self._has_progressed(self.record, claim) else self._idle + 1
-        self._latest_misses, self.rival = _misses(claim), math.nan
-        if self._is_from_the_start and self.record and not (self.record.violations or claim.violations):
-            self.rival = abs(claim.fun - self.record.fun)
-        self._is_from_the_start = False
+        self._latest_misses, record = _misses(claim), self.record
+        # A search that has only gone back to the record's own call has found no other path.
+        is_other = self._is_another_path and record and (claim.x != record.x).any()
+        if record and is_other and not (record.violations or claim.violations):
+            self._paths = [record.fun, claim.fun]
+        self._is_another_path = False
         if self._examined is None or is_strict or not self._has_progressed(claim, self._examined[0]):
             self._examined = claim, chart
         return self._examined
@@ -98,7 +101,7 @@ class Turns:
         """The next search, once an audit has not let the answer stand."""
         assert self._examined is not None
         (claim, chart), idle = self._examined, self._idle
-        self._refutations += findings.outcome == "refuted"
+        self.refutations += findings.outcome == "refuted"
         if findings.outcome == "refuted" and not verdict.violations and not idle:
             self._way_in = claim
         if (
@@ -122,9 +125,15 @@ class Turns:
             self._restart_radius *= settings.RESTART_RADIUS_SHRINK
             return Plan(claim.x, measured, self._restart_radius, afresh=True)
         valley_is_sound = findings.outcome == "unclear" and claim.success and not verdict.violations
-        return None if valley_is_sound else self._from_the_start(chart, findings.outcome == "kinked")
+        return None if valley_is_sound else self._another_path(chart, findings.outcome == "kinked")
 
-    def _from_the_start(self, chart: Chart, is_kinked: bool) -> Plan | None:
+    def put_off(self) -> None:
+        """Another search has taken the place of the planned one. A try by another path is still to come."""
+        if self._is_another_path:
+            self._is_another_path = False
+            self._misses_before_tries.pop()
+
+    def _another_path(self, chart: Chart, is_kinked: bool) -> Plan | None:
         """From outside the limits, the first long steps choose the valley. Others may choose a better one."""
         assert self.first is not None and self.record is not None
         earlier = self._misses_before_tries
@@ -135,7 +144,7 @@ class Turns:
             return None
         radius = self._first_radius * settings.RADII_FROM_OUTSIDE[len(earlier)]
         earlier.append(_misses(self.record))
-        self._is_from_the_start = True
+        self._is_another_path = True
         # At a kink, the try is to confirm the record by another path.
         way_in = self._way_in if is_kinked else None
         is_far = way_in is not None and self._has_progressed(way_in, self.record)

@@ -1,15 +1,17 @@
 """The result of a run and its message, with the audit's verdict or without one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from asyncdfo._admm import verdicts
+from asyncdfo._audit.calls import BlockCalls
 from asyncdfo._audit.findings import Findings
 from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Array, Value
+from asyncdfo._messages import Report
 from asyncdfo._solver import settings
 from asyncdfo._statement.compile import Compiled
 from asyncdfo._statement.compiled import Chart
@@ -55,6 +57,30 @@ def _true_misses(compiled: Compiled, result: Result, missed: Mapping[str, Value]
             amounts = np.where(marks, np.abs(limits[name].margin), 0.0)
             found[name] = amounts if amounts.ndim else float(amounts)
     return found
+
+
+def of_calls(compiled: Compiled, blocks: Sequence[BlockCalls], reports: Sequence[Report]) -> Result:
+    """The point that the blocks' calls are about, with nothing that a search would add."""
+    x, names = compiled.x(compiled.form.start), [block.name for block in compiled.blocks]
+    for block in blocks:
+        x[block.entries] = block.here.x
+    outputs = {name: block.here.outputs for name, block in zip(names, blocks, strict=True)}
+    result = Result(
+        status=Status.UNFINISHED,
+        message="",
+        x=x,
+        fun=compiled.objective(x, outputs),
+        nfev=np.array([report.calls for report in reports], dtype=np.intp),
+        nit=0,
+        variables=compiled.table.named(x),
+        prices={},
+        outputs=outputs,
+        calls={name: report.calls for name, report in zip(names, reports, strict=True)},
+        failures={name: report.failures for name, report in zip(names, reports, strict=True)},
+    )
+    limits = compiled.limits(x, outputs)
+    missed = {name: np.minimum(limit.margin, 0.0) for name, limit in limits.items() if not limit.met}
+    return replace(result, violations=_true_misses(compiled, result, missed))
 
 
 def unaudited(compiled: Compiled, result: Result, start: Result, status: Status, message: str) -> Result:

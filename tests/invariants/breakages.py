@@ -12,7 +12,7 @@ from asyncdfo._admm.coupling import Coupling
 from asyncdfo._admm.default.joint_steps import Stepper
 from asyncdfo._admm.run_state import RunState
 from asyncdfo._audit.program import LocalProblem
-from asyncdfo._audit.tries import Tries
+from asyncdfo._audit.trying.tries import Tries
 from asyncdfo._dfo import certificate
 from asyncdfo._dfo import settings as dfo_settings
 from asyncdfo._dfo.block import BlockSearch

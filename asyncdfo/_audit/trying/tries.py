@@ -117,9 +117,11 @@ class Tries:
             step, gain = longer, (yield from self._try(longer, shape)).gain
 
     def _contradicts(self, step: Step, gain: float) -> Probing[bool]:
-        """Whether the parabola through a try promises much, and its lowest point loses, or all is flat."""
+        """Whether the parabola through a try promises much, and its lowest point gains nothing."""
         if step.slope_gain <= max(gain, 0.0):
             return False
+        if self._gains.kinked and step.length < settings.MIN_CURVATURE_DISTANCE and gain < 0.0:
+            return step.gain > self._gains.worth_calls()  # so short a try has met a kink, not a curvature
         share = min(0.5 * step.slope_gain / (step.slope_gain - gain), 1.0)
         promised, least = 0.5 * share * step.slope_gain, self._gains.worth_calls()
         # A run that has needed leniency has been misled before, so a small promise is checked too.
@@ -128,8 +130,7 @@ class Tries:
             return False
         tried = yield from self._try_share(step, share)
         noise = settings.MAX_HIDDEN_DEVIATIONS * self._problem.noise()
-        is_flat = max(abs(gain), abs(tried.gain)) < 0.1 * promised
-        return (is_flat or -np.inf < tried.gain < -0.5 * promised) and promised > noise
+        return tried.gain < settings.MIN_PARABOLA_SHARE * promised and promised > noise and not self.failing
 
     def _try_flattest(self, way: Array, softness: float = 1.0) -> Probing[None]:
         """A random push moves the program's step furthest where the calls have proved the least curvature."""
@@ -177,7 +178,12 @@ class Tries:
                 self._see(gain)
                 return first._replace(gain=min(first.gain, refuting))
             excess = float(problem.excess(point[None], 0.0 if problem.is_feasible else 1.0 - 0.5 * gain)[0])
-            if not excess or excess <= 0.01 * first_excess < np.inf:
+            is_slight = (
+                problem.is_feasible
+                and excess <= settings.FEASIBILITY_TOLERANCE
+                and problem.cost_of_misses(point[None])[0] <= 0.1 * gain
+            )
+            if not excess or is_slight or excess <= 0.01 * first_excess < np.inf:
                 raise Refuted(x)
             first_excess = excess if np.isinf(first_excess) else first_excess
             corrected = self.solve(replace(shape, link_errors=problem.link_errors(point)))

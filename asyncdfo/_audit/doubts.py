@@ -1,0 +1,61 @@
+"""Signs that an answer which has stood should get a closer look. None of them takes a call."""
+
+import numpy as np
+
+from asyncdfo._audit import settings
+from asyncdfo._audit.calls import BlockCalls
+from asyncdfo._audit.gains import Gains
+from asyncdfo._audit.measurements import Measurements
+from asyncdfo._base.types import Array
+
+
+def has_any(measured: Measurements, gains: Gains, lengthening: Array, refutations: int) -> bool:
+    """`lengthening` has each variable's length over the search's: it has not looked as far as that."""
+    if gains.kinked or any(block.is_rough or block.is_fit for block in gains.blocks):
+        return False  # from near by, those show only kinks and roughness, and a fit's Jacobian has told all
+    return (
+        suggest_a_valley(gains, refutations)
+        or lengthening.max() > settings.LENGTH_FACTOR
+        or _has_long_differences(measured, gains)
+    )
+
+
+def suggest_a_valley(gains: Gains, refutations: int) -> bool:
+    """A narrow, curved one keeps a search busy, and its calls fit no low-order model."""
+    return has_been_hard(gains, refutations) or bool(misfitted(gains))
+
+
+def has_been_hard(gains: Gains, refutations: int) -> bool:
+    """Whether the run has needed so many calls that a closer look costs little beside them."""
+    widest = max(block.continuous.size for block in gains.blocks)
+    cost = widest * (min(widest, settings.MAX_INPUTS_FOR_PAIRS) + 3) / 2 + 5
+    calls = max(len(block.samples) for block in gains.blocks)
+    return calls * (1 + refutations + (gains.leniency > 1.0)) >= settings.HARD_RUN_LOOKS * cost
+
+
+def misfitted(gains: Gains) -> list[BlockCalls]:
+    """The blocks whose calls contradict a smooth function, in a value with a fair share of the curvature."""
+    found = gains.problem.derivatives
+    bends = [
+        np.abs(weights) * np.abs(each.hessians).max(axis=(1, 2), initial=0.0)
+        for weights, each in zip(gains.problem.weights(), found, strict=False)
+    ]
+    least = 0.1 * max(own.max() for own in bends)
+    return [
+        block
+        for block, each, own in zip(gains.blocks, found, bends, strict=True)
+        if ((each.misfits > settings.MAX_MISFIT) & (own > least)).any()
+    ]
+
+
+def _has_long_differences(measured: Measurements, gains: Gains) -> bool:
+    """Whether the objective bends so much over a difference that its slope rests on a guessed curvature."""
+    problem, most = gains.problem, settings.MAX_DIFFERENCE_BEND * gains.refuting()
+    curvatures = problem.curvatures() / problem.stated.scale**2
+    return any(
+        (
+            0.5 * curvatures[problem.stated.layout[number].inputs] * each.steps[each.block.continuous] ** 2
+            > most
+        ).any()
+        for number, each in measured.differences.items()
+    )

@@ -1,0 +1,1 @@
+"""The searches for a point that refutes the answer."""
