@@ -27,10 +27,16 @@ def suggest_a_valley(gains: Gains, refutations: int) -> bool:
 
 def has_been_hard(gains: Gains, refutations: int) -> bool:
     """Whether the run has needed so many calls that a closer look costs little beside them."""
-    widest = max(block.continuous.size for block in gains.blocks)
-    cost = widest * (min(widest, settings.MAX_INPUTS_FOR_PAIRS) + 3) / 2 + 5
-    calls = max(len(block.samples) for block in gains.blocks)
-    return calls * (1 + refutations + (gains.leniency > 1.0)) >= settings.HARD_RUN_LOOKS * cost
+    has_spares = gains.problem.statement.options.priority == "time"
+    looks = min((_looks_paid_for(b, has_spares) for b in gains.blocks if b.continuous.size), default=0.0)
+    return looks * (1 + refutations + (gains.leniency > 1.0)) >= settings.HARD_RUN_LOOKS
+
+
+def _looks_paid_for(block: BlockCalls, has_spares: bool) -> float:
+    """Spare calls come about n + 1 to a step, and those of earlier runs tell nothing of this one."""
+    size = block.continuous.size
+    calls = sum(not each.is_inherited for each in block.samples) / (size + 1 if has_spares else 1)
+    return calls / (size * (min(size, settings.MAX_INPUTS_FOR_PAIRS) + 3) / 2 + 5)
 
 
 def misfitted(gains: Gains) -> list[BlockCalls]:

@@ -25,14 +25,18 @@ class Valley(Tries):
         for sign in (1.0, -1.0):
             reach = settings.FLAT_TRY_DISTANCE
             while reach < 1.0 and (step := self.solve(shape := StepShape(sign * reach * way, reach=reach))):
-                if step.length < 0.2 * reach or (yield from self._gain_on_the_floor(step, shape)) <= least:
+                if step.length < 0.2 * reach:
+                    break
+                straight = (yield from self._try(step, shape)).gain
+                if (gain := (yield from self._gain_on_the_floor(step, shape, straight))) < straight:
+                    return  # the measured curvature does not reach this far, on either side
+                if gain <= least:
                     break
                 reach *= 2.0
 
-    def _gain_on_the_floor(self, step: Step, shape: StepShape) -> Probing[float]:
+    def _gain_on_the_floor(self, step: Step, shape: StepShape, gain: float) -> Probing[float]:
         """While the step's end loses, the slopes there lead down the wall again."""
         problem, before = self._problem, -np.inf
-        gain = (yield from self._try(step, shape)).gain
         while settings.MAX_VALLEY_LOSS_SHARE * before < gain < -self._gains.refuting():
             changes = yield from self._measured.slope_changes(problem.x(step.point), problem.derivatives)
             if changes is None:
