@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncdfo._audit import doubts, lengths, margins, settings, slopes
+from asyncdfo._audit import doubts, lengths, margins, revised_lengths, settings, slopes
 from asyncdfo._audit.calls import BlockCalls, Probing
 from asyncdfo._audit.findings import Findings, Outcome, Refuted
 from asyncdfo._audit.gains import Gains
@@ -63,7 +63,7 @@ class Audit:
         """`hints` has the blocks that a search has found rough, and over what length. They come first.
 
         An earlier audit has found kinks in the blocks in `kinked`. Theirs would pass for noise. `rival` is
-        how far from the answer's objective a search by another path has ended.
+        how far from the answer's objective searches by different paths have ended.
         """
         self._kinked = kinked
         try:
@@ -113,10 +113,8 @@ class Audit:
         """At an answer that has stood. After an easy run, a misfit may be only unknown noise."""
         self.first_findings = findings
         self._allowance = min(2.0 ** max(self._refutations - 1, 0), settings.MAX_ALLOWANCE)
-        suspects = (
-            [] if doubts.has_been_hard(self._gains, self._refutations) else doubts.misfitted(self._gains)
-        )
-        if (yield from slopes.measure_noise(suspects, self._lengths)):
+        was_easy = not doubts.has_been_hard(self._gains, self._refutations)
+        if was_easy and (yield from slopes.measure_noise(doubts.misfitted(self._gains), self._lengths)):
             findings = yield from self._examine()
             if findings.outcome != "unclear" and not (findings.outcome == "stands" and self._has_doubts()):
                 return findings
@@ -210,28 +208,8 @@ class Audit:
         ]
 
     def _shorten_huge_lengths(self) -> bool:
-        """A length over which a cost's slope dwarfs the objective spoils differences. True if any shrinks.
-
-        One wild value spoils every fitted slope, and tells nothing of far shorter steps than its own.
-        """
-        problem, factors = self._gains.problem, np.ones(self._x.size)
-        size = max(abs(problem.objective), self._gains.span()) + settings.MIN_GAIN
-        # What a bad start has let the run gain is no measure for a single difference.
-        all_slopes = np.abs(np.concatenate([each.gradients[0] for each in problem.derivatives]))
-        usual = float(np.median(all_slopes[all_slopes > 0])) if all_slopes.any() else size
-        is_near_zero = abs(problem.objective) < settings.MIN_OBJECTIVE_SHARE * size
-        nearby = size if is_near_zero else min(size, max(abs(problem.objective), problem.curvature(), usual))
-        for each in self._measured.differences.values() if problem.is_feasible else ():
-            block = each.block
-            fitted = dict(zip(block.continuous, problem.derivatives[block.number].gradients[0], strict=True))
-            for axis, sample in each.forward.items():
-                step = np.abs((sample.x - each.base.x) / self._lengths[block.entries]).max()
-                slope = min(abs(fitted[axis]), abs(sample.values[0] - each.base.values[0]) / step)
-                is_wild = step > settings.MIN_CURVATURE_DISTANCE and slope * step > nearby
-                if is_wild or slope > settings.MAX_SLOPE_RATIO * size:
-                    fair = nearby if is_wild else size
-                    wanted = max(fair / settings.LONG_STEP / slope, step / settings.LENGTH_FACTOR)
-                    factors[block.entries[axis]] = min(factors[block.entries[axis]], wanted)
+        """True if any shrinks."""
+        factors = revised_lengths.huge_factors(self._measured, self._gains, self._lengths)
         self._lengths, self._shortenings = self._lengths * factors, self._shortenings + 1
         return bool((factors < 1.0).any())
 
@@ -254,15 +232,8 @@ class Audit:
             return False
         room = [np.where(weights, own, np.inf) for own, weights in zip(room, problem.weights(), strict=False)]
         self._lengths = (yield from lengths.at_answer(self._blocks, before, self._compiled.log, room)).lengths
-        # A variable may lower the misses steadily but too little, as through a formula. With no curvature
-        # proved, the floor alone has then kept its step short.
-        rates = self._tries.floor() * np.abs(step.point[:-1] - problem.base)[: problem.count]
-        least = np.maximum(problem.curvatures()[: problem.count], max(problem.noise(), 1e-15))
-        is_steady = rates > np.maximum(10.0 * least, 0.01 * rates.max(initial=0.0))
-        factors = np.clip(100.0 * self._gains.tolerable() / rates[is_steady], settings.LENGTH_FACTOR, 1e4)
-        entries = self._linear.free[is_steady]
-        widths = (self._linear.upper - self._linear.lower)[entries]
-        self._lengths[entries] = np.minimum(factors * before[entries], 2.0 * widths)
+        entries, longer = revised_lengths.of_steady_helpers(step, self._tries.floor(), self._gains, before)
+        self._lengths[entries] = longer
         return bool((self._lengths > settings.LENGTH_FACTOR**0.5 * before).any())
 
     def _look_closer(self) -> Probing[Findings]:
@@ -297,9 +268,8 @@ class Audit:
         doubt = settings.MAX_CURVATURE_DOUBT
         proved = [each for each in smooth if abs(shares.get(each.block.number, 1.0) - 1.0) <= doubt]
         yield from slopes.measure_across([each for each in proved if each.block.number not in noisy])
-        return (
-            yield from self._examine(steps, proved, doubts.suggest_a_valley(self._gains, self._refutations))
-        )
+        may_be_a_valley = doubts.suggest_a_valley(self._gains, self._refutations)
+        return (yield from self._examine(steps, proved, may_be_a_valley))
 
 
 def _in_linear_steps(compiled: Compiled, x: Array, blocks: Sequence[BlockCalls], scale: Array) -> Compiled:

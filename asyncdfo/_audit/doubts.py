@@ -58,10 +58,8 @@ def _has_long_differences(measured: Measurements, gains: Gains) -> bool:
     """Whether the objective bends so much over a difference that its slope rests on a guessed curvature."""
     problem, most = gains.problem, settings.MAX_DIFFERENCE_BEND * gains.refuting()
     curvatures = problem.curvatures() / problem.stated.scale**2
-    return any(
-        (
-            0.5 * curvatures[problem.stated.layout[number].inputs] * each.steps[each.block.continuous] ** 2
-            > most
-        ).any()
-        for number, each in measured.differences.items()
-    )
+    for number, each in measured.differences.items():
+        inputs, steps = problem.stated.layout[number].inputs, each.steps[each.block.continuous]
+        if (0.5 * curvatures[inputs] * steps**2 > most).any():
+            return True
+    return False

@@ -23,7 +23,7 @@ class Gains:
     kinked: Collection[int] = ()
     """The blocks in which an earlier audit has found a kink that the user has not declared."""
     allowance: float = 1.0
-    """Also multiplies the gain that may be left, but the accuracy grows only by what is really found."""
+    """Multiplies it near an objective of zero. The accuracy grows only by what is really found."""
 
     @cached_property
     def _spread(self) -> float:
@@ -32,6 +32,10 @@ class Gains:
             float(np.quantile([abs(each.values[0] - block.here.values[0]) for each in block.samples], 0.75))
             for block in self.blocks
         )
+
+    @property
+    def _is_lenient(self) -> bool:
+        return self.problem.is_feasible and self.problem.statement.options.accuracy is None
 
     def span(self) -> float:
         """What the run has gained, unless it began at its answer."""
@@ -50,17 +54,21 @@ class Gains:
         curvature, span, size = problem.curvature(), self.span(), abs(problem.objective)
         clipped = min(max(tolerance, settings.MIN_TOLERANCE), settings.MAX_TOLERANCE)
         relative = settings.RELATIVE_GAIN_FACTOR * clipped**2 * min(size, span + curvature)
+        fallen = min(span, max(curvature, self._spread) or span)
         near_zero = min(
-            settings.ABSOLUTE_GAIN_FACTOR * tolerance**2 * min(span, max(curvature, self._spread) or span),
+            self.allowance * settings.ABSOLUTE_GAIN_FACTOR * tolerance**2 * fallen,
             settings.MAX_ABSOLUTE_GAIN_SHARE * max(size, 1.0),
         )
         coarse = tolerance**2 * curvature * (tolerance > settings.MAX_TOLERANCE)
         at_kinks = settings.KINK_GAIN_FACTOR * tolerance * problem.kink_slope()
-        return self.leniency * self.allowance * max(relative, near_zero, coarse, at_kinks, settings.MIN_GAIN)
+        return self.leniency * max(relative, near_zero, coarse, at_kinks, settings.MIN_GAIN)
 
     def refuting(self) -> float:
-        """A larger gain refutes the answer."""
-        tolerable, noise = self.tolerable(), self.problem.noise()
+        """A larger gain refutes the answer. Leniency is only for promises that no try has kept."""
+        tolerable, noise = (
+            self.tolerable() / (self.leniency if self._is_lenient else 1.0),
+            self.problem.noise(),
+        )
         return max(tolerable, settings.MIN_GAIN_DEVIATIONS * noise) + self.problem.leeway_cost(tolerable)
 
     def worth_calls(self) -> float:

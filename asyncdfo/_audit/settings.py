@@ -21,8 +21,8 @@ FAIR_EFFECT_RATIO = 100.0
 """Against the least effect that shows: what a long step of a new length should have."""
 MIN_ROUGH_EFFECT_DEVIATIONS, FAIR_ROUGH_EFFECT_RATIO = 4.0, 3.0
 """The same two in a rough block."""
-PINNED_RATIO = 3.0
-"""A log variable that is within this factor of its lower bound lies on it."""
+MAX_ZERO_BOUND_SHARE, PINNED_RATIO = 1e-6, 3.0
+"""A lower bound stands for zero at this share of the upper. A log variable lies on it within this factor."""
 MAX_ZERO_SHARE = 1e-7
 """A value counts as zero below this share of its weakest effect, and of 1."""
 MAX_EFFECT_VALUE_RATIO = 100.0
@@ -138,7 +138,7 @@ HARD_RUN_LOOKS = 7.0
 MAX_DIFFERENCE_BEND = 60.0
 """So does one whose objective bends by this many gains that matter, over one difference."""
 MAX_ALLOWANCE = 500.0
-"""From the second refutation, each doubles the gain by which it refutes, up to this factor."""
+"""Near an objective of zero, each further refutation doubles the gain that refutes, up to this factor."""
 
 # --- The verdict ---
 

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from asyncdfo import Options, Problem, Variable
+from asyncdfo._audit import slopes
 from asyncdfo._audit.audit import Audit
 from asyncdfo._audit.calls import BlockCalls
+from asyncdfo._audit.regression import derivatives
 from asyncdfo._messages import RawCall
 from asyncdfo._statement.compile import compile_problem
 
@@ -102,3 +104,47 @@ def test_one_wild_difference_shortens_only_its_own_length():
 
     findings = audit(walled, [1, 2.5])
     assert findings.lengths[1] >= 1 and findings.lengths[0] > 1e-7
+
+
+def audit_after(function, points, lengths=(1.0, 1.0), lower=-np.inf):
+    """The first point is the answer, and the others are the run's earlier calls."""
+    calls = [RawCall(x, function(*x), False) for x in np.array(points, float)]
+    variables = {name: Variable(start, lower) for name, start in zip("xy", points[0], strict=True)}
+    compiled = compile_problem(Problem(variables, {"f": function}), Options())
+    blocks = [BlockCalls(compiled.blocks[0], calls, calls[0])]
+    return answered(Audit(compiled, calls[0].x, blocks, np.array(lengths), 1.0).run(), function)
+
+
+def around(answer, distance, count):
+    return [answer, *(answer + distance * np.random.default_rng(0).normal(size=(count, 2)))]
+
+
+def test_calls_beyond_a_jump_spoil_no_slope_or_curvature():
+    def stepped(x, y):
+        return {"cost": 1 + x * x + y * y + 100 * (x + y / 2 > 2e-3)}
+
+    points = around(np.zeros(2), 3e-3, 40)
+    calls = [RawCall(x, stepped(*x), False) for x in points]
+    compiled = compile_problem(Problem({"x": Variable(0), "y": Variable(0)}, {"f": stepped}), Options())
+    block = BlockCalls(compiled.blocks[0], calls, calls[0])
+    differences = slopes.Differences(block, block.here, np.full(2, 1e-5))
+    answered(slopes.measure([differences]), stepped)
+    found = derivatives(differences, np.ones(2))
+    assert np.abs(found.gradients).max() < 1e-4 and np.abs(found.hessians).max() < 10
+
+
+def test_a_narrow_curved_valley_is_followed_after_a_hard_run():
+    def bent(x, y):
+        return {"cost": float(f"{1 + 1e7 * (y - x * x) ** 2 + 0.02 * (x - 1) ** 2:.9g}")}
+
+    answer = np.array([0.5, 0.25])
+    findings = audit_after(bent, around(answer, 0.01, 100), lengths=(0.1, 0.1))
+    assert findings.outcome == "refuted" and bent(*findings.better)["cost"] < bent(*answer)["cost"] - 1e-6
+
+
+def test_a_difference_that_steps_over_the_valley_does_not_hold_a_variable_at_its_bound():
+    def narrow(x, y):
+        return {"cost": float(f"{1 + (y - 1) ** 2 + np.hypot(1, 1e3 * x - 0.1):.6g}")}
+
+    findings = audit_after(narrow, [[0, 1], [0.1, 1], [0.01, 1], [0, 1.2], [0, 0.8]], lower=0)
+    assert findings.outcome == "refuted" and narrow(*findings.better)["cost"] < narrow(0, 1)["cost"]

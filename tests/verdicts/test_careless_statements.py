@@ -114,3 +114,43 @@ def test_a_tie_allows_for_a_deck_that_rounds_the_tied_variable():
     blocks = {"up": lambda x: {"cost": 0.1 * (x - 1) ** 2, "u": x * x + 0.3}, "down": down}
     variables = {"x": Variable(0.3, 0, 3), "d": Variable(0.5, -5, 5), "u": Variable(1, -5, 5)}
     assert_solved(solve(Problem(variables, blocks, {"tie": "u == up.u"})), 0.0089664, 1e-4)
+
+
+def low_start():
+    return Variable(1e-6, 1e-9, 1e3, log=True)
+
+
+@pytest.mark.parametrize("shown", [float, six])
+def test_log_variables_that_start_low_and_balance_each_other(shown):
+    """The balance is tiny wherever they are, so that their effect on it says nothing of their scale."""
+
+    def mixer(a, b, c):
+        return {"cost": shown(5 + (c - 1) ** 2 - a * b + (a + b) ** 4 / 32), "balance": a - b}
+
+    variables = {"a": low_start(), "b": low_start(), "c": Variable(3)}
+    assert_solved(solve(Problem(variables, {"f": mixer}, {"even": "f.balance == 0"})), 4.5, 1e-3)
+
+
+def test_a_limit_at_zero_is_met_by_log_variables_on_their_lower_bounds():
+    def plant(a, b, c):
+        return {"cost": 1 + (a - 1) ** 2 + (b - 1) ** 2 + (c - 2) ** 2, "leak": a + 3 * b}
+
+    variables = {"a": low_start(), "b": low_start(), "c": Variable(1)}
+    assert_solved(solve(Problem(variables, {"f": plant}, {"tight": "f.leak == 0"})), 3, 1e-4)
+
+
+def test_an_output_too_steep_to_square():
+    blocks = {"f": lambda x, y: {"cost": x * x + y * y, "g": math.exp(min(500 * x * y, 680)) - 1e10}}
+    problem = Problem({"x": Variable(1), "y": Variable(1)}, blocks, {"limit": "f.g <= 0"})
+    assert_solved(solve(problem), 0, 1e-6)
+
+
+def test_a_search_that_breaks_down_before_its_first_step_reports_the_start(monkeypatch):
+    def broken(*_):
+        raise ArithmeticError("overflow")
+
+    monkeypatch.setattr("asyncdfo._admm.start.Starter._with_outputs", broken)
+    blocks = {"f": lambda x: {"cost": (x - 2) ** 2, "g": x}}
+    result = solve(Problem({"x": Variable(1, 1, 3)}, blocks, {"limit": "f.g <= 0.25"}))
+    assert not result.success and result.x == [1] and result.fun == 1
+    assert result.violations == {"limit": 0.75} and result.calls["f"] > 1
