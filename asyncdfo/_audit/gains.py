@@ -33,10 +33,6 @@ class Gains:
             for block in self.blocks
         )
 
-    @property
-    def _is_lenient(self) -> bool:
-        return self.problem.is_feasible and self.problem.statement.options.accuracy is None
-
     def span(self) -> float:
         """What the run has gained, unless it began at its answer."""
         if self.gained > 1e-6 * (self._spread or abs(self.problem.objective)):
@@ -64,11 +60,14 @@ class Gains:
         return self.leniency * max(relative, near_zero, coarse, at_kinks, settings.MIN_GAIN)
 
     def refuting(self) -> float:
-        """A larger gain refutes the answer. Leniency is only for promises that no try has kept."""
-        tolerable, noise = (
-            self.tolerable() / (self.leniency if self._is_lenient else 1.0),
-            self.problem.noise(),
-        )
+        """A larger gain refutes the answer.
+
+        Leniency is for promises that no try has kept, and for the small gains that a deck's rounding feigns.
+        """
+        tolerable, noise = self.tolerable(), self.problem.noise()
+        has_leniency = self.problem.is_feasible and self.problem.statement.options.accuracy is None
+        if has_leniency and not any(block.rounding.any() for block in self.blocks):
+            tolerable /= self.leniency
         return max(tolerable, settings.MIN_GAIN_DEVIATIONS * noise) + self.problem.leeway_cost(tolerable)
 
     def worth_calls(self) -> float:
