@@ -185,10 +185,8 @@ MIN_KINK_DECREASE = 0.1
 """...or at kinks, this times slope times resolution."""
 MIN_DECREASE_DEVIATIONS = 6.0
 """Of the noise in one value: four deviations of a difference of two."""
-OBJECTIVE_TOLERANCE_FACTOR, FINE_OBJECTIVE_TOLERANCE_FACTOR = 100.0, 400.0
-"""The objective's tolerance is this times tolerance² times its size. The second factor holds..."""
-MAX_FINE_TOLERANCE = 1e-4
-"""...up to this tolerance. The audit allows 25 times as much there, so finer steps would prove no more."""
+OBJECTIVE_TOLERANCE_FACTOR = 100.0
+"""The objective's tolerance is this times tolerance² times its size."""
 MAX_NEGLIGIBLE_STEPS = 1
 """Long steps that gain less are taken so many times in a row. They settle the variables' last digits."""
 MIN_NEW_GAIN_SHARE, CYCLE_STEPS = 0.1, 5

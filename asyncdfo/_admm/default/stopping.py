@@ -34,13 +34,9 @@ class Stopping:
 
     @property
     def objective_tolerance(self) -> float:
-        """A factor · tolerance² · size. A smaller decrease is negligible."""
+        """OBJECTIVE_TOLERANCE_FACTOR · tolerance² · size. A smaller decrease is negligible."""
         outer = self._outer
-        share = max(
-            settings.OBJECTIVE_TOLERANCE_FACTOR * outer.tolerance**2,
-            settings.FINE_OBJECTIVE_TOLERANCE_FACTOR * min(outer.tolerance, settings.MAX_FINE_TOLERANCE) ** 2,
-        )
-        return share * min(self._size, outer.cost_scale)
+        return settings.OBJECTIVE_TOLERANCE_FACTOR * outer.tolerance**2 * min(self._size, outer.cost_scale)
 
     def noise(self, moving: Mask) -> float:
         """The error in a difference of two merits, when these blocks have moved."""
