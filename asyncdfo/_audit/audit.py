@@ -256,8 +256,9 @@ class Audit:
                 sharpest.append((each.along(axis), axis, float(curvatures[axis])))
         along = [each for each, _, _ in sharpest]
         longer = yield from slopes.measure_curvatures(along, settings.KINK_TEST_LENGTH_RATIO)
+        # Where one of those calls has failed, nothing is known: there is no kink, and no proof.
         shares = {
-            each.block.number: found[axis] @ weights[each.block.number] / curvature
+            each.block.number: found[axis] @ weights[each.block.number] / curvature if each.beside else np.nan
             for (each, axis, curvature), found in zip(sharpest, longer, strict=True)
         }
         if kinked := [
