@@ -112,7 +112,9 @@ class Audit:
     def _second_look(self, findings: Findings) -> Probing[Findings]:
         """At an answer that has stood. After an easy run, a misfit may be only unknown noise."""
         self.first_findings = findings
-        self._allowance = min(2.0 ** max(self._refutations - 1, 0), settings.MAX_ALLOWANCE)
+        self._allowance = min(
+            settings.ALLOWANCE_GROWTH ** max(self._refutations - 1, 0), settings.MAX_ALLOWANCE
+        )
         was_easy = not doubts.has_been_hard(self._gains, self._refutations)
         if was_easy and (yield from slopes.measure_noise(doubts.misfitted(self._gains), self._lengths)):
             findings = yield from self._examine()

@@ -178,3 +178,11 @@ def run(requests: Sequence[tuple[BlockCalls, Array]]) -> Probing[list[Sample | N
         by_block.setdefault(block.number, []).append(x)
     calls = {number: iter(each) for number, each in ((yield by_block) if by_block else {}).items()}
     return [block.add(x, next(calls[block.number])) for block, x in requests]
+
+
+def point_of(blocks: Sequence[BlockCalls], others: Array) -> Array:
+    """All variables at the point that the blocks' calls are about. `others` has those that no block takes."""
+    x = others.copy()
+    for block in blocks:
+        x[block.entries] = block.here.x
+    return x

@@ -41,19 +41,11 @@ class Cuts:
     def nearest(self) -> Differences:
         return min(self._sets, key=lambda each: self._distance(each.base))
 
-    def slopes(self, each: Differences) -> Array:
-        """Of all values, shape (values, inputs), with each input divided by its length."""
-        axes = self.block.continuous.tolist()
-        columns = [
-            (each.forward[a].values - each.base.values) * self._lengths[a] / each.offset(a) for a in axes
-        ]
-        return np.array(columns).T
-
     def rows(self) -> Array:
         """(−α, slopes) for each plane, where α is how far it misses the cost at the answer."""
         here, axes, rows = self.block.here, self.block.continuous, []
         for each in self._sets:
-            slope, way = self.slopes(each)[0], ((here.x - each.base.x) / self._lengths)[axes]
+            slope, way = each.slopes(self._lengths)[0], ((here.x - each.base.x) / self._lengths)[axes]
             miss = abs(here.values[0] - each.base.values[0] - slope @ way)
             rows.append(np.append(-max(miss, 0.02 * np.abs(slope).max() * way @ way), slope))
         return np.array(rows)
@@ -62,7 +54,7 @@ class Cuts:
         """For each plane and output: how far it misses the output at the answer, and its slopes."""
         here, axes, rows = self.block.here, self.block.continuous, []
         for each in self._sets:
-            slopes, way = self.slopes(each)[1:], ((here.x - each.base.x) / self._lengths)[axes]
+            slopes, way = each.slopes(self._lengths)[1:], ((here.x - each.base.x) / self._lengths)[axes]
             misses = np.abs(here.values[1:] - each.base.values[1:] - slopes @ way)
             rows.append(
                 np.column_stack([np.maximum(misses, 1e-6 * np.abs(slopes).max(axis=1) * (way @ way)), slopes])

@@ -1,7 +1,7 @@
 """Which gains matter. They are in the objective's units, or shares of the misses where limits are missed."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -39,8 +39,15 @@ class Gains:
             return self.gained
         return self._spread or self.problem.curvature() * settings.LONG_STEP**2
 
+    def size(self) -> float:
+        """Of the objective, or of what the run has gained if that is more."""
+        return max(abs(self.problem.objective), self.span())
+
     def tolerable(self) -> float:
         """The gain that may be left, noise aside."""
+        return self._tolerable(self.leniency, self.allowance)
+
+    def _tolerable(self, leniency: float, allowance: float) -> float:
         problem, options = self.problem, self.problem.statement.options
         if not problem.is_feasible:
             return settings.MIN_VIOLATION_GAIN
@@ -52,22 +59,20 @@ class Gains:
         relative = settings.RELATIVE_GAIN_FACTOR * clipped**2 * min(size, span + curvature)
         fallen = min(span, max(curvature, self._spread) or span)
         near_zero = min(
-            self.allowance * settings.ABSOLUTE_GAIN_FACTOR * tolerance**2 * fallen,
+            allowance * settings.ABSOLUTE_GAIN_FACTOR * tolerance**2 * fallen,
             settings.MAX_ABSOLUTE_GAIN_SHARE * max(size, 1.0),
         )
         coarse = tolerance**2 * curvature * (tolerance > settings.MAX_TOLERANCE)
         at_kinks = settings.KINK_GAIN_FACTOR * tolerance * problem.kink_slope()
-        return self.leniency * max(relative, near_zero, coarse, at_kinks, settings.MIN_GAIN)
+        return leniency * max(relative, near_zero, coarse, at_kinks, settings.MIN_GAIN)
 
     def refuting(self) -> float:
         """A larger gain refutes the answer.
 
         Leniency is for promises that no try has kept, and for the small gains that a deck's rounding feigns.
         """
-        tolerable, noise = self.tolerable(), self.problem.noise()
-        has_leniency = self.problem.is_feasible and self.problem.statement.options.accuracy is None
-        if has_leniency and not any(block.rounding.any() for block in self.blocks):
-            tolerable /= self.leniency
+        leniency = self.leniency if any(block.rounding.any() for block in self.blocks) else 1.0
+        tolerable, noise = self._tolerable(leniency, self.allowance), self.problem.noise()
         return max(tolerable, settings.MIN_GAIN_DEVIATIONS * noise) + self.problem.leeway_cost(tolerable)
 
     def worth_calls(self) -> float:
@@ -90,7 +95,7 @@ class Gains:
         )
 
     def accuracy(self, left_open: float) -> float:
-        tolerable, noise = replace(self, allowance=1.0).tolerable(), self.problem.noise()
+        tolerable, noise = self._tolerable(self.leniency, 1.0), self.problem.noise()
         is_noisy = settings.MAX_HIDDEN_DEVIATIONS * noise > tolerable
         margin = settings.NOISY_ACCURACY_MARGIN if is_noisy else settings.ACCURACY_MARGIN
         # Where searches have stopped short before, tries that end at the tolerable gain prove no less.
@@ -115,7 +120,7 @@ class Gains:
 
     def says_nothing(self, accuracy: float) -> bool:
         """Whether an accuracy is not small beside the objective, nor beside what the run has gained."""
-        largest = settings.MAX_ACCURACY_SHARE * max(abs(self.problem.objective), self.span())
+        largest = settings.MAX_ACCURACY_SHARE * self.size()
         if any(block.is_rough for block in self.blocks):
             # A run that reuses another begins at an answer, and has that one's gain to show.
             is_reused = any(each.is_inherited for block in self.blocks for each in block.samples)

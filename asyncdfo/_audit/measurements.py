@@ -49,6 +49,11 @@ class Measurements:
         failing = [number for number, each in self.differences.items() if not each.is_complete]
         return failing + [number for number, each in self.cuts.items() if each.is_empty]
 
+    def longest_step(self) -> float:
+        """Of the differences, in lengths."""
+        shares = (each.steps / self._lengths[each.block.entries] for each in self.differences.values())
+        return max((float(own.max(initial=0.0)) for own in shares), default=0.0)
+
     def add_cuts(self, x: Array) -> Probing[None]:
         wanted = [(each, x[each.block.entries]) for each in self.cuts.values()]
         yield from cuts.measure(wanted, self._lengths, self.random)
@@ -66,12 +71,10 @@ class Measurements:
             return None
         changes = []
         for each, known in zip(there, at_answer, strict=False):
-            change = np.zeros_like(known.gradients)
-            for column, axis in enumerate(each.block.continuous.tolist()):
-                step = each.offset(axis) / self._lengths[each.block.entries[axis]]
-                slope = (each.forward[axis].values - each.base.values) / step
-                change[:, column] = slope - 0.5 * step * known.hessians[:, column, column]
-            changes.append(change - known.gradients)
+            axes, own = each.block.continuous, self._lengths[each.block.entries]
+            steps = np.array([each.offset(axis) for axis in axes.tolist()]) / own[axes]
+            bias = 0.5 * steps * known.hessians.diagonal(axis1=1, axis2=2)
+            changes.append(each.slopes(own) - bias - known.gradients)
         return changes
 
     def derivatives(self) -> list[Derivatives]:

@@ -15,7 +15,7 @@ def huge_factors(measured: Measurements, gains: Gains, lengths: Array) -> Array:
     One wild value spoils every fitted slope, and tells nothing of far shorter steps than its own.
     """
     problem, factors = gains.problem, np.ones(lengths.size)
-    size = max(abs(problem.objective), gains.span()) + settings.MIN_GAIN
+    size = gains.size() + settings.MIN_GAIN
     # What a bad start has let the run gain is no measure for a single difference.
     all_slopes = np.abs(np.concatenate([each.gradients[0] for each in problem.derivatives]))
     usual = float(np.median(all_slopes[all_slopes > 0])) if all_slopes.any() else size

@@ -137,8 +137,8 @@ HARD_RUN_LOOKS = 7.0
 """A run gets one if its calls would pay for so many. Each refutation, and leniency, counts them once more."""
 MAX_DIFFERENCE_BEND = 60.0
 """So does one whose objective bends by this many gains that matter, over one difference."""
-MAX_ALLOWANCE = 500.0
-"""Near an objective of zero, each further refutation doubles the gain that refutes, up to this factor."""
+ALLOWANCE_GROWTH, MAX_ALLOWANCE = 5.0, 500.0
+"""Near an objective of zero, each further refutation multiplies the gain that refutes, up to this factor."""
 
 # --- The verdict ---
 

@@ -74,6 +74,12 @@ class Differences:
     def offset(self, axis: int) -> float:
         return float(self.forward[axis].x[axis] - self.base.x[axis])
 
+    def slopes(self, lengths: Array) -> Array:
+        """Of all values, shape (values, inputs), with each input divided by its length in the block."""
+        axes = self.block.continuous.tolist()
+        columns = [(self.forward[a].values - self.base.values) * lengths[a] / self.offset(a) for a in axes]
+        return np.reshape(columns, (len(axes), self.base.values.size)).T
+
 
 def difference_step(block: BlockCalls, lengths: Array, tolerance: float) -> float:
     """In lengths: the tolerance, or 4·√(noise / change) for the noisiest value that changes at all."""

@@ -12,7 +12,7 @@ from asyncdfo._admm.run_state import Steps
 from asyncdfo._admm.verdicts import Halt
 from asyncdfo._audit import lengths, margins
 from asyncdfo._audit.audit import Audit
-from asyncdfo._audit.calls import BlockCalls
+from asyncdfo._audit.calls import BlockCalls, point_of
 from asyncdfo._audit.findings import Findings
 from asyncdfo._base.types import Array
 from asyncdfo._messages import Probe, Report, Round
@@ -337,9 +337,7 @@ class AuditedMethod(Method):
             return None
         outputs = [each.outputs for each in reports.values()]
         self._at_start = blocks = yield from probes.calls_so_far(self._stated, self._chart, outputs, "start")
-        x = self._compiled.x(self._compiled.form.start)
-        for block in blocks:
-            x[block.entries] = block.here.x
+        x = point_of(blocks, self._compiled.x(self._compiled.form.start))
         guessed = charts.lengths_at(self._chart, x)
         try:
             plain = [block for block in blocks if block.block.misfit is None]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncdfo._admm import verdicts
-from asyncdfo._audit.calls import BlockCalls
+from asyncdfo._audit.calls import BlockCalls, point_of
 from asyncdfo._audit.findings import Findings
 from asyncdfo._base.checks import listed
 from asyncdfo._base.types import Array, Value
@@ -61,9 +61,7 @@ def _true_misses(compiled: Compiled, result: Result, missed: Mapping[str, Value]
 
 def of_calls(compiled: Compiled, blocks: Sequence[BlockCalls], reports: Sequence[Report]) -> Result:
     """The point that the blocks' calls are about, with nothing that a search would add."""
-    x, names = compiled.x(compiled.form.start), [block.name for block in compiled.blocks]
-    for block in blocks:
-        x[block.entries] = block.here.x
+    x, names = point_of(blocks, compiled.x(compiled.form.start)), [block.name for block in compiled.blocks]
     outputs = {name: block.here.outputs for name, block in zip(names, blocks, strict=True)}
     result = Result(
         status=Status.UNFINISHED,
