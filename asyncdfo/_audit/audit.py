@@ -216,10 +216,12 @@ class Audit:
         return bool((factors < 1.0).any())
 
     def _reach_further(self, findings: Findings, room: Sequence[Array]) -> Probing[Findings]:
-        """Limits that are missed may be met a long way off. Unless a step there gains, the findings hold."""
+        """A better point may lie a long way off. Unless a step there gains, the findings hold."""
         first = self._lengths
         for _ in range(settings.MAX_LENGTH_CHANGES):
-            if not (yield from self._lengthen_towards_limits(room)):
+            before, is_feasible = self._lengths, self._gains.problem.is_feasible
+            yield from self._lengthen_faint() if is_feasible else self._lengthen_towards_limits(room)
+            if not (self._lengths > settings.LENGTH_FACTOR**0.5 * before).any():
                 break
             if (yield from self._examine()).outcome != "stands":
                 break
@@ -227,16 +229,24 @@ class Audit:
         is_longer = self._compiled.log & (self._lengths > first)
         return replace(findings, lengths=np.where(is_longer, self._lengths, findings.lengths))
 
-    def _lengthen_towards_limits(self, room: Sequence[Array]) -> Probing[bool]:
-        """Where limits are missed, only an effect on the misses counts. True if a length has grown."""
+    def _lengthen_faint(self) -> Probing[None]:
+        """Where limits are met, an effect counts by its price."""
+        blocks, gains = self._blocks, self._gains
+        if not any(block.is_fit or block.is_rough or block.has_kinks for block in blocks):
+            weights, least = gains.problem.weights(), settings.MIN_PRICED_EFFECT_GAINS * gains.refuting()
+            self._lengths = yield from lengths.at_prices(
+                blocks, self._lengths, self._compiled.log, weights, least
+            )
+
+    def _lengthen_towards_limits(self, room: Sequence[Array]) -> Probing[None]:
+        """Where limits are missed, only an effect on the misses counts."""
         problem, before = self._gains.problem, self._lengths
-        if problem.is_feasible or (step := self._tries.solve()) is None:
-            return False
+        if (step := self._tries.solve()) is None:
+            return
         room = [np.where(weights, own, np.inf) for own, weights in zip(room, problem.weights(), strict=False)]
         self._lengths = (yield from lengths.at_answer(self._blocks, before, self._compiled.log, room)).lengths
         entries, longer = revised_lengths.of_steady_helpers(step, self._tries.floor(), self._gains, before)
         self._lengths[entries] = longer
-        return bool((self._lengths > settings.LENGTH_FACTOR**0.5 * before).any())
 
     def _look_closer(self) -> Probing[Findings]:
         """The slopes are in doubt. The differences may have been too long, or there may be a kink."""

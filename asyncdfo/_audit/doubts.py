@@ -55,11 +55,21 @@ def misfitted(gains: Gains) -> list[BlockCalls]:
 
 
 def _has_long_differences(measured: Measurements, gains: Gains) -> bool:
-    """Whether the objective bends so much over a difference that its slope rests on a guessed curvature."""
+    """Whether the objective bends so much over a difference that its slope rests on a guessed curvature.
+
+    An input that acts k times as much as the others may have k times their length, and k² their curvature.
+    """
     problem, most = gains.problem, settings.MAX_DIFFERENCE_BEND * gains.refuting()
-    curvatures = problem.curvatures() / problem.stated.scale**2
+    typical, slopes = problem.curvature(), problem.slope_sizes()[: problem.count]
+    if not slopes.size:
+        return False
+    guessed = (
+        settings.GUESSED_CURVATURE_SHARE * typical * (slopes / (np.median(slopes) + typical + 1e-300)) ** 2
+    )
+    curvatures = np.maximum(problem.curvatures()[: problem.count], guessed)
     for number, each in measured.differences.items():
-        inputs, steps = problem.stated.layout[number].inputs, each.steps[each.block.continuous]
+        inputs = problem.stated.layout[number].inputs
+        steps = each.steps[each.block.continuous] / problem.stated.scale[inputs]
         if (0.5 * curvatures[inputs] * steps**2 > most).any():
             return True
     return False

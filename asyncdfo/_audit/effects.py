@@ -69,7 +69,7 @@ def with_least(effects: list[Effect], margins: Sequence[Array] = ()) -> list[Eff
     for block, own in _by_block(effects).items():
         least = np.max(
             [
-                settings.MIN_EFFECT_SHARE * _typical(own),
+                settings.MIN_EFFECT_SHARE * _typical([each.effect for each in own]),
                 settings.MIN_EFFECT_VALUE_SHARE * block.sizes(block.here),
                 block.least_deviations * block.effect_noise(block.here),
             ],
@@ -82,9 +82,15 @@ def with_least(effects: list[Effect], margins: Sequence[Array] = ()) -> list[Eff
     return effects
 
 
-def _typical(effects: Sequence[Effect]) -> Array:
+def typical_rates(block: BlockCalls, lengths: Array) -> Array:
+    """How much each value changes over one input's length, by the recorded calls."""
+    rates = [each.effect * lengths[each.entry] / abs(each.step) for each in recorded([block], lengths)]
+    return _typical(rates or [0.0 * block.here.values])
+
+
+def _typical(effects: Sequence[Array]) -> Array:
     """For each value, the median of the effects that are not zero."""
-    ordered = np.sort([each.effect for each in effects], axis=0)
+    ordered = np.sort(effects, axis=0)
     zeros, count = (ordered == 0).sum(axis=0), len(effects)
     middles = np.minimum([(zeros + count - 1) // 2, (zeros + count) // 2], count - 1)
     return np.asarray(ordered[middles, np.arange(ordered.shape[1])].mean(axis=0))

@@ -55,6 +55,21 @@ def at_answer(
     return (yield from _lengthen(weak, lengths, log, both_ways=True))
 
 
+def at_prices(
+    blocks: Sequence[BlockCalls], lengths: Array, log: Mask, weights: Sequence[Array], least: float
+) -> Probing[Array]:
+    """Lengthen the steps of the log variables that change the Lagrangian, but by less than `least`.
+
+    `weights` has, by block, each value's weight in it.
+    """
+    effects = [each for each in recorded(blocks, lengths) if log[each.entry]]
+    for each in effects:
+        long_steps = abs(each.step) / (settings.LONG_STEP * lengths[each.entry])
+        each.least = least * max(long_steps, 1.0) / (np.abs(weights[each.block.number]) + 1e-100)
+    faint = {entry: own for entry, own in by_entry(effects).items() if 1e-50 < visibility(own) < 1}
+    return (yield from _lengthen(faint, lengths, log, both_ways=False)).lengths
+
+
 def at_start(
     blocks: Sequence[BlockCalls], lengths: Array, log: Mask, margins: Sequence[Array]
 ) -> Probing[Array]:

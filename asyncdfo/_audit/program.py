@@ -251,6 +251,13 @@ class LocalProblem:
         cuts = [part.derivatives.cuts for part in self._parts]
         return sum(float(np.abs(each[:, 1:]).max()) for each in cuts if each is not None) * self.is_feasible
 
+    def slope_sizes(self) -> Array:
+        """For each entry, what the Lagrangian's slope would be if no value's part cancelled another's."""
+        sizes = np.zeros(self.base.size)
+        for weights, part in zip(self.weights(), self._parts, strict=True):
+            sizes[part.inputs] += np.abs(weights) @ np.abs(part.derivatives.gradients)
+        return sizes
+
     def curvatures(self) -> Array:
         """The size of the Lagrangian's second derivative along each entry."""
         diagonal = self.stated.ridge * self.is_feasible

@@ -31,6 +31,8 @@ LENGTH_FACTOR = 30.0
 """A step grows or shrinks by this factor each time..."""
 MAX_LENGTH_CHANGES = 6
 """...up to this many times. It grows further while it is short of the stated scale."""
+MIN_PRICED_EFFECT_GAINS = 20.0
+"""At the answer's prices, a log variable's effect must be this many gains that matter, or none could show."""
 MAX_SLOPE_RATIO = 300.0
 """Against the objective, or what the run has gained. With a larger slope, a length is far too large."""
 MIN_OBJECTIVE_SHARE = 1e-5
@@ -137,6 +139,8 @@ HARD_RUN_LOOKS = 7.0
 """A run gets one if its calls would pay for so many. Each refutation, and leniency, counts them once more."""
 MAX_DIFFERENCE_BEND = 60.0
 """So does one whose objective bends by this many gains that matter, over one difference."""
+GUESSED_CURVATURE_SHARE = 0.25
+"""There a curvature that is only guessed from a steep slope counts by this share."""
 ALLOWANCE_GROWTH, MAX_ALLOWANCE = 5.0, 500.0
 """Near an objective of zero, each further refutation multiplies the gain that refutes, up to this factor."""
 

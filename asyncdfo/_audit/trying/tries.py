@@ -120,8 +120,9 @@ class Tries:
         """Whether the parabola through a try promises much, and its lowest point gains nothing."""
         if step.slope_gain <= max(gain, 0.0):
             return False
-        if step.length <= self._measured.longest_step() and -gain > self._gains.size():
-            return True  # the differences have stepped over a pole or a wall
+        is_short = step.length <= max(self._measured.longest_step(), settings.MIN_TRY_DISTANCE)
+        if is_short and -gain > self._gains.size():
+            return True  # a pole or a wall lies so near that the differences mean nothing
         if self._gains.kinked and step.length < settings.MIN_CURVATURE_DISTANCE and gain < 0.0:
             return step.gain > self._gains.worth_calls()  # so short a try has met a kink, not a curvature
         share = min(0.5 * step.slope_gain / (step.slope_gain - gain), 1.0)
