@@ -266,6 +266,8 @@ SNAP_DISTANCE = 1e-7
 """In steps. An interior-point method ends this close to the bounds and kinks that hold it."""
 ROW_ROUNDING = 1e-9
 """A point this far off a row has only been rounded."""
+USUAL_QP_ITERATIONS, MAX_QP_ITERATIONS = 60, 250
+"""The second is for another try at a QP that has failed, though it has a solution."""
 MAX_LIMIT_DISTANCE = 1e5
 """In steps. A farther limit cannot matter, and would spoil the scaling."""
 QP_ZERO = 1e-8

@@ -393,7 +393,9 @@ class LocalProblem:
             np.isfinite(hessian).all() and np.isfinite(smooth).all() and (solve := pattern.factor(hessian))
         ):
             return None
-        program = Program(form, pattern, hessian, solve, base, smooth, 0.01 * reach, pieces=pieces)
+        # However short the reach, θ may fall by 1. That bound must not seem too far off to matter.
+        unit = 0.01 * max(reach, settings.MIN_TRY_DISTANCE * (not self.is_feasible))
+        program = Program(form, pattern, hessian, solve, base, smooth, unit, pieces=pieces)
         corrects = bool(np.any(shape.link_errors))
         program = replace(
             program, restore=corrects, enough=settings.MAX_QP_RESIDUAL, curvature=max(floor, least)

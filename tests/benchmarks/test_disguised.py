@@ -27,7 +27,7 @@ def test_a_careless_statement_ends_right_and_truly(name, kind, digits):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "digits"), [("ODFITS", None), ("WOMFLET", DIGITS)])
+@pytest.mark.parametrize(("name", "digits"), [("ODFITS", None), ("WOMFLET", DIGITS), ("EXPFITA", DIGITS)])
 def test_lengths_that_are_far_too_long_give_no_false_success(name, digits):
     assert not ending(TABLE[name], "origin", digits).untruths
 

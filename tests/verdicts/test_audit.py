@@ -21,12 +21,21 @@ def answered(probing, function):
         return end.value
 
 
-def audit(function, answer, lengths=(1.0, 1.0), **limits):
-    answer = np.array(answer, float)
-    problem = Problem({"x": Variable(answer[0]), "y": Variable(answer[1])}, {"f": function}, limits)
-    compiled, here = compile_problem(problem, Options()), RawCall(answer, function(*answer), False)
-    blocks = [BlockCalls(compiled.blocks[0], [here], here)]
-    return answered(Audit(compiled, answer, blocks, np.array(lengths), gained=1.0).run(), function)
+def examined(function, points, lengths=(1.0, 1.0), lower=-np.inf, upper=np.inf, log=False, **limits):
+    """An audit's arguments. The first point is the answer, and the others are the run's earlier calls."""
+    calls = [RawCall(x, function(*x), False) for x in np.array(points, float)]
+    starts = zip("xy", calls[0].x, np.broadcast_to(log, 2).tolist(), strict=True)
+    variables = {name: Variable(start, lower, upper, log=is_log) for name, start, is_log in starts}
+    compiled = compile_problem(Problem(variables, {"f": function}, limits), Options())
+    return compiled, calls[0].x, [BlockCalls(compiled.blocks[0], calls, calls[0])], np.array(lengths)
+
+
+def audit_after(function, points, **statement):
+    return answered(Audit(*examined(function, points, **statement), gained=1.0).run(), function)
+
+
+def audit(function, answer, **statement):
+    return audit_after(function, [answer], **statement)
 
 
 def bowl(x, y):
@@ -86,11 +95,7 @@ def test_a_saddle_behind_a_slight_rise_is_refuted():
         return {"cost": 1 + 0.02 * (x + y) + x * x + y * y - 3 * x * y}
 
     points = 0.01 * np.array([[0, 0], [3, 0], [0, 3], [6, 0], [0, 6], [6, 2], [2, 6], [3, 1], [1, 3]])
-    calls = [RawCall(x, corner(*x), False) for x in points]
-    variables = {name: Variable(0.0, 0.0, 1.0) for name in "xy"}
-    compiled = compile_problem(Problem(variables, {"f": corner}), Options())
-    blocks = [BlockCalls(compiled.blocks[0], calls, calls[0])]
-    findings = answered(Audit(compiled, np.zeros(2), blocks, np.ones(2), gained=1.0).run(), corner)
+    findings = audit_after(corner, points, lower=0.0, upper=1.0)
     assert findings.outcome == "refuted" and corner(*findings.better)["cost"] < 1 - 1e-6
 
 
@@ -106,15 +111,6 @@ def test_one_wild_difference_shortens_only_its_own_length():
     assert findings.lengths[1] >= 1 and findings.lengths[0] > 1e-7
 
 
-def audit_after(function, points, lengths=(1.0, 1.0), lower=-np.inf):
-    """The first point is the answer, and the others are the run's earlier calls."""
-    calls = [RawCall(x, function(*x), False) for x in np.array(points, float)]
-    variables = {name: Variable(start, lower) for name, start in zip("xy", points[0], strict=True)}
-    compiled = compile_problem(Problem(variables, {"f": function}), Options())
-    blocks = [BlockCalls(compiled.blocks[0], calls, calls[0])]
-    return answered(Audit(compiled, calls[0].x, blocks, np.array(lengths), 1.0).run(), function)
-
-
 def around(answer, distance, count):
     return [answer, *(answer + distance * np.random.default_rng(0).normal(size=(count, 2)))]
 
@@ -123,10 +119,7 @@ def test_calls_beyond_a_jump_spoil_no_slope_or_curvature():
     def stepped(x, y):
         return {"cost": 1 + x * x + y * y + 100 * (x + y / 2 > 2e-3)}
 
-    points = around(np.zeros(2), 3e-3, 40)
-    calls = [RawCall(x, stepped(*x), False) for x in points]
-    compiled = compile_problem(Problem({"x": Variable(0), "y": Variable(0)}, {"f": stepped}), Options())
-    block = BlockCalls(compiled.blocks[0], calls, calls[0])
+    _, _, (block,), _ = examined(stepped, around(np.zeros(2), 3e-3, 40))
     differences = slopes.Differences(block, block.here, np.full(2, 1e-5))
     answered(slopes.measure([differences]), stepped)
     found = derivatives(differences, np.ones(2))
@@ -148,3 +141,34 @@ def test_a_difference_that_steps_over_the_valley_does_not_hold_a_variable_at_its
 
     findings = audit_after(narrow, [[0, 1], [0.1, 1], [0.01, 1], [0, 1.2], [0, 0.8]], lower=0)
     assert findings.outcome == "refuted" and narrow(*findings.better)["cost"] < narrow(0, 1)["cost"]
+
+
+def printed(**values):
+    return {name: float(f"{value:.6g}") for name, value in values.items()}
+
+
+def test_calls_that_keep_to_a_limit_do_not_lengthen_the_differences():
+    def blend(x, y):
+        return printed(cost=np.e + np.pi * ((x - 1) ** 2 + (y - 2) ** 2), total=np.pi * (x + y) + 1e-3 * x)
+
+    along = [[0.5 + step, 1.5 - step] for step in (0, 0.15, -0.15, 0.2, -0.2)]
+    _, _, (block,), lengths = examined(blend, [*along, [2, 1.5], [0.5, 3]], limit="f.total <= 6.28369")
+    assert slopes.difference_step(block, lengths, 1e-5) < 0.02
+
+
+def test_a_log_variable_that_is_far_too_low_is_raised_though_noise_hides_its_gain():
+    def feed(x, y):
+        return printed(cost=np.pi * (2 - y - 1.03 * x), total=np.e + x + y)
+
+    points, limit = [[1e-4, 0.2], [4e-4, 0.2], [1e-4, 0.1]], f"f.total <= {feed(1e-4, 0.2)['total']}"
+    findings = audit_after(
+        feed, points, lengths=(2e-4, 0.5), lower=1e-9, upper=10, log=[True, False], limit=limit
+    )
+    assert findings.outcome == "refuted" and findings.better[0] > 1e-3
+
+
+def test_limits_that_are_nearly_parallel_do_not_stop_the_audit():
+    def wedge(x, y):
+        return {"cost": 1 + x, "one": y + 4e-5 * x, "other": y + 1e-5 * x}
+
+    assert audit(wedge, [0, 0], one="f.one == 0", other="f.other == 0").outcome == "stands"

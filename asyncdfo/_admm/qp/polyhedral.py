@@ -9,7 +9,7 @@ from scipy.sparse import csc_matrix, csr_array, vstack
 from asyncdfo._admm import settings
 from asyncdfo._admm.qp.program import Pieces, Program, Solution, is_inside, outside
 from asyncdfo._admm.qp.symmetric import summed
-from asyncdfo._base.types import Array, Indices, Mask
+from asyncdfo._base.types import EPSILON, Array, Indices, Mask
 
 Matrix: TypeAlias = "Array | csc_matrix"
 
@@ -81,7 +81,7 @@ class _QP:
         options = self._solver.settings
         options.eps_abs = options.eps_duality_gap_abs = 1e-11
         options.eps_rel = options.eps_duality_gap_rel = 1e-12
-        options.max_iter = 60
+        options.max_iter = settings.USUAL_QP_ITERATIONS
         # Without it, a stiff QP that is all but solved can diverge.
         options.iterative_refinement_always_enabled = True
         hessian = program.hessian * (program.unit / self._gradient_scale)
@@ -144,15 +144,29 @@ class _QP:
         below, above = below[self._in_reach], above[self._in_reach]
         return part(equal_rows), low[equal] / program.unit, part(unequal_rows), below, above
 
+    def _solve(self) -> bool:
+        """Whether the answer serves. A projection is repeated from its own answer, so a rough one does."""
+        status, result = self._solver.solve(), self._solver.result
+        enough = settings.ROUGH_PROJECTION_RESIDUAL if self._program.restore else self._program.enough
+        nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < enough
+        return bool((status == piqp.PIQP_SOLVED or nearly) and np.isfinite(result.x).all())
+
+    def _insist(self) -> bool:
+        """Where rows are nearly parallel, the solver may find no point within them, though the base is."""
+        options = self._solver.settings
+        if self._program.restore or options.max_iter == settings.MAX_QP_ITERATIONS:
+            return False
+        options.max_iter = settings.MAX_QP_ITERATIONS
+        if hasattr(options, "eps_primal_inf"):  # from piqp 0.8
+            options.eps_primal_inf = EPSILON
+        return self._solve()
+
     def minimize(self, gradient: Array) -> Solution | None:
         program = self._program
         self._solver.update(c=self._cost(gradient))
-        status, result = self._solver.solve(), self._solver.result
-        # A projection is repeated from its own answer, so a rough one serves.
-        enough = settings.ROUGH_PROJECTION_RESIDUAL if program.restore else program.enough
-        nearly = status == piqp.PIQP_MAX_ITER_REACHED and result.info.primal_res < enough
-        if not (status == piqp.PIQP_SOLVED or nearly) or not np.isfinite(result.x).all():
+        if not (self._solve() or self._insist()):
             return None
+        result = self._solver.result
         duals, count = np.zeros(self._in_reach.size), int((~self._equal).sum())
         duals[self._in_reach] = result.z_u - result.z_l
         prices = np.empty(len(self._equal))
