@@ -121,7 +121,7 @@ class Tries:
         if step.slope_gain <= max(gain, 0.0):
             return False
         is_short = step.length <= max(self._measured.longest_step(), settings.MIN_TRY_DISTANCE)
-        if is_short and -gain > self._gains.size():
+        if is_short and self._problem.is_feasible and -gain > self._gains.size():
             return True  # a pole or a wall lies so near that the differences mean nothing
         if self._gains.kinked and step.length < settings.MIN_CURVATURE_DISTANCE and gain < 0.0:
             return step.gain > self._gains.worth_calls()  # so short a try has met a kink, not a curvature
