@@ -56,8 +56,8 @@ class Watcher:
         self._values, self.begun = list(values), True
         self._say(f"Solving for {count(len(values), 'value')} of {visible(curve.name)}.", "dim")
         if is_terminal(self._console) or self._console.is_jupyter:
-            self._live = Live(console=self._console, auto_refresh=False, transient=True)
-            self._live.start()
+            self._live = Live(self._status(), console=self._console, auto_refresh=False, transient=True)
+            self._live.start(refresh=True)
         self._painter.start()
 
     def refresh(self) -> None:
