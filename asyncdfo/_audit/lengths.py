@@ -62,7 +62,8 @@ def at_prices(
 
     `weights` has, by block, each value's weight in it.
     """
-    effects = [each for each in recorded(blocks, lengths) if log[each.entry]]
+    with_logs = [block for block in blocks if log[block.entries].any()]
+    effects = [each for each in recorded(with_logs, lengths) if log[each.entry]]
     for each in effects:
         long_steps = abs(each.step) / (settings.LONG_STEP * lengths[each.entry])
         each.least = least * max(long_steps, 1.0) / (np.abs(weights[each.block.number]) + 1e-100)

@@ -88,8 +88,9 @@ def difference_step(block: BlockCalls, lengths: Array, tolerance: float) -> floa
     nearest = np.argsort(np.abs(np.log(distances / settings.LONG_STEP + 1e-300)))[: block.entries.size + 2]
     rates = [block.effect(block.here, block.samples[n]) / distances[n] for n in nearest if distances[n]]
     changes = np.median(rates, axis=0) if rates else block.sizes(block.here)
-    # Calls that keep to a limit hardly change its output. Those along the axes do.
-    changes[1:] = np.maximum(changes, effects.typical_rates(block, lengths))[1:]
+    if changes.size > 1:
+        # Calls that keep to a limit hardly change its output. Those along the axes do.
+        changes[1:] = np.maximum(changes, effects.typical_rates(block, lengths))[1:]
     shares = np.where(changes > 0, block.effect_noise(block.here) / (changes + 1e-300), 0.0)
     steps = settings.DIFFERENCE_STEP_NOISE_FACTOR * np.sqrt(shares)
     if block.is_fit:

@@ -38,6 +38,10 @@ def audit(function, answer, **statement):
     return audit_after(function, [answer], **statement)
 
 
+def printed(**values):
+    return {name: float(f"{value:.6g}") for name, value in values.items()}
+
+
 def bowl(x, y):
     return {"cost": 1 + (x - 1) ** 2 + (y - 2) ** 2, "total": x + y}
 
@@ -51,7 +55,7 @@ def saddle(x, y):
 
 
 def far(x, y):
-    return {"cost": float(f"{1 + (x - 1) ** 2 + (y / 1e6 - 2) ** 2:.6g}")}
+    return printed(cost=1 + (x - 1) ** 2 + (y / 1e6 - 2) ** 2)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +109,7 @@ def test_a_guess_of_the_lengths_that_is_absurdly_short_hides_no_gain():
 
 def test_one_wild_difference_shortens_only_its_own_length():
     def walled(x, y):
-        return {"cost": float(f"{1 + (y - 2) ** 2 + np.exp(min(3e4 * (x - 1), 60)) - 3e4 * x:.6g}")}
+        return printed(cost=1 + (y - 2) ** 2 + np.exp(min(3e4 * (x - 1), 60)) - 3e4 * x)
 
     findings = audit(walled, [1, 2.5])
     assert findings.lengths[1] >= 1 and findings.lengths[0] > 1e-7
@@ -137,14 +141,10 @@ def test_a_narrow_curved_valley_is_followed_after_a_hard_run():
 
 def test_a_difference_that_steps_over_the_valley_does_not_hold_a_variable_at_its_bound():
     def narrow(x, y):
-        return {"cost": float(f"{1 + (y - 1) ** 2 + np.hypot(1, 1e3 * x - 0.1):.6g}")}
+        return printed(cost=1 + (y - 1) ** 2 + np.hypot(1, 1e3 * x - 0.1))
 
     findings = audit_after(narrow, [[0, 1], [0.1, 1], [0.01, 1], [0, 1.2], [0, 0.8]], lower=0)
     assert findings.outcome == "refuted" and narrow(*findings.better)["cost"] < narrow(0, 1)["cost"]
-
-
-def printed(**values):
-    return {name: float(f"{value:.6g}") for name, value in values.items()}
 
 
 def test_calls_that_keep_to_a_limit_do_not_lengthen_the_differences():
